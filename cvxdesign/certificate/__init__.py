@@ -1,0 +1,1 @@
+"""The equivalence theorem in floats, and the same check in rationals."""

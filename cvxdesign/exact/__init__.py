@@ -1,0 +1,1 @@
+"""Whole-number designs: rounding, exchanges, and branch and bound."""

@@ -1,0 +1,1 @@
+"""Other methods, to compare against the certified optimum."""

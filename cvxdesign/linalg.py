@@ -1,0 +1,105 @@
+"""Linear algebra on stacks of matrices, where one bad matrix must not lose the others."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
+
+from .checks import Array
+
+
+def gram(rows: Array) -> Array:
+    """rows·rows'. For stacks of small matrices a copy of the transpose makes the product faster."""
+    return rows @ (rows.mT if rows.shape[-2] > 48 else np.ascontiguousarray(rows.mT))
+
+
+def squares(rows: Array) -> Array:
+    """The sum of squares along the last axis."""
+    return np.einsum("...i,...i->...", rows, rows)
+
+
+def diagonal(matrices: Array) -> Array:
+    """A writable view of the diagonals."""
+    return np.einsum("...ii->...i", matrices)
+
+
+def cholesky(matrices: Array) -> Array:
+    """Lower Cholesky factors; NaN for a matrix that is not positive definite."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        flat = matrices.reshape(-1, *matrices.shape[-2:])
+        if len(flat) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([cholesky(half) for half in np.array_split(flat, 2)]).reshape(matrices.shape)
+
+
+def invert_lower(factors: Array) -> Array:
+    """The inverses of lower triangular matrices; not finite for a singular one."""
+    size = factors.shape[-1]
+    if size == 0:
+        return factors
+    flat = factors.reshape(-1, size, size)
+    if len(flat) < 4 * size or size > 16:
+        found = [lapack.dtrtri(factor.T, lower=0) for factor in flat]
+        return np.array([inverse.T * (np.nan if info else 1.0) for inverse, info in found]).reshape(
+            factors.shape
+        )
+    # Substitution with the stack as the inner axis: a few long vector operations.
+    lower = np.ascontiguousarray(flat.transpose(1, 2, 0))
+    inverse = np.zeros_like(lower)
+    for i in range(size):
+        inverse[i, i] = 1 / lower[i, i]
+        inverse[i, :i] = np.einsum("kn,kjn->jn", lower[i, :i], inverse[:i, :i]) * -inverse[i, i]
+    return np.ascontiguousarray(inverse.transpose(2, 0, 1)).reshape(factors.shape)
+
+
+def inverse_root(matrices: Array) -> Array:
+    """Lower triangular W with W·matrix·W' = I; NaN for a matrix that is not positive definite."""
+    return invert_lower(cholesky(matrices))
+
+
+def triangle(columns: Array) -> Array:
+    """Lower triangular T with TT' = columns'·columns, found without squaring the condition number."""
+    lower = np.linalg.qr(columns, mode="r").mT
+    return lower * np.where(diagonal(lower) < 0, -1.0, 1.0)[..., None, :]
+
+
+class _Threads:
+    """How many callers want one BLAS thread, and how to give the others back."""
+
+    lock = threading.Lock()
+    users = 0
+    limit: Any = None
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Use one BLAS thread, and let failures show as NaN and not as warnings.
+
+    On small matrices more threads only wait for each other, and they make results differ between runs.
+    """
+    with _Threads.lock:
+        if not _Threads.users:
+            _Threads.limit = _controller().limit(limits=1, user_api="blas")
+        _Threads.users += 1
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        with _Threads.lock:
+            _Threads.users -= 1
+            if not _Threads.users:
+                _Threads.limit.restore_original_limits()

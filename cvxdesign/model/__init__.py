@@ -1,0 +1,1 @@
+"""What a study measures: curves, covariances, and their reduction to weighted blocks."""

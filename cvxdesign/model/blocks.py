@@ -1,0 +1,106 @@
+"""Weighted blocks: the one form to which every model is reduced.
+
+A block is a set of subjects with one Jacobian A, one covariance diag(nugget) + LL', and one
+precision 1/σ² per time (0 where they are absent). A model's information is the weighted sum over
+its blocks. docs/theory.md has the notation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+
+
+class Blocks(NamedTuple):
+    """Blocks of a stack of models. The leading axes, written `...`, run over the models."""
+
+    weight: Array  # (..., B)
+    regressors: Array  # (..., B, J, p)
+    precision: Array  # (..., B, J)
+    nugget: Array  # (..., B, J)
+    factor: Array  # (..., B, J, r)
+
+    def map(self, change: Callable[[Array], Array]) -> Blocks:
+        """The blocks after the same change to every array."""
+        return Blocks(*map(change, self))
+
+    def at_times(self, times: Array) -> Blocks:
+        """The blocks for a subset of the times."""
+        weight, regressors, precision, nugget, factor = self
+        factor = factor[..., times, :]
+        if factor.shape[-1] > factor.shape[-2]:
+            factor = linalg.triangle(factor.mT)
+        return Blocks(weight, regressors[..., times, :], precision[..., times], nugget[..., times], factor)
+
+    def worth(self, counts: Array) -> Array:
+        """The precision d of each time's mean score: 1 / (σ²/n + nugget), and 0 without items."""
+        raw = self.precision * counts
+        return raw / (1 + self.nugget * raw)
+
+    def marginal(self, counts: Array, other: Array) -> Array:
+        """The slope of `worth` between two counts; its derivative where they are equal."""
+        damping = self.nugget * self.precision
+        return self.precision / ((1 + damping * counts) * (1 + damping * other))
+
+    def full_factor(self) -> Array:
+        """A factor of the whole covariance, nugget included, with at most J columns."""
+        if not self.nugget.any():
+            return self.factor
+        own = np.sqrt(self.nugget)[..., None] * np.eye(self.nugget.shape[-1])
+        return linalg.triangle(np.concatenate([self.factor, own], axis=-1).mT)
+
+
+class Residuals(NamedTuple):
+    """What is left of the regressors once the random effects have explained what they can."""
+
+    worth: Array  # d, (..., B, J)
+    residual: Array  # R = A − LU, (..., B, J, p)
+    effects: Array  # U = (I + L'DL)⁻¹L'DA, (..., B, r, p)
+    spread: Array  # S with S'S = L(I + L'DL)⁻¹L', (..., B, r, J)
+
+    def root(self, weight: Array) -> Array:
+        """W with W'W = M = Σ weight·(R'DR + U'U). Nothing is subtracted, so nothing cancels."""
+        rows = np.concatenate([np.sqrt(self.worth)[..., None] * self.residual, self.effects], axis=-2)
+        rows *= np.sqrt(weight)[..., None, None]
+        return rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
+
+
+def residuals(blocks: Blocks, counts: Array) -> Residuals:
+    """Lemma 1 in Woodbury's form, for `counts` that broadcast against (..., B, J)."""
+    worth, factor, regressors = blocks.worth(counts), blocks.factor, blocks.regressors
+    across = np.ascontiguousarray(factor.mT)
+    weighted = across * worth[..., None, :]
+    inner = weighted @ factor
+    linalg.diagonal(inner)[...] += 1
+    half = linalg.inverse_root(inner)
+    effects = half.mT @ (half @ (weighted @ regressors))
+    return Residuals(worth, regressors - factor @ effects, effects, half @ across)
+
+
+def padded(parts: Sequence[Array], axis: int = 0) -> Array:
+    """Join arrays along `axis`, with zeros where their other axes are too short."""
+    shape = np.max([part.shape for part in parts], axis=0)
+
+    def grown(part: Array) -> Array:
+        missing = [(0, 0 if a == axis else size - part.shape[a]) for a, size in enumerate(shape)]
+        return np.pad(part, missing) if np.any(missing) else part
+
+    return np.concatenate([grown(part) for part in parts], axis=axis)
+
+
+def join(parts: Sequence[Blocks], axis: int = 0) -> Blocks:
+    """Join stacks of models (axis 0), or the blocks of the same models (axis 1)."""
+    return parts[0] if len(parts) == 1 else Blocks(*(padded(each, axis) for each in zip(*parts, strict=True)))
+
+
+def families(members: Sequence[Any]) -> list[list[int]]:
+    """The positions of the members of each family."""
+    found: dict[Any, list[int]] = {}
+    for position, member in enumerate(members):
+        found.setdefault(member._family, []).append(position)
+    return list(found.values())

@@ -1,0 +1,312 @@
+"""Within-subject covariances of the random effects.
+
+Each gives Σ = diag(nugget) + LL' without inverting anything, so singular ones are ordinary.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Array, number, show
+from ..errors import InputError
+from ..value import Value
+
+
+class Covariance(Value):
+    """The base of all covariances. They add with `+`, also to a J×J array."""
+
+    __array_ufunc__ = None  # so that `array + covariance` comes here
+
+    #: The numbers that tell this covariance from the others of its family.
+    _values: tuple[float, ...] = ()
+
+    @property
+    def _family(self) -> Hashable:
+        return type(self)
+
+    @property
+    def _terms(self) -> tuple[Covariance, ...]:
+        return (self,)
+
+    def _rank(self, count: int) -> int:
+        """The most columns that L has at `count` times."""
+        return count
+
+    def _check(self, count: int, names: Sequence[str]) -> None:
+        """Refuse a model with `count` times and these parameters, if it does not fit."""
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        """The nuggets (models × times, or broadcastable) and factors L (models × times × rank)."""
+        raise NotImplementedError
+
+    def __add__(self, other: Covariance | ArrayLike | None) -> Covariance:
+        return Sum((*self._terms, *as_covariance(other)._terms))
+
+    def __radd__(self, other: ArrayLike | None) -> Covariance:
+        return self if isinstance(other, int) and other == 0 else as_covariance(other) + self
+
+
+class _Correlated(Covariance):
+    variance: float
+    rho: float
+
+    def __init__(self, variance: float, rho: float) -> None:
+        values = number("variance", variance, 0), number("rho", rho, 0, 1)
+        vars(self).update(variance=values[0], rho=values[1], _values=values)
+
+
+class CompoundSymmetry(_Correlated):
+    """The same `variance` at every time and the same correlation `rho` (0 to 1) between any two."""
+
+    def _rank(self, count: int) -> int:
+        return 1
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        variance, rho = values.T[:, :, None]
+        return variance * (1 - rho), np.sqrt(variance * rho)[:, :, None] * np.ones((len(t), 1))
+
+
+class AR1(_Correlated):
+    """Correlation `rho` (0 to 1) to the power of the lag, which is counted in occasions."""
+
+    def _clock(self, t: Array) -> Array:
+        return np.arange(len(t), dtype=float)
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        variance, rho = values.T[:, :, None]
+        clock = self._clock(t)
+        log_rho = np.log(np.where(rho > 0, rho, 1.0))
+        # The Cholesky factor: each column is one innovation, which decays down the rows.
+        fresh = np.ones((len(values), len(t)))
+        fresh[:, 1:] = -np.expm1(2 * log_rho * np.diff(clock))
+        exponent = log_rho[:, :, None] * np.maximum(clock[:, None] - clock, 0)
+        # Entries below 1e-40 count as 0: products of them would be subnormal, which is slow.
+        factor = np.exp(
+            exponent, out=np.zeros_like(exponent), where=np.tri(len(t), dtype=bool) & (exponent > -92)
+        )
+        factor *= np.sqrt(np.abs(variance * (rho > 0) * fresh))[:, None, :]
+        return variance * (rho == 0), factor
+
+
+class ContinuousAR1(AR1):
+    """Correlation `rho` (0 to 1) to the power of the lag, which is measured in time."""
+
+    def _clock(self, t: Array) -> Array:
+        return t
+
+
+class RandomIntercept(Covariance):
+    """Each subject has a level of their own, with this `variance`."""
+
+    variance: float
+
+    def __init__(self, variance: float) -> None:
+        variance = number("variance", variance, 0)
+        vars(self).update(variance=variance, _values=(variance,))
+
+    def _rank(self, count: int) -> int:
+        return 1
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        return 0.0, np.sqrt(values)[:, :, None] * np.ones((len(t), 1))
+
+
+class RandomSlope(Covariance):
+    """Each subject has an intercept and a slope of their own, with this 2×2 covariance `matrix`."""
+
+    matrix: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        given = _square("matrix", matrix)
+        if len(given) != 2:
+            raise InputError(
+                f"matrix={show(matrix)} is {len(given)}×{len(given)}. "
+                "Give the 2×2 covariance of intercept and slope."
+            )
+        vars(self).update(matrix=given, _values=tuple(root("matrix", given).ravel()))
+
+    def _rank(self, count: int) -> int:
+        return 2
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        return 0.0, np.column_stack([np.ones_like(t), t]) @ values.reshape(-1, 2, 2)
+
+
+class RandomCoefficients(Covariance):
+    """The curve's parameters named in `on` (by default all) vary between subjects with covariance `matrix`.
+
+    For a non-linear curve this is the first-order approximation.
+    """
+
+    matrix: Array
+    on: tuple[str, ...] | None
+
+    def __init__(self, matrix: ArrayLike, on: Sequence[str] | str | None = None) -> None:
+        given = _square("matrix", matrix)
+        names = (on,) if isinstance(on, str) else on
+        if names is not None and (
+            not isinstance(names, list | tuple)
+            or not all(isinstance(name, str) for name in names)
+            or not len(names) == len(set(names)) == len(given)
+        ):
+            raise InputError(f"on={show(on)} does not fit matrix. Name {len(given)} different parameters.")
+        vars(self).update(matrix=given, on=names and tuple(names), _values=(*root("matrix", given).ravel(),))
+
+    @property
+    def _family(self) -> Hashable:
+        return RandomCoefficients, self.on, len(self.matrix)
+
+    def _rank(self, count: int) -> int:
+        return len(self.matrix)
+
+    def _check(self, count: int, names: Sequence[str]) -> None:
+        for name in self.on or ():
+            if name not in names:
+                raise InputError(f"on={name!r} is not a parameter of the curve. {checks.hint(name, names)}")
+        if self.on is None and len(self.matrix) != len(names):
+            raise InputError(
+                f"matrix={show(self.matrix)} has {len(self.matrix)} rows, but the curve has {len(names)} "
+                f"parameters. Name the random ones with on=, from: {', '.join(names)}."
+            )
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        columns = [names.index(name) for name in self.on or names]
+        return 0.0, jacobians[:, :, columns] @ values.reshape(-1, *self.matrix.shape)
+
+
+class Matrix(Covariance):
+    """A covariance that the user gave as a J×J array."""
+
+    matrix: Array
+    _nugget: Any
+    _factor: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        given = _square("covariance", matrix)
+        common = given[0, -1] if len(given) > 1 else 0.0
+        rest = np.diag(given) - common
+        if common >= 0 and rest.min() >= 0 and (given[~np.eye(len(given), dtype=bool)] == common).all():
+            # Compound symmetry is kept exactly, since the whole-number search can use it.
+            nugget, factor = rest, np.full((len(given), 1), np.sqrt(common))
+        else:
+            nugget, factor = np.zeros(len(given)), root("covariance", given)
+        vars(self).update(matrix=given, _nugget=nugget, _factor=factor[:, factor.any(axis=0)])
+
+    @property
+    def _family(self) -> Hashable:
+        return id(self)
+
+    def _rank(self, count: int) -> int:
+        return self._factor.shape[1]
+
+    def _check(self, count: int, names: Sequence[str]) -> None:
+        if len(self.matrix) != count:
+            raise InputError(
+                f"covariance is {len(self.matrix)}×{len(self.matrix)}, but the model has {count} times. "
+                f"Give a {count}×{count} matrix."
+            )
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        return self._nugget, np.broadcast_to(self._factor, (len(values), *self._factor.shape))
+
+
+class Sum(Covariance):
+    """Independent random effects together. With no terms, there are none."""
+
+    terms: tuple[Covariance, ...]
+
+    def __init__(self, terms: Sequence[Covariance]) -> None:
+        vars(self).update(terms=tuple(terms), _values=tuple(v for term in terms for v in term._values))
+
+    @property
+    def _family(self) -> Hashable:
+        return tuple(term._family for term in self.terms)
+
+    @property
+    def _terms(self) -> tuple[Covariance, ...]:
+        return self.terms
+
+    def _rank(self, count: int) -> int:
+        return min(count, sum(term._rank(count) for term in self.terms))
+
+    def _check(self, count: int, names: Sequence[str]) -> None:
+        for term in self.terms:
+            term._check(count, names)
+
+    def _structure(
+        self, t: Array, values: Array, jacobians: Array, names: Sequence[str]
+    ) -> tuple[Any, Array]:
+        nugget, factors, start = 0.0, [np.zeros((len(values), len(t), 0))], 0
+        for term in self.terms:
+            stop = start + len(term._values)
+            part, factor = term._structure(t, values[:, start:stop], jacobians, names)
+            nugget, start = nugget + part, stop
+            factors.append(factor[:, :, factor.any(axis=(0, 1))])
+        factor = np.concatenate(factors, axis=2)
+        return nugget, np.linalg.qr(factor.mT, mode="r").mT if factor.shape[2] > len(t) else factor
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms)) or "None"
+
+
+NO_COVARIANCE = Sum(())
+
+
+def as_covariance(covariance: Covariance | ArrayLike | None) -> Covariance:
+    """What a user gave as a covariance, as one of our objects."""
+    if isinstance(covariance, Covariance):
+        return covariance
+    if isinstance(covariance, str | type | float | int):
+        raise InputError(
+            f"covariance={show(covariance)} is not a covariance. "
+            "Give None, a J×J matrix, or an object such as AR1(variance=0.5, rho=0.6)."
+        )
+    return NO_COVARIANCE if covariance is None else Matrix(covariance)
+
+
+def _square(name: str, matrix: ArrayLike) -> Array:
+    given = np.atleast_2d(checks.array(name, matrix, 0, 2))
+    if given.shape[0] != given.shape[1]:
+        raise InputError(f"{name}={show(matrix)} has shape {given.shape}. Give a square matrix.")
+    return given
+
+
+def root(name: str, matrix: Array) -> Array:
+    """A square L with LL' = matrix. Both checks work on correlations, so that units do not matter."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    safe = np.where(scale > 0, scale, 1e-8 * scale.max() or 1e-100)
+    correlation = matrix / safe[:, None] / safe
+    skew = np.abs(correlation - correlation.T)
+    if skew.max() > 1e-10:
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise InputError(
+            f"{name} is not symmetric: entry [{i}, {j}] is {matrix[i, j]:.12g} and [{j}, {i}] is "
+            f"{matrix[j, i]:.12g}. Make them equal."
+        )
+    eigenvalues, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    if eigenvalues[0] < -1e-10 * max(eigenvalues[-1], 1):
+        raise InputError(
+            f"{name}={show(matrix)} is not positive semidefinite: as a correlation matrix it has the "
+            f"eigenvalue {eigenvalues[0]:.3g}. Check the entries, or give them with more digits."
+        )
+    eigenvalues[eigenvalues < 4 * np.finfo(float).eps * eigenvalues[-1]] = 0
+    return scale[:, None] * vectors * np.sqrt(eigenvalues)

@@ -1,0 +1,192 @@
+"""Mean curves and their Jacobians.
+
+Each curve works on a stack of parameter vectors, so that thousands of models cost one call.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Array, number, show
+from ..errors import InputError
+from ..value import Value
+
+MAX_DEGREE = 20
+
+
+class MeanCurve(Value):
+    """The base of all mean curves."""
+
+    #: Nominal values of the parameters. Empty for a linear curve that was given none.
+    _values: tuple[float, ...] = ()
+    #: The relative error of the Jacobian's entries.
+    _accuracy: float = float(np.finfo(float).eps)
+
+    @property
+    def _family(self) -> Hashable:
+        """Equal for curves that differ in their nominal values alone."""
+        return type(self)
+
+    def _names(self, count: int) -> tuple[str, ...]:
+        """The parameters' names in a model with `count` times."""
+        return tuple(self._arguments())
+
+    def _with(self, values: Sequence[float]) -> MeanCurve:
+        """The same curve at other nominal values."""
+        return type(self)(*values)
+
+    def _mean(self, t: Array, *values: Any) -> Array:
+        raise NotImplementedError
+
+    def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
+        """The derivatives by each parameter. `values` may be columns, one row a curve."""
+        raise NotImplementedError
+
+    def _jacobians(self, t: Array, values: Array) -> Array:
+        """The Jacobians (curves × times × parameters) at each row of `values`."""
+        with np.errstate(all="ignore"):
+            columns = self._columns(t, *values.T[:, :, None])
+        result = np.empty((len(values), len(t), len(columns)))
+        for index, column in enumerate(columns):
+            result[:, :, index] = column
+        return result
+
+    def _exact_jacobian(self, t: Array) -> Array:
+        """The Jacobian with as many digits as are known; Decimals where floats are too short."""
+        return self.jacobian(t)
+
+    def mean(self, times: ArrayLike) -> Array:
+        """The mean score at each of `times`."""
+        if not self._values:
+            raise InputError(f"{self!r} has no nominal values, so it has no mean. Give it values.")
+        with np.errstate(all="ignore"):
+            return self._mean(_times(times), *self._values)
+
+    def jacobian(self, times: ArrayLike) -> Array:
+        """The derivatives of the mean by the parameters, one row a time."""
+        return self._jacobians(_times(times), np.array([self._values]))[0]
+
+
+def _times(times: ArrayLike) -> Array:
+    return np.atleast_1d(checks.array("times", times, 0, 1, most=checks.MAX_ENTRIES))
+
+
+def _expit(x: Array) -> Array:
+    small = np.exp(-np.abs(x))
+    return np.where(x >= 0, 1.0, small) / (1 + small)
+
+
+class Exponential(MeanCurve):
+    """plateau − (plateau − initial)·exp(−rate·t): a gain, or a loss, that levels off."""
+
+    initial: float
+    plateau: float
+    rate: float
+
+    def __init__(self, initial: float, plateau: float, rate: float) -> None:
+        values = number("initial", initial), number("plateau", plateau), number("rate", rate, 0)
+        vars(self).update(initial=values[0], plateau=values[1], rate=values[2], _values=values)
+
+    def _mean(self, t: Array, *values: Any) -> Array:
+        initial, plateau, rate = values
+        return initial - (plateau - initial) * np.expm1(-rate * t)
+
+    def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
+        initial, plateau, rate = values
+        left = np.exp(-rate * t)
+        return left, -np.expm1(-rate * t), (plateau - initial) * t * left
+
+
+class Logistic(MeanCurve):
+    """lower + (upper − lower) / (1 + exp(−(slope·t + shift))): an S-shaped curve."""
+
+    lower: float
+    upper: float
+    slope: float
+    shift: float
+
+    def __init__(self, lower: float, upper: float, slope: float, shift: float) -> None:
+        v = number("lower", lower), number("upper", upper), number("slope", slope), number("shift", shift)
+        vars(self).update(lower=v[0], upper=v[1], slope=v[2], shift=v[3], _values=v)
+
+    def _mean(self, t: Array, *values: Any) -> Array:
+        lower, upper, slope, shift = values
+        return lower + (upper - lower) * _expit(slope * t + shift)
+
+    def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
+        lower, upper, slope, shift = values
+        done, left = _expit(slope * t + shift), _expit(-(slope * t + shift))
+        steepness = (upper - lower) * done * left
+        return left, done, t * steepness, steepness
+
+
+class Emax(MeanCurve):
+    """e0 + emax·t / (ed50 + t), for t ≥ 0: half of the gain `emax` is reached at time `ed50`."""
+
+    e0: float
+    emax: float
+    ed50: float
+
+    def __init__(self, e0: float, emax: float, ed50: float) -> None:
+        values = number("e0", e0), number("emax", emax), checks.positive("ed50", ed50)
+        vars(self).update(e0=values[0], emax=values[1], ed50=values[2], _values=values)
+
+    def _mean(self, t: Array, *values: Any) -> Array:
+        e0, emax, ed50 = values
+        return e0 + emax * t / (ed50 + t)
+
+    def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
+        _, emax, ed50 = values
+        if t.min() < 0:
+            raise InputError(f"times={show(t)} go below 0, where Emax is not defined. Count time from 0.")
+        done = t / (ed50 + t)
+        return 1.0, done, -emax * done / (ed50 + t)
+
+
+class Gompertz(MeanCurve):
+    """asymptote·exp(−displacement·exp(−rate·t)): an S-shaped curve that levels off slowly."""
+
+    asymptote: float
+    displacement: float
+    rate: float
+
+    def __init__(self, asymptote: float, displacement: float, rate: float) -> None:
+        v = number("asymptote", asymptote), number("displacement", displacement), number("rate", rate)
+        vars(self).update(asymptote=v[0], displacement=v[1], rate=v[2], _values=v)
+
+    def _mean(self, t: Array, *values: Any) -> Array:
+        asymptote, displacement, rate = values
+        return asymptote * np.exp(-displacement * np.exp(-rate * t))
+
+    def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
+        asymptote, displacement, rate = values
+        exponent = -displacement * np.exp(-rate * t)
+        # One exponential for the product, which is 0 and not 0·∞ far to the left.
+        by_displacement = -asymptote * np.exp(exponent - rate * t)
+        return np.exp(exponent), by_displacement, -displacement * t * by_displacement
+
+
+def nominal_values(name: str, values: ArrayLike | None, count: int | None) -> tuple[float, ...]:
+    """The optional nominal values of a linear curve."""
+    if values is None:
+        return ()
+    given = checks.array(name, values, 1)
+    if count is not None and len(given) != count:
+        raise InputError(f"{name}={show(values)} has {len(given)} entries. Give {count}, one per parameter.")
+    return tuple(given.tolist())
+
+
+def finite_or_raise(curve: MeanCurve, t: Array, jacobian: Array) -> None:
+    """Refuse a Jacobian that overflowed or is undefined."""
+    if not math.isfinite(np.abs(jacobian).max()):
+        time = t[~np.isfinite(jacobian).all(axis=-1)][0]
+        raise InputError(
+            f"curve={curve!r} has no finite derivative at time {time:g}. "
+            "Check its nominal values, or count time from the start of the study."
+        )

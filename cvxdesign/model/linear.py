@@ -1,0 +1,207 @@
+"""Mean curves that are linear in their parameters.
+
+Their designs do not depend on the parameters, so nominal values are optional. Plots, simulations
+and non-linear targets use them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Array, number, show
+from ..errors import InputError
+from .curves import MAX_DEGREE, MeanCurve, nominal_values
+
+
+class LinearCurve(MeanCurve):
+    """The base of curves whose mean is a matrix times the parameters."""
+
+    def _matrix(self, t: Array) -> Array:
+        raise NotImplementedError
+
+    def _mean(self, t: Array, *values: Any) -> Array:
+        return self._matrix(t) @ np.array(values)
+
+    def _jacobians(self, t: Array, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            matrix = self._matrix(t)
+        return np.broadcast_to(matrix, (len(values), *matrix.shape))
+
+    def _with(self, values: Sequence[float]) -> MeanCurve:
+        return type(self)(**{**self._arguments(), "values": values})
+
+
+class _Powers(LinearCurve):
+    """Powers of time. They are known exactly, however far from zero the times lie."""
+
+    _accuracy = 0.0
+    _powers: tuple[int, ...]
+
+    @property
+    def _family(self) -> Hashable:
+        return type(self), self._powers, len(self._values)
+
+    def _matrix(self, t: Array) -> Array:
+        return t[:, None] ** np.array(self._powers)
+
+    def _exact_jacobian(self, t: Array) -> Array:
+        return np.array([[Decimal(x) ** k if k else Decimal(1) for k in self._powers] for x in t.tolist()])
+
+
+class Ratio(_Powers):
+    """slope·t: a straight line through the origin."""
+
+    _powers = (1,)
+    slope: float | None
+
+    def __init__(self, slope: float | None = None) -> None:
+        values = () if slope is None else (number("slope", slope),)
+        vars(self).update(slope=values[0] if values else None, _values=values)
+
+    def _with(self, values: Sequence[float]) -> MeanCurve:
+        return Ratio(*values)
+
+
+class Line(_Powers):
+    """intercept + slope·t. If only one nominal value is given, the other is 0."""
+
+    _powers = (0, 1)
+    intercept: float | None
+    slope: float | None
+
+    def __init__(self, intercept: float | None = None, slope: float | None = None) -> None:
+        vars(self).update(intercept=None, slope=None)
+        if intercept is not None or slope is not None:
+            start = number("intercept", 0 if intercept is None else intercept)
+            rise = number("slope", 0 if slope is None else slope)
+            vars(self).update(intercept=start, slope=rise, _values=(start, rise))
+
+    def _with(self, values: Sequence[float]) -> MeanCurve:
+        return Line(*values)
+
+
+class Polynomial(_Powers):
+    """b0 + b1·t + ... up to the power `degree`, with optional nominal `values`."""
+
+    degree: int
+    values: tuple[float, ...] | None
+
+    def __init__(self, degree: int, values: ArrayLike | None = None) -> None:
+        degree = checks.whole("degree", degree, 0, MAX_DEGREE)
+        given = nominal_values("values", values, degree + 1)
+        vars(self).update(degree=degree, values=given or None, _values=given, _powers=(*range(degree + 1),))
+
+    def _names(self, count: int) -> tuple[str, ...]:
+        return tuple(f"b{power}" for power in self._powers)
+
+
+class PiecewiseLinear(LinearCurve):
+    """A line that bends at each of `knots`.
+
+    The parameters are `intercept`, `slope`, and the changes of slope `change1`, `change2`, ...
+    """
+
+    knots: Array
+    values: tuple[float, ...] | None
+
+    def __init__(self, knots: ArrayLike, values: ArrayLike | None = None) -> None:
+        bends = np.atleast_1d(checks.array("knots", knots, 0, 1))
+        if (np.diff(bends) <= 0).any():
+            raise InputError(f"knots={show(knots)} do not rise. Give each knot once, in rising order.")
+        given = nominal_values("values", values, len(bends) + 2)
+        vars(self).update(knots=bends, values=given or None, _values=given)
+
+    @property
+    def _family(self) -> Hashable:
+        return PiecewiseLinear, self.knots.tobytes(), len(self._values)
+
+    def _names(self, count: int) -> tuple[str, ...]:
+        return ("intercept", "slope", *(f"change{k + 1}" for k in range(len(self.knots))))
+
+    def _matrix(self, t: Array) -> Array:
+        return np.column_stack([np.ones_like(t), t, np.maximum(t[:, None] - self.knots, 0)])
+
+
+class GridCurve(LinearCurve):
+    """The base of curves that exist only at the model's own times."""
+
+    def _rows(self) -> int:
+        """The number of times that the curve is for; 0 for any."""
+        raise NotImplementedError
+
+    def _check(self, t: Array) -> None:
+        if self._rows() not in (0, len(t)):
+            raise InputError(
+                f"curve={self!r} is for {self._rows()} times, but times has {len(t)}. "
+                "Give one row or value per time."
+            )
+
+
+class Unstructured(GridCurve):
+    """A free mean at each time: parameters `mean1`, `mean2`, ..., with optional nominal `values`."""
+
+    values: tuple[float, ...] | None
+
+    def __init__(self, values: ArrayLike | None = None) -> None:
+        given = nominal_values("values", values, None)
+        vars(self).update(values=given or None, _values=given)
+
+    @property
+    def _family(self) -> Hashable:
+        return Unstructured, len(self._values)
+
+    def _names(self, count: int) -> tuple[str, ...]:
+        return tuple(f"mean{j + 1}" for j in range(count))
+
+    def _rows(self) -> int:
+        return len(self._values)
+
+    def _matrix(self, t: Array) -> Array:
+        self._check(t)
+        return np.eye(len(t))
+
+
+class Regressors(GridCurve):
+    """Any linear model: `matrix` has one row per time and one column per parameter.
+
+    The parameters are `b0`, `b1`, ..., unless `names` are given.
+    """
+
+    matrix: Array
+    names: tuple[str, ...]
+    values: tuple[float, ...] | None
+
+    def __init__(
+        self, matrix: ArrayLike, names: Sequence[str] | None = None, values: ArrayLike | None = None
+    ) -> None:
+        rows = checks.array("matrix", matrix, 2)
+        count = rows.shape[1]
+        labels = tuple(f"b{k}" for k in range(count)) if names is None else names
+        if (
+            not isinstance(labels, list | tuple)
+            or not all(isinstance(label, str) for label in labels)
+            or not len(labels) == len(set(labels)) == count
+        ):
+            raise InputError(f"names={show(names)} does not fit matrix. Give {count} different strings.")
+        given = nominal_values("values", values, count)
+        vars(self).update(matrix=rows, names=tuple(labels), values=given or None, _values=given)
+
+    @property
+    def _family(self) -> Hashable:
+        return id(self)
+
+    def _names(self, count: int) -> tuple[str, ...]:
+        return self.names
+
+    def _rows(self) -> int:
+        return len(self.matrix)
+
+    def _matrix(self, t: Array) -> Array:
+        self._check(t)
+        return self.matrix

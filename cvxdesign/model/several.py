@@ -1,0 +1,102 @@
+"""Several models at once, for a planner who is unsure of the assumptions."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Array, show
+from ..errors import InputError
+from ..value import Value
+from .groups import common_times
+from .model import Scenario
+from .priors import Distribution, expand
+
+
+class Several(Value):
+    """The base of Bayesian and Maximin: a list of models on the same times."""
+
+    models: tuple[Scenario, ...]
+    times: Array
+
+    def __init__(self, models: Iterable[Scenario]) -> None:
+        listed = (
+            tuple(itertools.islice(models, checks.MAX_MODELS + 1)) if isinstance(models, Iterable) else ()
+        )
+        if not 1 <= len(listed) <= checks.MAX_MODELS:
+            raise InputError(f"models={show(models)} must be a list of 1 to {checks.MAX_MODELS:,} models.")
+        for index, model in enumerate(listed):
+            if not isinstance(model, Scenario):
+                raise InputError(f"models[{index}]={show(model)} is not a model. Give a Model or Groups.")
+        vars(self).update(models=listed, times=common_times("models", dict(enumerate(listed))))
+
+    def information(self, counts: ArrayLike) -> tuple[Array, ...]:
+        """The information matrix per subject under each model."""
+        return tuple(model.information(counts) for model in self.models)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.models)} models)"
+
+
+class Bayesian(Several):
+    """The weighted mean of the criterion's value over `models`: of log det for D, else of the variance.
+
+    `weights` are scaled to add up to one, and are equal by default.
+    """
+
+    weights: Array
+
+    def __init__(self, models: Iterable[Scenario], weights: ArrayLike | None = None) -> None:
+        super().__init__(models)
+        vars(self).update(weights=checks.shares("weights", weights, len(self.models), "models"))
+
+    @classmethod
+    def from_prior(
+        cls,
+        model: Scenario,
+        priors: Mapping[str, Distribution | ArrayLike],
+        nodes: int = 5,
+        samples: int | None = None,
+        seed: int = 0,
+    ) -> Bayesian:
+        """Vary curve or covariance parameters of `model` under independent priors.
+
+        Args:
+            model: The model that holds every other assumption.
+            priors: For each parameter, named as in `Model.replace`, a `Normal`, a `Uniform`, or a
+                list of equally likely values.
+            nodes: Gauss nodes per continuous parameter.
+            samples: Use this many Sobol points for the continuous parameters, and no Gauss rule.
+                With more than four of them, that is the default, with 1,024 points.
+            seed: The seed of the Sobol points.
+        """
+        return cls(*expand(model, priors, nodes, samples, seed))
+
+
+class Maximin(Several):
+    """The worst efficiency over `models`, each measured against its own approximate optimum."""
+
+    @classmethod
+    def from_grid(cls, model: Scenario, grid: Mapping[str, ArrayLike]) -> Maximin:
+        """Vary `model` over every combination of the values that `grid` lists for its parameters."""
+        for name, values in grid.items() if isinstance(grid, Mapping) else ():
+            if isinstance(values, Distribution):
+                raise InputError(f"grid[{name!r}]={values!r} is a prior. List the values, with both ends.")
+        return cls(expand(model, grid, 1, None, 0)[0])
+
+
+AnyModel = Scenario | Several
+
+
+def scenarios_of(model: Any) -> tuple[tuple[Scenario, ...], Array]:
+    """The scenarios that count in `model`, and their weights. Those without weight are left out."""
+    if isinstance(model, Bayesian):
+        return tuple(itertools.compress(model.models, model.weights > 0)), model.weights[model.weights > 0]
+    if isinstance(model, Maximin):
+        return model.models, np.full(len(model.models), 1 / len(model.models))
+    return (model,), np.ones(1)

@@ -1,0 +1,1 @@
+"""From pilot data to a study plan: fits, power, budgets and simulation."""

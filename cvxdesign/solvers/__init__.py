@@ -1,0 +1,1 @@
+"""Ways to find an approximate design. None of them is trusted: the certificate judges each answer."""
