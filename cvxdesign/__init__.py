@@ -4,6 +4,11 @@ The public interface is `__all__`, `cvxdesign.plot`, the command line and the fi
 Every other module is internal.
 """
 
+from .constraints import Bounds, Budget, LinearConstraint, MaxVisits, MinPerVisit, MultipleOf
+from .criteria.determinant import DOptimal
+from .criteria.eigenvalue import EOptimal
+from .criteria.largest import GOptimal
+from .criteria.trace import AOptimal, COptimal, IOptimal
 from .errors import (
     DesignError,
     InfeasibleError,
@@ -27,36 +32,62 @@ from .model.linear import Line, PiecewiseLinear, Polynomial, Ratio, Regressors, 
 from .model.model import Model
 from .model.priors import Normal, Uniform
 from .model.several import Bayesian, Maximin
+from .planning.cautions import FitWarning
+from .planning.fit import fit
+from .planning.fitted import Fit
+from .outcome import Certificate
+from .problem import Problem
+from .result import Result
+from .sweep import solve_many
 from .version import __version__ as __version__
 
 __all__ = [
     "AR1",
+    "AOptimal",
     "Bayesian",
+    "Bounds",
+    "Budget",
+    "COptimal",
+    "Certificate",
     "CompoundSymmetry",
     "ContinuousAR1",
     "Curve",
+    "DOptimal",
     "DesignError",
+    "EOptimal",
     "Emax",
     "Exponential",
+    "Fit",
+    "FitWarning",
+    "GOptimal",
     "Gompertz",
     "Groups",
+    "IOptimal",
     "InfeasibleError",
     "InputError",
     "Line",
+    "LinearConstraint",
     "Logistic",
+    "MaxVisits",
     "Maximin",
+    "MinPerVisit",
     "Model",
+    "MultipleOf",
     "Normal",
     "NotEstimableError",
     "PiecewiseLinear",
     "Polynomial",
+    "Problem",
     "RandomCoefficients",
     "RandomIntercept",
     "RandomSlope",
     "Ratio",
     "Regressors",
+    "Result",
     "SolverError",
     "Uniform",
     "Unstructured",
     "VerificationError",
+    "fit",
+    "solve_many",
 ]

@@ -78,7 +78,7 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
                 f"{name}, line {line}: the byte 0x{content[error.start]:02x} is not valid {codec}. "
                 "Save the file again as UTF-8."
             ) from None
-        text = codecs.charmap_decode(content, "strict", _WINDOWS)[0]  # type: ignore[arg-type]
+        text = codecs.charmap_decode(content, "strict", _WINDOWS)[0]
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
     if "\0" in text:
         raise InputError(f"{name} holds zero bytes, so it is not a text file. Save it as UTF-8 text.")
