@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,38 @@ def triangle(columns: Array) -> Array:
     """Lower triangular T with TT' = columns'·columns, found without squaring the condition number."""
     lower = np.linalg.qr(columns, mode="r").mT
     return lower * np.where(diagonal(lower) < 0, -1.0, 1.0)[..., None, :]
+
+
+def solve(matrices: Array, vectors: Array) -> Array:
+    """Solve a stack of square systems; NaN for a singular one."""
+    try:
+        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(vectors.shape, np.nan)
+        half = len(matrices) // 2
+        return np.concatenate(
+            [solve(matrices[:half], vectors[:half]), solve(matrices[half:], vectors[half:])]
+        )
+
+
+def solver(matrices: Array) -> Callable[[Array], Array]:
+    """A function that solves a stack of square systems for one right-hand side after another."""
+    if matrices.shape[-1] < 24:
+        return functools.partial(solve, matrices)
+    factors = [lapack.dgetrf(matrix.T)[:2] for matrix in matrices]
+    return lambda vectors: np.array(
+        [lapack.dgetrs(*factor, vector, trans=1)[0] for factor, vector in zip(factors, vectors, strict=True)]
+    )
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Eigenvalues and vectors of symmetric matrices; NaN for one that is not finite."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], np.ones_like(matrices)
+    finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
+    values, vectors = np.linalg.eigh(np.where(finite[..., None], matrices, 0))
+    return np.where(finite, values, np.nan), vectors
 
 
 class _Threads:

@@ -7,7 +7,7 @@ its blocks. docs/theory.md has the notation.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +24,6 @@ class Blocks(NamedTuple):
     precision: Array  # (..., B, J)
     nugget: Array  # (..., B, J)
     factor: Array  # (..., B, J, r)
-
-    def map(self, change: Callable[[Array], Array]) -> Blocks:
-        """The blocks after the same change to every array."""
-        return Blocks(*map(change, self))
 
     def at_times(self, times: Array) -> Blocks:
         """The blocks for a subset of the times."""
@@ -61,7 +57,7 @@ class Residuals(NamedTuple):
     worth: Array  # d, (..., B, J)
     residual: Array  # R = A − LU, (..., B, J, p)
     effects: Array  # U = (I + L'DL)⁻¹L'DA, (..., B, r, p)
-    spread: Array  # S with S'S = L(I + L'DL)⁻¹L', (..., B, r, J)
+    half: Array  # H with H'H = (I + L'DL)⁻¹, (..., B, r, r)
 
     def root(self, weight: Array) -> Array:
         """W with W'W = M = Σ weight·(R'DR + U'U). Nothing is subtracted, so nothing cancels."""
@@ -73,13 +69,12 @@ class Residuals(NamedTuple):
 def residuals(blocks: Blocks, counts: Array) -> Residuals:
     """Lemma 1 in Woodbury's form, for `counts` that broadcast against (..., B, J)."""
     worth, factor, regressors = blocks.worth(counts), blocks.factor, blocks.regressors
-    across = np.ascontiguousarray(factor.mT)
-    weighted = across * worth[..., None, :]
+    weighted = np.multiply(factor.mT, worth[..., None, :], order="C")
     inner = weighted @ factor
     linalg.diagonal(inner)[...] += 1
     half = linalg.inverse_root(inner)
     effects = half.mT @ (half @ (weighted @ regressors))
-    return Residuals(worth, regressors - factor @ effects, effects, half @ across)
+    return Residuals(worth, regressors - factor @ effects, effects, half)
 
 
 def padded(parts: Sequence[Array], axis: int = 0) -> Array:

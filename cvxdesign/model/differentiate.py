@@ -32,14 +32,22 @@ def differentiate(function: Callable[[list[Any]], Any], point: Sequence[float]) 
                 except Exception:  # a step may leave the function's domain, or be complex
                     return np.full(shape, np.nan * value)
 
-            slope, error = _extrapolate(along, at)
-            step = 1e-40 * (abs(at) or 1.0)
-            exact = along(complex(at, step))
-            if np.iscomplexobj(exact) and np.abs(exact.imag / step - slope).max() <= 4 * error:
-                slope, error = exact.imag / step, 0.0
+            slope, error = _derivative(along, at)
             columns.append(slope)
             errors.append(max(_EPS, error / (np.abs(slope).max() or np.inf)))
     return np.stack(columns, axis=-1), np.array(errors)
+
+
+def _derivative(along: Callable[[Any], Array], at: float) -> tuple[Array, float]:
+    """The derivative and its absolute error."""
+    tiny, step = 1e-40 * (abs(at) or 1.0), 1e-3 * (abs(at) or 1.0)
+    exact = along(complex(at, tiny)).imag / tiny
+    near, far = (along(at + h) - along(at - h) for h in (step, 2 * step))
+    if np.abs((8 * near - far) / (12 * step) - exact).max() < 1e-11 * np.abs(exact).max():
+        return exact, 0.0
+    slope, error = _extrapolate(along, at)
+    confirmed = exact.any() and np.abs(exact - slope).max() <= 4 * error < np.inf
+    return (exact, 0.0) if confirmed else (slope, error)
 
 
 def _extrapolate(along: Callable[[float], Array], at: float) -> tuple[Array, float]:

@@ -150,7 +150,8 @@ def _shared(shared: Any, models: Mapping[str, Model]) -> tuple[str, ...]:
         for arm, model in models.items():
             if name not in model.parameters:
                 raise InputError(
-                    f"shared={show(name)} is not a parameter of arm {arm!r}. {checks.hint(name, model.parameters)}"
+                    f"shared={show(name)} is not a parameter of arm {arm!r}. "
+                    f"{checks.hint(name, model.parameters)}"
                 )
             values.add(model._nominal[model.parameters.index(name)])
         if len(values - {None}) > 1:

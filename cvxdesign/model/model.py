@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks, linalg
+from .. import checks, linalg, stacks
 from ..checks import Array, show
 from ..errors import InputError
 from ..value import Value
@@ -66,7 +66,7 @@ class Scenario(Value):
         """The information matrix per subject, for these numbers of items at each time."""
         given = checks.per_time("counts", checks.nonnegative("counts", counts, 1), len(self.times))
         with linalg.quiet():
-            blocks = reduce([self])
+            blocks = reduce([self]).blocks
             root = residuals(blocks, given).root(blocks.weight)[0]
             return root.T @ root
 
@@ -190,7 +190,7 @@ class Model(Scenario):
 
     def covariance_matrix(self) -> Array:
         """The J×J covariance Σ of a subject's random effects."""
-        blocks = reduce([self])
+        blocks = reduce([self]).blocks
         return np.diag(blocks.nugget[0, 0]) + linalg.gram(blocks.factor[0, 0])
 
     def _settings(self) -> dict[str, list[tuple[int, str]]]:
@@ -231,22 +231,31 @@ class Model(Scenario):
         return Model(curve, self.times, covariance, errors, self.retention)
 
 
-def reduce(scenarios: Sequence[Scenario]) -> Blocks:
-    """The blocks of scenarios with equally many times, stacked in their order and padded with zeros."""
+class Reduced(NamedTuple):
+    """A list of scenarios as numbers."""
+
+    blocks: Blocks  # stacked in the scenarios' order, and padded with zeros to one shape
+    sizes: Array  # each scenario's number of parameters
+    accuracy: Array  # the relative error of each scenario's Jacobian
+
+
+def reduce(scenarios: Sequence[Scenario]) -> Reduced:
+    """The blocks of scenarios that have equally many times."""
     groups = families(scenarios)
-    shape = np.max([scenarios[group[0]]._shape for group in groups], axis=0).tolist()
+    shapes = [scenarios[group[0]]._shape for group in groups]
+    count, rank, size = map(max, zip(*shapes, strict=True))
     times = len(scenarios[0].times)
-    entries = len(scenarios) * shape[0] * times * (shape[1] + shape[2])
+    entries = len(scenarios) * count * times * (rank + size)
     if entries > checks.MAX_ENTRIES:
         raise InputError(
-            f"{len(scenarios):,} model(s) with {shape[0]:,} group(s) or dropout pattern(s) at {times:,} times "
+            f"{len(scenarios):,} model(s) with {count:,} group(s) or dropout pattern(s) at {times:,} times "
             f"need {entries:,} numbers; the limit is {checks.MAX_ENTRIES:,}. Use fewer times or models."
         )
     blocks = join([scenarios[group[0]]._blocks([scenarios[i] for i in group]) for group in groups])
-    if len(groups) == 1:
-        return blocks
-    order = np.argsort(np.concatenate(groups))
-    return blocks.map(lambda array: array[order])
+    accuracy = [max(arm.curve._accuracy for arm in scenarios[group[0]]._arms) for group in groups]
+    lengths = [len(group) for group in groups]
+    found = Reduced(blocks, np.repeat([shape[2] for shape in shapes], lengths), np.repeat(accuracy, lengths))
+    return found if len(groups) == 1 else stacks.take(found, np.argsort(np.concatenate(groups)))
 
 
 @functools.lru_cache(maxsize=64)

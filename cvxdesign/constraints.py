@@ -1,0 +1,194 @@
+"""Limits on a design. Each constraint writes itself into a `Draft` as bounds, rows or a lattice."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .checks import Array, per_time, show
+from .errors import InputError
+from .value import Value
+
+
+class Row(NamedTuple):
+    """items·n + visits·[n > 0] ≤ limit, or = limit."""
+
+    label: str
+    items: Array
+    visits: Array
+    limit: float
+    equal: bool = False
+
+
+class Draft:
+    """The constraints of one problem while they are being collected."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.lower, self.upper = np.zeros(count), np.full(count, np.inf)
+        self.least = np.zeros(count)  # the smallest count above zero
+        self.step = np.ones(count, dtype=np.int64)
+        self.rows: list[Row] = []
+
+
+class Constraint(Value):
+    """The base of all constraints."""
+
+    #: Whether a mixture of two allowed designs is allowed. If not, only whole numbers have a meaning.
+    _convex = True
+
+    def _write(self, draft: Draft) -> None:
+        raise NotImplementedError
+
+    def _relaxed(self) -> Constraint:
+        """The convex part, which is all that approximate designs see."""
+        return self if self._convex else Bounds()
+
+
+def _plain(array: Array) -> float | Array:
+    return array if array.ndim else float(array)
+
+
+def _sides(lower: ArrayLike | None, upper: ArrayLike | None) -> tuple[Array, Array]:
+    """Both sides of a range as arrays, with None for no limit, also inside a list."""
+
+    def side(name: str, value: ArrayLike | None, missing: float) -> Array:
+        if isinstance(value, list | tuple):
+            value = [missing if entry is None else entry for entry in value]
+        given = checks.array(name, missing if value is None else value, 0, 1, infinite=True)
+        if (given == -missing).any():
+            raise InputError(
+                f"{name}={show(value)} allows nothing. Give a finite number, or None for no limit."
+            )
+        return given
+
+    low, high = side("lower", lower, -np.inf), side("upper", upper, np.inf)
+    if low.ndim and high.ndim and len(low) != len(high):
+        raise InputError(f"lower has {len(low)} entries and upper has {len(high)}. Give equally many.")
+    if (low > high).any():
+        raise InputError(f"lower={show(lower)} is above upper={show(upper)}. Give lower ≤ upper.")
+    return low, high
+
+
+class Bounds(Constraint):
+    """From `lower` to `upper` items at each time: one number, one per time, or None for no limit."""
+
+    lower: float | Array
+    upper: float | Array
+
+    def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
+        low, high = _sides(lower, upper)
+        low = np.where(np.isinf(low), 0.0, low)
+        if min(low.min(), high.min()) < 0:
+            raise InputError(f"Bounds has lower={show(lower)} and upper={show(upper)}. Give 0 or more items.")
+        low.flags.writeable = False
+        vars(self).update(lower=_plain(low), upper=_plain(high))
+
+    def _write(self, draft: Draft) -> None:
+        draft.lower = np.maximum(draft.lower, per_time("Bounds lower", np.asarray(self.lower), draft.count))
+        draft.upper = np.minimum(draft.upper, per_time("Bounds upper", np.asarray(self.upper), draft.count))
+
+
+class LinearConstraint(Constraint):
+    """lower ≤ matrix·counts ≤ upper, with one column per time. Equal sides give an equation."""
+
+    matrix: Array
+    lower: float | Array
+    upper: float | Array
+
+    def __init__(
+        self, matrix: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+    ) -> None:
+        rows = np.atleast_2d(checks.array("matrix", matrix, 1, 2))
+        low, high = _sides(lower, upper)
+        for name, side in (("lower", low), ("upper", high)):
+            if side.ndim and len(side) != len(rows):
+                raise InputError(f"{name}={show(side)} does not fit matrix. Give one number, or {len(rows)}.")
+        if np.isinf(low).all() and np.isinf(high).all():
+            raise InputError("LinearConstraint has no finite lower or upper. Give at least one.")
+        vars(self).update(matrix=rows, lower=_plain(low), upper=_plain(high))
+
+    def _write(self, draft: Draft) -> None:
+        none = np.zeros(draft.count)
+        lows, highs = (np.broadcast_to(side, len(self.matrix)).tolist() for side in (self.lower, self.upper))
+        for index, (row, low, high) in enumerate(zip(self.matrix, lows, highs, strict=True)):
+            per_time("LinearConstraint matrix row", row, draft.count)
+            name = f"LinearConstraint {show(row)}" if len(lows) == 1 else f"LinearConstraint row {index}"
+            if high < np.inf:
+                draft.rows.append(
+                    Row(f"{name} {'=' if low == high else '<='} {high:g}", row, none, high, low == high)
+                )
+            if -np.inf < low < high:
+                draft.rows.append(Row(f"{name} >= {low:g}", 0 - row, none, 0 - low))
+
+
+class Budget(Constraint):
+    """Spend at most `total` per subject. Each cost is one number or one per time.
+
+    A visit is a time with at least one item. Visit costs need `solve_exact`.
+    """
+
+    total: float
+    item_cost: float | Array
+    visit_cost: float | Array
+
+    def __init__(self, total: float, item_cost: ArrayLike = 1, visit_cost: ArrayLike = 0) -> None:
+        items, visits = (
+            checks.nonnegative("item_cost", item_cost, 0, 1),
+            checks.nonnegative("visit_cost", visit_cost, 0, 1),
+        )
+        vars(self).update(
+            total=checks.positive("total", total), item_cost=_plain(items), visit_cost=_plain(visits)
+        )
+        vars(self).update(_convex=not visits.any())
+
+    def _write(self, draft: Draft) -> None:
+        items = per_time("Budget item_cost", np.asarray(self.item_cost), draft.count)
+        visits = per_time("Budget visit_cost", np.asarray(self.visit_cost), draft.count)
+        draft.rows.append(Row(f"Budget {self.total:g}", items, visits, self.total))
+
+    def _relaxed(self) -> Constraint:
+        return Budget(self.total, self.item_cost)
+
+
+class MaxVisits(Constraint):
+    """Give items at no more than `k` of the times. Needs `solve_exact`."""
+
+    _convex = False
+    k: int
+
+    def __init__(self, k: int) -> None:
+        vars(self).update(k=checks.whole("k", k, 1))
+
+    def _write(self, draft: Draft) -> None:
+        draft.rows.append(Row(f"MaxVisits {self.k}", np.zeros(draft.count), np.ones(draft.count), self.k))
+
+
+class MinPerVisit(Constraint):
+    """At each time, give no items or at least `m`. Needs `solve_exact`."""
+
+    _convex = False
+    m: int
+
+    def __init__(self, m: int) -> None:
+        vars(self).update(m=checks.whole("m", m, 1, checks.MAX_ITEMS))
+
+    def _write(self, draft: Draft) -> None:
+        draft.least = np.maximum(draft.least, self.m)
+
+
+class MultipleOf(Constraint):
+    """Items come in blocks of `k`. Needs `solve_exact`."""
+
+    _convex = False
+    k: int
+
+    def __init__(self, k: int) -> None:
+        vars(self).update(k=checks.whole("k", k, 1, checks.MAX_ITEMS))
+
+    def _write(self, draft: Draft) -> None:
+        # Past the limit on items no block fits anyway; the cap keeps the product in range.
+        draft.step = np.minimum(np.lcm(draft.step, self.k), 2 * checks.MAX_ITEMS)

@@ -1,0 +1,1 @@
+"""Criteria: one file per family, with its value, derivatives, CVXPY expressions and bound."""

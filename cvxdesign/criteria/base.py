@@ -1,0 +1,149 @@
+"""What a criterion has to supply.
+
+A public `Criterion` names the targets Q. Its `Measure` turns their covariance C = Q'M⁻Q into one
+*loss* that is proportional to 1/subjects, so that a ratio of losses is an efficiency.
+
+Measures work on stacks, in coordinates where M = I. There C = Y'Y, for the whitened targets Y
+(..., p, s). Only the first `width` columns of Y are real; the others are zeros that pad a stack.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+from ..model.basis import Basis
+from ..model.model import Scenario
+from ..model.targets import Target, as_targets, coefficients, label
+from ..value import Value
+
+#: Takes a number of columns; gives the means (p × columns) and variances of as many linear estimators.
+Estimators = Callable[[int], tuple[Any, Any]]
+
+
+class Measure:
+    """The numerical side of a criterion."""
+
+    #: Whether the loss is differentiable wherever M is regular.
+    smooth = True
+    #: Whether the value is minus a logarithm of the loss, and not the loss itself.
+    logarithmic = False
+
+    def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
+        """The log of the loss, and a direction Ŷ of length one with d log(loss) = −tr(Ŷ'·dM·Ŷ)."""
+        raise NotImplementedError
+
+    def curvature(self, rows: Array, along: Array, direction: Array, width: Array) -> Array:
+        """F such that the Hessian through M⁻¹ is (FF')∘(EE'), for whitened rows and E = rows·Ŷ = `along`."""
+        return np.sqrt(2) * rows
+
+    def pieces(self, whitened: Array, along: Array) -> tuple[Array, Array]:
+        """For a loss that is not smooth: matrices whose largest eigenvalue it is, and their slopes.
+
+        `along` (..., B, J, s) has dC/dn_j = −Σ_b e_bj e_bj'. The results are (..., P, d, d) and
+        (..., P, J, d, d).
+        """
+        raise NotImplementedError
+
+    def mix(self, whitened: Array, roots: Array) -> Array:
+        """The direction for dual weights roots·roots' on the pieces."""
+        raise NotImplementedError
+
+    def floor(self, inner: Array, width: Array) -> Array:
+        """log κ from X'Q, where loss ≥ κ / tr(X'MX) for every M."""
+        raise NotImplementedError
+
+    def lmi(self, information: Any, targets: Array) -> tuple[Any, list[Any]]:
+        """The loss (its log, if logarithmic) in CVXPY, with the constraints that it needs."""
+        raise NotImplementedError
+
+    def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
+        """The same through linear estimators, with second-order cones."""
+        raise InputError("method='socp' cannot express this criterion. Use method='lmi' or 'epigraph'.")
+
+    def cones(self, size: int, width: int) -> list[int]:
+        """The orders of the semidefinite cones that `lmi` makes."""
+        return [size + width]
+
+
+class Working(NamedTuple):
+    """One scenario's targets in working coordinates."""
+
+    targets: Array  # p × s
+    offset: float = 0.0  # what the change of coordinates took off the log of the loss
+
+
+class Criterion(Value):
+    """The base of all criteria."""
+
+    _measure: Measure
+    _letter: str
+    #: Whether the targets are all the parameters, in any coordinates.
+    _complete = False
+
+    def _coefficients(self, scenario: Scenario, position: int, exact: bool) -> Array:
+        """The targets' gradients (columns) in the user's parameters."""
+        raise NotImplementedError
+
+    def _labels(self, scenario: Scenario) -> Sequence[str]:
+        """A name for each target."""
+        raise NotImplementedError
+
+    def _working(self, basis: Basis, index: int, targets: Array) -> Working:
+        """The targets in working coordinates."""
+        return Working(basis.rounded(index, basis.express(index, targets)))
+
+    def _meaning(self) -> str:
+        """The value in words."""
+        raise NotImplementedError
+
+
+class OfTargets(Criterion):
+    """A criterion on a list of targets; by default the parameters."""
+
+    of: tuple[Any, ...] | None
+
+    def __init__(self, of: Sequence[Target] | Target | None = None) -> None:
+        vars(self).update(of=as_targets("of", of))
+
+    def _coefficients(self, scenario: Scenario, position: int, exact: bool) -> Array:
+        return coefficients(self.of, scenario, position)
+
+    def _labels(self, scenario: Scenario) -> Sequence[str]:
+        return scenario.parameters if self.of is None else [label(target) for target in self.of]
+
+    def _subject(self) -> str:
+        return "the parameters" if self.of is None else ", ".join(map(label, self.of))
+
+
+class OfMeans(Criterion):
+    """A criterion on the mean curve, in every arm, at some times; by default the model's own."""
+
+    times: Array | None
+
+    def __init__(self, times: ArrayLike | None = None) -> None:
+        vars(self).update(times=None if times is None else np.atleast_1d(checks.array("times", times, 0, 1)))
+
+    def _at(self, scenario: Scenario) -> Array:
+        return scenario.times if self.times is None else self.times
+
+    def _coefficients(self, scenario: Scenario, position: int, exact: bool) -> Array:
+        rows = np.vstack(scenario._jacobians(self._at(scenario), exact))
+        if not rows.any():
+            raise InputError(f"times={checks.show(self.times)}: the mean there is known. Give other times.")
+        return rows.T
+
+    def _labels(self, scenario: Scenario) -> Sequence[str]:
+        return [f"the mean at {time:g}" for time in self._at(scenario)] * len(scenario._arms)
+
+
+def unit(direction: Array) -> tuple[Array, Array]:
+    """The log of each matrix's squared length, and the matrix at length one (zero stays zero)."""
+    size = np.einsum("...ij,...ij->...", direction, direction)
+    return np.log(size), direction / np.sqrt(np.where(size > 0, size, 1))[..., None, None]

@@ -1,0 +1,119 @@
+"""D and Ds: the volume of the confidence ellipsoid. The loss is det(C)^(1/s)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+from ..errors import InputError
+from ..model.basis import Basis, orthonormalise, product
+from ..model.targets import Target
+from .base import Estimators, Measure, OfTargets, Working
+
+
+def _padding(width: Array, size: int) -> Array:
+    """A diagonal of ones for the padded targets, which leaves a determinant as it is."""
+    return (np.arange(size) >= width[..., None])[..., None] * np.eye(size)
+
+
+class Determinant(Measure):
+    """For any independent targets."""
+
+    logarithmic = True
+
+    def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
+        padding = np.broadcast_to(
+            _padding(width, whitened.shape[-1]), (*whitened.shape[:-2], *whitened.shape[-1:] * 2)
+        )
+        columns, root = np.linalg.qr(np.concatenate([whitened, padding], axis=-2))
+        log_det = 2 * np.log(np.abs(linalg.diagonal(root))).sum(axis=-1)
+        return log_det / width, columns[..., : whitened.shape[-2], :] / np.sqrt(width)[..., None, None]
+
+    def curvature(self, rows: Array, along: Array, direction: Array, width: Array) -> Array:
+        # FF' = rows·(2I − P)·rows', where P = sŶŶ' projects on the targets.
+        projected = along @ (direction.mT * width[..., None, None])[..., None, :, :]
+        return np.sqrt(2) * rows + (1 - np.sqrt(2)) * projected
+
+    def floor(self, inner: Array, width: Array) -> Array:
+        # det(X'Q)² ≤ det(X'MX)·det C, and det(X'MX) ≤ (tr(X'MX)/s)^s.
+        return np.log(width) + 2 * np.linalg.slogdet(inner + _padding(width, inner.shape[-1]))[1] / width
+
+    def lmi(self, information: Any, targets: Array) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        size, width = targets.shape
+        columns, root = np.linalg.qr(targets)
+        shift = 2 * np.log(np.abs(np.diag(root))).sum()
+        if width == size:
+            return (shift - cp.log_det(information)) / width, []
+        # The information on the targets is the largest T with QTQ' ⪯ M.
+        part = cp.Variable((width, width), symmetric=True)
+        return (shift - cp.log_det(part)) / width, [information - columns @ part @ columns.T >> 0]
+
+    def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        # Sagnol and Harman: det C⁻¹ is the largest Π Λ_kk over estimators of QΛ, for a lower
+        # triangular Λ, whose k-th variance is at most Λ_kk.
+        width = targets.shape[1]
+        columns, root = np.linalg.qr(targets)
+        shift = 2 * np.log(np.abs(np.diag(root))).sum()
+        means, variances = estimators(width)
+        lower = cp.vec_to_upper_tri(cp.Variable(width * (width + 1) // 2)).T
+        scale = lower[np.arange(width), np.arange(width)]
+        return (shift - cp.sum(cp.log(scale))) / width, [means == columns @ lower, variances <= scale]
+
+    def cones(self, size: int, width: int) -> list[int]:
+        return [size, 2 * width]
+
+
+class FullDeterminant(Determinant):
+    """For all the parameters: Q = I, so that the whitened targets are triangular already."""
+
+    def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
+        real = np.arange(whitened.shape[-1]) < width[..., None]
+        log_det = 2 * np.log(np.where(real, linalg.diagonal(whitened), 1)).sum(axis=-1)
+        direction = np.zeros_like(whitened)
+        linalg.diagonal(direction)[...] = real / np.sqrt(width)[..., None]
+        return log_det / width, direction
+
+    def curvature(self, rows: Array, along: Array, direction: Array, width: Array) -> Array:
+        return rows
+
+
+class DOptimal(OfTargets):
+    """Make the joint confidence region of the targets `of` (by default all parameters) smallest.
+
+    The value is the log determinant of their information, per subject; larger is better.
+    """
+
+    _letter = "D"
+
+    def __init__(self, of: Sequence[Target] | Target | None = None) -> None:
+        super().__init__(of)
+        vars(self).update(_complete=of is None, _measure=FULL_DETERMINANT if of is None else DETERMINANT)
+
+    def _working(self, basis: Basis, index: int, targets: Array) -> Working:
+        # Only the targets' span matters, so they are made orthonormal too.
+        width = targets.shape[1]
+        if orthonormalise(targets, 1e-13).null.size:
+            raise InputError(
+                f"of=[{self._subject()}] are not independent: one follows from the others. Leave it out."
+            )
+        expressed = basis.express(index, targets)
+        found = orthonormalise(expressed, 0)
+        whole = width == basis.rank[index]
+        columns = (
+            np.eye(len(expressed), width) if whole else product(expressed, found.transform).astype(float)
+        )
+        return Working(columns, -2 * found.log_det / width)
+
+    def _meaning(self) -> str:
+        return "log det of the information" + ("" if self.of is None else f" on {self._subject()}")
+
+
+DETERMINANT, FULL_DETERMINANT = Determinant(), FullDeterminant()

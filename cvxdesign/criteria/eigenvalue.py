@@ -1,0 +1,46 @@
+"""E: the variance of the worst-estimated combination of length one. The loss is λmax(C)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from .base import Measure, OfTargets, unit
+
+
+class Eigenvalue(Measure):
+    smooth = False
+
+    def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
+        finite = np.isfinite(whitened).all(axis=(-2, -1))[..., None, None]
+        top = np.linalg.svd(np.where(finite, whitened, 0), full_matrices=False)[2][..., :1, :]
+        return unit(whitened @ top.mT @ top)
+
+    def pieces(self, whitened: Array, along: Array) -> tuple[Array, Array]:
+        by_time = np.swapaxes(along, -3, -2)
+        return (whitened.mT @ whitened)[..., None, :, :], -(by_time.mT @ by_time)[..., None, :, :, :]
+
+    def mix(self, whitened: Array, roots: Array) -> Array:
+        return whitened @ roots[..., 0, :, :]
+
+    def floor(self, inner: Array, width: Array) -> Array:
+        # For W = Q'X: tr(X'QW)² ≤ tr(X'MX)·tr(W'CW), and tr(W'CW) ≤ λmax(C)·|W|².
+        return unit(inner)[0]
+
+    def lmi(self, information: Any, targets: Array) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        largest = cp.Variable()
+        cover = largest * np.eye(targets.shape[1])
+        return largest, [cp.bmat([[information, targets], [targets.T, cover]]) >> 0]
+
+
+class EOptimal(OfTargets):
+    """Make the covariance's largest eigenvalue smallest, for the targets `of` (by default all parameters)."""
+
+    _measure, _letter = Eigenvalue(), "E"
+
+    def _meaning(self) -> str:
+        return f"largest eigenvalue of the covariance of {self._subject()}"

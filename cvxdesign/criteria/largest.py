@@ -1,0 +1,55 @@
+"""G: the largest of the variances. The loss is max C_kk."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+from .base import Estimators, Measure, OfMeans, unit
+
+
+class Largest(Measure):
+    smooth = False
+
+    def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
+        worst = linalg.squares(whitened.mT).argmax(axis=-1)
+        return unit(whitened * (np.arange(whitened.shape[-1]) == worst[..., None, None]))
+
+    def pieces(self, whitened: Array, along: Array) -> tuple[Array, Array]:
+        slopes = -np.einsum("...bjs,...bjs->...sj", along, along)
+        return linalg.squares(whitened.mT)[..., None, None], slopes[..., None, None]
+
+    def mix(self, whitened: Array, roots: Array) -> Array:
+        return whitened * roots[..., None, :, 0, 0]
+
+    def floor(self, inner: Array, width: Array) -> Array:
+        # (x_k'q_k)² ≤ x_k'Mx_k·C_kk for each target; add them up.
+        return np.log(linalg.squares(linalg.diagonal(inner)))
+
+    def lmi(self, information: Any, targets: Array) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        largest = cp.Variable((1, 1))
+        cones = [cp.bmat([[information, q[:, None]], [q[None], largest]]) >> 0 for q in targets.T if q.any()]
+        return largest[0, 0], cones
+
+    def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        means, variances = estimators(targets.shape[1])
+        return cp.max(variances), [means == targets]
+
+    def cones(self, size: int, width: int) -> list[int]:
+        return [size + 1] * width
+
+
+class GOptimal(OfMeans):
+    """Make the largest variance of the fitted curve at `times` (by default the model's own) smallest."""
+
+    _measure, _letter = Largest(), "G"
+
+    def _meaning(self) -> str:
+        return "largest variance of the fitted curve"

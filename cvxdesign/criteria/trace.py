@@ -1,0 +1,87 @@
+"""A, c and I: sums of variances. The loss is tr C."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+from ..model.basis import Basis
+from ..model.model import Scenario
+from ..model.targets import Target, as_target, coefficients, label
+from .base import Criterion, Estimators, Measure, OfMeans, OfTargets, Working, unit
+
+
+class Trace(Measure):
+    def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
+        return unit(whitened)
+
+    def floor(self, inner: Array, width: Array) -> Array:
+        # Cauchy-Schwarz: tr(X'Q)² ≤ tr(X'MX)·tr C.
+        return 2 * np.log(np.abs(linalg.diagonal(inner).sum(axis=-1)))
+
+    def lmi(self, information: Any, targets: Array) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        # By a Schur complement, the block matrix is semidefinite exactly when cover ⪰ Q'M⁻Q.
+        cover = cp.Variable((targets.shape[1],) * 2, symmetric=True)
+        return cp.trace(cover), [cp.bmat([[information, targets], [targets.T, cover]]) >> 0]
+
+    def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        # Gauss-Markov: the best unbiased linear estimators have the variances in C.
+        means, variances = estimators(targets.shape[1])
+        return cp.sum(variances), [means == targets]
+
+
+TRACE = Trace()
+
+
+class AOptimal(OfTargets):
+    """Make the sum of the variances of the targets `of` (by default all parameters) smallest."""
+
+    _measure, _letter = TRACE, "A"
+
+    def _meaning(self) -> str:
+        return f"sum of the variances of {self._subject()}"
+
+
+class COptimal(Criterion):
+    """Make the variance of one target smallest.
+
+    A target is a parameter's name, a vector or dict of coefficients, or a function of the named parameters.
+    """
+
+    _measure, _letter = TRACE, "c"
+    target: Any
+
+    def __init__(self, target: Target) -> None:
+        vars(self).update(target=as_target("target", target))
+
+    def _coefficients(self, scenario: Scenario, position: int, exact: bool) -> Array:
+        return coefficients([self.target], scenario, position)
+
+    def _labels(self, scenario: Scenario) -> Sequence[str]:
+        return [label(self.target)]
+
+    def _meaning(self) -> str:
+        return f"variance of {label(self.target)}"
+
+
+class IOptimal(OfMeans):
+    """Make the mean variance of the fitted curve at `times` (by default the model's own) smallest."""
+
+    _measure, _letter = TRACE, "I"
+
+    def _working(self, basis: Basis, index: int, targets: Array) -> Working:
+        columns = super()._working(basis, index, targets).targets
+        columns = columns / np.sqrt(columns.shape[1])
+        # The trace depends on QQ' alone, so p columns are enough.
+        return Working(linalg.triangle(columns.T) if columns.shape[1] > len(columns) else columns)
+
+    def _meaning(self) -> str:
+        return "mean variance of the fitted curve"

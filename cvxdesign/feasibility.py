@@ -1,0 +1,115 @@
+"""Whether any design meets the constraints, and if not, which of them conflict."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .checks import Array, show
+from .constraints import Bounds, Constraint
+from .errors import InfeasibleError, InputError, SolverError
+from .region import Region, compile_region
+
+#: The most time that HiGHS gets to find a whole-number design that meets the constraints.
+_SECONDS = 60.0
+
+
+def nearest(region: Region, counts: Array, whole: bool) -> Array | None:
+    """An allowed design close to `counts` (in the sum of distances), or None if there is none."""
+    from scipy import optimize, sparse
+
+    lower, _, reach, rows, visits, limits, slack, equal, step, least = (part[0] for part in region)
+    if not whole:
+        step, least, visits = np.ones_like(step), np.zeros_like(least), np.zeros_like(visits)
+    low, high = (np.ceil(lower / step), np.floor(reach / step)) if whole else (lower, reach)
+    if (low > high).any():
+        return None
+    count, diagonal = len(lower), sparse.diags_array
+    size = np.maximum(np.abs(rows * step).max(axis=1), visits.max(axis=1))
+    size = np.where(size > 0, size, 1.0) * 1e-3  # so that HiGHS's tolerance is far below one item
+    # The variables: blocks of items, whether each time is visited, and the distances from `counts`.
+    eye, none = sparse.eye_array(count), np.full(count, np.inf)
+    matrix = sparse.block_array(
+        [
+            [sparse.csr_array(rows * step / size[:, None]), sparse.csr_array(visits / size[:, None]), None],
+            [eye, diagonal(-high), None],
+            [eye, diagonal(-least / step), None],
+            [diagonal(step), None, -eye],
+            [diagonal(step), None, eye],
+        ]
+    )
+    below = np.concatenate([np.where(equal, limits - slack, -np.inf) / size, -none, 0 * low, -none, counts])
+    above = np.concatenate([(limits + slack) / size, 0 * low, none, counts, none])
+    found = optimize.milp(
+        np.repeat([0.0, 0.0, 1.0], count),
+        constraints=optimize.LinearConstraint(matrix, below, above),
+        bounds=optimize.Bounds(
+            np.concatenate([low, 0 * low, 0 * low]), np.concatenate([high, 0 * low + 1, none])
+        ),
+        integrality=np.repeat([whole, whole, False], count),
+        options={"time_limit": _SECONDS, "mip_rel_gap": 0.5},
+    )
+    if found.status == 2:
+        return None
+    if found.x is not None:
+        design = np.rint(found.x[:count]) * step + 0.0 if whole else found.x[:count]
+        if not whole or region.allows(design[None], True)[0]:
+            return design
+    raise SolverError(
+        f"HiGHS could not settle whether any design meets the constraints ({found.message}). "
+        "Loosen them, or state them with rounder numbers."
+    )
+
+
+def conflict(
+    count: int, items: float | None, constraints: Sequence[Constraint], whole: bool
+) -> InfeasibleError:
+    """The error for an impossible set. It names a subset from which none can be left out."""
+
+    def possible(parts: Sequence[Constraint | None]) -> bool:
+        total, chosen = items if None in parts else None, [part for part in parts if part is not None]
+        try:
+            region = compile_region(count, total, chosen)[0]
+        except InputError:  # nothing bounds these designs, so give them ample room
+            region = compile_region(count, total, [*chosen, Bounds(upper=1e6)])[0]
+        return nearest(region, region.lower[0], whole) is not None
+
+    needed: list[Constraint | None] = [*([] if items is None else [None]), *constraints]
+    for position in reversed(range(len(needed))):
+        rest = needed[:position] + needed[position + 1 :]
+        if not possible(rest):
+            needed = rest
+    names = [f"items={items:g}" if part is None else repr(part) for part in needed]
+    kind = "whole-number design" if whole else "design"
+    if len(names) == 1:
+        return InfeasibleError(f"No {kind} meets {names[0]}. Loosen it.")
+    return InfeasibleError(f"No {kind} meets {' and '.join(names)} together. Loosen one of them.")
+
+
+def admit(region: Region, labels: Sequence[str], counts: Array, convex: bool, nearly: float) -> Array:
+    """A user's design, moved into the region if it misses by less than the share `nearly`; else an error."""
+    lower, upper, step, least = region.lower[0], region.upper[0], region.step[0], region.least[0]
+    allowance = nearly * counts.sum()
+
+    def refuse(reason: str) -> InputError:
+        return InputError(
+            f"counts={show(counts)} break {reason}. Change them, or let round() find allowed ones."
+        )
+
+    outside = np.flatnonzero((counts < lower - allowance) | (counts > upper + allowance))
+    if outside.size:
+        j = outside[0]
+        raise refuse(f"Bounds: {counts[j]:g} at position {j} is not from {lower[j]:g} to {upper[j]:g}")
+    if step.max() > 1 and (counts % step != 0).any():
+        raise refuse(f"MultipleOf({step.max():g})")
+    if least.max() > 1 and ((counts > 0) & (counts < least)).any():
+        raise refuse(f"MinPerVisit: each count must be 0 or at least {least.max():g}")
+    excess = region.excess(counts[None], not convex)[0]
+    broken = np.flatnonzero(excess > allowance * np.abs(region.rows[0]).max(axis=1))
+    settled = counts[None] if region.allows(counts[None], False)[0] else region.settle(counts[None])
+    if not broken.size:
+        broken = np.flatnonzero(region.excess(settled, not convex)[0] > 0)
+    if broken.size:
+        raise refuse(f"{labels[broken[0]]} by {excess[broken[0]]:.3g}")
+    return settled[0]

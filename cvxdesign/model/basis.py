@@ -1,0 +1,154 @@
+"""Working coordinates: parameters in which the regressors are orthonormal.
+
+Designs do not depend on how a model is parametrised, but rounding errors do. All numerical work
+uses the regressors A·S and the targets S'Q, for a matrix S that is found here. Where floats would
+lose too much (a cubic in calendar years), S is found and applied in 200-digit arithmetic.
+"""
+
+from __future__ import annotations
+
+import decimal
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+from .blocks import Blocks
+from .model import Scenario, reduce
+
+_EPS = float(np.finfo(float).eps)
+_WIDE = decimal.Context(prec=200)
+_decimals = np.frompyfunc(Decimal, 1, 1)
+#: Above this condition number, floats do not orthonormalise well enough.
+_FLOAT_CONDITION = 1e5
+
+
+class Orthonormal(NamedTuple):
+    """The result of Gram-Schmidt in wide arithmetic."""
+
+    transform: Array  # p × rank, Decimals
+    null: Array  # p × (p − rank), Decimals: the combinations of columns that vanish
+    log_det: float  # of the transform, if it is square
+    condition: float  # of the independent columns, each scaled to length one
+
+
+def orthonormalise(matrix: Array, tolerance: float) -> Orthonormal:
+    """Make the columns orthonormal. One that keeps less than `tolerance` of its length is dependent."""
+    with decimal.localcontext(_WIDE):
+        rows, count = matrix.shape
+        work = np.vstack([_decimals(matrix), _decimals(np.eye(count))])
+        lengths = np.array([column.dot(column).sqrt() for column in work[:rows].T])
+        kept: list[int] = []
+        log_det = 0.0
+        for k, column in enumerate(work.T):
+            for earlier in kept:
+                column -= work[:, earlier] * work[:rows, earlier].dot(column[:rows])
+            length = column[:rows].dot(column[:rows]).sqrt()
+            if length > lengths[k] * Decimal(tolerance) and lengths[k] > 1e-290:
+                column /= length
+                log_det -= float(length.ln(decimal.Context(prec=20)))
+                kept.append(k)
+            else:
+                share = np.abs(column[rows:]) * lengths
+                column[rows : rows + k][(share <= lengths[k] * Decimal("1e-9"))[:k].astype(bool)] = Decimal(0)
+        transform = work[rows:, kept]
+        condition = float(np.linalg.norm((transform * lengths[:, None]).astype(float)))
+        return Orthonormal(transform, np.delete(work[rows:], kept, axis=1), log_det, condition)
+
+
+def product(left: Array, right: Array) -> Array:
+    """left·right; in wide arithmetic if either holds Decimals."""
+    if object not in (left.dtype, right.dtype):
+        return left @ right
+    with decimal.localcontext(_WIDE):
+        return _decimals(left) @ _decimals(right)
+
+
+class Basis:
+    """The blocks of a list of scenarios in working coordinates, and the way there for targets."""
+
+    def __init__(self, scenarios: Sequence[Scenario]) -> None:
+        blocks, sizes, accuracy = reduce(scenarios)
+        self.rank = sizes.copy()
+        self.size = sizes
+        self.wide: dict[int, Orthonormal] = {}
+        regressors = blocks.regressors
+        self.transform, self.log_det, condition = self._in_floats(blocks)
+        self.noise = np.maximum(accuracy, _EPS) * condition  # the relative error of the regressors
+        hard = np.flatnonzero(~(condition < _FLOAT_CONDITION))
+        if hard.size:
+            regressors = regressors.copy()
+            for index in hard.tolist():
+                self._in_decimals(index, scenarios[index], regressors[index], accuracy[index])
+        regressors = regressors @ self.transform[:, None]
+        # With as many parameters as times, the means themselves are the best coordinates: the
+        # symmetries between times are then exact, which the whole-number search needs.
+        count, times = regressors.shape[1:3]
+        self.saturated = (self.rank == times) & (count == 1)
+        if self.saturated.any():
+            square = regressors[self.saturated, 0, :, :times]
+            self.transform[self.saturated, :, :times] @= np.linalg.inv(square)
+            self.log_det[self.saturated] -= np.linalg.slogdet(square)[1]
+            regressors[self.saturated, 0, :, :times] = np.eye(times)
+        self.blocks = blocks._replace(regressors=regressors)
+
+    @property
+    def spare(self) -> Array:
+        """1 for each coordinate that only pads a scenario to the common size."""
+        return (np.arange(self.size.max()) >= self.rank[:, None]).astype(float)
+
+    def _in_floats(self, blocks: Blocks) -> tuple[Array, Array, Array]:
+        count, _, _, width = blocks.regressors.shape
+        seen = (blocks.regressors * (blocks.precision > 0)[..., None]).reshape(count, -1, width)
+        spare = self.spare
+        scale = np.sqrt(linalg.squares(seen.mT)) + spare
+        scale[(scale < 1e-140) | (scale > 1e140)] = np.nan  # their squares leave the floats' range
+        columns = np.concatenate([seen / scale[:, None], spare[:, None] * np.eye(width)], axis=1)
+        inverse = linalg.invert_lower(linalg.triangle(columns))
+        condition = np.sqrt(linalg.squares(inverse.reshape(count, -1)))
+        log_det = np.log(linalg.diagonal(inverse) / scale).sum(axis=-1)
+        return inverse.mT * ((1 - spare) / scale)[:, :, None], log_det, condition
+
+    def _in_decimals(self, index: int, scenario: Scenario, regressors: Array, accuracy: float) -> None:
+        """Orthonormalise one scenario's regressors, in place."""
+        arms = scenario._arms
+        jacobians = scenario._jacobians(scenario.times, exact=True)
+        seen = [
+            rows if arm.retention is None else rows[arm.retention > 0]
+            for arm, rows in zip(arms, jacobians, strict=True)
+        ]
+        found = self.wide[index] = orthonormalise(np.vstack(seen), max(1e3 * accuracy, 1e-150))
+        rank = self.rank[index] = found.transform.shape[1]
+        regressors[...] = 0
+        working = np.array([product(rows, found.transform) for rows in jacobians], dtype=float)
+        working = np.repeat(working, [arm._shape[0] for arm in arms], axis=0)
+        regressors[: len(working), :, :rank] = working
+        self.transform[index] = np.diag(np.arange(regressors.shape[-1]) < rank)
+        self.log_det[index] = found.log_det
+        self.noise[index] = accuracy * found.condition if accuracy else _EPS
+
+    def lost(self, index: int, targets: Array) -> Array:
+        """Which targets (columns) no design at all can estimate under one scenario."""
+        if self.rank[index] == self.size[index]:
+            return np.zeros(targets.shape[1], dtype=bool)
+        null = self.wide[index].null.T
+        along, size = product(null, targets), product(np.abs(null), np.abs(targets))
+        return (np.abs(along) > size * Decimal("1e-10")).any(axis=0).astype(bool)
+
+    def express(self, index: int, targets: Array) -> Array:
+        """Targets (columns) in one scenario's working coordinates; Decimals if those needed them."""
+        if index in self.wide:
+            targets = product(self.wide[index].transform.T, targets)
+        return product(self.transform[index, : len(targets)].T, targets)
+
+    def rounded(self, index: int, targets: Array) -> Array:
+        """Expressed targets as floats. The mean at one time of a saturated model is exactly a unit vector."""
+        targets = targets.astype(float)
+        if self.saturated[index]:
+            unit = np.abs(targets - 1) < 1e-12
+            clean = (unit | (np.abs(targets) < 1e-12)).all(axis=0) & (unit.sum(axis=0) == 1)
+            targets[:, clean] = unit[:, clean]
+        return targets

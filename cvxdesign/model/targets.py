@@ -1,0 +1,155 @@
+"""Targets: the quantities that a study is meant to estimate."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Array, show
+from ..errors import InputError
+from ..value import Value
+from .differentiate import differentiate
+from .model import Scenario
+
+Target = str | Mapping[str, float] | Callable[..., float] | ArrayLike
+
+
+class Gradients(Value):
+    """What a saved result keeps of a user's function: its gradient under each model."""
+
+    label: str
+    gradients: tuple[Array, ...]
+
+    def __init__(self, label: str, gradients: Sequence[ArrayLike]) -> None:
+        if not isinstance(gradients, list | tuple):
+            raise InputError(f"gradients={show(gradients)} is not a list. Give one gradient per model.")
+        vars(self).update(
+            label=str(label), gradients=tuple(checks.array("gradients", g, 1) for g in gradients)
+        )
+
+
+def as_target(name: str, target: Any) -> Any:
+    """A checked copy of a target."""
+    if isinstance(target, str | Gradients) or callable(target):
+        return target
+    if isinstance(target, Mapping):
+        return {key: checks.number(f"{name}[{key!r}]", value) for key, value in target.items()}
+    return checks.array(name, target, 1)
+
+
+def as_targets(name: str, targets: Any) -> tuple[Any, ...] | None:
+    """A checked list of targets. One target alone counts as a list of one."""
+    if targets is None:
+        return None
+    listed = isinstance(targets, list | tuple) or np.ndim(targets) > 0
+    if listed and not 1 <= len(targets) <= checks.MAX_TIMES:
+        raise InputError(f"{name}={show(targets)} must list from 1 to {checks.MAX_TIMES:,} targets.")
+    if not listed or all(isinstance(entry, int | float | np.number) for entry in targets):
+        targets = [targets]
+    return tuple(as_target(name, target) for target in targets)
+
+
+def label(target: Any) -> str:
+    """A short name for a target."""
+    if isinstance(target, Gradients):
+        return target.label
+    if isinstance(target, Mapping):
+        terms = [
+            f"{'-' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} '}{n}" for n, c in target.items()
+        ]
+        return " ".join(terms).removeprefix("+ ")
+    if callable(target):
+        return getattr(target, "__name__", "function").replace("<lambda>", "function")
+    return target if isinstance(target, str) else show(target)
+
+
+def coefficients(targets: Sequence[Any] | None, scenario: Scenario, position: int) -> Array:
+    """The targets' gradients as columns, under the model at `position` in a list. None is all parameters."""
+    if targets is None:
+        return np.eye(len(scenario.parameters))
+    return np.column_stack([gradient(target, scenario, position) for target in targets])
+
+
+def gradient(target: Any, scenario: Scenario, position: int) -> Array:
+    """The derivatives of one target by the parameters."""
+    names = scenario.parameters
+    vector = np.zeros(len(names))
+    if isinstance(target, Gradients):
+        if position >= len(target.gradients):
+            raise InputError(f"target={target.label!r} was saved for fewer models. Give the function again.")
+        vector = target.gradients[position]
+    elif callable(target):
+        vector = _differentiate(target, scenario)
+    elif isinstance(target, str | Mapping):
+        for name, coefficient in ({target: 1.0} if isinstance(target, str) else target).items():
+            if name not in names:
+                raise InputError(f"target={show(name)} is not a parameter. {checks.hint(name, names)}")
+            vector[names.index(name)] = coefficient
+    else:
+        vector = target
+    if len(vector) != len(names):
+        raise InputError(
+            f"target={label(target)} has {len(vector)} coefficients. "
+            f"Give {len(names)}, one for each of: {', '.join(names)}."
+        )
+    if not vector.any():
+        raise InputError(f"target={label(target)} does not change with any parameter. Give one that does.")
+    return vector
+
+
+def _differentiate(function: Callable[..., float], scenario: Scenario) -> Array:
+    """The gradient of a function that takes some of the parameters by name; `arm_name` for `arm.name`."""
+    names, nominal = scenario.parameters, scenario._nominal
+    known = {name.replace(".", "_"): index for index, name in enumerate(names)}
+    used: dict[str, int] = {}
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except ValueError:
+        raise InputError(f"target={label(function)} has no named arguments. Name the parameters.") from None
+    for argument in arguments:
+        if argument.name in known:
+            used[argument.name] = known[argument.name]
+        elif argument.kind is argument.VAR_KEYWORD:
+            used.update({name: index for index, name in enumerate(names) if index not in used.values()})
+        elif argument.default is argument.empty:
+            raise InputError(
+                f"target={label(function)} takes {argument.name!r}, which is not a parameter. "
+                f"{checks.hint(argument.name, known)}"
+            )
+
+    def at(point: Sequence[float]) -> Array:
+        vector = np.zeros(len(names))
+        try:
+            if used:
+                slopes = differentiate(
+                    lambda values: function(**dict(zip(used, values, strict=True))), point
+                )[0]
+                vector[list(used.values())] = slopes.reshape(len(used))
+        except Exception as error:
+            problem = f"failed ({error!r})"
+        else:
+            if np.isfinite(vector).all():
+                return vector
+            problem = "has no finite derivative"
+        raise InputError(
+            f"target={label(function)} {problem} at {show(dict(zip(used, point, strict=True)))}. It must "
+            "return one real number near the curve's nominal values; a linear curve takes them as arguments."
+        )
+
+    values = [nominal[index] for index in used.values()]
+    # Without nominal values only a linear function has a meaning: it has the same gradient everywhere.
+    vector, *others = (
+        at([probe + 0.37 * k if value is None else value for k, value in enumerate(values)])
+        for probe in ((1.0, 2.6) if None in values else (0.0,))
+    )
+    if others and not np.allclose(vector, others[0], rtol=1e-9, atol=0):
+        raise InputError(
+            f"target={label(function)} is not linear, so it needs nominal values. "
+            "Give them to the curve, as in Line(intercept=1, slope=2)."
+        )
+    return vector

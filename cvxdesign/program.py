@@ -1,0 +1,157 @@
+"""Models and a criterion as arrays: what solvers and the certificate work on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import linalg, stacks
+from .checks import Array
+from .criteria.base import Criterion, Measure
+from .criteria.pooling import GEOMETRIC_MEAN, MEAN, WORST, Pool
+from .errors import NotEstimableError
+from .model.basis import Basis
+from .model.blocks import Blocks, padded
+from .model.model import Scenario
+from .model.several import AnyModel, Maximin, scenarios_of
+
+
+class Program(NamedTuple):
+    """N problems of one shape, each with K scenarios. With N = 1 it serves any number of designs."""
+
+    measure: Measure
+    pool: Pool
+    blocks: Blocks  # (N, K, B, ...), in working coordinates
+    targets: Array  # (N, K, p, s)
+    spare: Array  # (N, K, p): 1 for a coordinate that only pads
+    width: Array  # (N, K): the number of real targets
+    weights: Array  # (N, K): for the pool
+    degree: Array  # (N,): with `shift`, turns the log of a D-loss into log det in the user's parameters
+    shift: Array  # (N,)
+    noise: Array  # (N,): the relative error of the regressors
+
+    @property
+    def smooth(self) -> bool:
+        return self.measure.smooth and self.pool.smooth
+
+    @property
+    def times(self) -> int:
+        return self.blocks.precision.shape[-1]
+
+    def value(self, log_loss: Array) -> tuple[Array, Array]:
+        """The criterion's value as users see it, and how much it improves as the log of the loss falls."""
+        if self.pool.smooth and self.measure.logarithmic:
+            return -self.degree * (log_loss + self.shift), self.degree
+        value = np.exp(log_loss if self.pool.smooth else -log_loss)
+        return value, value
+
+    def at_times(self, times: Array) -> Program:
+        """The same problems on a subset of the times."""
+        return self._replace(blocks=self.blocks.at_times(times))
+
+    def apart(self) -> Program:
+        """Each scenario as a problem of its own."""
+        scenarios = self.width.shape[1]
+        blocks, targets, spare, width = (
+            stacks.apply(lambda array: array.reshape(self.width.size, 1, *array.shape[2:]), part)
+            for part in (self.blocks, self.targets, self.spare, self.width)
+        )
+        ones = np.ones(width.shape)  # type: ignore[attr-defined]
+        pool = GEOMETRIC_MEAN if self.measure.logarithmic else MEAN
+        noise = np.repeat(self.noise, scenarios)
+        return Program(self.measure, pool, blocks, targets, spare, width, ones, ones[:, 0], 0 * noise, noise)  # type: ignore[arg-type]
+
+    def cost(self) -> int:
+        """About how many numbers one design's derivatives take."""
+        _, scenarios, blocks, times, rank = self.blocks.factor.shape
+        size, width = self.targets.shape[-2:]
+        pieces = 0 if self.measure.smooth else width * min(width, size)
+        return (
+            scenarios * times * (blocks * (min(times, rank * width + size * width) + rank + width) + pieces)
+        )
+
+
+def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
+    """The program of problems that share a measure, a kind of model and a number of scenarios.
+
+    The weights of a maximin program are still zero: see `solvers.optimum.with_references`.
+    """
+    count = len(models)
+    if isinstance(models[0], Scenario):
+        scenarios: Sequence[Scenario] = models  # type: ignore[assignment]
+        prior = np.ones((count, 1))
+    else:
+        listed = [scenarios_of(model) for model in models]
+        scenarios = [scenario for members, _ in listed for scenario in members]
+        prior = np.array([weights for _, weights in listed])
+    each = prior.shape[1]
+    basis = Basis(scenarios)
+    spare, measure = basis.spare, criteria[0]._measure
+
+    def working(index: int) -> tuple[Array, float]:
+        criterion, scenario = criteria[index // each], scenarios[index]
+        given = criterion._coefficients(scenario, index % each, index in basis.wide)
+        lost = basis.lost(index, given)
+        if lost.any():
+            raise not_estimable(criterion, scenario, lost, f" in models[{index % each}]" if each > 1 else "")
+        return criterion._working(basis, index, given)
+
+    if criteria[0]._complete:
+        for index in np.flatnonzero(basis.rank < basis.size):
+            working(index)  # raises
+        targets = (1 - spare)[:, None, :] * np.eye(spare.shape[1])
+        width, offset = basis.rank, 2 * basis.log_det / basis.rank
+    else:
+        parts, offsets = zip(*map(working, range(len(scenarios))), strict=True)
+        targets = padded([part[None] for part in parts])
+        width, offset = np.array([part.shape[1] for part in parts]), np.array(offsets)
+
+    def nested(array: Array) -> Array:
+        return array.reshape(count, each, *array.shape[1:])
+
+    degree = (prior * nested(width)).sum(axis=1)
+    if isinstance(models[0], Maximin):
+        pool: Pool = WORST
+        weights = np.zeros_like(prior)
+    elif measure.logarithmic:
+        pool, weights = GEOMETRIC_MEAN, prior * nested(width) / degree[:, None]
+    else:
+        pool, weights = MEAN, prior
+    shift = (weights * nested(offset)).sum(axis=1)
+    blocks = stacks.apply(nested, basis.blocks)
+    noise = nested(basis.noise).max(axis=1)
+    return Program(
+        measure, pool, blocks, nested(targets), nested(spare), nested(width), weights, degree, shift, noise
+    )
+
+
+def not_estimable(criterion: Criterion, scenario: Scenario, lost: Array, where: str) -> NotEstimableError:
+    """The error for targets that no design on the model's times can estimate."""
+    names = list(dict.fromkeys(np.array(criterion._labels(scenario))[lost].tolist()))
+    listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+    seen = min(
+        len(arm.times) if arm.retention is None else (arm.retention > 0).sum() for arm in scenario._arms
+    )
+    needed = max(len(arm.parameters) for arm in scenario._arms)
+    if seen < needed:
+        reason = f"times has {seen} with subjects present, but the curve has {needed} parameters. Add times"
+    else:
+        curves = " and ".join(repr(arm.curve) for arm in scenario._arms)
+        reason = (
+            f"at these times curve={curves} is flat in them, or their effects cannot be told apart. "
+            "Change the nominal values or the times"
+        )
+    return NotEstimableError(f"No design can estimate {listed}{where}: {reason}, or choose a simpler curve.")
+
+
+def least_times(program: Program, arms: int) -> int:
+    """A number of times with items below which no design can estimate the targets."""
+    targets = program.targets[0]
+    if program.measure.logarithmic:
+        rank = program.width.max()
+    else:
+        lengths = np.sqrt(linalg.squares(targets.mT))[:, None, :]
+        rank = np.linalg.matrix_rank(targets / np.where(lengths > 0, lengths, 1), tol=1e-9).max()
+    return -(-int(rank) // arms)
