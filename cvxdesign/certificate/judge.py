@@ -1,0 +1,90 @@
+"""A design together with a bound: how efficient it is proven to be."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import stacks
+from ..checks import Array
+from ..program import Program
+from ..region import Region
+from ..solvers.newton import RIDGE, Iterate, minimise
+from ..solvers.objectives import Linear
+from .bound import Bound, approximate_bound, majorant, slopes_at, witness
+from .loss import Loss, information, loss_from
+
+#: "Optimal" means an efficiency bound of at least one less this: for a smooth criterion and a regular M,
+SMOOTH_TOLERANCE = 1e-9
+#: and for E, G, maximin and singular designs.
+ROUGH_TOLERANCE = 1e-6
+
+
+class Verdict(NamedTuple):
+    """Designs with their losses and a bound each."""
+
+    counts: Array
+    loss: Loss
+    bound: Bound
+    steps: Array  # the Newton steps that led to each
+    shown: Bound | None = None  # the designs' own bounds, for the sensitivity, where `bound` is another's
+
+    @property
+    def gap(self) -> Array:
+        """Minus the log of the proven efficiency."""
+        gap = self.loss.pooled + self.loss.margin - self.bound.floor
+        return np.where(np.isnan(gap), np.inf, gap)
+
+
+def tolerance(program: Program, singular: Array) -> Array:
+    """How far from one the bound of an "optimal" design may be."""
+    return np.where(singular | (not program.smooth), ROUGH_TOLERANCE, SMOOTH_TOLERANCE)
+
+
+def efficiency_bound(program: Program, gap: Array) -> Array:
+    """The bound that users see.
+
+    It also allows for the error in the Jacobian itself. That error tilts the criterion, which changes
+    a design's efficiency in proportion to its distance from the optimum.
+    """
+    noise, gap = 8 * program.noise, np.maximum(gap, 0)
+    return np.exp(-gap - noise * np.sqrt(gap) - noise**2)
+
+
+def judge(program: Program, region: Region, counts: Array, multipliers: Array | None = None) -> Verdict:
+    """Theorem 1, from the counts and the model alone.
+
+    `multipliers` for the rows may be offered; otherwise a linear program finds the best ones.
+    """
+    found = information(program, counts)
+    losses = loss_from(program, found)
+    anchor = counts
+    if losses.singular.any():
+        ridge = RIDGE * np.maximum(counts.sum(axis=1), region.reach.max(axis=1))
+        anchor = counts + (ridge * losses.singular)[:, None]
+        found = information(program, anchor, regular=True)
+    given = witness(program, found)
+    line = majorant(program, given)
+    if multipliers is None:
+        multipliers = np.zeros((len(counts), region.limits.shape[1]))
+        if multipliers.shape[1] > 1:
+            slopes = slopes_at(program, line, anchor, anchor)
+            scale = (slopes * region.reach).max(axis=1, keepdims=True) + 1e-300
+            start = np.broadcast_to(region.centre(), counts.shape)
+            multipliers = minimise(Linear(slopes / scale), region, start, 1.0, 1e-13).multipliers * scale
+    bound = approximate_bound(program, region, given, line, anchor, multipliers)
+    return Verdict(counts, losses, bound, np.zeros(len(counts), dtype=int))
+
+
+def bound_at(program: Program, region: Region, point: Iterate) -> Bound:
+    """The bound whose witness comes from an interior point and its dual weights."""
+    given = witness(program, information(program, point.anchor, regular=True), *point.duals)
+    return approximate_bound(
+        program, region, given, majorant(program, given), point.anchor, point.multipliers
+    )
+
+
+def better(first: Bound, second: Bound) -> Bound:
+    """For each problem, the higher of two bounds."""
+    return stacks.choose(second.floor > first.floor, second, first)

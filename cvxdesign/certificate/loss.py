@@ -1,0 +1,93 @@
+"""A design's loss, computed with care and with a margin for rounding."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+from ..model.blocks import Residuals, residuals
+from ..program import Program
+
+EPS = float(np.finfo(float).eps)
+#: A target is estimable if less than this share of it lies outside the range of M.
+_ESTIMABLE = 1e-10
+#: The margin for a singular M, which covers the part of a target that may lie outside its range.
+_SINGULAR_MARGIN = 1e-8
+
+
+class Information(NamedTuple):
+    """Designs' information matrices in factored form, for (N, K) designs and scenarios."""
+
+    left: Residuals
+    inverse: Array  # (N, K, p, p), with M⁻ = inverse'·inverse; lower triangular where M is regular
+    lost: Array  # (N, K, s): the targets that cannot be estimated
+    singular: Array  # (N, K)
+    spread: Array  # (N, K), about the root of M's condition number
+    margin: Array  # (N, K), more than rounding can move the log of a loss
+
+
+class Loss(NamedTuple):
+    """Logs of losses; infinite where a target cannot be estimated."""
+
+    pooled: Array  # (N,)
+    each: Array  # (N, K)
+    margin: Array  # (N,)
+    singular: Array  # (N,)
+
+
+def gross_information(program: Program, worth: Array) -> Array:
+    """The trace of M if there were no correlated effects: the size of the terms that rounding acts on."""
+    blocks = program.blocks
+    return (blocks.weight * np.einsum("...j,...j->...", worth, linalg.squares(blocks.regressors))).sum(
+        axis=-1
+    )
+
+
+def information(program: Program, counts: Array, regular: bool = False) -> Information:
+    """Factor M without forming it. With `regular`, M is taken to have full rank."""
+    blocks = program.blocks
+    left = residuals(blocks, counts[:, None, None, :])
+    root = left.root(blocks.weight)
+    size = root.shape[-1]
+    spare = np.broadcast_to(program.spare, (*root.shape[:2], size))
+    padding = spare.any() or root.shape[-2] < size
+    tall = np.concatenate([root, spare[..., None] * np.eye(size)], axis=-2) if padding else root
+    inverse = linalg.invert_lower(linalg.triangle(tall))
+    gross = gross_information(program, left.worth)
+    lost = np.zeros((*gross.shape, program.targets.shape[-1]), dtype=bool)
+    singular = np.zeros(gross.shape, dtype=bool)
+    spread = np.sqrt(gross * (linalg.squares(inverse) * (1 - spare)).sum(axis=-1))
+    doubtful = ~(spread < 1e7) & np.isfinite(root).all(axis=(-2, -1))
+    if doubtful.any() and not regular:
+        _, values, axes = np.linalg.svd(root[doubtful], full_matrices=root.shape[-2] < size)
+        values = np.pad(values, [(0, 0), (0, size - values.shape[1])])
+        noise = np.broadcast_to(program.noise[:, None], gross.shape)[doubtful]
+        seen = values > (np.clip(4 * noise, 1e-12, 1e-8) * np.sqrt(gross[doubtful]))[:, None]
+        short = seen.sum(axis=1) < size - spare[doubtful].sum(axis=1)
+        singular[doubtful] = short
+        targets = np.broadcast_to(program.targets, (*gross.shape, *program.targets.shape[2:]))[singular]
+        axes, seen, values = axes[short], seen[short], values[short]
+        outside = linalg.squares(((axes * ~seen[:, :, None]) @ targets).mT)
+        lost[singular] = outside > _ESTIMABLE**2 * linalg.squares(targets.mT)
+        inverse[singular] = axes * np.where(seen, 1 / values, 0)[:, :, None]
+        spread[singular] = np.sqrt(gross[singular] * linalg.squares(inverse[singular]).sum(axis=-1))
+    # U comes from normal equations; its error enters M squared.
+    random = np.einsum("...j,...j->...", left.worth, linalg.squares(blocks.factor)).max(axis=-1)
+    margin = 16 * EPS * (spread + 32) + (EPS * random) ** 2 + _SINGULAR_MARGIN * singular
+    return Information(left, inverse, lost, singular, spread, margin)
+
+
+def loss_from(program: Program, found: Information) -> Loss:
+    """The loss of designs whose information is known."""
+    each = program.measure.loss(found.inverse @ program.targets, program.width)[0]
+    each = np.where(found.lost.any(axis=-1) | np.isnan(each), np.inf, each)
+    pooled = program.pool.combine(each, program.weights)[0]
+    return Loss(pooled, each, found.margin.max(axis=1), found.singular.any(axis=1))
+
+
+def loss(program: Program, counts: Array, regular: bool = False) -> Loss:
+    """The loss of each design (row of `counts`)."""
+    return loss_from(program, information(program, counts, regular))

@@ -1,0 +1,83 @@
+"""The bound over the whole-number designs in a box.
+
+t(n) is a sum of one concave term per time, so its largest value over whole numbers can be bounded
+time by time. That charges each count for being rounded, which a tangent does not, and it charges
+visit costs exactly.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+from ..program import Program
+from ..region import Region
+from .bound import Bound, Witness, best_price, floor_from, heights_at, majorant, other_prices, slopes_at
+
+
+def with_largest_nugget(program: Program) -> Program:
+    """The same program, with as much of each covariance as possible in the nugget.
+
+    The nugget is what makes the terms of t concave, so this tightens every bound.
+    """
+    blocks = program.blocks
+    if blocks.factor.shape[-1] < program.times or program.times > 500:
+        return program
+    scale = np.sqrt(linalg.squares(blocks.factor))
+    if not scale.min() > 0:
+        return program
+    axes, values, _ = np.linalg.svd(blocks.factor / scale[..., None], full_matrices=False)
+    least = values[..., -1:]
+    factor = scale[..., None] * axes * np.sqrt((values - least) * (values + least))[..., None, :]
+    return program._replace(
+        blocks=blocks._replace(nugget=blocks.nugget + (least * scale) ** 2, factor=factor[..., :-1])
+    )
+
+
+def relaxed(region: Region, lower: Array, upper: Array) -> Region:
+    """A convex region around the whole-number designs in each box. An open visit counts as n / upper."""
+    rows, limits = region.rows, region.limits
+    if region.visits.any():
+        rows = rows + region.visits * np.where(lower == 0, 1 / np.maximum(upper, 1), 0)[:, None, :]
+        limits = limits - (region.visits * (lower > 0)[:, None, :]).sum(axis=2)
+    return region._replace(lower=lower, upper=upper, reach=upper, rows=rows, limits=limits)
+
+
+def whole_bound(
+    program: Program,
+    region: Region,
+    lower: Array,
+    upper: Array,
+    given: Witness,
+    anchor: Array,
+    multipliers: Array,
+) -> tuple[Bound, Array]:
+    """The bound in each box (with allowed ends), and the whole numbers that come closest to breaking it."""
+    line, step, convex = majorant(program, given), region.step, relaxed(region, lower, upper)
+    prices = other_prices(region, multipliers)
+    # Five segments per time around the anchor; the outer two run on to the ends of the box.
+    base = np.floor(anchor / step) * step
+    knots = [np.maximum(base + k * step, 0) for k in range(-2, 4)]
+    slopes = np.stack([slopes_at(program, line, a, b) for a, b in itertools.pairwise(knots)], axis=1)
+    ends = np.stack([lower, *(np.clip(knot, lower, upper) for knot in knots[1:-1]), upper], axis=1)
+    first = convex.rows[:, 0]
+    gains = slopes - np.einsum("...m,...mj->...j", prices, convex.rows)[:, None]
+    costs, money = np.tile(first, 5), convex.limits[:, 0] - (first * lower).sum(axis=1)
+    lengths = np.diff(ends, axis=1).reshape(len(anchor), -1)
+    prices[:, 0], taken = best_price(gains.reshape(lengths.shape), costs, lengths, money, region.equal[0, 0])
+    design = lower + np.floor(taken.reshape(gains.shape).sum(axis=1) / step + 1e-6) * step
+
+    # Each time's Lagrangian term: zero without a visit, and below the chords at its peak with one.
+    start = np.maximum(lower, region.least)
+    peaks = np.clip(np.clip(design, knots[1], knots[-2]), start, np.maximum(upper, start))
+    cost = prices @ region.rows[0]
+    right = (slopes_at(program, line, peaks, peaks + step) - cost) * (upper - peaks)
+    left = (slopes_at(program, line, peaks, peaks - step) - cost) * (start - peaks)
+    terms = heights_at(program, line, peaks) - cost * peaks - prices @ region.visits[0]
+    terms = np.where(upper > 0, terms + np.maximum(0, np.maximum(left, right)), 0)
+    terms = np.where(lower == 0, np.maximum(terms, 0), terms)
+    floor = floor_from(program, line, region._replace(reach=upper), prices, terms)
+    return Bound(floor, given, peaks, prices, slopes[:, 2]), design

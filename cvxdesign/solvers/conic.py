@@ -1,0 +1,114 @@
+"""Conic programs in CVXPY: putting one together, and running a solver on it."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..errors import InputError, SolverError
+from ..program import Program
+from ..region import Region
+from . import lmi, socp
+from .methods import interior_method
+from .scaling import scale
+
+FORMULATIONS: dict[str, Any] = {"lmi": lmi, "socp": socp}
+SOLVERS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"max_threads": 1},
+    "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 50_000},
+}
+MAX_MEMORY = 4e9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConicProgram:
+    """A design problem in CVXPY, for `cvxpy.Problem(objective, constraints + your_own)`.
+
+    Attributes:
+        counts: The items at each time, an affine expression.
+        objective: For D it maximises the criterion's value; otherwise it minimises a scaled loss.
+        constraints: What ties the objective to the counts, and the problem's own constraints.
+        value: The criterion's value in the units of `Result.value`, to be read after solving.
+    """
+
+    counts: Any
+    objective: Any
+    constraints: list[Any]
+    value: Any
+
+
+def formulate(program: Program, region: Region, method: str) -> ConicProgram:
+    """The conic program of a single problem."""
+    needed = FORMULATIONS[method].memory(program)
+    if needed > MAX_MEMORY:
+        raise InputError(
+            f"method={method!r} would need about {needed / 1e9:,.0f} GB with {program.times:,} times; "
+            f"the limit is {MAX_MEMORY / 1e9:.0f} GB. Use method={interior_method(program)!r}, "
+            "which gives the same certificate."
+        )
+    import cvxpy as cp
+
+    lower, upper, _, rows, _, limits, _, equal, *_ = (part[0] for part in region)
+    centre = region.centre()[0]
+    size = centre.sum()
+    centre = np.maximum(centre, 1e-3 * size / len(centre))
+    shares = cp.Variable(program.times, name="shares")
+    norm = np.abs(rows).max(axis=1)
+    norm = np.where(norm > 0, norm, 1)
+    rows, limits = rows / norm[:, None], limits / (norm * size)
+    capped = np.flatnonzero(np.isfinite(upper))
+    constraints = [shares >= lower / size]
+    if capped.size:
+        constraints.append(shares[capped] <= upper[capped] / size)
+    if equal.any():
+        constraints.append(rows[equal] @ shares == limits[equal])
+    if not equal.all():
+        constraints.append(rows[~equal] @ shares <= limits[~equal])
+
+    scenarios = [scale(program, k, centre * size / centre.sum()) for k in range(program.width.shape[1])]
+    logs = np.array([scenario.log_scale for scenario in scenarios])
+    overall = float(program.pool.combine(logs[None], program.weights)[0][0])
+    logarithmic = program.measure.logarithmic
+    # Each scenario's loss is relative to its own at the centre; these weights put that right.
+    weights = program.weights[0]
+    if not program.pool.smooth:
+        weights = weights + overall - logs
+    elif not logarithmic:
+        weights = weights * np.exp(logs - overall)
+    levels = []
+    for scenario in scenarios:
+        level, own = FORMULATIONS[method].formulate(program, scenario, shares)
+        levels.append(level)
+        constraints += own
+    level = program.pool.expression(levels, weights, logarithmic)
+    if logarithmic and program.pool.smooth:
+        value = -program.degree[0] * (level + overall + program.shift[0])
+        return ConicProgram(size * shares, cp.Maximize(value), constraints, value)
+    loss = cp.exp(level + overall) if logarithmic else level * np.exp(overall)
+    value = loss if program.pool.smooth else cp.inv_pos(loss)
+    return ConicProgram(size * shares, cp.Minimize(level), constraints, value)
+
+
+def run(conic: ConicProgram, solver: str, alternative: str) -> tuple[Array, str]:
+    """The solver's counts, and its own word on them."""
+    import cvxpy as cp
+
+    problem = cp.Problem(conic.objective, conic.constraints)
+    other = " or ".join(f"solver={name!r}" for name in SOLVERS if name != solver)
+    remedy = f"Try {other}, or method={alternative!r}."
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # an inaccurate answer shows in the status and in the bound
+            problem.solve(solver=solver, warm_start=False, **SOLVERS[solver])
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic inside Clarabel is not an Exception
+        raise SolverError(f"{solver} failed: {error} {remedy}") from error
+    counts = conic.counts.value
+    if counts is None or not np.isfinite(counts).all():
+        raise SolverError(f"{solver} gave no design; its status is {problem.status!r}. {remedy}")
+    return np.asarray(counts), str(problem.status)

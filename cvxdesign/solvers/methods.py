@@ -1,0 +1,35 @@
+"""Which method solves which problem."""
+
+from __future__ import annotations
+
+from ..checks import choice
+from ..errors import InputError
+from ..program import Program
+from . import lmi
+
+METHODS = ("auto", "lmi", "socp", "newton", "epigraph")
+#: The LMI is quick (about 0.1 s) up to this many times, blocks, and rows in a semidefinite cone.
+_QUICK_TIMES, _QUICK_BLOCKS, _QUICK_ORDER = 30, 12, 20
+
+
+def interior_method(program: Program) -> str:
+    """The name of the interior-point method that fits."""
+    return "newton" if program.smooth else "epigraph"
+
+
+def choose_method(program: Program, method: str) -> str:
+    """The method that will run, for the one that was asked for."""
+    method = choice("method", method, METHODS)
+    if method == "auto":
+        quick = (
+            program.times <= _QUICK_TIMES
+            and program.blocks.weight.size <= _QUICK_BLOCKS
+            and max(lmi.cones(program)) <= _QUICK_ORDER
+        )
+        return "lmi" if quick else interior_method(program)
+    if method == "newton" and not program.smooth:
+        raise InputError(
+            "method='newton' needs a smooth criterion, and E, G and maximin are not smooth. "
+            "Use method='auto', 'lmi' or 'epigraph'."
+        )
+    return interior_method(program) if method == "epigraph" else method

@@ -1,0 +1,93 @@
+"""Certified approximate optima by Newton's method, from scratch or from a conic solver's answer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import stacks
+from ..certificate.judge import Verdict, better, bound_at, judge, tolerance
+from ..checks import Array
+from ..program import Program
+from ..region import Region
+from .newton import Iterate, minimise
+from .objectives import objective_of
+
+
+def optimise(program: Program, region: Region, near: Array | None = None) -> Verdict:
+    """Certified optima. `near` are designs that are close to them already."""
+    count = max(len(program.width), len(region.lower))
+    start = np.broadcast_to(region.centre(), (count, program.times))
+    gap = 1.0
+    if near is not None:
+        gap = 1e-5 if program.smooth else 1e-3
+        start = near + gap * (start - near)
+    point = minimise(objective_of(program), region, start, gap, 2e-11 if program.smooth else 1e-9)
+    verdict = _cleaned(program, region, point, 10.0)
+    # Where that fell short, a small count was not zero after all, or the others must move a little.
+    for attempt in (_refined, _timid, _interior):
+        short = np.flatnonzero(~(verdict.gap < tolerance(program, verdict.loss.singular) / 4))
+        if not short.size:
+            break
+        other = attempt(*(stacks.take(part, short) for part in (program, region, point)))
+        old = stacks.take(verdict, short)
+        verdict = stacks.put(verdict, short, stacks.choose(other.gap < old.gap / 2, other, old))
+    return verdict
+
+
+def _at_bounds(region: Region, point: Iterate, boldness: float) -> tuple[Array, Array]:
+    """The counts that are close to their lower or upper bound, and that the gradient presses against it."""
+    size = point.counts.sum(axis=1, keepdims=True)
+    press = point.reduced * size
+    below, above = (point.counts - region.lower) / size, (region.upper - point.counts) / size
+    return below <= np.clip(boldness * press, 1e-12, 1e-4), above <= np.clip(-boldness * press, 1e-12, 1e-4)
+
+
+def _verdict(program: Program, region: Region, point: Iterate, counts: Array) -> Verdict:
+    """Judge counts near an interior point. Where they give no tight witness themselves, the point does."""
+    counts = region.settle(counts)
+    verdict = judge(program, region, counts, point.multipliers)._replace(steps=point.steps)
+    rough = np.flatnonzero(verdict.loss.singular | (not program.smooth))
+    if rough.size:
+        bound = bound_at(*(stacks.take(part, rough) for part in (program, region, point)))  # type: ignore[arg-type]
+        bound = better(bound, stacks.take(verdict.bound, rough))
+        verdict = verdict._replace(bound=stacks.put(verdict.bound, rough, bound))
+    pooled = np.where(region.allows(counts, False), verdict.loss.pooled, np.nan)
+    return verdict._replace(loss=verdict.loss._replace(pooled=pooled))
+
+
+def _cleaned(program: Program, region: Region, point: Iterate, boldness: float) -> Verdict:
+    """Put the counts that belong at a bound exactly there."""
+    low, high = _at_bounds(region, point, boldness)
+    return _verdict(
+        program, region, point, np.where(low, region.lower, np.where(high, region.upper, point.counts))
+    )
+
+
+def _refined(program: Program, region: Region, point: Iterate) -> Verdict:
+    """Fix those counts at their bounds, and optimise the others again."""
+    low, high = _at_bounds(region, point, 10.0)
+    lower = np.where(high, region.upper, region.lower)
+    face = region._replace(lower=lower, reach=np.where(low, lower, region.reach))
+    again = minimise(objective_of(program), face, point.counts, 1e-8, 1e-13 if program.smooth else 1e-9)
+    return _verdict(program, region, point._replace(steps=point.steps + again.steps), again.counts)
+
+
+def _timid(program: Program, region: Region, point: Iterate) -> Verdict:
+    return _cleaned(program, region, point, 1e-4)
+
+
+def _interior(program: Program, region: Region, point: Iterate) -> Verdict:
+    """The last resort: the cleaned counts or the interior point itself, under the interior point's bound."""
+    bound = bound_at(program, region, point)
+    clean, raw = _timid(program, region, point), _verdict(program, region, point, point.counts)
+    clean, raw = (each._replace(bound=better(bound, each.bound)) for each in (clean, raw))
+    return stacks.choose(clean.gap < tolerance(program, clean.loss.singular) / 2, clean, raw)
+
+
+def with_references(program: Program, region: Region) -> tuple[Program, Verdict | None]:
+    """A maximin program with each scenario's own optimum filled in, and those optima."""
+    if program.pool.smooth:
+        return program, None
+    count, scenarios = program.width.shape
+    own = optimise(program.apart(), stacks.take(region, np.repeat(np.arange(count), scenarios)))
+    return program._replace(weights=own.loss.pooled.reshape(count, scenarios)), own

@@ -1,0 +1,67 @@
+"""The scaling that both conic programs share.
+
+Conic solvers fail on badly scaled data. So the variables are shares of the items, and the
+coordinates are those in which a central design has M = I and, for the LMI, K = I.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import linalg
+from ..checks import Array
+from ..model.blocks import Blocks, residuals
+from ..program import Program
+
+
+class ScaledBlock(NamedTuple):
+    """One block at the times where its subjects are present, with its weight folded in."""
+
+    times: Array  # positions among the J times
+    precision: Array  # d_j = precision_j · share_j
+    regressors: Array  # A
+    factor: Array  # L, for the whole covariance
+    rows: Array  # the rows of [A L] after the congruence
+    prior: Array  # diag(0, I) after the congruence
+
+
+class Scaled(NamedTuple):
+    """One scenario."""
+
+    blocks: list[ScaledBlock]
+    targets: Array
+    log_scale: float  # the log of the loss at the central design; the targets make that loss one
+
+
+def scale(program: Program, scenario: int, centre: Array) -> Scaled:
+    """Scale one scenario of a single problem around the design `centre`."""
+    size, width = int((program.spare[0, scenario] == 0).sum()), int(program.width[0, scenario])
+    every = Blocks(*(array[0, scenario] for array in program.blocks))
+    parts = []
+    for weight, regressors, precision, nugget, factor in zip(*every, strict=True):
+        times = np.flatnonzero(precision > 0)
+        if weight > 0:
+            block = Blocks(
+                weight[None], regressors[None, :, :size], precision[None], nugget[None], factor[None]
+            )
+            block = block.at_times(times)
+            factor = block.full_factor()
+            block = block._replace(nugget=0 * block.nugget, factor=factor[:, :, factor[0].any(axis=0)])
+            parts.append((times, block, residuals(block, centre[times])))
+    root = np.vstack([left.root(block.weight) for _, block, left in parts])
+    whiten = linalg.invert_lower(linalg.triangle(root)).T
+    scaled = []
+    for times, block, left in parts:
+        # The congruence by [[W, 0], [−UW, H']] is block triangular, so it keeps the Schur complement.
+        turn, half, factor = whiten * np.sqrt(block.weight[0]), left.half[0], block.factor[0]
+        rows = np.hstack([left.residual[0] @ turn, factor @ half.T])
+        prior = np.hstack([-left.effects[0] @ turn, half.T])
+        precision = block.precision[0] * centre.sum()
+        scaled.append(
+            ScaledBlock(times, precision, block.regressors[0] @ turn, factor, rows, prior.T @ prior)
+        )
+    targets = whiten.T @ program.targets[0, scenario, :size, :width]
+    log_loss = float(program.measure.loss(targets, np.array(width))[0])
+    return Scaled(scaled, targets * np.exp(-log_loss / 2), log_loss)
