@@ -32,10 +32,10 @@ from .model.linear import Line, PiecewiseLinear, Polynomial, Ratio, Regressors, 
 from .model.model import Model
 from .model.priors import Normal, Uniform
 from .model.several import Bayesian, Maximin
+from .outcome import Certificate
 from .planning.cautions import FitWarning
 from .planning.fit import fit
 from .planning.fitted import Fit
-from .outcome import Certificate
 from .problem import Problem
 from .result import Result
 from .sweep import solve_many

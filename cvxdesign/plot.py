@@ -1,0 +1,131 @@
+"""Plots of designs. Each takes an optional Matplotlib `ax` and returns it. They need the `plot` extra."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .checks import show
+from .display import axes, plain
+from .errors import InputError
+from .model.custom import Tabulated
+from .model.groups import Groups
+from .model.linear import GridCurve
+from .model.model import Scenario
+from .model.several import scenarios_of
+from .problem import Problem
+from .result import Result
+from .sweep import solve_many
+
+__all__ = ["design", "efficiency", "sensitivity"]
+
+#: Of a long list of models, this many curves are drawn.
+_CURVES = 30
+
+
+def _check(result: Result) -> None:
+    if not isinstance(result, Result):
+        raise InputError(
+            f"result={show(result)} is not a Result. Give what solve, solve_exact, round or certify returns."
+        )
+
+
+def _time_axis(ax: Any, times: checks.Array) -> None:
+    ax.set_xlabel("time")
+    if len(times) <= 15 and (len(times) == 1 or np.diff(times).min() > np.ptp(times) / 30):
+        ax.set_xticks(times, [f"{time:.10g}" for time in times])
+
+
+def design(result: Result, ax: Any = None) -> Any:
+    """The items at each time as bars, over the mean curve if it has nominal values."""
+    _check(result)
+    ax, times, counts = axes(ax), result.times, result.counts
+    width = max(0.6 * np.diff(times).min(), np.ptp(times) / 120) if len(times) > 1 else 0.6
+    bars = ax.bar(times, counts, width=width, color="#9ecae1", edgecolor="#3182bd", linewidth=0.6)
+    if np.count_nonzero(counts) <= 15:
+        ax.bar_label(
+            bars, [f"{count:.3g}" if 0 < count < 100 else f"{count:.0f}" * bool(count) for count in counts]
+        )
+    ax.set_ylabel("items per subject")
+    ax.set_ylim(0, 1.3 * (counts.max() or 1))
+    _time_axis(ax, times)
+    scenarios = scenarios_of(result.problem.model)[0]
+    curves: Any = None
+    for position, scenario in enumerate(scenarios[:: -(-len(scenarios) // _CURVES)]):
+        names = list(scenario.models) if isinstance(scenario, Groups) else ["mean curve"]
+        for index, (name, arm) in enumerate(zip(names, scenario._arms, strict=True)):
+            if arm.curve._values:
+                curves = curves or ax.twinx()
+                on_grid = isinstance(arm.curve, GridCurve | Tabulated)
+                grid = times if on_grid else np.linspace(times[0], times[-1], 200)
+                style = {"color": f"C{index + 1}", "alpha": 1 if len(scenarios) == 1 else 0.5}
+                curves.plot(grid, arm.curve.mean(grid), label=None if position else plain(name), **style)
+    if curves is not None:
+        curves.set_ylabel("mean score")
+        curves.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    return ax
+
+
+def sensitivity(result: Result, ax: Any = None) -> Any:
+    """The equivalence theorem as a picture: at the optimum, no time's sensitivity is above the limit."""
+    _check(result)
+    ax, times, certificate = axes(ax), result.times, result.certificate
+    used, size = result.counts > 0, 7 if len(times) <= 50 else 3
+    ax.plot(times, certificate.sensitivity, color="C0", linewidth=0.8)
+    ax.plot(times, certificate.limit, "--", color="C3", label="limit")
+    for chosen, face, label in ((used, "C0", "times with items"), (~used, "white", "times without")):
+        if chosen.any():
+            points = times[chosen], certificate.sensitivity[chosen]
+            ax.plot(*points, "o", color="C0", markerfacecolor=face, markersize=size, label=label)
+    top = max(certificate.sensitivity.max(), certificate.limit.max())
+    ax.set_ylim(min(0, certificate.limit.min()), 1.15 * top if 0 < top < np.inf else 1)
+    ax.set_ylabel(f"{result.problem.criterion._letter}-sensitivity (gain per item)")
+    _time_axis(ax, times)
+    ax.legend(frameon=False)
+    return ax
+
+
+def efficiency(
+    problem: Problem,
+    designs: Mapping[str, Result | ArrayLike],
+    parameter: str,
+    values: ArrayLike,
+    ax: Any = None,
+) -> Any:
+    """How efficient each design would be if `parameter` truly had each of `values`.
+
+    Args:
+        problem: A problem on one `Model` or `Groups`. It is solved again at each value.
+        designs: Labels, each with a result or counts.
+        parameter: A curve or covariance parameter, named as in `Model.replace`.
+        values: The values to try.
+        ax: The axes to draw on.
+    """
+    if not isinstance(problem, Problem) or not isinstance(problem.model, Scenario):
+        raise InputError(f"problem={show(problem)} cannot be varied. Give a Problem on one Model or Groups.")
+    if not isinstance(designs, Mapping) or not designs:
+        raise InputError(f"designs={show(designs)} has no labels. Give a dict such as {{'local': result}}.")
+    grid = checks.array("values", values, 1)
+    convex = [constraint._relaxed() for constraint in problem.constraints]
+    varied = [
+        Problem(problem.model.replace({parameter: value}), problem.items, problem.criterion, convex)
+        for value in grid.tolist()
+    ]
+    optima = []
+    for optimum in solve_many(varied):
+        if not isinstance(optimum, Result):
+            raise optimum
+        optima.append(optimum)
+    ax = axes(ax)
+    for label, given in designs.items():
+        counts = problem._counts(given, 1e-3)
+        ax.plot(grid, [best.problem._relative(counts, best.counts) for best in optima], label=plain(label))
+    ax.axhline(1, color="0.7", linewidth=0.8, zorder=0)
+    ax.set_xlabel(plain(f"true {parameter}"))
+    ax.set_ylabel(f"{problem.criterion._letter}-efficiency")
+    ax.legend(frameon=False)
+    return ax

@@ -1,0 +1,312 @@
+"""A design problem, and the ways to solve it or to judge a design."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks, feasibility, linalg
+from .certificate.judge import Verdict, better, judge, tolerance
+from .certificate.loss import loss
+from .certificate.whole import with_largest_nugget
+from .checks import Array, show
+from .constraints import Constraint
+from .criteria.base import Criterion
+from .criteria.names import as_criterion
+from .errors import InputError, NotEstimableError, SolverError
+from .exact.exchange import exchange
+from .exact.rounding import allowed_rounding
+from .exact.search import Search
+from .model.model import Scenario
+from .model.several import AnyModel, Several, scenarios_of
+from .outcome import Evidence
+from .program import Program, build, least_times
+from .region import Region, compile_region, plain_region
+from .result import Result, results
+from .solvers import conic
+from .solvers.conic import ConicProgram
+from .solvers.methods import choose_method, interior_method
+from .solvers.optimum import optimise, with_references
+from .value import Value
+
+#: Counts may miss the total or a constraint by this share, as a solver's answer does. They are then adjusted.
+_NEARLY = 1e-6
+
+
+class Problem(Value):
+    """How many items to give at each time.
+
+    Args:
+        model: A `Model`, `Groups`, `Bayesian` or `Maximin`.
+        items: The exact total per subject. It may be left out when a `Budget` bounds the design.
+        criterion: `"D"`, `"A"`, `"E"`, `"I"`, `"G"`, or an object such as `COptimal("slope")`.
+        constraints: Further limits, such as `[Bounds(upper=20), MaxVisits(4)]`.
+    """
+
+    model: AnyModel
+    items: float | None
+    criterion: Criterion
+    constraints: tuple[Constraint, ...]
+    #: The allowed designs, and a label for each of the region's rows.
+    _rows: tuple[Region, list[str]]
+
+    def __init__(
+        self,
+        model: AnyModel,
+        items: float | None = None,
+        criterion: Criterion | str = "D",
+        constraints: Iterable[Constraint] | Constraint = (),
+    ) -> None:
+        if not isinstance(model, Scenario | Several):
+            raise InputError(
+                f"model={show(model)} is not a model. Give a Model, Groups, Bayesian or Maximin."
+            )
+        if items is not None and not (type(items) is int and 0 < items <= checks.MAX_ITEMS):
+            items = checks.positive("items", items, checks.MAX_ITEMS)
+            items = int(items) if items.is_integer() else items
+        limits = () if constraints == () else _constraints(constraints)
+        count = len(model.times)
+        rows = compile_region(count, items, limits) if limits else plain_region(count, items)
+        vars(self).update(
+            model=model, items=items, criterion=as_criterion(criterion), constraints=limits, _rows=rows
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, tuple(self._arguments().values())
+
+    def solve(self, method: str = "auto", solver: str = "CLARABEL", polish: bool = True) -> Result:
+        """The best approximate design, whose counts need not be whole numbers.
+
+        Args:
+            method: `"lmi"` or `"socp"` (conic programs in CVXPY), `"newton"`, or for criteria that are
+                not smooth `"epigraph"` (interior point, in NumPy). `"auto"` takes the LMI while it is quick.
+            solver: `"CLARABEL"` or `"SCS"`, for the conic methods.
+            polish: Finish a conic solver's answer with Newton steps. Without them the bound is weaker.
+        """
+        solver = checks.choice("solver", solver, conic.SOLVERS)
+        self._require_convex("solve")
+        with linalg.quiet():
+            program, region = self._program, self._region
+            method = choose_method(program, method)
+            if method not in conic.FORMULATIONS:
+                return self._result(self._optimum, method=method)
+            raw, status = conic.run(
+                conic.formulate(program, region, method), solver, interior_method(program)
+            )
+            counts = region.settle(raw[None])
+            verdict = self._usable(
+                optimise(program, region, counts) if polish else self._judge(counts), solver
+            )
+            return self._result(verdict, method=method, solver=solver, solver_status=status)
+
+    def solve_exact(self, time_limit: float | None = 30.0) -> Result:
+        """The best whole-number design, proven by branch and bound.
+
+        After `time_limit` seconds (None for no limit), or on Ctrl-C, it returns the best design so
+        far as `"feasible"`, with the bound that has been proven.
+        """
+        seconds = math.inf if time_limit in (None, math.inf) else checks.number("time_limit", time_limit, 0)
+        deadline = time.monotonic() + seconds
+        with linalg.quiet():
+            region = self._region
+            relaxation = self._optimum.counts[0]
+            program = with_largest_nugget(self._program)
+            search = Search(program, region, self._rounded(relaxation), relaxation, deadline)
+            search.run()
+            tree = search.tree()
+            if tree is None:
+                return self._whole(search.design, method="branch and bound", stopped=search.stopped)
+            verdict = self._estimable(self._judge(search.design[None]), search.stopped)
+            evidence = Evidence(program, region, verdict, self._compiled[1], tree)
+            how = {"nodes": len(search.nodes), "stopped": search.stopped}
+            return results([self], evidence, True, method="branch and bound", **how)[0]
+
+    def round(self, counts: ArrayLike | Result) -> Result:
+        """Whole numbers near `counts` that meet all constraints: efficient rounding, then exchanges.
+
+        The bound is relative to the approximate optimum. `solve_exact` proves or improves the design.
+        """
+        with linalg.quiet():
+            design = self._rounded(self._counts(counts, 1e-3))
+            design = exchange(self._program, self._region, design)
+            if not np.isfinite(loss(self._program, design[None]).pooled[0]):
+                return self.solve_exact()
+            return self._whole(design, method="rounding")
+
+    def certify(self, counts: ArrayLike | Result) -> Result:
+        """Any allowed design with its certificate, relative to the approximate optimum."""
+        with linalg.quiet():
+            design = feasibility.admit(
+                self._region, self._rows[1], self._counts(counts, _NEARLY), self._convex, _NEARLY
+            )
+            return self._result(self._judge(design[None]))
+
+    def efficiency(self, counts: ArrayLike | Result) -> float:
+        """The share of subjects that the approximate optimum would need to be as precise as `counts`.
+
+        It is 0 for a design that cannot estimate the targets. Only the total is checked, so a design
+        that breaks a constraint can score above 1.
+        """
+        design = self._counts(counts, _NEARLY)
+        design = design if self.items is None else design * (self.items / design.sum())
+        with linalg.quiet():
+            ratio = self._relative(design, self._optimum.counts[0])
+            return min(ratio, 1.0) if self._region.allows(design[None], False)[0] else ratio
+
+    def to_cvxpy(self, method: str = "lmi") -> ConicProgram:
+        """The conic program that `solve` runs (`"lmi"` or `"socp"`), to add constraints of your own."""
+        method = checks.choice("method", method, conic.FORMULATIONS)
+        self._require_convex("to_cvxpy")
+        with linalg.quiet():
+            return conic.formulate(self._program, self._region, method)
+
+    @property
+    def _convex(self) -> bool:
+        return all(constraint._convex for constraint in self.constraints)
+
+    def _require_convex(self, action: str) -> None:
+        for constraint in self.constraints:
+            if not constraint._convex:
+                raise InputError(
+                    f"constraints has {constraint!r}, which is not convex, so {action}() cannot take it. "
+                    "Use solve_exact()."
+                )
+
+    @functools.cached_property
+    def _region(self) -> Region:
+        """The allowed designs, once it is known that there are some."""
+        region = self._rows[0]
+        if self.constraints and feasibility.nearest(region, region.centre()[0], False) is None:
+            raise feasibility.conflict(len(self.model.times), self.items, self.constraints, False)
+        return region
+
+    @functools.cached_property
+    def _compiled(self) -> tuple[Program, Verdict | None]:
+        """The problem as arrays, and for maximin each model's own optimum."""
+        with linalg.quiet():
+            program = build([self.model], [self.criterion])
+            if self.items is not None:
+                self._require_enough(program, f"items={self.items:g}", self.items)
+            open_times = self._region.reach > 1e-9 * self._region.reach.max()
+            if not open_times.all() and not np.isfinite(
+                loss(program, self._region.reach * open_times).pooled[0]
+            ):
+                raise NotEstimableError(
+                    f"constraints allow items only at times {show(self.model.times[open_times[0]])}, where "
+                    "the targets cannot be estimated. Allow more times."
+                )
+            return with_references(program, self._region)
+
+    @property
+    def _program(self) -> Program:
+        return self._compiled[0]
+
+    def _require_enough(self, program: Program, cause: str, visits: float) -> None:
+        """Refuse a study with too few items or visits to estimate the targets."""
+        if visits < program.width.max():
+            needed = least_times(program, max(len(each._arms) for each in scenarios_of(self.model)[0]))
+            if visits < needed:
+                raise NotEstimableError(
+                    f"{cause} is too few: the criterion covers {needed} parameters, which takes items at "
+                    f"{needed} or more times. Allow more items or visits, or choose a simpler curve."
+                )
+
+    @functools.cached_property
+    def _optimum(self) -> Verdict:
+        """The approximate optimum by the interior-point method, under the constraints' convex part."""
+        return self._usable(optimise(self._program, self._region), "The interior-point method")
+
+    def _usable(self, verdict: Verdict, solver: str) -> Verdict:
+        if verdict.loss.pooled[0] == math.inf and self.constraints:
+            raise NotEstimableError("constraints allow no design that can estimate the targets. Loosen them.")
+        if not np.isfinite(verdict.loss.pooled[0]) or not self._region.allows(verdict.counts, False)[0]:
+            raise SolverError(
+                f"{solver} gave no design that meets the constraints and estimates the targets. "
+                "Try another method or solver, or loosen constraints that are only just possible."
+            )
+        return verdict
+
+    def _judge(self, counts: Array) -> Verdict:
+        """Theorem 1. Where the counts alone do not fix a good witness, the optimum's serves."""
+        verdict = judge(self._program, self._region, counts)
+        plain = self._program.smooth and verdict.loss.margin[0] < 1e-11
+        if plain or verdict.gap[0] < 1e-10 or verdict.loss.pooled[0] == math.inf:
+            return verdict
+        return self._against_optimum(verdict)
+
+    def _against_optimum(self, verdict: Verdict) -> Verdict:
+        """The verdict under the optimum's bound. A design that is not optimal keeps its own sensitivity."""
+        own, best = verdict.bound, verdict._replace(bound=better(verdict.bound, self._optimum.bound))
+        return (
+            best
+            if best.gap[0] < tolerance(self._program, best.loss.singular)[0]
+            else best._replace(shown=own)
+        )
+
+    def _rounded(self, counts: Array) -> Array:
+        """An allowed whole-number design near `counts`."""
+        if self.items is not None and self.items % 1:
+            raise InputError(f"items={self.items:g} is not a whole number. Give a whole number of items.")
+        program, region = self._compiled[0], self._region
+        design = allowed_rounding(region, counts)
+        if design is None:
+            raise feasibility.conflict(len(counts), self.items, self.constraints, True)
+        for label, row, visits, limit in zip(
+            self._rows[1], region.rows[0], region.visits[0], region.limits[0] + region.slack[0], strict=True
+        ):
+            if row.min() >= 0:
+                visits = (np.cumsum(np.sort(row * region.least[0] + visits)) <= limit).sum()
+                self._require_enough(program, f"{label}, with room for {visits} visit(s),", visits)
+        return design
+
+    def _estimable(self, verdict: Verdict, stopped: str | None) -> Verdict:
+        if not np.isfinite(verdict.loss.pooled[0]):
+            found = f"was found before {stopped}" if stopped else "meets the constraints"
+            raise NotEstimableError(
+                f"No whole-number design that can estimate the targets {found}. Allow more items or visits."
+            )
+        return verdict
+
+    def _whole(self, design: Array, **how: Any) -> Result:
+        """A whole-number design, with its bound relative to the approximate optimum."""
+        verdict = self._estimable(judge(self._program, self._region, design[None]), how.get("stopped"))
+        return self._result(self._against_optimum(verdict), whole=True, **how)
+
+    def _result(self, verdict: Verdict, **how: Any) -> Result:
+        return results([self], Evidence(self._program, self._region, verdict, self._compiled[1]), **how)[0]
+
+    def _relative(self, counts: Array, other: Array) -> float:
+        """The efficiency of one design relative to another."""
+        with linalg.quiet():
+            first, second = loss(self._program, np.array([counts, other], dtype=float)).pooled
+            return float(np.exp(second - first))
+
+    def _counts(self, counts: ArrayLike | Result, nearly: float) -> Array:
+        """A user's design as an array, with the right length and, to the share `nearly`, the right total."""
+        given = checks.array("counts", counts.counts if isinstance(counts, Result) else counts, 1)
+        checks.per_time("counts", given, len(self.model.times))
+        if given.min() < -_NEARLY * given.max():
+            checks.nonnegative("counts", given, 1)
+        if self.items is not None and abs(given.sum() - self.items) > nearly * self.items:
+            raise InputError(
+                f"counts={show(given)} add up to {given.sum():.10g}, but items={self.items:g}. "
+                f"Give counts with that total, for example by scaling them with {self.items:g} / sum(counts)."
+            )
+        return np.maximum(given, 0)
+
+
+def _constraints(given: Any) -> tuple[Constraint, ...]:
+    listed = () if given is None else tuple(given) if isinstance(given, Iterable) else (given,)
+    for constraint in listed:
+        if not isinstance(constraint, Constraint):
+            raise InputError(
+                f"constraints has {show(constraint)}, which is not a constraint. "
+                "Give a list such as [Bounds(upper=20)]; for CVXPY's own constraints, use to_cvxpy()."
+            )
+    return listed

@@ -1,0 +1,162 @@
+"""Many problems at once, through stacked Newton steps."""
+
+from __future__ import annotations
+
+import collections
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from . import linalg, stacks
+from .certificate.judge import Verdict
+from .checks import show
+from .errors import DesignError, InputError, SolverError
+from .model.model import Scenario
+from .model.several import scenarios_of
+from .outcome import Evidence
+from .problem import Problem
+from .program import Program, build
+from .progress import progress
+from .region import Region
+from .result import Result, results
+from .solvers.methods import interior_method
+from .solvers.optimum import optimise, with_references
+
+#: A chunk's Hessians hold about this many numbers, which bounds the memory and suits the cache.
+_CHUNK_ENTRIES = 100_000
+
+
+def solve_many(problems: Iterable[Problem], executor: Executor | None = None) -> list[Result | DesignError]:
+    """The certified approximate optimum of each problem, in their order.
+
+    A problem that cannot be solved gives its error, in place of a result, and the others go on.
+
+    Args:
+        problems: Any problems. Those of one shape are solved together.
+        executor: A `concurrent.futures` executor, such as a process pool or Dask's
+            `client.get_executor()`. Only arrays are sent to it, so users' functions need not pickle.
+    """
+    if not isinstance(problems, Iterable):
+        raise InputError(f"problems={show(problems)} is not a list. Give a list of Problem objects.")
+    check_executor(executor)
+    listed = list(problems)
+    found: list[Any] = [None] * len(listed)
+    with progress("Solving", "problems", len(listed)) as bar, linalg.quiet():
+        jobs = (job for chunk in _chunks(listed, found) for job in _prepared(listed, chunk, found))
+        for chunk, (program, region), (weights, verdict, references) in in_order(_solve, jobs, executor):
+            evidence = Evidence(program._replace(weights=weights), region, verdict, references)
+            members = [listed[index] for index in chunk]
+            for index, result in zip(
+                chunk, results(members, evidence, method=interior_method(program)), strict=True
+            ):
+                found[index] = result
+            for place in np.flatnonzero(~np.isfinite(verdict.loss.pooled)):
+                found[chunk[place]] = _alone(members[place], interior_method(program))
+            bar.update(len(chunk))
+    return found
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse what is not an executor."""
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise InputError(
+            f"executor={show(executor)} cannot run jobs. Give a concurrent.futures executor, or None."
+        )
+
+
+def in_order(
+    work: Callable[..., Any], jobs: Iterable[tuple[Any, tuple[Any, ...]]], executor: Executor | None
+) -> Iterator[tuple[Any, Any, Any]]:
+    """For each job, yield its tag, its arguments and `work(*arguments)`. Few jobs wait at a time."""
+    if executor is None:
+        yield from ((tag, arguments, work(*arguments)) for tag, arguments in jobs)
+        return
+    waiting: collections.deque[Any] = collections.deque()
+    try:
+        for tag, arguments in jobs:
+            waiting.append((tag, arguments, executor.submit(work, *arguments)))
+            if len(waiting) > max(64, 4 * (os.cpu_count() or 1)):
+                tag, arguments, future = waiting.popleft()
+                yield tag, arguments, future.result()
+        while waiting:
+            tag, arguments, future = waiting.popleft()
+            yield tag, arguments, future.result()
+    finally:
+        for _, _, future in waiting:
+            future.cancel()
+
+
+def _solve(program: Program, region: Region) -> tuple[Any, Verdict, Verdict | None]:
+    with linalg.quiet():
+        program, references = with_references(program, region)
+        return program.weights, optimise(program, region), references
+
+
+def _alone(problem: Problem, method: str) -> Result | DesignError:
+    try:
+        return problem.solve(method)
+    except DesignError as error:
+        return error
+
+
+def _chunks(problems: Sequence[Any], found: list[Any]) -> Iterator[list[int]]:
+    """The positions of problems that can be stacked. Those that cannot be solved get their error."""
+    groups: dict[Hashable, list[int]] = collections.defaultdict(list)
+    shapes: dict[Hashable, Any] = {}
+    checked: dict[Hashable, Region] = {}
+    for index, problem in enumerate(problems):
+        try:
+            if not isinstance(problem, Problem):
+                raise InputError(
+                    f"problems[{index}]={show(problem)} is not a Problem. Give Problem(model, items)."
+                )
+            model, region = problem.model, problem._rows[0]
+            if problem.constraints:
+                problem._require_convex("solve_many")
+                key = len(model.times), problem.items, *map(id, problem.constraints)
+                if key not in checked:
+                    checked[key] = problem._region
+        except DesignError as error:
+            found[index] = error
+            continue
+        if isinstance(model, Scenario):
+            shape = shapes.get(model._family) or shapes.setdefault(model._family, (1, *model._shape))
+        else:
+            members = scenarios_of(model)[0]
+            shape = len(members), *members[0]._shape, type(model)
+        groups[len(model.times), shape, problem.criterion._measure, region.equal.tobytes()].append(index)
+    for (times, (scenarios, blocks, *_), _, _), members in groups.items():  # type: ignore[misc]
+        size = max(1, _CHUNK_ENTRIES // (scenarios * blocks * times**2))
+        yield from (members[start : start + size] for start in range(0, len(members), size))  # type: ignore[misc]
+
+
+def _prepared(
+    problems: Sequence[Problem], chunk: list[int], found: list[Any]
+) -> Iterator[tuple[list[int], Any]]:
+    """The chunk as arrays. If a problem in it is bad, its halves are tried, down to that one."""
+    members = [problems[index] for index in chunk]
+    try:
+        program = build([problem.model for problem in members], [problem.criterion for problem in members])
+        widest = program.width.max()
+        for place, problem in enumerate(members):
+            if problem.items is not None and problem.items < widest:
+                problem._require_enough(
+                    stacks.take(program, [place]), f"items={problem.items:g}", problem.items
+                )
+    except Exception as error:
+        if len(chunk) > 1:
+            yield from _prepared(problems, chunk[: len(chunk) // 2], found)
+            yield from _prepared(problems, chunk[len(chunk) // 2 :], found)
+        else:
+            found[chunk[0]] = (
+                error if isinstance(error, DesignError) else SolverError(f"Failed with {error!r}.")
+            )
+        return
+    regions = [problem._rows[0] for problem in members]
+    if all(region is regions[0] for region in regions):
+        yield chunk, (program, regions[0])
+    else:
+        yield chunk, (program, stacks.apply(lambda *parts: np.concatenate(parts), *regions))
