@@ -23,6 +23,7 @@ from .text import decode, read_bytes
 MAX_ROWS = 5_000_000  # and as many scores in wide form
 MAX_BYTES = 250_000_000  # of a file, and of an unpacked workbook
 _HEAD = 100  # the header lies within this many rows
+_TOP = 20
 _SEPARATORS = "\t;,| "
 
 Row = tuple[int, Sequence[Any]]  # the number that a person sees, and the cells
@@ -37,7 +38,7 @@ class Table(NamedTuple):
     header: list[str]
     columns: list[Column]
     empty: int  # the number of empty rows that were skipped
-    first: Sequence[Any]  # all the cells of the first row
+    top: Sequence[Sequence[Any]]  # the first cells of every column, wanted or not
 
 
 def read_table(
@@ -82,10 +83,9 @@ def _in_memory(data: Any, choose: Chooser) -> Table:
     if len(set(lengths.values())) > 1:
         raise InputError(f"data has columns of different lengths: {show(lengths)}. Give one entry per row.")
     rows = np.arange(len(chosen[0][1]))
-    _check_size("data", len(rows), len(chosen))
-    first = [next(iter(cells), None) if isinstance(cells, Iterable) else None for _, cells in named]
+    top = [[*itertools.islice(cells, _TOP)] if isinstance(cells, Iterable) else [] for _, cells in named]
     return Table(
-        "data", header, [Column(name, cells, rows, "data, position") for name, cells in chosen], 0, first
+        "data", header, [Column(name, cells, rows, "data, position") for name, cells in chosen], 0, top
     )
 
 
@@ -98,7 +98,7 @@ def _cells(name: str, column: Any) -> Array:
         raise InputError(
             f"data[{name!r}]={show(column)} is not a column. Give a list with one entry per row."
         )
-    _check_size("data", len(column), 1)
+    check_size("data", len(column))
     if np.ma.isMaskedArray(column):
         column = column.tolist()  # None where it is masked
     elif hasattr(column, "__array__"):
@@ -113,8 +113,8 @@ class LacksColumn(InputError):
     found = 0
 
 
-def _check_size(source: str, rows: int, columns: int) -> None:
-    if rows * max(1, columns - 3) > MAX_ROWS:
+def check_size(source: str, scores: int) -> None:
+    if scores > MAX_ROWS:
         raise InputError(
             f"{source} has more than {MAX_ROWS:,} rows or scores, which is the limit. Use fewer."
         )
@@ -145,8 +145,9 @@ def _collect(
 ) -> Table:
     """The rows below the header. In a text file, one with more cells than the header has lost its columns."""
     kept: list[Any] = []
-    numbers, empty, width, first = [], 0, len(header), None
-    most = MAX_ROWS // max(1, len(wanted) - 3)
+    top: list[Sequence[Any]] = []
+    numbers, empty, width = [], 0, len(header)
+    most = min(MAX_ROWS, 4 * MAX_ROWS // len(wanted))  # a wide table is refused before it fills the memory
     for number, cells in rows:
         if len(cells) != width:
             if separator and any(cell.strip() for cell in cells[width:]):
@@ -159,15 +160,16 @@ def _collect(
         if (not key or (isinstance(key, str) and key.isspace())) and not any(map(_title, cells)):
             empty += 1
             continue
-        first = first or cells
+        if len(top) < _TOP:
+            top.append(cells)
         numbers.append(number)
         kept += [cells[k] for k in wanted]
         if len(numbers) > most:
-            _check_size(source, len(numbers), len(wanted))
+            check_size(source, len(numbers) * len(wanted))
     grid, lines = np.fromiter(kept, object, len(kept)).reshape(-1, len(wanted)), np.array(numbers)
     place = f"{source}, {'line' if separator else 'row'}"
     columns = [Column(header[k], grid[:, i], lines, place, separator) for i, k in enumerate(wanted)]
-    return Table(source, header, columns, empty, first or ())
+    return Table(source, header, columns, empty, list(zip(*top, strict=False)))
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -216,7 +218,10 @@ def _delimited(name: str, text: str, choose: Chooser) -> Table:
             return _collect(name, rows, *found, separator)
         if separator == " " and more:  # prose splits at spaces too, so it is no evidence of a header
             misses[more:] = [((near[0] - 0.5, 0), error) for near, error in misses[more:] if near[0] > 1]
-    raise _no_header(name, misses)
+    garbled = (
+        "" if text[:10_000].isascii() else " If the names look garbled, give encoding=, such as 'cp1251'."
+    )
+    raise InputError(f"{_no_header(name, misses)}{garbled}")
 
 
 def _workbook(name: str, content: bytes, choose: Chooser, sheet: str | int | None) -> Table:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 
 from ..checks import show
 from ..errors import InputError
@@ -80,6 +81,8 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
             ) from None
         text = codecs.charmap_decode(content, "strict", _WINDOWS)[0]
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
+    if "\0" in text:  # fixed-width exports pad their values with zero bytes
+        text = re.sub(r'(?<!\0)\0{1,255}(?=[,;|"\t\r\n])', "", text)
     if "\0" in text:
         raise InputError(f"{name} holds zero bytes, so it is not a text file. Save it as UTF-8 text.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -46,7 +46,7 @@ class Fit:
     retention: Array
     subjects: int
     rows_used: int
-    #: The number of rows left out, by reason. In wide form, each cell counts as a row.
+    #: The number of rows left out, by reason. In wide form, "no score" counts cells.
     rows_dropped: dict[str, int]
     warnings: tuple[str, ...]
 

@@ -13,7 +13,7 @@ from .. import checks
 from ..checks import Array, show
 from ..errors import InputError
 from ..files.cells import DATE_ORDERS, MISSING, Column, fold, is_date, numbered
-from ..files.tables import LacksColumn, Table, read_table
+from ..files.tables import LacksColumn, Table, check_size, read_table
 
 _TIME_WORDS = {"", "t", "time", "hour", "day", "week", "month", "year", "age", "visit", "wave", "occasion"}
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "median", "summe", "gesamt"}
@@ -143,6 +143,7 @@ def read_pilot(
     keep = _data_rows(table, subject, labels, dropped)
     subject, columns = subject[keep], [column.take(keep) for column in table.columns[1:]]
     if is_wide:
+        check_size(table.source, len(subject) * len(columns))
         time, dated = _header_times(table, layout.wide, date_order)
         notes += _unused(table) if isinstance(layout.wide, bool | None) else []
         cells: Array = np.column_stack([column.cells.astype(_common(columns)) for column in columns]).ravel()
@@ -229,10 +230,16 @@ def _header_times(table: Table, wide: Any, date_order: str | None) -> tuple[Arra
 def _unused(table: Table) -> list[str]:
     """A column such as "baseline" may be a time that its name does not give away."""
     used = {column.name for column in table.columns}
-    pairs = zip(table.header, map(fold, table.first), strict=False)
-    names = [
-        name for name, cell in pairs if name and name not in used and re.fullmatch(r"-?\d+([.,]\d+)?", cell)
-    ]
+    names = []
+    for position, (name, cells) in enumerate(zip(table.header, table.top, strict=False)):
+        numbers = sum(bool(re.fullmatch(r"-?\d[\d.,e+-]*", fold(cell))) for cell in cells)
+        # A first column without a name numbers the rows.
+        if (
+            name not in used
+            and (name or position)
+            and 2 * numbers > sum(fold(c) not in MISSING for c in cells)
+        ):
+            names.append(name)
     return [
         f"The columns {show(names)} hold numbers, but their names are not among the times, so they are not "
         "used. To choose, name the columns with their times, as in wide={'baseline': 0, 'week 2': 2}."

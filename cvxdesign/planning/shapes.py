@@ -143,7 +143,7 @@ class Bent(Shape):
 
 class _Exponential(Bent):
     def _prepare(self, gaps: Array) -> None:
-        self.lower, self.upper = np.log1p([[1e-4], [15 / gaps[0]]])
+        self.lower, self.upper = np.log1p([[1e-6], [15 / gaps[0]]])
 
     def _rise(self, u: Array, *shape: Any) -> Array:
         k = np.expm1(shape[0])
@@ -167,7 +167,7 @@ class _Emax(Bent):
                 f"time={self._start:g} is below 0, where Emax is not defined. Give origin='study'."
             )
         self._last = self._start + self._span
-        self.lower, self.upper = np.log1p([[1e-4], [1e4 / gaps[0]]])
+        self.lower, self.upper = np.log1p([[1e-6], [1e4 / gaps[0]]])
 
     def _rise(self, u: Array, *shape: Any) -> Array:
         k = np.expm1(shape[0])

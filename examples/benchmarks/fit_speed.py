@@ -1,0 +1,102 @@
+"""Time and memory of `fit` against the number of rows, and its speed beside statsmodels' MixedLM.
+
+Prints Markdown tables. Run: python examples/benchmarks/fit_speed.py [--largest 1000000]
+"""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.mixed_linear_model import MixedLM
+from threadpoolctl import threadpool_limits
+
+import cvxdesign as cd
+
+VISITS = 5
+
+
+def pilot(rows: int, irregular: bool = False) -> dict[str, Any]:
+    """A line with a random intercept and slope, at five visits of two items each."""
+    rng = np.random.default_rng(0)
+    subjects = rows // (2 * VISITS)
+    visits = np.arange(VISITS) + irregular * rng.uniform(-0.4, 0.4, (subjects, VISITS))
+    subject, t = np.repeat(np.arange(subjects), 2 * VISITS), np.repeat(visits, 2)
+    intercept, slope = rng.normal([10, 1], [2, 0.5], (subjects, 2))[subject].T
+    return {"subject": subject, "time": t, "score": intercept + slope * t + rng.normal(size=len(t))}
+
+
+def ours(data: Any) -> float:
+    return cd.fit(data, "line", "intercept+slope").log_likelihood
+
+
+def theirs(data: dict[str, Any]) -> float:
+    columns = np.column_stack([np.ones(len(data["time"])), data["time"]])
+    return MixedLM(data["score"], columns, data["subject"], exog_re=columns).fit(reml=False).llf
+
+
+def timed(run: Callable[[], float]) -> tuple[float, float]:
+    """The least of up to five timings, as many as start within a second; and the result."""
+    seconds: list[float] = []
+    while len(seconds) < 5 and sum(seconds) < 1:
+        start = time.perf_counter()
+        result = run()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+def peak_bytes(run: Callable[[], float]) -> int:
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def growth(sizes: list[int], folder: Path) -> None:
+    print("| Data | Rows | Seconds | µs per row | Peak MB | Bytes per row |\n|---|--:|--:|--:|--:|--:|")
+    for kind in ("dict, one schedule", "dict, own times for each subject", "CSV file, one schedule"):
+        for rows in sizes:
+            data: Any = pilot(rows, irregular="own times" in kind)
+            if kind.startswith("CSV"):
+                pd.DataFrame(data).to_csv(folder / "pilot.csv", index=False, float_format="%.6g")
+                data = folder / "pilot.csv"
+            seconds, peak = timed(partial(ours, data))[0], peak_bytes(partial(ours, data))
+            cells = f"{seconds:.3f} | {1e6 * seconds / rows:.2f} | {peak / 1e6:.1f} | {peak / rows:.0f}"
+            print(f"| {kind} | {rows:,} | {cells} |", flush=True)
+
+
+def against_statsmodels(sizes: list[int]) -> None:
+    print("| Times | Rows | `fit`, s | MixedLM, s | Ratio | Log-likelihood, `fit` − MixedLM |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for kind in ("one schedule", "own times"):
+        for rows in sizes:
+            data = pilot(rows, irregular=kind == "own times")
+            (fast, high), (slow, low) = timed(partial(ours, data)), timed(partial(theirs, data))
+            cells = f"{fast:.4f} | {slow:.2f} | {slow / fast:.0f} | {high - low:.1e}"
+            print(f"| {kind} | {rows:,} | {cells} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--largest", type=int, default=1_000_000, help="the most rows, at least 10,000")
+    largest = max(parser.parse_args().largest, 10_000)
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
+        ours(pilot(100))  # loads the optimiser
+        growth([largest // 100, largest // 10, largest], Path(folder))
+        print()
+        against_statsmodels([2_000, max(largest // 50, 4_000)])
+
+
+if __name__ == "__main__":
+    main()
