@@ -17,6 +17,8 @@ from .errors import (
     SolverError,
     VerificationError,
 )
+from .files.loading import load, verify
+from .files.study import read_study
 from .model.covariances import (
     AR1,
     CompoundSymmetry,
@@ -89,5 +91,8 @@ __all__ = [
     "Unstructured",
     "VerificationError",
     "fit",
+    "load",
+    "read_study",
     "solve_many",
+    "verify",
 ]

@@ -116,14 +116,15 @@ class Problem(Value):
         with linalg.quiet():
             region = self._region
             relaxation = self._optimum.counts[0]
-            program = with_largest_nugget(self._program)
+            program, references = with_references(with_largest_nugget(self._program), region)
             search = Search(program, region, self._rounded(relaxation), relaxation, deadline)
             search.run()
             tree = search.tree()
             if tree is None:
                 return self._whole(search.design, method="branch and bound", stopped=search.stopped)
             verdict = self._estimable(self._judge(search.design[None]), search.stopped)
-            evidence = Evidence(program, region, verdict, self._compiled[1], tree)
+            verdict = verdict._replace(loss=loss(program, verdict.counts))
+            evidence = Evidence(program, region, verdict, references, tree)
             how = {"nodes": len(search.nodes), "stopped": search.stopped}
             return results([self], evidence, True, method="branch and bound", **how)[0]
 

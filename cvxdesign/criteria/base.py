@@ -30,6 +30,8 @@ Estimators = Callable[[int], tuple[Any, Any]]
 class Measure:
     """The numerical side of a criterion."""
 
+    #: Its name in saved results.
+    name: str
     #: Whether the loss is differentiable wherever M is regular.
     smooth = True
     #: Whether the value is minus a logarithm of the loss, and not the loss itself.

@@ -23,6 +23,7 @@ def _padding(width: Array, size: int) -> Array:
 class Determinant(Measure):
     """For any independent targets."""
 
+    name = "determinant"
     logarithmic = True
 
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from .base import Measure, OfTargets, unit
 
 
 class Eigenvalue(Measure):
+    name = "eigenvalue"
     smooth = False
 
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:

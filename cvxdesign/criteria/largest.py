@@ -12,6 +12,7 @@ from .base import Estimators, Measure, OfMeans, unit
 
 
 class Largest(Measure):
+    name = "largest"
     smooth = False
 
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:

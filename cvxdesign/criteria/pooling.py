@@ -16,6 +16,8 @@ from ..checks import Array
 class Pool:
     """The base of the ways to pool."""
 
+    #: Its name in saved results.
+    name: str
     smooth = True
 
     def combine(self, logs: Array, weights: Array) -> tuple[Array, Array]:
@@ -42,6 +44,8 @@ def _log_sum(logs: Array) -> Array:
 class GeometricMean(Pool):
     """For D: the weighted mean of log det."""
 
+    name = "geometric mean"
+
     def combine(self, logs: Array, weights: Array) -> tuple[Array, Array]:
         return (weights * logs).sum(axis=-1), np.broadcast_to(weights, logs.shape)
 
@@ -51,6 +55,8 @@ class GeometricMean(Pool):
 
 class Mean(Pool):
     """For the other criteria: the weighted mean of the variances."""
+
+    name = "mean"
 
     def combine(self, logs: Array, weights: Array) -> tuple[Array, Array]:
         pooled = _log_sum(logs + np.log(weights))
@@ -63,6 +69,7 @@ class Mean(Pool):
 class Worst(Pool):
     """Maximin. The weights are the logs of each model's own optimal loss."""
 
+    name = "worst"
     smooth = False
 
     def combine(self, logs: Array, weights: Array) -> tuple[Array, Array]:

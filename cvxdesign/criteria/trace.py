@@ -16,6 +16,8 @@ from .base import Criterion, Estimators, Measure, OfMeans, OfTargets, Working, u
 
 
 class Trace(Measure):
+    name = "trace"
+
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
         return unit(whitened)
 

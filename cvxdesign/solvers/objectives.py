@@ -147,7 +147,7 @@ class Epigraph(Smooth):
         self.excess = (self.prior * (largest - _inner(self.weight, self.pieces))).sum(axis=1)
 
         values, vectors = linalg.eigh(self.weight)
-        self.root = vectors * np.sqrt(values)[..., None, :]
+        self.root = _times(vectors * np.sqrt(values)[..., None, :], vectors.mT)
         self.inverse_root = vectors / np.sqrt(values)[..., None, :]
         roots = (self.root * np.sqrt(self.prior)[..., None, None, None]).reshape(pieces.shape)
         if measure.smooth:
