@@ -19,6 +19,8 @@ from .errors import (
 )
 from .files.loading import load, verify
 from .files.study import read_study
+from .heuristics.compare import compare
+from .heuristics.comparison import Comparison
 from .model.covariances import (
     AR1,
     CompoundSymmetry,
@@ -51,6 +53,7 @@ __all__ = [
     "Budget",
     "COptimal",
     "Certificate",
+    "Comparison",
     "CompoundSymmetry",
     "ContinuousAR1",
     "Curve",
@@ -90,6 +93,7 @@ __all__ = [
     "Uniform",
     "Unstructured",
     "VerificationError",
+    "compare",
     "fit",
     "load",
     "read_study",

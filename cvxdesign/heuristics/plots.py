@@ -1,0 +1,78 @@
+"""The convergence plot and the performance profile."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..checks import Array
+from ..display import axes, plain
+from .scoring import Row
+
+#: The first columns of a row's history.
+COSTS = ("seconds", "evaluations")
+#: Shortfalls below this are within the certificate's tolerance, and are drawn here.
+_FLOOR = 1e-10
+
+
+def _style(index: int, method: str) -> dict[str, Any]:
+    dashes = ("-", "--", "-.", ":")[(index + index // 20) % 4]
+    return {"label": plain(method), "color": f"C{index % 10}", "linestyle": dashes, "linewidth": 1.4}
+
+
+def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xscale="log", xlabel=xlabel, ylabel=ylabel)
+    ax.grid(color="0.92")
+    if ax.lines:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", handlelength=3)
+    return ax
+
+
+def convergence(groups: Mapping[str, Sequence[Row]], against: str, ax: Any) -> Any:
+    """Each method's median shortfall at each cost, with a mark where its median run ends."""
+    ax, column = axes(ax), COSTS.index(against)
+    least = (1e-6, 1.0)[column]  # a logarithmic axis has no zero
+    for index, (method, rows) in enumerate(groups.items()):
+        histories = [row._history for row in rows if len(row._history)]
+        if not histories:
+            continue
+        costs = [np.maximum(history[:, column], least) for history in histories]
+        grid = np.unique(np.concatenate(costs))
+        grid = grid[grid <= np.sort([cost[-1] for cost in costs])[len(costs) // 2]]
+        grid = grid[np.unique(np.rint(np.geomspace(1, len(grid), 2000)).astype(int)) - 1]
+        reached = [
+            np.append(-np.inf, history[:, 2])[np.searchsorted(cost, grid, side="right")]
+            for history, cost in zip(histories, costs, strict=True)
+        ]
+        shortfall = np.sort(1 - np.array(reached), axis=0)[len(reached) // 2]
+        begun = np.isfinite(shortfall)
+        mark = {"marker": "osD^v"[index % 5 - index // 10 % 5], "markevery": [-1], "markersize": 5}
+        points = grid[begun], np.maximum(shortfall[begun], _FLOOR)
+        ax.step(*points, where="post", **mark, **_style(index, method))
+    ax.set_yscale("log")
+    return _finish(ax, against, "1 − efficiency")
+
+
+def _time_to(row: Row, target: float) -> float:
+    """When a run first held a design that good, provided that its answer is too."""
+    if not row.efficiency >= target:
+        return np.inf
+    return float(row._history[row._history[:, 2] >= target, 0][0])
+
+
+def profile(groups: Mapping[str, Sequence[Row]], target: float, ax: Any) -> Any:
+    """Dolan and Moré's profile of the time to reach the target."""
+    ax = axes(ax)
+    times = np.array([[_time_to(row, target) for row in rows] for rows in groups.values()])
+    best = times.min(axis=0)
+    ratios: Array = times / np.where(np.isfinite(best), best, 1.0)
+    end = 2 * ratios[np.isfinite(ratios)].max(initial=5.0)
+    for index, (method, own) in enumerate(zip(groups, ratios, strict=True)):
+        grid = np.unique([1.0, *own[np.isfinite(own)], end])
+        shares = np.searchsorted(np.sort(own), grid, side="right") / len(own)
+        ax.step(grid, shares, where="post", **_style(index, method))
+    ax.set(xlim=(1, end), ylim=(-0.03, 1.03))
+    goal = "the optimum" if 1 - target < 2e-9 else f"efficiency {target:.10g}"
+    return _finish(ax, "time, as a multiple of the fastest method's", f"share of runs that reach {goal}")

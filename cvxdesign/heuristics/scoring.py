@@ -1,0 +1,114 @@
+"""Running one method, and scoring its design by the certificate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..certificate.loss import loss
+from ..checks import Array
+from ..errors import InputError
+from ..problem import Problem
+from ..result import Result
+from .methods import Method, solve_exact
+from .task import DoesNotApply, OutOfTime, Task
+
+OK, TIME_LIMIT, INFEASIBLE, FAILED, DOES_NOT_APPLY = (
+    "ok",
+    "time limit",
+    "infeasible",
+    "failed",
+    "does not apply",
+)
+#: A run's history is thinned to about this many designs before they are scored.
+_HISTORY = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One run of one method. `Comparison` describes the attributes."""
+
+    problem: int
+    seed: int
+    method: str
+    status: str
+    counts: Array | None = None
+    efficiency: float = math.nan
+    efficiency_bound: float = math.nan
+    seconds: float = 0.0
+    evaluations: int = 0
+    note: str = ""
+    #: Rows of (seconds, evaluations, efficiency): the improvements, and last the answer.
+    _history: Array = field(default_factory=lambda: np.empty((0, 3)), repr=False)
+
+
+class Referee:
+    """The optimum of one problem, against which its runs are scored."""
+
+    def __init__(self, problem: Problem, position: int, whole: bool, time_limit: float) -> None:
+        self.problem, self.position, self.whole, self.time_limit = problem, position, whole, time_limit
+        self.exact = solve_exact(problem, time_limit) if whole else None
+        self.optimum = problem._optimum.counts[0] if self.exact is None else self.exact.counts
+
+    def run(self, method: Method, seed: int) -> Row:
+        """Whatever the method does, short of Ctrl-C, becomes a row."""
+        who = self.position, seed, method.name
+        if method.whole is False and (self.whole or not self.problem._convex):
+            return Row(*who, DOES_NOT_APPLY, note="its counts are not whole numbers")
+        task = Task(self.problem, seed, self.whole or bool(method.whole), self.time_limit)
+        status, note, answer = OK, "", None
+        try:
+            answer = method.run(task)
+        except OutOfTime as stop:
+            status, note, answer = TIME_LIMIT, str(stop), task.best
+        except DoesNotApply as reason:
+            return Row(*who, DOES_NOT_APPLY, note=str(reason))
+        except Exception as error:
+            status, note = FAILED, f"{type(error).__name__}: {error}"
+        found: dict[str, Any] = {"seconds": task.seconds, "evaluations": task.evaluations}
+        if status == OK and found["seconds"] > self.time_limit:
+            status = TIME_LIMIT
+        if answer is None:
+            return Row(*who, FAILED if status == OK else status, note=note or "it gave no design", **found)
+        try:
+            counts = checks.array("counts", answer.counts if isinstance(answer, Result) else answer, 1)
+            checks.per_time("counts", counts, len(self.optimum))
+        except InputError as error:
+            return Row(*who, FAILED, note=str(error), **found)
+        try:
+            counts, efficiency, bound = self._score(counts, task.whole)
+        except InputError as error:
+            return Row(*who, INFEASIBLE, counts, note=str(error).split(". ")[0], **found)
+        history = np.vstack([self._history(task), [*found.values(), efficiency]])
+        note = note if efficiency else "its design cannot estimate the targets"
+        return Row(*who, status, counts, efficiency, bound, note=note, _history=history, **found)
+
+    def _score(self, counts: Array, whole: bool) -> tuple[Array, float, float]:
+        """The design as it was judged, its efficiency and the bound; an InputError if it is not allowed."""
+        problem = self.problem
+        if whole:
+            if np.abs(counts - np.rint(counts)).max() > 1e-6:
+                raise InputError(f"counts={checks.show(counts)} are not whole numbers")
+            counts = np.rint(counts)
+        certified = problem.certify(counts)
+        if whole and not problem._region.allows(counts[None], True)[0]:
+            raise InputError(f"counts={checks.show(counts)} narrowly miss the total or a constraint")
+        counts = counts.astype(int) if whole else certified.counts
+        counts.flags.writeable = False
+        if self.exact is None:
+            return counts, problem.efficiency(counts), certified.certificate.efficiency_bound
+        ratio = problem._relative(counts, self.optimum)
+        bound = min(ratio * self.exact.certificate.efficiency_bound, 1.0)
+        return counts, min(ratio, 1.0) if self.exact.status == "optimal" else ratio, bound
+
+    def _history(self, task: Task) -> Array:
+        if not task.history:
+            return np.empty((0, 3))
+        kept = np.unique(np.rint(np.geomspace(1, len(task.history), _HISTORY)).astype(int)) - 1
+        seconds, evaluations, designs = zip(*(task.history[index] for index in kept), strict=True)
+        losses = loss(self.problem._program, np.maximum([self.optimum, *designs], 0.0)).pooled
+        return np.column_stack([seconds, evaluations, np.exp(losses[0] - losses[1:])])

@@ -1,0 +1,86 @@
+"""The scale on which the approximate methods work."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import feasibility
+from ..checks import Array
+from .task import HOPELESS, DoesNotApply, Task
+
+
+class Shares:
+    """Designs as shares of the items, or of the budget, that the lower bounds leave over.
+
+    Whatever the units of the problem, shares are of size one, and so are the slopes of the log loss.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.region = task, task.region
+        self.lower, _, reach, rows, _, limits, _, self.equal, *_ = (part[0] for part in self.region)
+        self.size = len(self.lower)
+        left = max(min(limits[0] - rows[0] @ self.lower, rows[0] @ (reach - self.lower)), 0.0)
+        #: The items that a share of one buys at each time.
+        self.span = left / rows[0]
+        self.caps = np.minimum((reach - self.lower) / self.span, 1.0) if left else np.ones(self.size)
+        scaled = rows * self.span
+        norm = np.abs(scaled).max(axis=1)
+        norm = np.where(norm > 0, norm, 1.0)
+        self.rows, self.limits = scaled / norm[:, None], (limits - rows @ self.lower) / norm
+        #: Whether only the total and bounds limit the shares, and whether only the total does.
+        self.boxed = len(rows) == 1
+        self.free = self.boxed and bool((self.caps == 1).all())
+
+    def require(self, condition: bool, what: str) -> None:
+        if not condition:
+            raise DoesNotApply(f"cannot handle {what}")
+
+    def counts(self, shares: Array) -> Array:
+        return self.lower + shares * self.span
+
+    def slope(self, shares: Array) -> tuple[float, Array]:
+        """The log loss and its gradient in the shares."""
+        value, gradient = self.task.slope(self.counts(shares))
+        return value, gradient * self.span
+
+    def start(self) -> Array:
+        """Equal shares, or allowed ones close to them."""
+        if self.boxed:
+            return self.caps / self.caps.sum()
+        centre = self.region.centre()
+        design = self.region.settle(centre)[0]
+        if not self.region.allows(design[None], False)[0]:
+            design = feasibility.nearest(self.region, centre[0], False)
+        return (design - self.lower) / np.maximum(self.span, 1e-300)
+
+    def vertex(self, gradient: Array) -> Array:
+        """The allowed shares that are best for a linear loss."""
+        if self.boxed:
+            order, shares = np.argsort(gradient, kind="stable"), np.empty(self.size)
+            caps = self.caps[order]
+            shares[order] = np.clip(1 - (np.cumsum(caps) - caps), 0, caps)
+            return shares
+        from scipy import optimize
+
+        return optimize.milp(
+            gradient / (np.abs(gradient).max() or 1.0),
+            constraints=(self.rows, np.where(self.equal, self.limits, -np.inf), self.limits),
+            bounds=(0, self.caps),
+        ).x
+
+    def losses(self, points: Array) -> Array:
+        """The loss for methods without constraints: any points (rows) stand for allowed designs.
+
+        A point's squares are scaled to shares, so a count of zero is an ordinary, smooth minimum. Designs
+        that break further constraints are repaired; the few beyond repair rank last, by their violation.
+        """
+        squares = points**2 + 1e-300
+        designs = self.counts(squares / squares.sum(axis=1, keepdims=True))
+        if self.free:
+            return self.task.losses(designs)
+        repaired = self.region.settle(designs)
+        allowed = self.region.allows(repaired, False)
+        values = 2 * HOPELESS + np.maximum(self.region.excess(designs, False), 0).sum(axis=1)
+        values += np.maximum(designs - self.region.reach, 0).sum(axis=1)
+        values[allowed] = self.task.losses(repaired[allowed])
+        return values

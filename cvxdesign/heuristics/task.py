@@ -1,0 +1,136 @@
+"""What a method is given: the loss, a clock and random numbers. It also records what the method does."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+from ..problem import Problem
+from ..region import Region
+from ..solvers.derivatives import Point
+from ..solvers.newton import RIDGE
+from ..solvers.objectives import Smooth
+
+#: The log loss of a design whose information is too close to singular to be factored.
+HOPELESS = 1e3
+#: One call evaluates designs whose arrays hold about this many numbers; the clock is read in between.
+_CHUNK_ENTRIES = 1_000_000
+
+
+class DoesNotApply(Exception):
+    """The method is not made for this problem. The message says why."""
+
+
+class OutOfTime(BaseException):
+    """The time is up. It is no Exception, so that a method's own handlers let it pass."""
+
+
+class Task:
+    """One run of one method. Its problem is a fresh copy, so that no run profits from another's work."""
+
+    def __init__(self, problem: Problem, seed: int, whole: bool, time_limit: float) -> None:
+        self.problem = Problem(**problem._arguments())
+        self.rng = np.random.default_rng(seed)
+        self.whole, self.time_limit = whole, time_limit
+        self.evaluations = 0
+        #: (seconds, evaluations, design) for each allowed design that was better than all before it.
+        self.history: list[tuple[float, int, Array]] = []
+        self._lowest = math.inf
+        self._started = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        """The time used so far, without that spent on keeping the history."""
+        return time.perf_counter() - self._started
+
+    @property
+    def region(self) -> Region:
+        return self.problem._region
+
+    @property
+    def best(self) -> Array | None:
+        """The best allowed design that was evaluated."""
+        return self.history[-1][2] if self.history else None
+
+    def losses(self, designs: Array) -> Array:
+        """The log loss of each design (row)."""
+        program, links = self._smooth.program, self._smooth.links
+        values = np.empty(len(designs))
+        for start in range(0, len(designs), self._chunk):
+            part = designs[start : start + self._chunk]
+            logs = program.measure.loss(Point(program, self._ridged(part), links).whitened, program.width)[0]
+            values[start : start + self._chunk] = self._record(
+                part, program.pool.combine(logs, program.weights)[0]
+            )
+        return values
+
+    def slope(self, design: Array) -> tuple[float, Array]:
+        """One design's log loss and its gradient; for E, G and maximin a subgradient."""
+        smooth = self._smooth
+        smooth.evaluate(self._ridged(design[None]), design)
+        value = float(self._record(design[None], smooth.value)[0])
+        return value, smooth.gradient[0] if value < HOPELESS else np.zeros(len(design))
+
+    def loss(self, counts: ArrayLike) -> float | Array:
+        """`losses` for users' methods: checked, and for one design or several."""
+        designs = self._checked(counts, 1, 2)
+        return self.losses(designs) if designs.ndim == 2 else float(self.losses(designs[None])[0])
+
+    def gradient(self, counts: ArrayLike) -> Array:
+        """The gradient for users' methods."""
+        return self.slope(self._checked(counts, 1))[1]
+
+    @functools.cached_property
+    def _smooth(self) -> Smooth:
+        return Smooth(self.problem._program)
+
+    @functools.cached_property
+    def _chunk(self) -> int:
+        return max(1, _CHUNK_ENTRIES // self.problem._program.cost())
+
+    @functools.cached_property
+    def _ridge(self) -> float:
+        return RIDGE * float(self.region.reach.max())
+
+    def _ridged(self, designs: Array) -> Array:
+        """A trace of an item at every time keeps the loss finite, and points the way to estimability."""
+        return np.maximum(designs, self._ridge)
+
+    def _checked(self, counts: ArrayLike, *dimensions: int) -> Array:
+        designs, times = checks.array("counts", counts, *dimensions, most=10**7), self.region.lower.shape[1]
+        if designs.shape[-1] != times:
+            raise InputError(f"counts has shape {designs.shape}. Give {times} counts for each design.")
+        return designs
+
+    def _record(self, designs: Array, values: Array) -> Array:
+        """Count the evaluations, keep a new best design, and end the run if its time is up."""
+        values = np.where(np.isfinite(values), values, HOPELESS)
+        self.evaluations += len(values)
+        seconds = self.seconds
+        better = np.flatnonzero(values < self._lowest)
+        if better.size:
+            better = better[self._allows(designs[better])]
+            if better.size:
+                index = better[values[better].argmin()]
+                self._lowest = values[index]
+                self.history.append((seconds, self.evaluations, designs[index].copy()))
+            self._started = time.perf_counter() - seconds
+        if seconds > self.time_limit:
+            raise OutOfTime
+        return values
+
+    def _allows(self, designs: Array) -> Array:
+        """Which designs are allowed; fractional ones may miss by an optimiser's rounding errors."""
+        region = self.region
+        if self.whole:
+            return region.allows(designs, True)
+        give = 10 * self._ridge
+        inside = ((designs >= region.lower - give) & (designs <= region.reach + give)).all(axis=1)
+        return inside & (region.excess(designs, False) <= give * np.abs(region.rows).max(axis=-1)).all(axis=1)

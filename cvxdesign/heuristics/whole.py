@@ -1,0 +1,144 @@
+"""Methods for whole-number designs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..checks import Array
+from ..exact import rounding
+from ..exact.exchange import _moves, moved
+from ..region import Region
+from .task import Task
+
+#: The exchange algorithm's starts, and the most moves that it tries at a step.
+STARTS, MOVES = 5, 500
+#: Annealing's temperatures, and the moves that it proposes at each.
+STAGES, PROPOSALS = 400, 16
+
+
+def _relaxation(task: Task) -> Array:
+    """The approximate optimum. Finding it is part of the cost of a method that rounds it."""
+    optimum = task.problem._optimum
+    task.evaluations += int(optimum.steps[0])
+    return optimum.counts[0]
+
+
+def _fit(region: Region, designs: Array) -> Array:
+    """Which unfinished designs keep the limits that more items could only break further."""
+    rows, visits = region.rows[0], region.visits[0]
+    over = designs @ rows.T + (designs > 0) @ visits.T > region.limits + region.slack
+    return (designs <= region.reach).all(axis=1) & ~(over & (rows.min(axis=1) >= 0)).any(axis=1)
+
+
+def plain_rounding(task: Task) -> Array:
+    """Round the approximate optimum down, then up again by largest remainder while there is room."""
+    region, step = task.region, task.region.step[0]
+    blocks = np.round(_relaxation(task) / step, 9)
+    design = np.floor(blocks) * step
+    for j in np.argsort(-(blocks % 1), kind="stable"):
+        design[j] += step[j]
+        used = region.rows[0, 0] @ design + region.visits[0, 0] @ (design > 0)
+        if not blocks[j] % 1 or design[j] > region.reach[0, j] or used > (region.limits + region.slack)[0, 0]:
+            design[j] -= step[j]
+    return design
+
+
+def efficient_rounding(task: Task) -> Array:
+    """Pukelsheim and Rieder's rounding of the approximate optimum; under a budget, to a total that fits."""
+    region, step, counts = task.region, task.region.step.max(), _relaxation(task)
+    total, fewer = int(counts.sum() / step * (1 + 1e-12) + 1e-6), 0
+    while True:
+        design = step * rounding.efficient_rounding(counts, max(total - fewer, 0))
+        if task.problem.items is not None or fewer >= total or _fit(region, design[None])[0]:
+            return design
+        fewer += 1 + fewer // 20
+
+
+def greedy(task: Task) -> Array:
+    """From the lower bounds, keep adding the item that gains most for its cost; in lots while many remain."""
+    region = task.region
+    lower, _, reach, rows, visits, limits, _, _, step, least = (part[0] for part in region)
+    design = np.where(lower > 0, np.maximum(np.ceil(lower / step) * step, least), 0.0)
+    value = task.losses(design[None])[0]
+    while True:
+        left = np.minimum((limits[0] - rows[0] @ design) / rows[0], reach - design)
+        added = np.maximum(np.floor(left / step / 200) * step, np.where(design > 0, step, least))
+        open_times = np.flatnonzero(_fit(region, design + np.diag(added)))
+        if not open_times.size:
+            return design
+        candidates = design + np.diag(added)[open_times]
+        values = task.losses(candidates)
+        cost = (rows[0] * added + visits[0] * (design == 0))[open_times]
+        best = np.argmax((value - values) / cost)
+        design, value = candidates[best], values[best]
+
+
+def _start(task: Task, weights: Array) -> Array:
+    """An allowed design with about these weights."""
+    region = task.region
+    room = (region.reach - region.lower)[0] * weights
+    left = region.limits[0, 0] - region.rows[0, 0] @ region.lower[0]
+    counts = region.lower[0] + room * left / (region.rows[0, 0] @ room or 1.0)
+    return task.problem._rounded(np.minimum(counts, region.reach[0]))
+
+
+def _descend(task: Task, design: Array) -> None:
+    """Make the best move until none helps. Each is also tried at 2, 4, 8, ... times its size."""
+    region, value = task.region, task.losses(design[None])[0]
+    while len(moves := _moves(region, design)):
+        if len(moves) > MOVES:
+            gradient = task.slope(design)[1][moves[:, :2].astype(int)]
+            change = gradient[:, 1] * moves[:, 3] - gradient[:, 0] * moves[:, 2]
+            moves = moves[np.argsort(change, kind="stable")[:MOVES]]
+        candidates = moved(design, moves)
+        best = candidates[task.losses(candidates).argmin()]
+        candidates = design + 2.0 ** np.arange(30)[:, None] * (best - design)
+        candidates = candidates[region.allows(candidates, True)]
+        values = task.losses(candidates)
+        if not values.min(initial=np.inf) < value - 1e-13:
+            return
+        design, value = candidates[values.argmin()], values.min()
+
+
+def exchange(task: Task) -> Array | None:
+    """Exchanges from the uniform design and from random ones."""
+    times = task.region.lower.shape[1]
+    for start in range(STARTS):
+        _descend(task, _start(task, task.rng.dirichlet(np.ones(times)) if start else np.ones(times)))
+    return task.best
+
+
+def rounded_exchange(task: Task) -> Array | None:
+    """Exchanges from the rounded approximate optimum."""
+    _descend(task, task.problem._rounded(_relaxation(task)))
+    return task.best
+
+
+def annealing(task: Task) -> Array | None:
+    """Metropolis moves under geometric cooling, then exchanges from the best design met.
+
+    A stage evaluates its proposals in one call, and takes the first that passes the test.
+    """
+    region, rng = task.region, task.rng
+    design = _start(task, np.ones(region.lower.shape[1]))
+    value, moves = task.losses(design[None])[0], _moves(region, design)
+    blocks = max(design.sum() / region.step.max(), 1.0)
+    hottest = 0.0
+    for progress in np.linspace(0, 1, STAGES):
+        if not len(moves):
+            break
+        # Moves shrink as it cools, from about half of a time's items to a single one.
+        largest = max(blocks / len(design) / 2, 1.0) ** (1 - progress)
+        sizes = np.rint(largest ** rng.random((PROPOSALS, 1)))
+        single = moved(design, moves[rng.integers(len(moves), size=PROPOSALS)])
+        candidates = design + sizes * (single - design)
+        candidates = np.where(region.allows(candidates, True)[:, None], candidates, single)
+        values = task.losses(candidates)
+        hottest = hottest or float(np.median(np.abs(values - value)))
+        temperature = hottest * (0.1 / blocks**2) ** progress
+        passed = values - value <= temperature * rng.exponential(size=PROPOSALS)
+        if passed.any():
+            design, value = candidates[passed.argmax()], values[passed.argmax()]
+            moves = _moves(region, design)
+    _descend(task, design if task.best is None else task.best)
+    return task.best
