@@ -12,7 +12,7 @@ from .errors import InfeasibleError, InputError, SolverError
 from .region import Region, compile_region
 
 #: The most time that HiGHS gets to find a whole-number design that meets the constraints.
-_SECONDS = 60.0
+_SECONDS = 30.0
 
 
 def nearest(region: Region, counts: Array, whole: bool) -> Array | None:
@@ -41,21 +41,21 @@ def nearest(region: Region, counts: Array, whole: bool) -> Array | None:
     )
     below = np.concatenate([np.where(equal, limits - slack, -np.inf) / size, -none, 0 * low, -none, counts])
     above = np.concatenate([(limits + slack) / size, 0 * low, none, counts, none])
-    found = optimize.milp(
-        np.repeat([0.0, 0.0, 1.0], count),
-        constraints=optimize.LinearConstraint(matrix, below, above),
-        bounds=optimize.Bounds(
-            np.concatenate([low, 0 * low, 0 * low]), np.concatenate([high, 0 * low + 1, none])
-        ),
-        integrality=np.repeat([whole, whole, False], count),
-        options={"time_limit": _SECONDS, "mip_rel_gap": 0.5},
-    )
-    if found.status == 2:
-        return None
-    if found.x is not None:
-        design = np.rint(found.x[:count]) * step + 0.0 if whole else found.x[:count]
-        if not whole or region.allows(design[None], True)[0]:
-            return design
+    ends = optimize.Bounds(np.concatenate([low, 0 * low, 0 * low]), np.concatenate([high, 0 * low + 1, none]))
+    for presolve in (False, True):  # each fails now and then, on problems that the other solves
+        found = optimize.milp(
+            np.repeat([0.0, 0.0, 1.0], count),
+            constraints=optimize.LinearConstraint(matrix, below, above),
+            bounds=ends,
+            integrality=np.repeat([whole, whole, False], count),
+            options={"time_limit": _SECONDS, "mip_rel_gap": 0.5, "presolve": presolve},
+        )
+        if found.status == 2:
+            return None
+        if found.x is not None:
+            design = np.rint(found.x[:count]) * step + 0.0 if whole else found.x[:count]
+            if not whole or region.allows(design[None], True)[0]:
+                return design
     raise SolverError(
         f"HiGHS could not settle whether any design meets the constraints ({found.message}). "
         "Loosen them, or state them with rounder numbers."

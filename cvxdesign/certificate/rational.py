@@ -69,11 +69,15 @@ class Region:
             step, least = self.step[j], self.least[j]
             fits = (n % step == 0 or (step == 1 and not whole)) and (n == 0 or n >= least or least == 1)
             require(fits or relaxed, "feasibility", f"count {j} is not an allowed whole number")
-        for i, (items, visits, limit) in enumerate(self.rows):
-            used = sum(
-                a * n + (v if n and not relaxed else 0) for a, v, n in zip(items, visits, counts, strict=True)
-            )
-            require(used <= limit, "feasibility", f"the counts break the total or a constraint (row {i})")
+        broken = self._broken(counts, not relaxed)
+        require(not broken, "feasibility", f"the counts break the total or a constraint (rows {broken})")
+
+    def _broken(self, counts: Sequence[Fraction | int], paid: bool) -> list[int]:
+        return [
+            i
+            for i, (items, visits, limit) in enumerate(self.rows)
+            if sum(a * n + (v if n and paid else 0) for a, v, n in zip(items, visits, counts, strict=True)) > limit
+        ]
 
     def tighten(self, lower: list[int], upper: list[int], classes: list[list[int]]) -> bool:
         """Shrink a box in place to the allowed designs that fall within each class. False if it has none."""
@@ -99,6 +103,8 @@ class Region:
                     elif a > 0:
                         upper[j] = min(upper[j], lower[j] + (left if lower[j] else left - visits[j]) // a)
                 self._snap(lower, upper)
+        if lower == upper:
+            return not self._broken(lower, True)
         return all(low <= high for low, high in zip(lower, upper, strict=True))
 
     def _snap(self, lower: list[int], upper: list[int]) -> None:
@@ -111,7 +117,7 @@ class Model:
     """One model's blocks, with the targets Q = Σ weight·A'Z that a design's estimator has as its mean."""
 
     def __init__(self, measure: str, data: Any, counts: Numbers, design: Any) -> None:
-        """Step 2: by Gauss and Markov, Q'M⁻Q is at most the estimator's covariance Σ weight·Z'(D⁻¹ + LL')Z."""
+        """Step 2: by Gauss-Markov, Q'M⁻Q is at most the estimator's covariance Σ weight·Z'(D⁻¹ + LL')Z."""
         self.measure, self.blocks = measure, [Block.of(block) for block in data["blocks"]]
         self.loss = Fraction(design["loss"])
         stated = Matrix.of(data["targets"], len(data["targets"][0]))

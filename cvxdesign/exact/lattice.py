@@ -48,6 +48,7 @@ def tighten(region: Region, classes: list[Array], lower: Array, upper: Array) ->
             high = np.where((spend < 0) & (row >= 0), lower, high)
             low = np.where(row < 0, upper + left[:, None] / row, lower)
             lower, upper = snap(region, np.maximum(lower, low), np.minimum(upper, high))
+    empty |= (lower == upper).all(axis=1) & ~region.allows(lower, True)
     return lower, upper, empty | (lower > upper).any(axis=1)
 
 

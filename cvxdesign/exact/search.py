@@ -170,7 +170,8 @@ class Search:
         accuracy = 1e-11 if program.smooth else 1e-8
         point = minimise(objective_of(program), convex, start, 3 * guess, accuracy, enough)
         given = witness(program, information(program, point.anchor, regular=True), *point.duals)
-        bound, designs = whole_bound(program, region, lower, upper, given, point.anchor, point.multipliers)
+        prices = point.multipliers * (lower < upper).any(axis=1)[:, None]  # a single design needs none
+        bound, designs = whole_bound(program, region, lower, upper, given, point.anchor, prices)
         nearest = np.rint(point.counts / region.step) * region.step
         live = np.flatnonzero(bound.floor < cutoff)
         if live.size and self.offer(np.vstack([nearest[live], designs[live]])):
@@ -181,7 +182,7 @@ class Search:
             anchor = np.maximum(designs[live], RIDGE * point.counts[live].sum(axis=1, keepdims=True))
             given = witness(program, information(program, anchor, regular=True))
             again = whole_bound(
-                program, region, lower[live], upper[live], given, anchor, point.multipliers[live]
+                program, region, lower[live], upper[live], given, anchor, prices[live]
             )[0]
             old = stacks.take(bound, live)
             bound = stacks.put(bound, live, stacks.choose(again.floor > old.floor, again, old))
