@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,8 +22,8 @@ _WITH_COMMA = re.compile(r"\s*[-+−]?[\d.]*\d,\d[\d,.]*\s*")
 
 
 def fold(word: str) -> str:
-    """A word without what people vary: letter case, and the marks between its parts."""
-    return "".join(word.casefold().replace("_", " ").replace("-", " ").split())
+    """A word without what people vary: the case and width of its letters, and the marks between its parts."""
+    return "".join(unicodedata.normalize("NFKC", word).casefold().replace("_", " ").replace("-", " ").split())
 
 
 def spelled(word: str, known: Iterable[str]) -> str:

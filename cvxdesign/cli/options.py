@@ -1,0 +1,169 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from ..checks import hint
+from ..heuristics.methods import METHODS as RIVALS
+from ..planning.fit import CURVES
+from ..planning.structures import STRUCTURES
+from ..solvers.methods import METHODS
+from ..version import __version__
+from . import designs, studies
+from .output import FORMATS
+from .words import number
+
+_FIRST_STEPS = """first steps:
+  cvxdesign init study.toml        (then edit the file)
+  cvxdesign solve study.toml --exact --save plan.json
+  cvxdesign verify plan.json
+
+exit codes: 0 done, 1 failed proof, 2 bad input, 3 no design found, 130 interrupted
+For a command's options, run: cvxdesign COMMAND --help"""
+_PATH: dict[str, Any] = {"type": os.path.expanduser}
+_FILE: dict[str, Any] = {**_PATH, "metavar": "FILE"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cvxdesign: error: {message.rstrip('.')}.\nFor help, run: {self.prog} --help\n")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Each command refuses unknown options itself, since only it can offer the nearest of its own."""
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown and unknown[0].startswith("-"):
+            known = [word for action in self._actions for word in action.option_strings if len(word) > 2]
+            self.error(f"{unknown[0]} is not an option here. {hint(unknown[0].split('=')[0], known)}")
+        if unknown:
+            self.error(f"{unknown[0]!r} is one argument too many. Put quotes around a name with spaces")
+        return options, unknown
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser. It sets `run` to the function that takes the parsed options."""
+    top = _Parser(
+        prog="cvxdesign",
+        description="Certified optimal designs for repeated testing and longitudinal studies.",
+        epilog=_FIRST_STEPS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"cvxdesign {__version__}")
+    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(run: Callable[[argparse.Namespace], None], summary: str, study: bool = True) -> Any:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        each = commands.add_parser(run.__name__, help=summary, description=description, allow_abbrev=False)
+        each.set_defaults(run=run)
+        if study:
+            each.add_argument("study", help="the study file (TOML)", **_PATH)
+        return each
+
+    init = command(studies.init, "write a commented study file to start from", study=False)
+    init.add_argument(
+        "study", nargs="?", default="study.toml", help="its name (default: study.toml)", **_PATH
+    )
+
+    _fit_options(command(studies.fit, "write a study file from pilot data", study=False))
+
+    solve = command(designs.solve, "find the best design, with a certificate")
+    _solving(solve)
+    _outputs(solve)
+
+    check = command(designs.check, "say how good a design of your own is")
+    check.add_argument("counts", nargs="+", help="the items at each time, as in: 25 25 0 50")
+    _outputs(check)
+
+    _power_options(command(designs.power, "find the subjects that a test needs, or its power"))
+
+    verify = command(designs.verify, "prove a saved result again, in exact arithmetic", study=False)
+    verify.add_argument("result", help="a file that --save wrote (JSON)", **_PATH)
+    _format(verify)
+
+    _compare_options(command(designs.compare, "score heuristics against the certified optimum", study=False))
+    return top
+
+
+def _format(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--format", type=str.lower, choices=FORMATS, default="table", help="of the output (default: table)"
+    )
+
+
+def _solving(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--exact", action="store_true", help="use the best design in whole numbers")
+    add("--time-limit", type=number, metavar="SECONDS", help="for --exact (default: 30; inf for none)")
+    add("--method", type=str.lower, choices=METHODS, help="for a fractional design (default: auto)")
+
+
+def _outputs(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--save", help="write the design and its proof, for verify (JSON)", **_FILE)
+    command.add_argument("--plot", help="draw the design and its sensitivity (PNG, PDF or SVG)", **_FILE)
+    _format(command)
+
+
+def _power_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--target",
+        help='a parameter, or a contrast such as "treated.slope - control.slope" '
+        "(default: the target of a COptimal criterion)",
+    )
+    add("--effect", type=number, nargs="+", required=True, help="its true distance from the null value")
+    goal = command.add_mutually_exclusive_group().add_argument
+    goal("--power", type=number, nargs="+", default=[0.8], help="the power to reach (default: 0.8)")
+    goal("--subjects", type=number, nargs="+", metavar="N", help="give the power with this many enrolled")
+    add("--alpha", type=number, default=0.05, help="the level of the two-sided test (default: 0.05)")
+    add("--counts", nargs="+", metavar="N", help="use this design, and not the best one")
+    _solving(command)
+    _format(command)
+
+
+def _compare_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("studies", nargs="+", metavar="study", help="one study file, or several to summarise", **_PATH)
+    add("--methods", nargs="+", metavar="NAME", help=f"of: {', '.join(RIVALS)} (default: the usual ones)")
+    add("--seed", type=int, nargs="+", metavar="N", help="one seed or several (default: a random one)")
+    add("--exact", action="store_true", help="compare designs in whole numbers")
+    add("--time-limit", type=number, default=10.0, metavar="SECONDS", help="for each run (default: 10)")
+    add("--plot", help="draw the convergence; for several runs, the profile (PNG, PDF or SVG)", **_FILE)
+    _format(command)
+
+
+def _fit_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("data", help="the pilot data (CSV, TSV or xlsx)", **_PATH)
+    add("study", nargs="?", default="study.toml", help="the file to write (default: study.toml)", **_PATH)
+    add("--curve", default="line", help=f"{', '.join(CURVES)} (default: line)")
+    add("--covariance", default="intercept", help=f"{', '.join(STRUCTURES)} (default: intercept)")
+    add("--plot", help="draw the fit over the data (PNG, PDF or SVG)", **_FILE)
+
+    add = command.add_argument_group("the data").add_argument
+    for column in ("subject", "time", "score"):
+        add(
+            f"--{column}",
+            default=column,
+            metavar="COLUMN",
+            help=f"the column of {column}s (default: {column})",
+        )
+    add("--difficulty", metavar="COLUMN", help="the column of known item difficulties")
+    add("--wide", nargs="*", metavar="COLUMN", help="one column per time; list them, or give COLUMN=TIME")
+    add("--origin", help="count time from the first of each 'subject', or of the 'study'")
+    add("--missing", nargs="+", default=(), metavar="CODE", help="further codes for a missing value")
+    add("--decimal", metavar="MARK", help="'.' or ',', where the data leave it open")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the dates leave it open")
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
+    add("--encoding", help="a text file's encoding, such as cp1251")
+
+    add = command.add_argument_group("the planned study").add_argument
+    add("--times", nargs="+", metavar="T", help="the times at which you could test (default: the pilot's)")
+    add("--items", type=number, metavar="N", help="the items per subject (default: the pilot's mean)")
+    add("--retention", nargs="+", metavar="SHARE", help="'observed', or one per time (default: no dropout)")
+    add(
+        "--bayesian", type=number, metavar="N", help="write N models, spread as the estimates' uncertainty is"
+    )

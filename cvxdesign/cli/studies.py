@@ -1,0 +1,83 @@
+"""The commands that write a study file."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import warnings
+from typing import Any
+
+from ..errors import InputError
+from ..files.template import study_text
+from ..model.covariances import AR1
+from ..model.curves import Exponential
+from ..model.model import Model
+from ..planning.cautions import FitWarning
+from ..planning.fit import fit as fit_pilot
+from ..problem import Problem
+from . import paths
+from .output import tell
+from .words import numbers
+
+_HEADING = "A study file for cvxdesign. Edit it, then run `cvxdesign solve` on it."
+#: The options that `fit` takes as they are.
+_OF_THE_DATA = "subject time score difficulty origin missing decimal date_order sheet encoding"
+
+
+def init(options: argparse.Namespace) -> None:
+    paths.check_outputs([], {"the study file": options.study})
+    problem = Problem(Model(Exponential(0, 1, 1), 7, AR1(0.5, 0.6)), items=100)
+    _write(options.study, study_text(problem, [_HEADING]))
+
+
+def fit(options: argparse.Namespace) -> None:
+    paths.require_new(options.study)
+    paths.check_outputs([options.data], {"the study file": options.study, "--plot": options.plot})
+    times = options.times and numbers("--times", options.times)
+    if times and len(times) == 1:
+        raise InputError(f"--times {times[0]:g} is only one time. List them all, as in: --times 0 1 2 3")
+    retention = options.retention and " ".join(options.retention)
+    if retention and not retention.isalpha():
+        retention = numbers("--retention", options.retention)
+    layout = {name: getattr(options, name) for name in _OF_THE_DATA.split()}
+    with warnings.catch_warnings(action="ignore", category=FitWarning):  # the printed fit lists them
+        fitted = fit_pilot(
+            options.data, options.curve, options.covariance, wide=_wide(options.wide), **layout
+        )
+    model: Any = (
+        fitted.model(times, retention)
+        if options.bayesian is None
+        else fitted.bayesian(times, retention, samples=options.bayesian)
+    )
+    heading = [_HEADING, "", f"Fitted to {os.path.basename(options.data)}:", *str(fitted).splitlines(), ""]
+    items = options.items
+    if items is None:
+        items = max(round(fitted.rows_used / fitted.subjects), len(model.times))
+        tell(f"items = {items} per subject is a guess from the pilot. Edit it, or give --items.")
+    text = study_text(Problem(model, items), heading)
+    if options.plot:
+        paths.draw(options.plot, fitted.plot)
+    _write(options.study, text)
+    print(fitted)
+
+
+def _wide(columns: list[str] | None) -> Any:
+    if not columns:
+        return None if columns is None else True
+    if not all("=" in column for column in columns):
+        return columns
+    pairs = (column.rsplit("=", 1) for column in columns)
+    return {name: _one(f"--wide {name}", time) for name, time in pairs}
+
+
+def _one(name: str, word: str) -> float:
+    found = numbers(name, [word])
+    if len(found) != 1:
+        raise InputError(f"{name}={word} is not one time. Give one number, with a point for decimals.")
+    return found[0]
+
+
+def _write(path: str, text: str) -> None:
+    paths.create(path, text)
+    quoted = f'"{path}"' if " " in path else path
+    tell(f"wrote {path}. Edit it, then run: cvxdesign solve {quoted} --exact")
