@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import collections
+import contextlib
+import gc
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -44,7 +46,7 @@ def solve_many(problems: Iterable[Problem], executor: Executor | None = None) ->
     check_executor(executor)
     listed = list(problems)
     found: list[Any] = [None] * len(listed)
-    with progress("Solving", "problems", len(listed)) as bar, linalg.quiet():
+    with progress("Solving", "problems", len(listed)) as bar, linalg.quiet(), _no_collection():
         jobs = (job for chunk in _chunks(listed, found) for job in _prepared(listed, chunk, found))
         for chunk, (program, region), (weights, verdict, references) in in_order(_solve, jobs, executor):
             evidence = Evidence(program._replace(weights=weights), region, verdict, references)
@@ -57,6 +59,18 @@ def solve_many(problems: Iterable[Problem], executor: Executor | None = None) ->
                 found[chunk[place]] = _alone(members[place], interior_method(program))
             bar.update(len(chunk))
     return found
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Pause the garbage collector. It would walk over all the results again and again, and free none."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def check_executor(executor: Any) -> None:

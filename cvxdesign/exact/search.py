@@ -64,6 +64,20 @@ class _Node:
         self.children: tuple[_Node, _Node] | None = None
 
 
+class _Effort:
+    """Spaces out an optional step while it keeps failing. It counts calls and not seconds, so runs repeat."""
+
+    def __init__(self, patience: int) -> None:
+        self.patience, self.failures, self.waited = patience, 0, 0
+
+    def due(self) -> bool:
+        self.waited += 1
+        return self.waited > self.failures // self.patience
+
+    def record(self, success: bool) -> None:
+        self.failures, self.waited = 0 if success else self.failures + 1, 0
+
+
 class Search:
     """One search. `design` is the best design so far, and `tree()` is what has been proven, at any time."""
 
@@ -78,6 +92,7 @@ class Search:
         self.design, self.value, self.cutoff = design, math.inf, math.inf
         self.stopped: str | None = None
         self.random = np.random.default_rng(0)
+        self.exploring, self.retrying = _Effort(8 if program.times < 100 else 200), _Effort(2)
         self.offer(design[None])
 
     def run(self) -> None:
@@ -98,8 +113,8 @@ class Search:
                     before = len(self.nodes)
                     self._branch(width)
                     bar.update(len(self.nodes) - before)
-                    if len(self.nodes) > 8 * width:
-                        self._explore()
+                    if len(self.nodes) > 8 * width and self.exploring.due():
+                        self.exploring.record(self._explore())
         except KeyboardInterrupt:
             self.stopped = "an interrupt"
 
@@ -118,14 +133,14 @@ class Search:
         self.design, self.value, self.cutoff = designs[best], values[best], cutoff
         return True
 
-    def _explore(self) -> None:
+    def _explore(self) -> bool:
         """In a long search, look for a better design: shake the best one, and exchange again."""
         times = np.union1d(promising(self.program, self.relaxation), np.flatnonzero(self.design))
         program, region = self.program.at_times(times), self.region.at_times(times)
         start = kicked(region, self.design[times], self.relaxation[times], self.random)
         design = np.zeros_like(self.design)
         design[times] = exchange(program, region, start, self.deadline)
-        self.offer(design[None])
+        return self.offer(design[None])
 
     def _branch(self, width: int) -> None:
         """Split the most promising boxes."""
@@ -159,7 +174,7 @@ class Search:
         """Each box's bound, the optimum of its relaxation, and where to split it."""
         program, region = self.program, self.region
         convex = relaxed(region, lower, upper)
-        inset = 0.1 * np.minimum(upper - lower, region.step)
+        inset = np.minimum(0.1 * np.minimum(upper - lower, region.step), 0.02 * start.mean())
         start = np.clip(start, lower + inset, upper - inset)
         cutoff = self.cutoff
 
@@ -174,16 +189,19 @@ class Search:
         bound, designs = whole_bound(program, region, lower, upper, given, point.anchor, prices)
         nearest = np.rint(point.counts / region.step) * region.step
         live = np.flatnonzero(bound.floor < cutoff)
-        if live.size and self.offer(np.vstack([nearest[live], designs[live]])):
+        # A box whose relaxation has a whole-number optimum can be closed only by that design.
+        whole = live[np.abs(nearest - point.counts)[live].max(axis=1) < 1e-3]
+        rounded = np.vstack([nearest[live], designs[live]])
+        rounded = rounded[region.allows(rounded, True)]
+        if self.offer(np.vstack([nearest[whole], rounded[:: len(rounded) // 32 + 1]])):
             self.offer(exchange(program, region, self.design, self.deadline)[None])
         live = np.flatnonzero(bound.floor < self.cutoff)
-        if live.size and program.smooth and program.blocks.nugget.any():
+        if live.size and program.smooth and program.blocks.nugget.any() and self.retrying.due():
             # Where many roundings nearly tie, the witness of one of them closes the box for all.
             anchor = np.maximum(designs[live], RIDGE * point.counts[live].sum(axis=1, keepdims=True))
             given = witness(program, information(program, anchor, regular=True))
-            again = whole_bound(
-                program, region, lower[live], upper[live], given, anchor, prices[live]
-            )[0]
+            again = whole_bound(program, region, lower[live], upper[live], given, anchor, prices[live])[0]
+            self.retrying.record(bool((again.floor >= self.cutoff).mean() > 0.05))
             old = stacks.take(bound, live)
             bound = stacks.put(bound, live, stacks.choose(again.floor > old.floor, again, old))
         return (
