@@ -51,6 +51,15 @@ def cautions(sample: Sample, found: Estimate, covariance: str, errors: Array) ->
             f"'ar1' counts each of the {len(sample.times):,} different times as an occasion, but no subject "
             f"has more than {sample.lengths.max()}. For irregular times use covariance='car1'."
         )
+    if (
+        covariance in ("ar1", "car1")
+        and not of_covariance
+        and np.expm1(found.theta[2]) > 700 * np.ptp(sample.times)
+    ):
+        notes.append(
+            "The correlation over one unit of time is too small for floating point, so a model would have "
+            "rho=0. Give the times in a smaller unit, such as days for years."
+        )
     return notes + _separation(sample, found, covariance, errors[0])
 
 

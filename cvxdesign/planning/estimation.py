@@ -113,6 +113,10 @@ def _check(sample: Sample, shape: Shape, covariance: str) -> None:
             f"data has {sample.rows} score(s) for {len(shape.names)} curve parameter(s), which leaves "
             "nothing to estimate a variance from. Give more data."
         )
+    if (size := np.abs(sample.visits.mean).max()) and not 1e-30 < size < 1e30:
+        raise InputError(
+            f"data has scores of size {size:.3g}. Give them in a unit that brings them nearer to 1."
+        )
     if covariance != "none" and (sample.subjects < 2 or sample.lengths.max() < 2):
         if covariance == "intercept" and sample.subjects > 1 and sample.repeats:
             return

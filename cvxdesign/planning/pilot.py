@@ -193,18 +193,16 @@ def _data_rows(table: Table, subject: Array, labels: list[str], dropped: dict[st
         top, below = ([fold(column.cells[row]) for column in others] for row in (0, 1))
         if set(top) - MISSING and not re.search(r"\d", "".join(top)) and re.search(r"\d", "".join(below)):
             drop("row of units", 0)
-    name = fold(first.name)
-    named = [code for code, label in enumerate(labels) if label.casefold() == name]
-    drop("repeated header", np.isin(subject, named))
-    tail = {
-        row: labels[subject[row]].casefold().rstrip(":")
-        for row in range(len(keep))[-10:]
-        if subject[row] >= 0
-    }
-    if _SUMMARIES & set(tail.values()):
-        start = min(row for row, label in tail.items() if label in _SUMMARIES)
-        summaries = _SUMMARIES | _FURTHER_SUMMARIES
-        drop("summary row", [row for row, label in tail.items() if row >= start and label in summaries])
+    folded = [label.casefold().rstrip(":") for label in labels]
+
+    def labelled(words: Collection[str]) -> Array:
+        return np.array([label in words for label in folded] + [False])[subject]
+
+    drop("repeated header", labelled({fold(first.name)}))
+    summaries = labelled(_SUMMARIES)
+    if summaries.any():
+        summaries[-10:] |= labelled(_FURTHER_SUMMARIES)[-10:]
+    drop("summary row", summaries)
     nameless = np.flatnonzero(keep & (subject < 0))
     if len(nameless) > 0.3 * len(keep) + 2 and all(fold(c.cells[nameless[0]]) not in MISSING for c in others):
         raise first.refuse(

@@ -6,7 +6,6 @@ which a variance is nearly on a log scale and still reaches zero.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..errors import InputError
 from ..model.covariances import AR1, CompoundSymmetry, ContinuousAR1, Covariance, RandomIntercept, RandomSlope
 from .sample import Batch, Sample
 
-_FLOOR = 1e-9  # the least error variance, as a share of the variance within subjects
+_FLOOR = 1e-9  # the least error variance, in units below which a variance is on a linear scale
 _RANGE = 35.0  # the largest coordinate of a variance
 
 _NO_ERROR = (
@@ -220,6 +219,7 @@ class _Slope(Structure):
     def _prepare(self, sample: Sample) -> None:
         times = sample.times[sample.visits.point]
         self._centre, self._spread = times.mean(), times.std()
+        self._back = np.array([[1, -self._centre / self._spread], [0, 1 / self._spread]])
         self._scale = self.within + self.between
         self.lower[1:], self.upper[1:] = -np.inf, np.inf
 
@@ -254,17 +254,16 @@ class _Slope(Structure):
             return ["the variance of the slopes is estimated as zero"]
         return [] if x[1] and x[3] else ["intercepts and slopes are estimated as perfectly correlated"]
 
-    def _matrix(self, scaled: Sequence[Any]) -> Array:
-        back = np.array([[1, -self._centre / self._spread], [0, 1 / self._spread]])
-        return back @ np.array(scaled) @ back.T
-
     def natural(self, theta: Array) -> Array:
-        return np.append(theta[0], self._matrix([theta[1:3], theta[2:4]])[np.triu_indices(2)])
+        matrix = self._back @ np.array([theta[1:3], theta[2:4]]) @ self._back.T
+        return np.append(theta[0], matrix[np.triu_indices(2)])
 
     def build(self, theta: Array) -> Covariance:
-        most = np.sqrt(theta[1] * theta[3])
-        cross = np.clip(theta[2], -most, most)
-        return RandomSlope(self._matrix([[theta[1], cross], [cross, theta[3]]]))
+        # Through a factor, so that rounding cannot make the matrix indefinite.
+        level, slope = np.sqrt(theta[[1, 3]])
+        rho = np.clip(theta[2] / (level * slope), -1, 1) if level * slope else 0
+        factor = self._back @ np.array([[level, 0], [slope * rho, slope * np.sqrt(1 - rho**2)]])
+        return RandomSlope(factor @ factor.T)
 
     def ranges(self) -> tuple[Array, Array, Array]:
         lower, upper, spread = super().ranges()

@@ -45,12 +45,12 @@ def theirs(data: dict[str, Any]) -> float:
 
 
 def timed(run: Callable[[], float]) -> tuple[float, float]:
-    """The least of up to five timings, as many as start within a second; and the result."""
+    """The least processor time of up to five runs, as many as start within three seconds; and the result."""
     seconds: list[float] = []
-    while len(seconds) < 5 and sum(seconds) < 1:
-        start = time.perf_counter()
+    while len(seconds) < 5 and sum(seconds) < 3:
+        start = time.process_time()
         result = run()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     return min(seconds), result
 
 

@@ -267,6 +267,7 @@ def test_boundaries_are_named():
         (own, "car1", "rho is estimated as 1"),
         (own, "intercept+slope", "slopes is estimated as zero"),
         (own * (1 + data["time"]), "intercept+slope", "perfectly correlated"),
+        (own * data["time"], "intercept+slope", "perfectly correlated"),
         (own * (-1) ** np.searchsorted(TIMES, data["time"]), "ar1", "rho is estimated as 0"),
         (own * (-1) ** np.searchsorted(TIMES, data["time"]), "cs", "rho is estimated as 0"),
     ]:
@@ -321,6 +322,11 @@ def test_ar1_keeps_its_correlation_per_unit_of_time():
         fit.model(4)
     with pytest.warns(cd.FitWarning, match="unequally spaced"):
         cd.fit(simulate(cd.Line(1, 1), cd.AR1(1, 0.5), 20), covariance="ar1").model(4)
+
+
+def test_a_correlation_that_underflows_is_noticed():
+    data = simulate(cd.Line(1, 0.3), cd.ContinuousAR1(1, 0.5), 100)
+    assert warned(cd.fit({**data, "time": data["time"] / 1e4}, covariance="car1"), "in a smaller unit")
 
 
 def test_curves_on_a_grid_at_other_times():
@@ -379,6 +385,7 @@ def changed(**columns):
         (changed(), {"covariance": cd.AR1(1, 0.5)}, "Give the structure's name"),
         (changed(subject=[1] * 6), {}, "one subject only"),
         (changed(subject=range(6)), {}, "no subject at more than one time"),
+        (changed(score=[1e90, 2, 3, 4, 5, 6]), {}, "scores of size 1e"),
         (changed(score=[5] * 6), {}, "lie exactly on the curve"),
         (changed(time=range(6)), {"curve": cd.PiecewiseLinear([9])}, "cannot tell apart"),
         (changed(time=range(-1, 5)), {"curve": "emax"}, "below 0"),
