@@ -13,7 +13,7 @@ from .task import Task
 
 #: They stop once their own gradient promises an efficiency of one less this,
 GAP = 1e-6
-#: or after this many iterations,
+#: or after this many iterations (at least 50 for each time),
 ITERATIONS = 1000
 #: or when this many in a row have lowered the log loss by less than `GAP` / 100.
 PATIENCE = 100
@@ -34,7 +34,7 @@ class Walk:
     def iterations(self) -> Iterator[tuple[int, Array]]:
         """Until a stopping rule holds: the iteration's number, and the way to the best vertex."""
         mark, marked = math.inf, 0
-        for iteration in range(ITERATIONS):
+        for iteration in range(max(ITERATIONS, 50 * self.space.size)):
             if self.value < mark - GAP / 100:
                 mark, marked = self.value, iteration
             direction = self.space.vertex(self.gradient) - self.shares

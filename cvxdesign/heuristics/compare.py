@@ -90,7 +90,7 @@ def _problems(given: Any) -> list[Problem]:
 def _seeds(given: Any) -> list[int]:
     if given is None:
         return [secrets.randbits(32)]
-    several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+    several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) != 0
     seeds = [checks.whole("seed", each) for each in (given if several else [given])]
     if not seeds or len(set(seeds)) < len(seeds):
         raise InputError(f"seed={show(given)} is empty or repeats a seed. Give one seed, or different ones.")

@@ -119,7 +119,7 @@ class Comparison(_Rows[Row]):
                 runs=len(rows),
                 finished=sum(row.status == OK for row in rows),
                 reached=sum(score >= target for score in scores),
-                faster=self._wins(rows, target),
+                faster=self._wins(rows, self._own, target),
                 median_efficiency=_median(scores),
                 worst_efficiency=min(scores, default=math.nan),
                 seconds=_median([row.seconds for row in applied]),
@@ -163,10 +163,10 @@ class Comparison(_Rows[Row]):
             groups.setdefault(row.method, []).append(row)
         return groups
 
-    def _wins(self, rows: Sequence[Row], target: float) -> int | None:
-        """How many of a method's runs reached the target before the package's own solve had done so."""
-        own = self._by_method().get(self._own)
-        if own is None or rows[0].method == self._own:
+    def _wins(self, rows: Sequence[Row], other: str, target: float) -> int | None:
+        """How many of a method's runs reached the target, and ended before the other method had done so."""
+        own = self._by_method().get(other)
+        if own is None or rows[0].method == other:
             return None
         return sum(
             row.efficiency >= target and (row.seconds < ours.seconds or not ours.efficiency >= target)
@@ -207,12 +207,12 @@ class Comparison(_Rows[Row]):
             scores = _share(row.efficiency), _share(row.efficiency_bound, down=True)
             lines.append([row.method, row.status, *scores, *cost, *[counts] * shown])
         notes, target = self._notes(), self._target(None)
-        if self._own in self._by_method():
-            faster = [row.method for row in self if row.method not in _OURS and self._wins([row], target)]
-            goal = "the optimum" if self.whole else f"an efficiency of {target}"
-            notes.insert(
-                1, f"Rivals that reached {goal} faster than {self._own}: {', '.join(faster) or 'none'}."
-            )
+        goal = "the optimum" if self.whole else f"an efficiency of {target}"
+        for own in (row.method for row in self if row.method in _OURS):
+            faster = [
+                row.method for row in self if row.method not in _OURS and self._wins([row], own, target)
+            ]
+            notes.append(f"Rivals that reached {goal} faster than {own}: {', '.join(faster) or 'none'}.")
         return Table(f"Methods compared, with seed {self[0].seed}", header, lines, notes, left=(0, 1, 6))
 
 
@@ -253,7 +253,8 @@ def _median(values: Sequence[float]) -> float:
 
 
 def _share(value: float, down: bool = False) -> str:
-    """An efficiency; a bound is rounded down, so that what is shown still holds."""
+    """An efficiency. Only an optimum shows as one, and a bound is rounded down so that it still holds."""
+    down = down or 0.999999 < value < _WHOLE_TARGET
     return "" if math.isnan(value) else f"{math.floor(value * 1e6) / 1e6 if down else value:.6f}"
 
 

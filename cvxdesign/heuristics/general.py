@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import collections
+import functools
+from typing import Any
 
 import numpy as np
 
@@ -61,21 +63,59 @@ def slsqp(task: Task) -> Array | None:
     from scipy import optimize
 
     space = Shares(task)
-    constraints = [
-        optimize.LinearConstraint(space.rows[chosen], low, space.limits[chosen])
-        for chosen, low in ((space.equal, space.limits[space.equal]), (~space.equal, -np.inf))
-        if chosen.any()
-    ]
+    smooth = task.problem._program.smooth
+    slope, start, constraints = (space.slope, space.start(), []) if smooth else _epigraph(space)
+    padding = 0, len(start) - space.size
+    rows = np.pad(space.rows, [(0, 0), padding])
+    for chosen, low in ((space.equal, space.limits[space.equal]), (~space.equal, -np.inf)):
+        if chosen.any():
+            constraints.append(optimize.LinearConstraint(rows[chosen], low, space.limits[chosen]))
     optimize.minimize(
-        space.slope,
-        space.start(),
+        slope,
+        start,
         jac=True,
         method="SLSQP",
-        bounds=optimize.Bounds(0 * space.caps, space.caps),
+        bounds=optimize.Bounds(0 * start, np.pad(space.caps, padding, constant_values=np.inf)),
         constraints=constraints,
         options={"ftol": 1e-12, "maxiter": ITERATIONS},
     )
     return task.best
+
+
+def _epigraph(space: Shares) -> tuple[Any, Array, list[Any]]:
+    """E, G and maximin without their kinks: minimise ceilings, further variables that no piece may exceed.
+
+    Maximin has one ceiling, and otherwise each model has its own.
+    """
+    program, size, start = space.task.problem._program, space.size, space.start()
+
+    @functools.lru_cache(maxsize=1)  # SLSQP asks for values and gradients in separate calls
+    def pieces(shares: bytes) -> tuple[Array, Array]:
+        return space.task.pieces(space.counts(np.frombuffer(shares)))
+
+    first, weights = pieces(start.tobytes())[0], program.weights[0]
+    if program.pool.smooth:
+        scale, owner = first.max(axis=1), np.eye(len(first))
+        price = weights * scale / (weights @ scale)
+    else:
+        scale = np.exp(weights + (np.log(first.max(axis=1)) - weights).max())
+        owner, price = np.ones((len(first), 1)), np.ones(1)
+    scale, owner = np.repeat(scale, first.shape[1]), np.repeat(owner, first.shape[1], axis=0)
+    price = np.pad(price, (size, 0))
+
+    def room(x: Array) -> Array:
+        return owner @ x[size:] / np.fmax(pieces(x[:size].tobytes())[0].ravel() / scale, 1e-9) - 1
+
+    def slopes(x: Array) -> Array:
+        values, gradients = pieces(x[:size].tobytes())
+        ratio = np.fmax(values.ravel() / scale, 1e-9)
+        gradients = (
+            gradients.reshape(-1, size) * space.span * (owner @ x[size:] / (scale * ratio**2))[:, None]
+        )
+        return np.hstack([-gradients, owner / ratio[:, None]])
+
+    start = np.append(start, np.ones(owner.shape[1]))
+    return lambda x: (price @ x, price), start, [{"type": "ineq", "fun": room, "jac": slopes}]
 
 
 def _population(space: Shares) -> Array:

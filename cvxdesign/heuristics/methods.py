@@ -7,8 +7,6 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .. import checks
 from ..checks import Array, show
 from ..errors import InputError
@@ -35,12 +33,13 @@ class Method(NamedTuple):
 
 
 def uniform(task: Task) -> Array:
-    """The same count at every time: the largest that the total, or the constraints, allow."""
+    """The same count at every time that is open: the largest that the total or the constraints allow."""
     _, _, reach, rows, _, limits, *_ = (part[0] for part in task.problem._rows[0])
+    used = reach > 1e-9 * reach.max()
     if task.problem.items is not None:
-        return np.full(len(reach), task.problem.items / len(reach))
-    use = rows.sum(axis=1)
-    return np.full(len(reach), min(reach.min(), *limits[use > 0] / use[use > 0]))
+        return used * (task.problem.items / used.sum())
+    cost = rows @ used
+    return used * min(reach[used].min(), *limits[cost > 0] / cost[cost > 0])
 
 
 def fixed_effects(task: Task) -> Array:

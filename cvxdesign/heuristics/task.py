@@ -9,7 +9,7 @@ import time
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
+from .. import checks, linalg
 from ..checks import Array
 from ..errors import InputError
 from ..problem import Problem
@@ -77,6 +77,21 @@ class Task:
         smooth.evaluate(self._ridged(design[None]), design)
         value = float(self._record(design[None], smooth.value)[0])
         return value, smooth.gradient[0] if value < HOPELESS else np.zeros(len(design))
+
+    def pieces(self, design: Array) -> tuple[Array, Array]:
+        """For E, G and maximin: pieces (K × P) whose largest is each model's loss, and their gradients."""
+        program, measure = self._smooth.program, self._smooth.program.measure
+        point = Point(program, self._ridged(design[None]), self._smooth.links)
+        logs, direction = measure.loss(point.whitened, program.width)
+        self._record(design[None], program.pool.combine(logs, program.weights)[0])
+        if measure.smooth:
+            values = np.exp(logs[0])[:, None]
+            return values, -(values * point.gains(point.along(direction))[0].sum(axis=1))[:, None]
+        along = point.along(point.whitened) * np.sqrt(point.rate)[..., None]
+        matrices, slopes = (part[0] for part in measure.pieces(point.whitened, along))
+        values, vectors = linalg.eigh(matrices)
+        slopes = np.einsum("kpae,kpjab,kpbe->kpej", vectors, slopes, vectors)
+        return values.reshape(len(values), -1), slopes.reshape(len(values), -1, len(design))
 
     def loss(self, counts: ArrayLike) -> float | Array:
         """`losses` for users' methods: checked, and for one design or several."""

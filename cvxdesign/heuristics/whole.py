@@ -82,15 +82,37 @@ def _start(task: Task, weights: Array) -> Array:
     return task.problem._rounded(np.minimum(counts, region.reach[0]))
 
 
+def _jumps(task: Task, design: Array, count: int) -> Array:
+    """Allowed designs up to two random transfers away, where constraints can block every single move.
+
+    Without a fixed total, a time may take more or fewer items than the other gives.
+    """
+    region, rng = task.region, task.rng
+    if task.problem.items is not None and region.limits.size == 1:
+        return np.empty((0, len(design)))
+    designs = np.tile(design, (count, 1))
+    for fewest in (1, 0):
+        givers = rng.choice(np.flatnonzero(design) if design.any() else len(design), count)
+        given, taken = region.step.max() * rng.integers(fewest, 4, (2, count))
+        designs[np.arange(count), givers] -= given
+        designs[np.arange(count), rng.integers(len(design), size=count)] += (
+            taken if task.problem.items is None else given
+        )
+    return designs[region.allows(designs, True) & (designs != design).any(axis=1)]
+
+
 def _descend(task: Task, design: Array) -> None:
     """Make the best move until none helps. Each is also tried at 2, 4, 8, ... times its size."""
     region, value = task.region, task.losses(design[None])[0]
-    while len(moves := _moves(region, design)):
+    while True:
+        moves = _moves(region, design)
         if len(moves) > MOVES:
             gradient = task.slope(design)[1][moves[:, :2].astype(int)]
             change = gradient[:, 1] * moves[:, 3] - gradient[:, 0] * moves[:, 2]
             moves = moves[np.argsort(change, kind="stable")[:MOVES]]
-        candidates = moved(design, moves)
+        candidates = np.vstack([moved(design, moves), _jumps(task, design, MOVES)])
+        if not len(candidates):
+            return
         best = candidates[task.losses(candidates).argmin()]
         candidates = design + 2.0 ** np.arange(30)[:, None] * (best - design)
         candidates = candidates[region.allows(candidates, True)]
@@ -125,18 +147,19 @@ def annealing(task: Task) -> Array | None:
     blocks = max(design.sum() / region.step.max(), 1.0)
     hottest = 0.0
     for progress in np.linspace(0, 1, STAGES):
-        if not len(moves):
-            break
+        drawn = moved(design, rng.choice(moves, PROPOSALS) if len(moves) else moves)
+        single = rng.permutation(np.vstack([drawn, _jumps(task, design, 4 * PROPOSALS)]))[:PROPOSALS]
+        if not len(single):
+            continue
         # Moves shrink as it cools, from about half of a time's items to a single one.
         largest = max(blocks / len(design) / 2, 1.0) ** (1 - progress)
-        sizes = np.rint(largest ** rng.random((PROPOSALS, 1)))
-        single = moved(design, moves[rng.integers(len(moves), size=PROPOSALS)])
+        sizes = np.rint(largest ** rng.random((len(single), 1)))
         candidates = design + sizes * (single - design)
         candidates = np.where(region.allows(candidates, True)[:, None], candidates, single)
         values = task.losses(candidates)
         hottest = hottest or float(np.median(np.abs(values - value)))
         temperature = hottest * (0.1 / blocks**2) ** progress
-        passed = values - value <= temperature * rng.exponential(size=PROPOSALS)
+        passed = values - value <= temperature * rng.exponential(size=len(values))
         if passed.any():
             design, value = candidates[passed.argmax()], values[passed.argmax()]
             moves = _moves(region, design)

@@ -1,0 +1,86 @@
+"""Other methods against the certified optimum, on a sample of the paper's Table 1.
+
+Prints the tables of docs/comparison.md and draws its plots. With --quick it takes a few settings and
+writes nothing.
+"""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import numpy as np
+import scipy
+import table1
+
+import cvxdesign as cd
+
+IMAGES = Path(__file__).resolve().parents[2] / "docs" / "images"
+SEED = 1
+
+
+def shortfall(efficiency):
+    """1 − efficiency, which tells near-optimal designs apart. The certificate resolves 1e-9."""
+    if np.isnan(efficiency):
+        return ""
+    return "< 1e-9" if efficiency > 1 - 1e-9 else f"{1 - efficiency:.1e}".replace("e-0", "e-")
+
+
+def report(count, times, items, whole, time_limit=10.0):
+    """Compare the methods on some settings, and print the summary in Markdown."""
+    problems = [table1.problem(setting, times, items) for setting in table1.sample(count, SEED)]
+    comparison = cd.compare(problems, seed=SEED, whole=whole, time_limit=time_limit)
+    kind = "Whole-number" if whole else "Approximate"
+    goal, own = ("the optimum", "branch and bound") if whole else ("0.9999", "the LMI")
+    print(f"\n### {kind} designs, J = {times}, I = {items}\n")
+    proofs = f" The optimum was proven in {count - len(comparison.unproven)}." if whole else ""
+    print(f"{count} settings, with up to {time_limit:g} s for each run.{proofs}\n")
+    print(
+        f"| Method | Finished | Reached {goal} | and faster than {own} "
+        "| Median shortfall | Worst shortfall | Median ms | Median evaluations |"
+    )
+    print("|---|" + "--:|" * 7)
+    for row in comparison.summary():
+        cells = (
+            *(f"`{row.method}`", row.finished, row.reached, "" if row.faster is None else row.faster),
+            *(shortfall(row.median_efficiency), shortfall(row.worst_efficiency)),
+            *(f"{1e3 * row.seconds:,.1f}", f"{row.evaluations:,.0f}"),
+        )
+        print("| " + " | ".join(map(str, cells)) + " |")
+    return comparison
+
+
+def save(draw, name):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.6, 4), layout="constrained")
+    draw(ax=figure.subplots())
+    IMAGES.mkdir(exist_ok=True)
+    figure.savefig(IMAGES / f"comparison-{name}.png", dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few settings, and no files")
+    quick = parser.parse_args().quick
+    print(
+        f"Measured on one of {os.cpu_count()} cores ({platform.system()}, {platform.machine()}), with Python "
+        f"{platform.python_version()}, NumPy {np.__version__} and SciPy {scipy.__version__}. "
+        f"The seed is {SEED}."
+    )
+    if quick:
+        report(1, 7, 100, whole=False)
+        report(2, 7, 20, whole=True)
+        return
+    approximate = report(40, 7, 100, whole=False)
+    report(5, 30, 300, whole=False, time_limit=2.0)
+    whole = report(40, 7, 20, whole=True)
+    report(40, 7, 100, whole=True)
+    report(5, 30, 100, whole=True, time_limit=2.0)
+    save(approximate.plot_convergence, "convergence")
+    save(approximate.plot_profile, "profile")
+    save(whole.plot_profile, "profile-whole")
+
+
+if __name__ == "__main__":
+    main()
