@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 
@@ -12,7 +13,7 @@ from ..errors import DesignError, InfeasibleError, SolverError, VerificationErro
 from .options import parser
 from .output import prepare_streams, tell
 
-FAILED_PROOF, BAD_INPUT, NO_DESIGN, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 130, 141
+FAILED_PROOF, BAD_INPUT, NO_DESIGN, OUR_FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 70, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -44,6 +45,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return CLOSED_PIPE
         tell(f"error: {error.filename or 'standard output'}: {error.strerror or error}.")
         return BAD_INPUT
+    except Exception:  # Python's own exit code for it would read as a failed proof
+        tell(f"this is a fault in cvxdesign, not in your input. Please report it.\n{traceback.format_exc()}")
+        return OUR_FAULT
     return 0
 
 

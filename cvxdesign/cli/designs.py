@@ -50,6 +50,8 @@ def verify(options: argparse.Namespace) -> None:
 def power(options: argparse.Namespace) -> None:
     problem = read_study(options.study)
     target, alpha = _target(problem, options.target), precision.probability("--alpha", options.alpha)
+    goals = [precision.probability("--power", goal) for goal in options.power]
+    given = [checks.whole("--subjects", size, 1) for size in options.subjects or ()]
     if options.counts and (options.exact or options.method or options.time_limit is not None):
         raise InputError("--counts gives the design, so --exact, --time-limit and --method have no use.")
     result = (
@@ -59,12 +61,12 @@ def power(options: argparse.Namespace) -> None:
     )
     rows: list[dict[str, Any]] = []
     for effect in options.effect:
-        curve = precision.PowerCurve(problem.model, result.counts, target, effect, alpha)
-        for size in options.subjects or map(curve.subjects, options.power):
-            subjects = checks.whole("--subjects", size, 1)
+        sizes = given or [result.subjects_for_power(target, effect, goal, alpha) for goal in goals]
+        for subjects in sizes:
+            reached = result.power(target, effect, subjects, alpha)
             (error,) = result.standard_errors(subjects, [target]).values()
             test = {"target": label(target), "effect": effect, "alpha": alpha}
-            rows.append({**test, "subjects": subjects, "power": curve(subjects), "standard_error": error})
+            rows.append({**test, "subjects": subjects, "power": reached, "standard_error": error})
     design = " ".join(f"{count:.2f}".removesuffix(".00") for count in result.counts)
     pooled = {Bayesian: "the mean over the models", Maximin: "the lowest under any model"}
     notes = [
@@ -99,9 +101,7 @@ def compare(options: argparse.Namespace) -> None:
         for row in comparison
     ]
     for position in comparison.unproven if options.format != "table" else ():
-        tell(
-            f"{options.studies[position]}: the optimum was not proven in time, so efficiencies may be above 1."
-        )
+        tell(f"{options.studies[position]}: no optimum was proven in time; efficiencies may exceed 1.")
     try:
         if options.plot:
             several = len(problems) > 1 or len(options.seed or ()) > 1

@@ -42,5 +42,8 @@ def target(text: str, parameters: Sequence[str]) -> str | dict[str, float]:
     while position < len(text) and (found := term.match(text, position)):
         name, position = spelled(found[3], parameters), found.end()
         coefficients[name] = coefficients.get(name, 0) + float(found[1] + (found[2] or "1"))
-    # What is left is no parameter; the error for it lists those that are.
-    return coefficients if coefficients and position == len(text) else text[position:].strip(" +-")
+    if coefficients and position == len(text):
+        return coefficients
+    # The error for a target that is no parameter offers the nearest one, so it gets the part that failed.
+    rest = text[position:].strip(" +-")
+    return rest if rest and rest not in parameters else text
