@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..problem import Problem
 from .statement import state
-from .study import FORMAT_VERSION
+from .study import FORMAT_VERSION, MAX_BYTES
 from .vocabulary import SAVED_ONLY, TYPES, arguments
 
 _WIDTH = 100
@@ -53,7 +54,10 @@ def study_text(problem: Problem, heading: Iterable[str] = ()) -> str:
         grid = {"error_variance": [float(f"{guess * factor:.2g}") for factor in (0.5, 1, 2)]}
         lines += _comment(["If you are unsure of a value, plan for several, with these two lines:"])
         lines += ['# type = "Bayesian"', f"# priors = {_inline(grid)}", ""]
-    return "\n".join(lines).lstrip("\n")
+    text = "\n".join(lines).lstrip("\n")
+    if len(text.encode()) + len(lines) > MAX_BYTES:  # Windows adds a byte to each line
+        raise InputError(f"The study file would pass the limit of {MAX_BYTES:,} bytes. Use fewer models.")
+    return text
 
 
 def _comment(lines: Iterable[str]) -> list[str]:

@@ -192,6 +192,11 @@ def test_a_written_file_reads_back_bit_for_bit(read, problem):
     assert repr(state(read(text))) == repr(state(problem))
 
 
+def test_no_file_is_written_that_would_be_too_large_to_read():
+    with pytest.raises(cd.InputError, match="would pass the limit"):
+        study_text(cd.Problem(cd.Groups({"a" * MAX_BYTES: ARM}), 9))
+
+
 def test_the_suggestions_in_a_written_file_work(read):
     text = re.sub(r"# (\{ type|retention =|type =|priors =)", r"\1", study_text(cd.Problem(ARM, 9)))
     problem = read(text)
