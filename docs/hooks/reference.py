@@ -1,0 +1,18 @@
+"""Expand the reference page: after each table of names come those names' docstrings.
+
+So reference.md lists each name once, and as a plain file it holds only what a person can read.
+"""
+
+import re
+
+TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+NAME = re.compile(r"^\| `([\w.]+)` \|", re.MULTILINE)
+
+
+def _expand(table):
+    linked = NAME.sub(r"| [`\1`][cvxdesign.\1] |", table[0])
+    return linked + "".join(f"\n::: cvxdesign.{name}\n" for name in NAME.findall(table[0]))
+
+
+def on_page_markdown(markdown, page, **_):
+    return TABLE.sub(_expand, markdown) if page.file.src_uri == "reference.md" else markdown
