@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks, feasibility, linalg
-from .certificate.judge import Verdict, better, judge, tolerance
+from .certificate.judge import ROUGH_TOLERANCE, Verdict, better, judge, tolerance
 from .certificate.loss import loss
 from .certificate.whole import with_largest_nugget
 from .checks import Array, show
@@ -194,19 +194,22 @@ class Problem(Value):
             program = build([self.model], [self.criterion])
             if self.items is not None:
                 self._require_enough(program, f"items={self.items:g}", self.items)
-            open_times = self._region.reach > 1e-9 * self._region.reach.max()
-            if not open_times.all() and not np.isfinite(
-                loss(program, self._region.reach * open_times).pooled[0]
-            ):
-                raise NotEstimableError(
-                    f"constraints allow items only at times {show(self.model.times[open_times[0]])}, where "
-                    "the targets cannot be estimated. Allow more times."
-                )
+            if self.constraints:
+                self._require_estimable(program, self._region.reach)
             return with_references(program, self._region)
 
     @property
     def _program(self) -> Program:
         return self._compiled[0]
+
+    def _require_estimable(self, program: Program, most: Array) -> None:
+        """Refuse constraints that leave items only at too few times: those where `most` has some."""
+        used = most > 1e-9 * most.max()
+        if np.isfinite(most).all() and not used.all() and loss(program, most * used).pooled[0] == math.inf:
+            raise NotEstimableError(
+                f"constraints allow items only at times {show(self.model.times[used[0]])}, where the "
+                "targets cannot be estimated. Allow more times."
+            )
 
     def _require_enough(self, program: Program, cause: str, visits: float) -> None:
         """Refuse a study with too few items or visits to estimate the targets."""
@@ -224,8 +227,9 @@ class Problem(Value):
         return self._usable(optimise(self._program, self._region), "The interior-point method")
 
     def _usable(self, verdict: Verdict, solver: str) -> Verdict:
-        if verdict.loss.pooled[0] == math.inf and self.constraints:
-            raise NotEstimableError("constraints allow no design that can estimate the targets. Loosen them.")
+        if self.constraints and not verdict.gap[0] < ROUGH_TOLERANCE:
+            # Constraints may force counts to zero, which an interior point only comes close to.
+            self._require_estimable(self._program, verdict.counts)
         if not np.isfinite(verdict.loss.pooled[0]) or not self._region.allows(verdict.counts, False)[0]:
             raise SolverError(
                 f"{solver} gave no design that meets the constraints and estimates the targets. "

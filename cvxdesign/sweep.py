@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from . import linalg, stacks
-from .certificate.judge import Verdict
+from .certificate.judge import ROUGH_TOLERANCE, Verdict
 from .checks import show
 from .errors import DesignError, InputError, SolverError
 from .model.model import Scenario
@@ -55,7 +55,7 @@ def solve_many(problems: Iterable[Problem], executor: Executor | None = None) ->
                 chunk, results(members, evidence, method=interior_method(program)), strict=True
             ):
                 found[index] = result
-            for place in np.flatnonzero(~np.isfinite(verdict.loss.pooled)):
+            for place in np.flatnonzero(~(verdict.gap < ROUGH_TOLERANCE)):
                 found[chunk[place]] = _alone(members[place], interior_method(program))
             bar.update(len(chunk))
     return found

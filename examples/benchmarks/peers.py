@@ -75,7 +75,15 @@ def slsqp(function, times, parameters):
     try:
         options = {"ftol": 1e-16, "maxiter": 2000}
         bounds = [(0, 1)] * times
-        minimize(objective, ones / times, jac=True, method="SLSQP", bounds=bounds, constraints=total, options=options)
+        minimize(
+            objective,
+            ones / times,
+            jac=True,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=total,
+            options=options,
+        )
     except Converged:
         pass
     return best[1], best[0]
@@ -111,7 +119,9 @@ def plain_cvxpy(setting, times=7, items=100):
     w, T, corner = cp.Variable(times, nonneg=True), cp.Variable((p, p), symmetric=True), np.eye(times + p, p)
     K = items * F.T @ cp.diag(w) @ F + np.diag([0.0] * p + [1.0] * times)
     try:
-        cp.Problem(cp.Maximize(cp.log_det(T)), [K - corner @ T @ corner.T >> 0, cp.sum(w) == 1]).solve("CLARABEL")
+        cp.Problem(cp.Maximize(cp.log_det(T)), [K - corner @ T @ corner.T >> 0, cp.sum(w) == 1]).solve(
+            "CLARABEL"
+        )
     except cp.SolverError:
         return None, np.inf
     weights = np.maximum(w.value, 0) / np.maximum(w.value, 0).sum()
