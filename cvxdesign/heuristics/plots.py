@@ -15,11 +15,17 @@ from .scoring import Row
 COSTS = ("seconds", "evaluations")
 #: Shortfalls below this are within the certificate's tolerance, and are drawn here.
 _FLOOR = 1e-10
+_COLOURS = (*(f"C{index}" for index in range(10)), "black", "darkgreen", "navy")
 
 
 def _style(index: int, method: str) -> dict[str, Any]:
-    dashes = ("-", "--", "-.", ":")[(index + index // 20) % 4]
-    return {"label": plain(method), "color": f"C{index % 10}", "linestyle": dashes, "linewidth": 1.4}
+    dashes = ("-", "--", "-.", ":")[index % 4]
+    return {
+        "label": plain(method),
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": dashes,
+        "linewidth": 1.4,
+    }
 
 
 def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
@@ -31,7 +37,7 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
 
 
 def convergence(groups: Mapping[str, Sequence[Row]], against: str, ax: Any) -> Any:
-    """Each method's median shortfall at each cost, with a mark where its median run ends."""
+    """Each method's median shortfall at each cost, from its median start to a mark at its median end."""
     ax, column = axes(ax), COSTS.index(against)
     least = (1e-6, 1.0)[column]  # a logarithmic axis has no zero
     for index, (method, rows) in enumerate(groups.items()):
@@ -40,17 +46,18 @@ def convergence(groups: Mapping[str, Sequence[Row]], against: str, ax: Any) -> A
             continue
         costs = [np.maximum(history[:, column], least) for history in histories]
         grid = np.unique(np.concatenate(costs))
-        grid = grid[grid <= np.sort([cost[-1] for cost in costs])[len(costs) // 2]]
+        first, last = np.sort([cost[[0, -1]] for cost in costs], axis=0)[len(costs) // 2]
+        grid = grid[(first <= grid) & (grid <= last)]
         grid = grid[np.unique(np.rint(np.geomspace(1, len(grid), 2000)).astype(int)) - 1]
         reached = [
-            np.append(-np.inf, history[:, 2])[np.searchsorted(cost, grid, side="right")]
+            history[np.maximum(np.searchsorted(cost, grid, side="right") - 1, 0), 2]
             for history, cost in zip(histories, costs, strict=True)
         ]
-        shortfall = np.sort(1 - np.array(reached), axis=0)[len(reached) // 2]
-        begun = np.isfinite(shortfall)
-        mark = {"marker": "osD^v"[index % 5 - index // 10 % 5], "markevery": [-1], "markersize": 5}
-        points = grid[begun], np.maximum(shortfall[begun], _FLOOR)
-        ax.step(*points, where="post", **mark, **_style(index, method))
+        shortfall = np.maximum(1 - np.median(reached, axis=0), _FLOOR)
+        mark = {"marker": "osD^v"[index % 5], "markevery": [-1], "markersize": 5}
+        if len(grid) == 1:  # only an answer, which must stay visible where curves end on it
+            mark |= {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.5, "zorder": 3}
+        ax.step(grid, shortfall, where="post", **mark, **_style(index, method))
     ax.set_yscale("log")
     return _finish(ax, against, "1 − efficiency")
 

@@ -10,8 +10,8 @@ from ..exact.exchange import _moves, moved
 from ..region import Region
 from .task import Task
 
-#: The exchange algorithm's starts, and the most moves that it tries at a step.
-STARTS, MOVES = 5, 500
+#: The exchange algorithm's starts, and how many moves it tries at a step and before it stops.
+STARTS, FEW, MANY = 5, 64, 1000
 #: Annealing's temperatures, and the moves that it proposes at each.
 STAGES, PROPOSALS = 400, 16
 
@@ -82,13 +82,19 @@ def _start(task: Task, weights: Array) -> Array:
     return task.problem._rounded(np.minimum(counts, region.reach[0]))
 
 
+def _plain(task: Task) -> bool:
+    """Whether the criterion is smooth, and only the total of items ties the times together."""
+    problem = task.problem
+    return problem.items is not None and task.region.limits.size == 1 and problem._program.smooth
+
+
 def _jumps(task: Task, design: Array, count: int) -> Array:
-    """Allowed designs up to two random transfers away, where constraints can block every single move.
+    """Allowed designs up to two random transfers away, where constraints or kinks can block each single move.
 
     Without a fixed total, a time may take more or fewer items than the other gives.
     """
     region, rng = task.region, task.rng
-    if task.problem.items is not None and region.limits.size == 1:
+    if _plain(task):
         return np.empty((0, len(design)))
     designs = np.tile(design, (count, 1))
     for fewest in (1, 0):
@@ -103,23 +109,27 @@ def _jumps(task: Task, design: Array, count: int) -> Array:
 
 def _descend(task: Task, design: Array) -> None:
     """Make the best move until none helps. Each is also tried at 2, 4, 8, ... times its size."""
-    region, value = task.region, task.losses(design[None])[0]
+    region, value, width = task.region, task.losses(design[None])[0], FEW
     while True:
         moves = _moves(region, design)
-        if len(moves) > MOVES:
+        candidates = _jumps(task, design, 4 * width)
+        if len(moves) > width:
             gradient = task.slope(design)[1][moves[:, :2].astype(int)]
             change = gradient[:, 1] * moves[:, 3] - gradient[:, 0] * moves[:, 2]
-            moves = moves[np.argsort(change, kind="stable")[:MOVES]]
-        candidates = np.vstack([moved(design, moves), _jumps(task, design, MOVES)])
-        if not len(candidates):
-            return
-        best = candidates[task.losses(candidates).argmin()]
-        candidates = design + 2.0 ** np.arange(30)[:, None] * (best - design)
-        candidates = candidates[region.allows(candidates, True)]
+            moves = moves[np.argsort(change, kind="stable")]
+        complete = len(moves) <= width and _plain(task)
+        candidates = np.vstack([moved(design, moves[:width]), candidates[:width]])
+        if len(candidates):
+            best = candidates[task.losses(candidates).argmin()]
+            candidates = design + 2.0 ** np.arange(30)[:, None] * (best - design)
+            candidates = candidates[region.allows(candidates, True)]
         values = task.losses(candidates)
-        if not values.min(initial=np.inf) < value - 1e-13:
+        if values.min(initial=np.inf) < value - 1e-13:
+            design, value, width = candidates[values.argmin()], values.min(), FEW
+        elif complete or width == MANY:
             return
-        design, value = candidates[values.argmin()], values.min()
+        else:
+            width = MANY
 
 
 def exchange(task: Task) -> Array | None:

@@ -34,6 +34,9 @@ def report(count, times, items, whole, time_limit=10.0):
     goal, own = ("the optimum", "branch and bound") if whole else ("0.9999", "the LMI")
     print(f"\n### {kind} designs, J = {times}, I = {items}\n")
     proofs = f" The optimum was proven in {count - len(comparison.unproven)}." if whole else ""
+    if comparison.unproven:
+        gap = shortfall(min(comparison.unproven.values()))
+        proofs += f" In the others the best design found stands in; its shortfall is at most {gap}."
     print(f"{count} settings, with up to {time_limit:g} s for each run.{proofs}\n")
     print(
         f"| Method | Finished | Reached {goal} | and faster than {own} "

@@ -213,7 +213,12 @@ def test_linear_constraints():
         (11, "D", [], lambda n: n.sum() == 11),
         (11, "G", [], lambda n: n.sum() == 11),
         (12, "A", [cd.MaxVisits(3)], lambda n: n.sum() == 12 and (n > 0).sum() <= 3),
-        (14, "D", [cd.MultipleOf(2), cd.MinPerVisit(4)], lambda n: n.sum() == 14 and {*n} <= {0, 4, 6, 14}),
+        (
+            14,
+            "D",
+            [cd.MultipleOf(2), cd.MinPerVisit(4)],
+            lambda n: n.sum() == 14 and {*n} <= {0, *range(4, 15, 2)},
+        ),
         (None, "D", [cd.Budget(17, [2, 2, 3, 2], 1)], lambda n: n @ [2, 2, 3, 2] + (n > 0).sum() <= 17),
     ],
 )

@@ -202,7 +202,7 @@ def test_the_convergence_plot_shows_the_true_efficiency_of_each_improvement():
         np.array([[1, 1 - np.sqrt(8 / 12)], [3, 1 - np.sqrt(10 / 12)]])
     )
     median = curves(several().plot_convergence(ax=Figure().subplots()))["uniform"]
-    assert median[-1, 1] >= 1 - np.sqrt(2 / 3) - 1e-9
+    assert median[:, 1] == pytest.approx([1 - np.sqrt(2 / 3)])
     with pytest.raises(cd.InputError, match="against='steps'"):
         several().plot_convergence("steps")
 
