@@ -235,3 +235,27 @@ def test_mathematics_is_typeset_or_refused():
     for wrong in (r"\nosuchcommand x", "x^"):
         with pytest.raises(ValueError, match=r"nosuchcommand|Missing"):
             typeset(wrong, False)
+
+
+def test_links_that_leave_the_docs_lead_to_pages_of_the_site():
+    links = hook("links")
+    from mkdocs.structure.files import File, Files
+
+    config = SimpleNamespace(
+        site_dir="site", use_directory_urls=False, plugins=SimpleNamespace(_current_plugin=None)
+    )
+    targets = {
+        "../examples/lessons/2_lmi.py": "lessons/2_lmi.md",
+        "../examples/paper.py": "repository/examples/paper.py.md",
+        "../examples/paper_parts/": "repository/examples/paper_parts.md",
+        "../.mkdocs.yml": "repository/mkdocs.yml.md",
+        "paper.md#every-claim": "paper.md#every-claim",
+        "../examples/absent.py": "../examples/absent.py",  # left for the strict build to report
+        "https://example.org/a.py": "https://example.org/a.py",
+    }
+    code = "`[0](../examples/paper.py)`"
+    page = File.generated(config, "page.md", content=code + "".join(f"[x]({each})" for each in targets))
+    files = links.on_files(Files([page, File.generated(config, "lessons/2_lmi.md", content="")]), config)
+    assert page.content_string == code + "".join(f"[x]({each})" for each in targets.values())
+    assert "def main(" in files.get_file_from_path("repository/examples/paper.py.md").content_string
+    assert "repository/examples/paper_parts/claims.py.md" in files.src_uris

@@ -7,11 +7,18 @@ import re
 
 TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
 NAME = re.compile(r"^\| `([\w.]+)` \|", re.MULTILINE)
+#: Users receive these and never construct them, so their constructors are not shown.
+RETURNED = {"Certificate", "Comparison", "Fit", "Plan", "PrecisionCheck", "Result"}
+
+
+def _entry(name):
+    options = "    options: {merge_init_into_class: false}\n" if name in RETURNED else ""
+    return f"\n::: cvxdesign.{name}\n{options}"
 
 
 def _expand(table):
     linked = NAME.sub(r"| [`\1`][cvxdesign.\1] |", table[0])
-    return linked + "".join(f"\n::: cvxdesign.{name}\n" for name in NAME.findall(table[0]))
+    return linked + "".join(map(_entry, NAME.findall(table[0])))
 
 
 def on_page_markdown(markdown, page, **_):

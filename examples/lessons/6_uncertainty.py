@@ -26,9 +26,8 @@ local = problem.solve()
 
 for rate in (0.1, 0.3, 1):
     truth = cd.Problem(model.replace(rate=rate), items=60)
-    print(
-        f"True rate {rate:3}: optimum {truth.solve().counts}, ours is {truth.efficiency(local):.0%} efficient"
-    )
+    optimum, kept = truth.solve().counts, truth.efficiency(local)
+    print(f"True rate {rate:3}: optimum {optimum}, ours is {kept:.0%} efficient")
 
 # %% [markdown]
 # The mean is most sensitive to the rate near the time $1 / \text{rate}$. If learning is ten times slower than
