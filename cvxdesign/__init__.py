@@ -37,9 +37,13 @@ from .model.model import Model
 from .model.priors import Normal, Uniform
 from .model.several import Bayesian, Maximin
 from .outcome import Certificate
+from .planning.budget import plan_for_budget, plan_for_power
 from .planning.cautions import FitWarning
 from .planning.fit import fit
 from .planning.fitted import Fit
+from .planning.plan import Plan
+from .planning.simulation import simulate
+from .planning.simulation_check import PrecisionCheck, check_precision
 from .problem import Problem
 from .result import Result
 from .sweep import solve_many
@@ -81,7 +85,9 @@ __all__ = [
     "Normal",
     "NotEstimableError",
     "PiecewiseLinear",
+    "Plan",
     "Polynomial",
+    "PrecisionCheck",
     "Problem",
     "RandomCoefficients",
     "RandomIntercept",
@@ -93,10 +99,14 @@ __all__ = [
     "Uniform",
     "Unstructured",
     "VerificationError",
+    "check_precision",
     "compare",
     "fit",
     "load",
+    "plan_for_budget",
+    "plan_for_power",
     "read_study",
+    "simulate",
     "solve_many",
     "verify",
 ]

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from statistics import NormalDist
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,8 @@ from .errors import InputError, NotEstimableError
 from .model.several import AnyModel, Maximin, scenarios_of
 from .model.targets import as_target, label
 from .program import build
+
+MAX_SUBJECTS = 2**53  # up to here, floats count exactly
 
 
 def variances(model: AnyModel, counts: Array, of: Any) -> Array:
@@ -49,41 +50,88 @@ def standard_errors(model: AnyModel, counts: Array, subjects: float, of: Any) ->
     return dict(zip(names, np.sqrt(pooled / subjects).tolist(), strict=True))
 
 
+class WaldTest:
+    """A two-sided Wald test of one target, in the normal approximation.
+
+    Its methods take variances per subject, with one entry per scenario in the last axis.
+    """
+
+    def __init__(self, model: AnyModel, target: Any, effect: float, alpha: float) -> None:
+        from scipy.special import ndtri
+
+        self.model, self.target = model, as_target("target", target)
+        self.effect, self.alpha = checks.number("effect", effect), probability("alpha", alpha)
+        self.critical = -float(ndtri(self.alpha / 2))
+        self.worst, self.weights = isinstance(model, Maximin), scenarios_of(model)[1]
+
+    def variances(self, counts: Array) -> Array:
+        """The target's variance under each scenario, for a design that can estimate it."""
+        each = variances(self.model, counts, [self.target])[:, 0]
+        if not np.isfinite(each).all():
+            raise NotEstimableError(
+                f"target={label(self.target)} cannot be estimated from counts={checks.show(counts)}. "
+                "Choose a criterion that includes it, or give items at more times."
+            )
+        return each
+
+    def _at(self, shift: Any) -> Array:
+        """The power when the effect is this many standard errors."""
+        from scipy.special import ndtr
+
+        return ndtr(shift - self.critical) + ndtr(-shift - self.critical)
+
+    def power(self, each: Array, subjects: Any) -> Array:
+        """The lowest power over the scenarios for maximin, else the mean."""
+        with np.errstate(all="ignore"):
+            powers = self._at(abs(self.effect) * np.sqrt(np.asarray(subjects)[..., None] / each))
+        return np.minimum(powers.min(axis=-1) if self.worst else powers @ self.weights, 1)
+
+    def needed(self, each: Array, wanted: float) -> Array:
+        """The number of subjects, not rounded, at which the power is `wanted`."""
+        wanted = probability("power", wanted)
+        if wanted <= self.alpha:
+            raise InputError(
+                f"power={wanted:g} is not above alpha={self.alpha:g}. Ask for more, such as 0.8."
+            )
+        with np.errstate(all="ignore"):
+            alone = each * (_bisect(lambda shift: self._at(shift) >= wanted, 1e-20, 100.0) / self.effect) ** 2
+            if self.worst or each.shape[-1] == 1:
+                return alone.max(axis=-1)
+            ends = np.clip([alone.min(axis=-1), alone.max(axis=-1)], 1e-100, 1e100)
+            return _bisect(lambda subjects: self.power(each, subjects) >= wanted, *ends)
+
+    def subjects(self, each: Array, wanted: float) -> int:
+        """The fewest whole subjects at which `power` gives `wanted` or more."""
+        needed = float(self.needed(each, wanted))
+        if not needed < MAX_SUBJECTS:
+            raise InputError(
+                f"effect={self.effect:g} is too small for any study to detect. Give a larger one."
+            )
+        near = np.maximum(np.ceil(needed) + np.array([-1, 0, 1]), 1)  # rounding may tip it either way
+        return int(min(near[self.power(each, near) >= wanted], default=near[-1]))
+
+
 class PowerCurve:
     """The power of one Wald test under one design, as a function of the number of subjects."""
 
     def __init__(self, model: AnyModel, counts: Array, target: Any, effect: float, alpha: float) -> None:
-        self.effect, self.alpha = checks.number("effect", effect), probability("alpha", alpha)
-        self.worst, self.weights = isinstance(model, Maximin), scenarios_of(model)[1]
-        self.variances = variances(model, counts, [as_target("target", target)])[:, 0]
-        if not np.isfinite(self.variances).all():
-            raise NotEstimableError(
-                f"target={label(target)} cannot be estimated from counts={checks.show(counts)}. "
-                "Choose a criterion that includes it, or give items at more times."
-            )
+        self.test = WaldTest(model, target, effect, alpha)
+        self.variances = self.test.variances(counts)
 
     def __call__(self, subjects: float) -> float:
-        critical = -NormalDist().inv_cdf(self.alpha / 2)
-        shifts = (abs(self.effect) * np.sqrt(subjects / self.variances)).tolist()
-        each = [sum(math.erfc((critical - side * z) / math.sqrt(2)) for side in (1, -1)) / 2 for z in shifts]
-        return min(each) if self.worst else float(self.weights @ each)
+        return float(self.test.power(self.variances, checks.positive("subjects", subjects)))
 
     def subjects(self, power: float) -> int:
-        """The fewest subjects that reach `power`."""
-        power = probability("power", power)
-        if power <= self.alpha:
-            raise InputError(f"power={power:g} is not above alpha={self.alpha:g}. Ask for more, such as 0.8.")
-        low, high = 0, 1
-        while self(high) < power:
-            low, high = high, 2 * high
-            if high > 2**53:
-                raise InputError(
-                    f"effect={self.effect:g} is too small for any study to detect. Give a larger one."
-                )
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if self(middle) < power else (low, middle)
-        return high
+        return self.test.subjects(self.variances, power)
+
+
+def _bisect(enough: Callable[[Array], Array], low: Any, high: Any) -> Array:
+    """The least positive numbers between `low` and `high` that are enough, to the last digits."""
+    for _ in range(62):
+        middle = np.sqrt(low * high)
+        reached = enough(middle)
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return high
 
 
 def probability(name: str, value: float) -> float:
@@ -98,7 +146,7 @@ def probability(name: str, value: float) -> float:
 
 def power(model: AnyModel, counts: Array, target: Any, effect: float, subjects: float, alpha: float) -> float:
     """See `Result.power`."""
-    return PowerCurve(model, counts, target, effect, alpha)(checks.positive("subjects", subjects))
+    return PowerCurve(model, counts, target, effect, alpha)(subjects)
 
 
 def subjects_for_power(
