@@ -94,7 +94,7 @@ def array(name: str, value: Any, *dimensions: int, infinite: bool = False, most:
     """A read-only copy as floats, with one of the given numbers of dimensions."""
     kinds = " or ".join(("one number", "a list of numbers", "a matrix of numbers")[d] for d in dimensions)
     try:
-        length = len(value) if isinstance(value, Sized) and getattr(value, "ndim", 1) else 0
+        length = len(value) if isinstance(value, Sized) and getattr(value, "shape", None) != () else 0
     except OverflowError:
         length = most + 1
     if max(length, 0, *getattr(value, "shape", ())) > most:

@@ -68,7 +68,8 @@ def inverse_root(matrices: Array) -> Array:
 
 def triangle(columns: Array) -> Array:
     """Lower triangular T with TT' = columns'·columns, found without squaring the condition number."""
-    lower = np.linalg.qr(columns, mode="r").mT
+    upper: Any = np.linalg.qr(columns, mode="r")
+    lower = upper.mT
     return lower * np.where(diagonal(lower) < 0, -1.0, 1.0)[..., None, :]
 
 
@@ -99,7 +100,7 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     """Eigenvalues and vectors of symmetric matrices; NaN for one that is not finite."""
     if matrices.shape[-1] == 1:
         return matrices[..., 0], np.ones_like(matrices)
-    finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
+    finite = np.isfinite(matrices.sum(axis=(-2, -1)))[..., None]
     values, vectors = np.linalg.eigh(np.where(finite[..., None], matrices, 0))
     return np.where(finite, values, np.nan), vectors
 

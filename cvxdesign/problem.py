@@ -143,10 +143,7 @@ class Problem(Value):
     def certify(self, counts: ArrayLike | Result) -> Result:
         """Any allowed design with its certificate, relative to the approximate optimum."""
         with linalg.quiet():
-            design = feasibility.admit(
-                self._region, self._rows[1], self._counts(counts, _NEARLY), self._convex, _NEARLY
-            )
-            return self._result(self._judge(design[None]))
+            return self._result(self._judge(self._admitted(counts)[None]))
 
     def efficiency(self, counts: ArrayLike | Result) -> float:
         """The share of subjects that the approximate optimum would need to be as precise as `counts`.
@@ -291,6 +288,12 @@ class Problem(Value):
         with linalg.quiet():
             first, second = loss(self._program, np.array([counts, other], dtype=float)).pooled
             return float(np.exp(second - first))
+
+    def _admitted(self, counts: ArrayLike | Result) -> Array:
+        """A user's design inside the region, or the error that says which constraint it breaks."""
+        with linalg.quiet():
+            design = self._counts(counts, _NEARLY)
+            return feasibility.admit(self._region, self._rows[1], design, self._convex, _NEARLY)
 
     def _counts(self, counts: ArrayLike | Result, nearly: float) -> Array:
         """A user's design as an array, with the right length and, to the share `nearly`, the right total."""

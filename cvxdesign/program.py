@@ -53,15 +53,19 @@ class Program(NamedTuple):
 
     def apart(self) -> Program:
         """Each scenario as a problem of its own."""
-        scenarios = self.width.shape[1]
-        blocks, targets, spare, width = (
-            stacks.apply(lambda array: array.reshape(self.width.size, 1, *array.shape[2:]), part)
-            for part in (self.blocks, self.targets, self.spare, self.width)
+        count = self.width.size
+        ones = np.ones(count)
+
+        def spread(array: Array) -> Array:
+            return array.reshape(count, 1, *array.shape[2:]) if array.ndim > 1 else array
+
+        return stacks.apply(spread, self)._replace(
+            pool=GEOMETRIC_MEAN if self.measure.logarithmic else MEAN,
+            weights=ones[:, None],
+            degree=ones,
+            shift=0 * ones,
+            noise=np.repeat(self.noise, self.width.shape[1]),
         )
-        ones = np.ones(width.shape)  # type: ignore[attr-defined]
-        pool = GEOMETRIC_MEAN if self.measure.logarithmic else MEAN
-        noise = np.repeat(self.noise, scenarios)
-        return Program(self.measure, pool, blocks, targets, spare, width, ones, ones[:, 0], 0 * noise, noise)  # type: ignore[arg-type]
 
     def cost(self) -> int:
         """About how many numbers one design's derivatives take."""
@@ -99,7 +103,7 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
         return criterion._working(basis, index, given)
 
     if criteria[0]._complete:
-        for index in np.flatnonzero(basis.rank < basis.size):
+        for index in np.flatnonzero(basis.rank < basis.size).tolist():
             working(index)  # raises
         targets = (1 - spare)[:, None, :] * np.eye(spare.shape[1])
         width, offset = basis.rank, 2 * basis.log_det / basis.rank

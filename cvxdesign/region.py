@@ -47,7 +47,7 @@ class Region(NamedTuple):
         inside = (counts >= self.lower) & (counts <= self.reach)
         if whole:
             inside &= (counts % self.step == 0) & ((counts == 0) | (counts >= self.least))
-        return inside.all(axis=-1) & (self.excess(counts, whole) <= 0).all(axis=-1)
+        return np.asarray(inside.all(axis=-1) & (self.excess(counts, whole) <= 0).all(axis=-1))
 
     def centre(self) -> Array:
         """A design between the bounds that uses up the first row, or most of it."""
@@ -71,7 +71,9 @@ class Region(NamedTuple):
             linalg.diagonal(normal)[...] = linalg.diagonal(normal) * (1 + 1e-12) + 1e-200
             miss = held * (self.limits - np.einsum("...mj,...j->...m", self.rows, counts))
             moved = counts + (give.mT @ linalg.solve(normal, miss)[..., None])[..., 0]
-            counts = np.where(broken.any(axis=1)[:, None], np.clip(moved, self.lower, self.reach), counts)
+            counts = np.where(
+                broken.any(axis=1, keepdims=True), np.clip(moved, self.lower, self.reach), counts
+            )
         return counts
 
     def at_times(self, times: Array) -> Region:
@@ -98,7 +100,7 @@ def compile_region(
     reach, rows = draft.upper, draft.rows
     for row in rows:
         if row.items.min() >= 0:
-            left = max(row.limit - row.items @ draft.lower, 0.0)
+            left = max(float(row.limit - row.items @ draft.lower), 0.0)
             left += 4 * ROUNDING * abs(row.limit)
             room = np.divide(left, row.items, out=np.full(count, np.inf), where=row.items > 0)
             reach = np.minimum(reach, draft.lower + room)

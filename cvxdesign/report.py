@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .display import Table
+from .errors import InputError
 from .model.several import Bayesian, Maximin
 from .outcome import WHOLE
 
@@ -95,8 +96,15 @@ def _notes(result: Result) -> Iterator[str]:
 def _against_uniform(result: Result) -> str:
     uniform = np.full(len(result.counts), result.counts.sum() / len(result.counts))
     ratio = result.problem._relative(uniform, result.counts)
-    allowed = result.problem._rows[0].allows(uniform[None], False)[0]
-    name = "The uniform design" + ("" if allowed else " (which breaks the constraints)")
+    name = "The uniform design"
+    try:
+        result.problem._admitted(uniform)
+    except InputError:
+        name += " (which breaks the constraints)"
+    else:
+        name += " (with fractional counts)" * bool(
+            ratio > 1 and result.counts.dtype.kind == "i" and uniform[0] % 1
+        )
     if abs(ratio - 1) < 5e-4:
         return f"{name} is as efficient, to within 0.05%."
     if ratio > 1:

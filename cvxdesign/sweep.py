@@ -118,33 +118,36 @@ def _alone(problem: Problem, method: str) -> Result | DesignError:
 
 def _chunks(problems: Sequence[Any], found: list[Any]) -> Iterator[list[int]]:
     """The positions of problems that can be stacked. Those that cannot be solved get their error."""
-    groups: dict[Hashable, list[int]] = collections.defaultdict(list)
-    shapes: dict[Hashable, Any] = {}
-    checked: dict[Hashable, Region] = {}
+    families: dict[Hashable, list[int]] = collections.defaultdict(list)
+    feasible: dict[Hashable, Region] = {}
     for index, problem in enumerate(problems):
         try:
             if not isinstance(problem, Problem):
                 raise InputError(
                     f"problems[{index}]={show(problem)} is not a Problem. Give Problem(model, items)."
                 )
-            model, region = problem.model, problem._rows[0]
             if problem.constraints:
                 problem._require_convex("solve_many")
-                key = len(model.times), problem.items, *map(id, problem.constraints)
-                if key not in checked:
-                    checked[key] = problem._region
+                key = len(problem.model.times), problem.items, *map(id, problem.constraints)
+                if key not in feasible:
+                    feasible[key] = problem._region
         except DesignError as error:
             found[index] = error
-            continue
-        if isinstance(model, Scenario):
-            shape = shapes.get(model._family) or shapes.setdefault(model._family, (1, *model._shape))
         else:
-            members = scenarios_of(model)[0]
-            shape = len(members), *members[0]._shape, type(model)
-        groups[len(model.times), shape, problem.criterion._measure, region.equal.tobytes()].append(index)
-    for (times, (scenarios, blocks, *_), _, _), members in groups.items():  # type: ignore[misc]
-        size = max(1, _CHUNK_ENTRIES // (scenarios * blocks * times**2))
-        yield from (members[start : start + size] for start in range(0, len(members), size))  # type: ignore[misc]
+            rows = problem._rows[0].equal.tobytes() if problem.constraints else None
+            family = getattr(problem.model, "_family", index)
+            families[family, problem.criterion._measure, rows].append(index)
+    # Families of one shape share chunks. Each stays together, since its blocks are built in one call.
+    shapes: dict[Any, list[int]] = collections.defaultdict(list)
+    for members in families.values():
+        first = problems[members[0]]
+        scenarios = scenarios_of(first.model)[0]
+        kind = Scenario if isinstance(first.model, Scenario) else type(first.model)
+        rest = kind, first.criterion._measure, first._rows[0].equal.tobytes()
+        shapes[len(first.model.times), len(scenarios), *scenarios[0]._shape, rest] += members
+    for (times, count, blocks, *_), members in shapes.items():
+        size = max(1, _CHUNK_ENTRIES // (count * blocks * times**2))
+        yield from (members[start : start + size] for start in range(0, len(members), size))
 
 
 def _prepared(

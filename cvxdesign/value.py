@@ -13,7 +13,7 @@ from .checks import show
 
 
 @functools.cache
-def _argument_names(kind: type) -> tuple[str, ...]:
+def _argument_names(kind: Any) -> tuple[str, ...]:
     return tuple(inspect.signature(kind).parameters)
 
 
@@ -33,7 +33,8 @@ class Value:
 
     def _arguments(self) -> dict[str, Any]:
         """The arguments that would build this object again."""
-        return {name: getattr(self, name) for name in _argument_names(type(self))}
+        kind: Any = type(self)
+        return {name: getattr(self, name) for name in _argument_names(kind)}
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} cannot be changed. Build a new one with another {name}.")

@@ -85,7 +85,7 @@ def loss_from(program: Program, found: Information) -> Loss:
     each = program.measure.loss(found.inverse @ program.targets, program.width)[0]
     each = np.where(found.lost.any(axis=-1) | np.isnan(each), np.inf, each)
     pooled = program.pool.combine(each, program.weights)[0]
-    return Loss(pooled, each, found.margin.max(axis=1), found.singular.any(axis=1))
+    return Loss(pooled, each, found.margin.max(axis=1), found.singular.max(axis=1))
 
 
 def loss(program: Program, counts: Array, regular: bool = False) -> Loss:

@@ -76,7 +76,8 @@ class Region:
         return [
             i
             for i, (items, visits, limit) in enumerate(self.rows)
-            if sum(a * n + (v if n and paid else 0) for a, v, n in zip(items, visits, counts, strict=True)) > limit
+            if sum(a * n + (v if n and paid else 0) for a, v, n in zip(items, visits, counts, strict=True))
+            > limit
         ]
 
     def tighten(self, lower: list[int], upper: list[int], classes: list[list[int]]) -> bool:

@@ -15,7 +15,7 @@ class Eigenvalue(Measure):
     smooth = False
 
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
-        finite = np.isfinite(whitened).all(axis=(-2, -1))[..., None, None]
+        finite = np.isfinite(whitened).all(axis=(-2, -1), keepdims=True)
         top = np.linalg.svd(np.where(finite, whitened, 0), full_matrices=False)[2][..., :1, :]
         return unit(whitened @ top.mT @ top)
 

@@ -32,17 +32,17 @@ MAX_TREE_BYTES = 1e9
 
 
 class Split(NamedTuple):
-    """A box is cut in two: at most `count` items at position `time`, and more."""
+    """A box is cut in two: at most `most` items at position `time`, and more."""
 
     time: int
-    count: int
+    most: int
 
 
 class Leaf(NamedTuple):
     """A box that is closed by one bound of a stack."""
 
     bounds: Bound
-    index: int
+    place: int
 
 
 class Tree(NamedTuple):
@@ -184,8 +184,12 @@ class Search:
         guess = float(np.clip(self.value - self.open[0][0], 1e-7, 0.1)) if self.open else 1e-3
         accuracy = 1e-11 if program.smooth else 1e-8
         point = minimise(objective_of(program), convex, start, 3 * guess, accuracy, enough)
-        given = witness(program, information(program, point.anchor, regular=True), *point.duals)
-        prices = point.multipliers * (lower < upper).any(axis=1)[:, None]  # a single design needs none
+        found = information(program, point.anchor, regular=True)
+        given = witness(program, found, *point.duals)
+        single: Any = (lower == upper).all(axis=1)  # such a box needs no multipliers and no dual weights
+        prices = point.multipliers * ~single[:, None]
+        if single.any():
+            given = stacks.choose(single, witness(program, found), given)
         bound, designs = whole_bound(program, region, lower, upper, given, point.anchor, prices)
         nearest = np.rint(point.counts / region.step) * region.step
         live = np.flatnonzero(bound.floor < cutoff)
@@ -251,6 +255,6 @@ def _splits(
     return [
         Split(time, int(cut)) if splittable else None
         for time, cut, splittable in zip(
-            times.tolist(), cuts.tolist(), free.any(axis=1).tolist(), strict=True
+            times.tolist(), cuts.tolist(), free.sum(axis=1).tolist(), strict=True
         )
     ]

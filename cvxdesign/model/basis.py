@@ -10,7 +10,7 @@ from __future__ import annotations
 import decimal
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from .model import Scenario, reduce
 
 _EPS = float(np.finfo(float).eps)
 _WIDE = decimal.Context(prec=200)
-_decimals = np.frompyfunc(Decimal, 1, 1)
+_decimals: Any = np.frompyfunc(Decimal, 1, 1)
 #: Above this condition number, floats do not orthonormalise well enough.
 _FLOAT_CONDITION = 1e5
 

@@ -5,13 +5,13 @@ Each gives Σ = diag(nugget) + LL' without inverting anything, so singular ones 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
+from .. import checks, linalg
 from ..checks import Array, number, show
 from ..errors import InputError
 from ..value import Value
@@ -26,7 +26,7 @@ class Covariance(Value):
     _values: tuple[float, ...] = ()
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return type(self)
 
     @property
@@ -168,7 +168,7 @@ class RandomCoefficients(Covariance):
         vars(self).update(matrix=given, on=names and tuple(names), _values=(*root("matrix", given).ravel(),))
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return RandomCoefficients, self.on, len(self.matrix)
 
     def _rank(self, count: int) -> int:
@@ -210,7 +210,7 @@ class Matrix(Covariance):
         vars(self).update(matrix=given, _nugget=nugget, _factor=factor[:, factor.any(axis=0)])
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return id(self)
 
     def _rank(self, count: int) -> int:
@@ -238,7 +238,7 @@ class Sum(Covariance):
         vars(self).update(terms=tuple(terms), _values=tuple(v for term in terms for v in term._values))
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return tuple(term._family for term in self.terms)
 
     @property
@@ -262,7 +262,7 @@ class Sum(Covariance):
             nugget, start = nugget + part, stop
             factors.append(factor[:, :, factor.any(axis=(0, 1))])
         factor = np.concatenate(factors, axis=2)
-        return nugget, np.linalg.qr(factor.mT, mode="r").mT if factor.shape[2] > len(t) else factor
+        return nugget, linalg.triangle(factor.mT) if factor.shape[2] > len(t) else factor
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms)) or "None"

@@ -6,7 +6,7 @@ Each curve works on a stack of parameter vectors, so that thousands of models co
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ class MeanCurve(Value):
     _accuracy: float = float(np.finfo(float).eps)
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         """Equal for curves that differ in their nominal values alone."""
         return type(self)
 

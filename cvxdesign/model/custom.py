@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class Curve(MeanCurve):
         vars(self).update(function=function, nominal=checked, _values=tuple(checked.values()))
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return id(self.function), tuple(self.nominal)
 
     def _names(self, count: int) -> tuple[str, ...]:
@@ -105,7 +105,7 @@ class Tabulated(MeanCurve):
         vars(self).update(_values=tuple(checked.values()), _accuracy=accuracy)
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return id(self)
 
     def _names(self, count: int) -> tuple[str, ...]:

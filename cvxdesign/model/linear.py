@@ -6,7 +6,7 @@ and non-linear targets use them.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -44,7 +44,7 @@ class _Powers(LinearCurve):
     _powers: tuple[int, ...]
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return type(self), self._powers, len(self._values)
 
     def _matrix(self, t: Array) -> Array:
@@ -118,7 +118,7 @@ class PiecewiseLinear(LinearCurve):
         vars(self).update(knots=bends, values=given or None, _values=given)
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return PiecewiseLinear, self.knots.tobytes(), len(self._values)
 
     def _names(self, count: int) -> tuple[str, ...]:
@@ -153,7 +153,7 @@ class Unstructured(GridCurve):
         vars(self).update(values=given or None, _values=given)
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return Unstructured, len(self._values)
 
     def _names(self, count: int) -> tuple[str, ...]:
@@ -193,7 +193,7 @@ class Regressors(GridCurve):
         vars(self).update(matrix=rows, names=tuple(labels), values=given or None, _values=given)
 
     @property
-    def _family(self) -> Hashable:
+    def _family(self) -> object:
         return id(self)
 
     def _names(self, count: int) -> tuple[str, ...]:

@@ -231,6 +231,16 @@ class Model(Scenario):
         return Model(curve, self.times, covariance, errors, self.retention)
 
 
+def check_size(models: int, times: int, blocks: int, rank: int, parameters: int) -> None:
+    """Refuse a problem whose matrices would be too large, before they are built."""
+    entries = models * blocks * times * (rank + parameters)
+    if entries > checks.MAX_ENTRIES:
+        raise InputError(
+            f"{models:,} model(s) with {blocks:,} group(s) or dropout pattern(s) at {times:,} times need "
+            f"{entries:,} numbers; the limit is {checks.MAX_ENTRIES:,}. Use fewer times or models."
+        )
+
+
 class Reduced(NamedTuple):
     """A list of scenarios as numbers."""
 
@@ -244,13 +254,7 @@ def reduce(scenarios: Sequence[Scenario]) -> Reduced:
     groups = families(scenarios)
     shapes = [scenarios[group[0]]._shape for group in groups]
     count, rank, size = map(max, zip(*shapes, strict=True))
-    times = len(scenarios[0].times)
-    entries = len(scenarios) * count * times * (rank + size)
-    if entries > checks.MAX_ENTRIES:
-        raise InputError(
-            f"{len(scenarios):,} model(s) with {count:,} group(s) or dropout pattern(s) at {times:,} times "
-            f"need {entries:,} numbers; the limit is {checks.MAX_ENTRIES:,}. Use fewer times or models."
-        )
+    check_size(len(scenarios), len(scenarios[0].times), count, rank, size)
     blocks = join([scenarios[group[0]]._blocks([scenarios[i] for i in group]) for group in groups])
     accuracy = [max(arm.curve._accuracy for arm in scenarios[group[0]]._arms) for group in groups]
     lengths = [len(group) for group in groups]

@@ -13,7 +13,7 @@ from .. import checks
 from ..checks import Array, number, show
 from ..errors import InputError
 from ..value import Value
-from .model import Scenario
+from .model import Scenario, check_size
 
 MAX_GAUSS_NODES = 100
 #: With more continuous parameters than this, Sobol points replace the Gauss product rule.
@@ -97,6 +97,7 @@ def expand(
             f"priors gives {total:,} models; the limit is {checks.MAX_MODELS:,}. "
             "Use fewer nodes or grid values, or Sobol points with samples=1024."
         )
+    check_size(total, len(model.times), *model._shape)
     models, weights = [], []
     for point in itertools.product(*axes):
         changes = {name: value for part, _ in point for name, value in part.items()}

@@ -40,7 +40,7 @@ class Iterate(NamedTuple):
 class _State(NamedTuple):
     """Counts are in units of `size`, and rows have their largest entry at one."""
 
-    index: Array  # each problem's place in the caller's stack
+    place: Array  # each problem's place in the caller's stack
     size: Array  # (N, 1)
     norm: Array  # (N, m), what the rows were divided by
     lower: Array
@@ -74,7 +74,7 @@ def minimise(
     stiffness = np.ones(start.shape)
     since = np.zeros(len(start), dtype=int)  # the step of the last real progress
     for steps in range(MAX_STEPS + 1):
-        x, index, size = state.x, state.index, state.size
+        x, index, size = state.x, state.place, state.size
         anchor = np.where(state.free > 0, x, np.maximum(x, RIDGE)) * size
         objective.evaluate(anchor, barrier)
         if not steps:

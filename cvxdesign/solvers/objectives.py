@@ -117,6 +117,8 @@ class Epigraph(Smooth):
     """
 
     top: Array | None = None  # τ
+    slack_step: Array
+    weight_step: Array
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
         program, measure = self.program, self.program.measure

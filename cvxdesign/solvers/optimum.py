@@ -28,7 +28,7 @@ def optimise(program: Program, region: Region, near: Array | None = None) -> Ver
         short = np.flatnonzero(~(verdict.gap < tolerance(program, verdict.loss.singular) / 4))
         if not short.size:
             break
-        other = attempt(*(stacks.take(part, short) for part in (program, region, point)))
+        other = attempt(stacks.take(program, short), stacks.take(region, short), stacks.take(point, short))
         old = stacks.take(verdict, short)
         verdict = stacks.put(verdict, short, stacks.choose(other.gap < old.gap / 2, other, old))
     return verdict
@@ -48,7 +48,7 @@ def _verdict(program: Program, region: Region, point: Iterate, counts: Array) ->
     verdict = judge(program, region, counts, point.multipliers)._replace(steps=point.steps)
     rough = np.flatnonzero(verdict.loss.singular | (not program.smooth))
     if rough.size:
-        bound = bound_at(*(stacks.take(part, rough) for part in (program, region, point)))  # type: ignore[arg-type]
+        bound = bound_at(stacks.take(program, rough), stacks.take(region, rough), stacks.take(point, rough))
         bound = better(bound, stacks.take(verdict.bound, rough))
         verdict = verdict._replace(bound=stacks.put(verdict.bound, rough, bound))
     pooled = np.where(region.allows(counts, False), verdict.loss.pooled, np.nan)

@@ -1,0 +1,193 @@
+"""The defining formulas, written without any of the package's numerical code."""
+
+import itertools
+
+import numpy as np
+from scipy.optimize import minimize
+
+import cvxdesign as cd
+
+
+def sigma(model):
+    """The covariance of the random effects, entry by entry."""
+    t, total = model.times, np.zeros((len(model.times),) * 2)
+    lag = np.abs(np.subtract.outer(np.arange(len(t)), np.arange(len(t))))
+    for term in [] if model.covariance is None else getattr(model.covariance, "terms", [model.covariance]):
+        if isinstance(term, cd.ContinuousAR1):
+            total += term.variance * term.rho ** np.abs(np.subtract.outer(t, t))
+        elif isinstance(term, cd.AR1):
+            total += term.variance * term.rho**lag
+        elif isinstance(term, cd.CompoundSymmetry):
+            total += term.variance * np.where(lag, term.rho, 1)
+        elif isinstance(term, cd.RandomIntercept):
+            total += term.variance
+        elif isinstance(term, cd.RandomSlope):
+            Z = np.column_stack([np.ones(len(t)), t])
+            total += Z @ term.matrix @ Z.T
+        elif isinstance(term, cd.RandomCoefficients):
+            Z = model.curve.jacobian(t)[:, [model.parameters.index(n) for n in term.on or model.parameters]]
+            total += Z @ term.matrix @ Z.T
+        else:
+            total += term.matrix
+    return total
+
+
+def arms(model):
+    """Each arm's share, model, and Jacobian in the joint parameters."""
+    if isinstance(model, cd.Model):
+        return [(1.0, model, model.curve.jacobian(model.times))]
+    found = []
+    for share, (name, arm) in zip(model.shares, model.models.items(), strict=True):
+        A = np.zeros((len(model.times), len(model.parameters)))
+        columns = [model.parameters.index(p if p in model.shared else f"{name}.{p}") for p in arm.parameters]
+        A[:, columns] = arm.curve.jacobian(arm.times)
+        found.append((share, arm, A))
+    return found
+
+
+def patterns(model):
+    """For each arm and last occasion: the share of subjects, A, Σ, the error variances and who is present."""
+    for share, arm, A in arms(model):
+        count = len(arm.times)
+        stay = np.append(np.ones(count) if arm.retention is None else arm.retention, 0)
+        for last in np.flatnonzero(stay[:-1] > stay[1:]):
+            errors = np.broadcast_to(arm.error_variance, count)
+            yield share * (stay[last] - stay[last + 1]), A, sigma(arm), errors, np.arange(count) <= last
+
+
+def full_information(model, counts):
+    """A'F'V⁻¹FA, with one row and column of V for every single item."""
+    M = 0
+    for share, A, S, errors, present in patterns(model):
+        F = np.repeat(np.eye(len(counts)), np.asarray(counts, dtype=int) * present, axis=0)
+        V = np.diag(F @ errors) + F @ S @ F.T
+        M = M + share * A.T @ F.T @ np.linalg.solve(V, F @ A)
+    return M
+
+
+def information(model, designs, parts=None):
+    """Lemma 1 as the paper writes it, for a stack of designs with any real counts."""
+    M = 0
+    for share, A, S, errors, present in parts or patterns(model):
+        root = np.sqrt(np.maximum(designs, 0) * present)[:, :, None]
+        M = M + share * (root * A).mT @ np.linalg.solve(np.diag(errors) + root * S * root.mT, root * A)
+    return M
+
+
+def targets(model, criterion):
+    names = model.parameters
+    if isinstance(criterion, cd.IOptimal | cd.GOptimal):
+        if criterion.times is not None:
+            return model.curve.jacobian(criterion.times).T
+        return np.vstack([A for _, _, A in arms(model)]).T
+    listed = [criterion.target] if isinstance(criterion, cd.COptimal) else criterion.of or names
+    return np.column_stack([np.eye(len(names))[names.index(t)] if isinstance(t, str) else t for t in listed])
+
+
+def scenario_loss(model, criterion):
+    """One model's loss as a function of a stack of designs. It is infinite where a target is not estimable."""
+    parts, Q = list(patterns(model)), targets(model, criterion)
+    even = information(model, np.ones((1, len(model.times))), parts)[0]
+    white = np.linalg.inv(np.linalg.cholesky(even))
+    parts, Q = [(share, A @ white.T, *rest) for share, A, *rest in parts], white @ Q
+
+    def loss(designs):
+        M = information(model, designs, parts)
+        inverse = np.linalg.pinv(M, 1e-13, hermitian=True)
+        C = Q.T @ inverse @ Q
+        if isinstance(criterion, cd.DOptimal):
+            value = np.abs(np.linalg.det(C)) ** (1 / Q.shape[1])
+        elif isinstance(criterion, cd.EOptimal):
+            value = np.linalg.eigvalsh(C)[:, -1]
+        elif isinstance(criterion, cd.GOptimal):
+            value = np.diagonal(C, axis1=1, axis2=2).max(axis=1)
+        else:
+            value = np.trace(C, axis1=1, axis2=2) / (Q.shape[1] if isinstance(criterion, cd.IOptimal) else 1)
+        estimable = (np.abs(M @ inverse @ Q - Q).max(axis=1) <= 1e-5 * np.abs(Q).max(axis=0)).all(axis=1)
+        return np.where(estimable, value, np.inf)
+
+    return loss
+
+
+def loss_function(problem, own_optima=None):
+    """The problem's loss, which is proportional to the subjects needed. Maximin takes each model's optimum."""
+    model, criterion = problem.model, problem.criterion
+    members = model.models if isinstance(model, cd.Bayesian | cd.Maximin) else [model]
+    losses = [scenario_loss(member, criterion) for member in members]
+    if isinstance(model, cd.Maximin):
+        if own_optima is None:
+            own_optima = [
+                optimum(cd.Problem(m, problem.items, criterion, problem.constraints))[0] for m in members
+            ]
+        best = np.array([loss(np.array([own]))[0] for loss, own in zip(losses, own_optima, strict=True)])
+        return lambda designs: (np.array([loss(designs) for loss in losses]) / best[:, None]).max(axis=0)
+    weights = model.weights if isinstance(model, cd.Bayesian) else np.ones(1)
+    if isinstance(criterion, cd.DOptimal):
+        weights = weights * [targets(member, criterion).shape[1] for member in members]
+        return lambda designs: np.exp(weights @ np.log([loss(designs) for loss in losses]) / weights.sum())
+    return lambda designs: weights @ np.array([loss(designs) for loss in losses])
+
+
+def slacks(problem, designs, whole):
+    """How far inside each constraint each design is; negative where it breaks one."""
+    found = [designs]
+    for c in problem.constraints:
+        if isinstance(c, cd.Bounds):
+            found += [designs - c.lower, np.minimum(c.upper, 1e9) - designs]
+        elif isinstance(c, cd.LinearConstraint):
+            values = designs @ c.matrix.T
+            found += [values - np.maximum(c.lower, -1e9), np.minimum(c.upper, 1e9) - values]
+        elif isinstance(c, cd.Budget):
+            cost = designs * c.item_cost + whole * (designs > 0) * c.visit_cost
+            found.append(c.total - cost.sum(axis=1, keepdims=True))
+        elif whole and isinstance(c, cd.MaxVisits):
+            found.append(c.k - (designs > 0).sum(axis=1, keepdims=True))
+        elif whole and isinstance(c, cd.MinPerVisit):
+            found.append(np.where(designs > 0, designs - c.m, 0))
+        elif whole:
+            found.append(-(designs % c.k))
+    return np.hstack(found)
+
+
+def allowed(problem, designs, whole):
+    total = (
+        True if problem.items is None else np.abs(designs.sum(axis=1) - problem.items) < 1e-9 * problem.items
+    )
+    return total & (slacks(problem, designs, whole) > -1e-9).all(axis=1)
+
+
+def whole_designs(problem):
+    """Every allowed whole-number design."""
+    count, total = len(problem.model.times), problem.items
+    if total is None:  # what is not spent goes to one more time
+        budget = next(c for c in problem.constraints if isinstance(c, cd.Budget))
+        total = int(budget.total / np.min(budget.item_cost) + 1e-9)
+    places = count + (problem.items is None)
+    bars = np.array(list(itertools.combinations(range(total + places - 1), places - 1)))
+    designs = (np.diff(bars, prepend=-1, append=total + places - 1) - 1)[:, :count].astype(float)
+    return designs[allowed(problem, designs, True)]
+
+
+def optimum(problem, loss=None):
+    """A good approximate design and its loss, from a general optimiser with numerical derivatives."""
+    loss, count = loss or loss_function(problem), len(problem.model.times)
+    size = problem.items or next(
+        c.total / np.mean(c.item_cost) for c in problem.constraints if hasattr(c, "total")
+    )
+    limits = [
+        {"type": "ineq", "fun": lambda w: np.minimum(slacks(problem, size * w[None], False)[0] / size, 1)}
+    ]
+    if problem.items:
+        limits.append({"type": "eq", "fun": lambda w: w.sum() - 1})
+
+    def objective(w):
+        step = 1e-7 * np.eye(count)
+        values = np.log(np.minimum(loss(size * np.vstack([w, w + step, np.maximum(w - step, w / 2)])), 1e300))
+        return values[0], (values[1 : count + 1] - values[count + 1 :]) / (1e-7 + np.minimum(1e-7, w / 2))
+
+    options = {"ftol": 1e-15, "maxiter": 300}
+    start, bounds = np.full(count, 1 / count), [(1e-10, None)] * count
+    found = minimize(
+        objective, start, jac=True, method="SLSQP", bounds=bounds, constraints=limits, options=options
+    )
+    return size * found.x, loss(size * found.x[None])[0]
