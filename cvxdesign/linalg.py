@@ -41,29 +41,44 @@ def cholesky(matrices: Array) -> Array:
         return np.concatenate([cholesky(half) for half in np.array_split(flat, 2)]).reshape(matrices.shape)
 
 
-def invert_lower(factors: Array) -> Array:
-    """The inverses of lower triangular matrices; not finite for a singular one."""
-    size = factors.shape[-1]
-    if size == 0:
-        return factors
-    flat = factors.reshape(-1, size, size)
-    if len(flat) < 4 * size or size > 16:
-        found = [lapack.dtrtri(factor.T, lower=0) for factor in flat]
-        return np.array([inverse.T * (np.nan if info else 1.0) for inverse, info in found]).reshape(
-            factors.shape
-        )
-    # Substitution with the stack as the inner axis: a few long vector operations.
-    lower = np.ascontiguousarray(flat.transpose(1, 2, 0))
-    inverse = np.zeros_like(lower)
-    for i in range(size):
+def _many_small(matrices: Array) -> bool:
+    """Whether a few long vector operations across the stack beat one LAPACK call per matrix."""
+    size = matrices.shape[-1]
+    return 0 < size <= 12 and matrices.size >= 24 * size**3
+
+
+def _stack_last(matrices: Array) -> Array:
+    return matrices.reshape(-1, *matrices.shape[-2:]).transpose(1, 2, 0).copy()
+
+
+def _invert_stack(lower: Array, shape: tuple[int, ...]) -> Array:
+    """Forward substitution on matrices whose stack is the last axis."""
+    inverse = np.zeros(lower.shape)
+    for i in range(len(lower)):
         inverse[i, i] = 1 / lower[i, i]
         inverse[i, :i] = np.einsum("kn,kjn->jn", lower[i, :i], inverse[:i, :i]) * -inverse[i, i]
-    return np.ascontiguousarray(inverse.transpose(2, 0, 1)).reshape(factors.shape)
+    return inverse.transpose(2, 0, 1).copy().reshape(shape)
+
+
+def invert_lower(factors: Array) -> Array:
+    """The inverses of lower triangular matrices; not finite for a singular one."""
+    if _many_small(factors):
+        return _invert_stack(_stack_last(factors), factors.shape)
+    if not factors.size:
+        return factors
+    found = (lapack.dtrtri(factor.T) for factor in factors.reshape(-1, *factors.shape[-2:]))
+    return np.array([inverse.T * np.nan if info else inverse.T for inverse, info in found]).reshape(factors.shape)
 
 
 def inverse_root(matrices: Array) -> Array:
     """Lower triangular W with W·matrix·W' = I; NaN for a matrix that is not positive definite."""
-    return invert_lower(cholesky(matrices))
+    if not _many_small(matrices):
+        return invert_lower(cholesky(matrices))
+    lower = _stack_last(matrices)
+    for j in range(len(lower)):  # Cholesky's method, column by column
+        column = lower[j:, j] - np.einsum("ikn,kn->in", lower[j:, :j], lower[j, :j])
+        lower[j:, j] = column / np.sqrt(column[0])
+    return _invert_stack(lower, matrices.shape)
 
 
 def triangle(columns: Array) -> Array:
@@ -87,13 +102,35 @@ def solve(matrices: Array, vectors: Array) -> Array:
 
 
 def solver(matrices: Array) -> Callable[[Array], Array]:
-    """A function that solves a stack of square systems for one right-hand side after another."""
+    """A function that solves a stack of saddle-point systems, for one right-hand side after another.
+
+    The matrices are symmetric, with a positive definite first block and a negative definite last one.
+    """
+    if _many_small(matrices) and len(matrices) > 400:
+        return _stack_solver(_stack_last(matrices))
     if matrices.shape[-1] < 24:
         return functools.partial(solve, matrices)
     factors = [lapack.dgetrf(matrix.T)[:2] for matrix in matrices]
     return lambda vectors: np.array(
         [lapack.dgetrs(*factor, vector, trans=1)[0] for factor, vector in zip(factors, vectors, strict=True)]
     )
+
+
+def _stack_solver(work: Array) -> Callable[[Array], Array]:
+    """LDL' in place, which such matrices have without pivoting: L below the diagonal and DL' above it."""
+    for j in range(len(work)):
+        work[j, j:] -= np.einsum("kn,kin->in", work[j, :j], work[:j, j:])
+        work[j + 1 :, j] = work[j, j + 1 :] / work[j, j]
+
+    def substitute(vectors: Array) -> Array:
+        x = vectors.T.copy()
+        for i in range(len(x)):
+            x[i] -= np.einsum("kn,kn->n", work[i, :i], x[:i])
+        for i in reversed(range(len(x))):
+            x[i] = (x[i] - np.einsum("kn,kn->n", work[i, i + 1 :], x[i + 1 :])) / work[i, i]
+        return x.T.copy()
+
+    return substitute
 
 
 def eigh(matrices: Array) -> tuple[Array, Array]:

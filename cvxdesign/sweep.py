@@ -28,7 +28,7 @@ from .solvers.methods import interior_method
 from .solvers.optimum import optimise, with_references
 
 #: A chunk's Hessians hold about this many numbers, which bounds the memory and suits the cache.
-_CHUNK_ENTRIES = 100_000
+_CHUNK_ENTRIES = 200_000
 
 
 def solve_many(problems: Iterable[Problem], executor: Executor | None = None) -> list[Result | DesignError]:
@@ -37,14 +37,15 @@ def solve_many(problems: Iterable[Problem], executor: Executor | None = None) ->
     A problem that cannot be solved gives its error, in place of a result, and the others go on.
 
     Args:
-        problems: Any problems. Those of one shape are solved together.
+        problems: Any problems. Those of one shape are solved together. A generator builds them fastest.
         executor: A `concurrent.futures` executor, such as a process pool or Dask's
             `client.get_executor()`. Only arrays are sent to it, so users' functions need not pickle.
     """
     if not isinstance(problems, Iterable):
         raise InputError(f"problems={show(problems)} is not a list. Give a list of Problem objects.")
     check_executor(executor)
-    listed = list(problems)
+    with _no_collection():
+        listed = list(problems)
     found: list[Any] = [None] * len(listed)
     with progress("Solving", "problems", len(listed)) as bar, linalg.quiet(), _no_collection():
         jobs = (job for chunk in _chunks(listed, found) for job in _prepared(listed, chunk, found))
@@ -63,7 +64,7 @@ def solve_many(problems: Iterable[Problem], executor: Executor | None = None) ->
 
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
-    """Pause the garbage collector. It would walk over all the results again and again, and free none."""
+    """Pause the garbage collector, which would walk over all problems and results again and again."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -11,7 +11,7 @@ import cvxdesign as cd
 
 quick = start(__doc__)
 settings = table1.sample(300, seed=0) if quick else table1.settings()
-results, total = timed(lambda: cd.solve_many([table1.problem(setting) for setting in settings]))
+results, total = timed(lambda: cd.solve_many(table1.problem(setting) for setting in settings))
 memory = "not measured on Windows"
 if sys.platform != "win32":
     import resource
