@@ -4,6 +4,7 @@ The public interface is `__all__`, `cvxdesign.plot`, the command line and the fi
 Every other module is internal.
 """
 
+from . import plot as plot
 from .constraints import Bounds, Budget, LinearConstraint, MaxVisits, MinPerVisit, MultipleOf
 from .criteria.determinant import DOptimal
 from .criteria.eigenvalue import EOptimal

@@ -67,7 +67,9 @@ def invert_lower(factors: Array) -> Array:
     if not factors.size:
         return factors
     found = (lapack.dtrtri(factor.T) for factor in factors.reshape(-1, *factors.shape[-2:]))
-    return np.array([inverse.T * np.nan if info else inverse.T for inverse, info in found]).reshape(factors.shape)
+    return np.array([inverse.T * np.nan if info else inverse.T for inverse, info in found]).reshape(
+        factors.shape
+    )
 
 
 def inverse_root(matrices: Array) -> Array:

@@ -25,6 +25,7 @@ from .exact.rounding import allowed_rounding
 from .exact.search import Search
 from .model.model import Scenario
 from .model.several import AnyModel, Several, scenarios_of
+from .optimum import optimise, with_references
 from .outcome import Evidence
 from .program import Program, build, least_times
 from .region import Region, compile_region, plain_region
@@ -32,7 +33,6 @@ from .result import Result, results
 from .solvers import conic
 from .solvers.conic import ConicProgram
 from .solvers.methods import choose_method, interior_method
-from .solvers.optimum import optimise, with_references
 from .value import Value
 
 #: Counts may miss the total or a constraint by this share, as a solver's answer does. They are then adjusted.

@@ -80,7 +80,7 @@ class Program(NamedTuple):
 def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
     """The program of problems that share a measure, a kind of model and a number of scenarios.
 
-    The weights of a maximin program are still zero: see `solvers.optimum.with_references`.
+    The weights of a maximin program are still zero: see `optimum.with_references`.
     """
     count = len(models)
     if isinstance(models[0], Scenario):

@@ -18,6 +18,7 @@ from .checks import show
 from .errors import DesignError, InputError, SolverError
 from .model.model import Scenario
 from .model.several import scenarios_of
+from .optimum import optimise, with_references
 from .outcome import Evidence
 from .problem import Problem
 from .program import Program, build
@@ -25,7 +26,6 @@ from .progress import progress
 from .region import Region
 from .result import Result, results
 from .solvers.methods import interior_method
-from .solvers.optimum import optimise, with_references
 
 #: A chunk's Hessians hold about this many numbers, which bounds the memory and suits the cache.
 _CHUNK_ENTRIES = 200_000

@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..result import Result
 from ..solvers import lmi
 from ..solvers.methods import interior_method
-from ..solvers.optimum import optimise, with_references
+from ..optimum import optimise, with_references
 from . import classical, general, whole
 from .task import DoesNotApply, OutOfTime, Task
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .. import stacks
-from ..certificate.judge import Verdict, better, bound_at, judge, tolerance
-from ..checks import Array
-from ..program import Program
-from ..region import Region
-from .newton import Iterate, minimise
-from .objectives import objective_of
+from . import stacks
+from .certificate.judge import Verdict, better, bound_at, judge, tolerance
+from .checks import Array
+from .program import Program
+from .region import Region
+from .solvers.newton import Iterate, minimise
+from .solvers.objectives import objective_of
 
 
 def optimise(program: Program, region: Region, near: Array | None = None) -> Verdict:
