@@ -85,7 +85,7 @@ def targets(model, criterion):
 
 
 def scenario_loss(model, criterion):
-    """One model's loss as a function of a stack of designs. It is infinite where a target is not estimable."""
+    """One model's loss as a function of a stack of designs; infinite where a target is not estimable."""
     parts, Q = list(patterns(model)), targets(model, criterion)
     even = information(model, np.ones((1, len(model.times))), parts)[0]
     white = np.linalg.inv(np.linalg.cholesky(even))
@@ -110,7 +110,7 @@ def scenario_loss(model, criterion):
 
 
 def loss_function(problem, own_optima=None):
-    """The problem's loss, which is proportional to the subjects needed. Maximin takes each model's optimum."""
+    """The problem's loss, proportional to the subjects needed. Maximin takes each model's optimum."""
     model, criterion = problem.model, problem.criterion
     members = model.models if isinstance(model, cd.Bayesian | cd.Maximin) else [model]
     losses = [scenario_loss(member, criterion) for member in members]
