@@ -9,18 +9,18 @@ not_in_nav: /repository/
 watch: [cvxdesign, examples]
 
 nav:
-  # - Home: index.md
+  - Home: index.md
   - Planning a study:
-      # - guide.md
-      # - tutorial.md
-      # - criteria.md
-      # - uncertainty.md
-      # - constraints.md
+      - guide.md
+      - tutorial.md
+      - criteria.md
+      - uncertainty.md
+      - constraints.md
       - pilot-data.md
-      # - planning.md
+      - planning.md
       - study-files.md
       - command-line.md
-      # - limits.md
+      - limits.md
   - Lessons:
       - lessons.md
       - lessons/1_information.md
@@ -31,14 +31,14 @@ nav:
       - lessons/6_uncertainty.md
       - lessons/7_own_constraint.md
   - Methods and evidence:
-      # - theory.md
-      # - methods.md
-      # - proofs.md
+      - theory.md
+      - methods.md
+      - proofs.md
       - comparison.md
       - paper.md
-      # - benchmarks.md
+      - benchmarks.md
   - reference.md
-  # - contributing.md
+  - contributing.md
 
 validation:
   omitted_files: warn
