@@ -62,7 +62,10 @@ def plan_for_budget(
     costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
     goal = MostPrecise(costs, checks.positive("total", total))
     criterion = as_criterion(criterion)
-    wish = f"total={goal.total:g} pays for {costs.fewest:,} subject(s) or more", "Raise total"
+    wish = (
+        f"total={goal.total:g} pays for {costs.fewest:,} subject(s) or more",
+        "Raise total, or loosen the limits",
+    )
     with linalg.quiet():
         program, doubt, stopped = build([model], [criterion]), 0.0, None
         if isinstance(model, Maximin):
@@ -117,7 +120,7 @@ def plan_for_power(
         test.subjects(test.variances(np.full(len(model.times), 1e3)), power)  # refuses a hopeless effect
         goal = Cheapest(costs, float(test.needed(np.ones(len(test.weights)), power)))
         limit = "" if max_subjects is None else f" with max_subjects={max_subjects}"
-        wish = f"power={power:g} is reached{limit}", "Allow more subjects"
+        wish = f"power={power:g} is reached{limit}", "Loosen the limits"
         if isinstance(model, Bayesian) and len(test.weights) > 1:
             search = mean_power_search(designs, test, power, deadline)
             design = _as_given(search, _best(search, *wish))
@@ -140,12 +143,19 @@ def _best(search: PriceSearch, wish: str, remedy: str) -> Candidate:
         return search.best
     if search.stopped == "an interrupt":
         raise KeyboardInterrupt
-    why = "" if search.found or search.error is None else f" With the most money per subject: {search.error}"
-    if search.least < math.inf:
-        remedy = "Raise time_limit" if search.stopped else remedy
-        raise SolverError(f"No plan was found in which {wish}. {remedy}, or loosen the constraints.{why}")
-    kind = NotEstimableError if why and isinstance(search.error, NotEstimableError) else InfeasibleError
-    raise kind(f"There is no plan in which {wish}. {remedy}, or loosen the constraints.{why}")
+    error = None if search.found else search.error
+    why = f" With the most money per subject that was tried: {error}" if error else ""
+    if search.stopped:
+        raise SolverError(f"No plan was found in time in which {wish}. Raise time_limit.{why}")
+    proven = search.least == math.inf
+    kind = (
+        NotEstimableError
+        if isinstance(error, NotEstimableError)
+        else InfeasibleError
+        if proven
+        else SolverError
+    )
+    raise kind(f"{'There is no plan' if proven else 'No plan was found'} in which {wish}. {remedy}.{why}")
 
 
 def _as_given(search: PriceSearch, best: Candidate) -> Result:

@@ -16,8 +16,8 @@ import numpy as np
 from ..certificate.loss import loss
 from ..checks import Array
 from ..errors import DesignError
+from ..optimum import optimise
 from ..precision import WaldTest
-from ..solvers.optimum import optimise
 from .budget_goals import Cheapest
 from .budget_proofs import Designs, floors, rates
 from .budget_search import Candidate, PriceSearch

@@ -16,9 +16,9 @@ from ..checks import Array
 from ..criteria.base import Criterion
 from ..exact.search import Leaf, Search
 from ..model.several import AnyModel
+from ..optimum import optimise
 from ..problem import Problem
 from ..program import Program
-from ..solvers.optimum import optimise
 from .budget_goals import Costs
 
 

@@ -23,6 +23,7 @@ from .budget_goals import Goal
 from .budget_proofs import Attempt, Designs
 
 _CELLS = 1024  # the open cells are split until there are about this many
+_AMPLE = 1e6  # items for one subject
 _PATIENCE = (0.5, 4.0, math.inf)  # the seconds for one price, in each round
 
 
@@ -71,7 +72,7 @@ class PriceSearch:
             with progress("Planning", "budgets") as bar:
                 for patience in _PATIENCE:
                     self.tried[:], improved = False, True
-                    while not self.tried.all() and not self.stopped:
+                    while not (self.tried.all() or self.stopped or self._hopeless()):
                         before = self.best
                         self._refine()
                         self._visit(self._choose(improved), patience)
@@ -83,6 +84,12 @@ class PriceSearch:
         except KeyboardInterrupt:
             self.stopped = "an interrupt"
         return self
+
+    def _hopeless(self) -> bool:
+        """Whether even ample money gave no design that estimates the targets. More would only be slow."""
+        costs = self.goal.costs
+        ample = self._failed * costs.unit > _AMPLE * (costs.item + costs.visit).max()
+        return ample and not self.found and isinstance(self.error, NotEstimableError)
 
     def _scores(self) -> Array:
         return self.goal.score(self.low + 1, self.floor)

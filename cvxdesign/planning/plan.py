@@ -27,6 +27,8 @@ _FEW = 30
 _ALL_ROWS = 30
 #: The most time for one design in a plot.
 _SECONDS = 1.5
+#: A plot has designs at these multiples of the plan's price, and further ones by the cost per subject.
+_NEAR = np.array([0.125, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.15, 1.35])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,8 +120,8 @@ class Plan:
         """Rows of subjects, items and efficiency or cost, for this plan and others around it."""
         costs, goal = self._goal.costs, self._goal
         own = costs.price(self.design.counts)
-        wider = (costs.each(own) * np.geomspace(1 / 4, 4, 17) - costs.subject) / costs.unit
-        prices = np.floor(np.append(wider, own * np.geomspace(1 / 8, 0.8, 6)))
+        wider = (costs.each(own) * np.geomspace(1 / 4, 4, 13) - costs.subject) / costs.unit
+        prices = np.floor(np.append(wider, own * _NEAR))
         designs = [self.design.counts]
         for price in np.unique(np.clip(goal.allowance(np.maximum(prices, 1)), costs.cheapest, goal.ceiling)):
             with contextlib.suppress(DesignError):  # too little money for any design
@@ -155,6 +157,8 @@ class Plan:
         ax.set_xlabel("subjects")
         ax.set_ylabel(name, color="C0")
         ax.set_ylim(0, 1.1 * min(values.max(), 3 * self.cost if self._wish else np.inf))
+        if values.max() >= 1000:
+            ax.yaxis.set_major_formatter("{x:,.0f}")
         right = ax.twinx()
         right.plot(subjects, items, "--", color="0.45", linewidth=1)
         right.set_ylabel("items per subject (dashed)", color="0.35")

@@ -302,6 +302,7 @@ def test_bad_and_impossible_budgets_are_named(changes, error, message):
         ({"effect": 0}, cd.InputError, "effect=0 is too small"),
         ({"power": 80}, cd.InputError, "power=80"),
         ({"target": "rate"}, cd.InputError, "target='rate' is not a parameter"),
+        ({"constraints": cd.MaxVisits(1)}, cd.NotEstimableError, "MaxVisits|can estimate the targets"),
         ({"max_subjects": 20}, cd.InfeasibleError, "power=0.8 is reached with max_subjects=20"),
     ],
 )
