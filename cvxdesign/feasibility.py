@@ -42,15 +42,18 @@ def nearest(region: Region, counts: Array, whole: bool) -> Array | None:
     below = np.concatenate([np.where(equal, limits - slack, -np.inf) / size, -none, 0 * low, -none, counts])
     above = np.concatenate([(limits + slack) / size, 0 * low, none, counts, none])
     ends = optimize.Bounds(np.concatenate([low, 0 * low, 0 * low]), np.concatenate([high, 0 * low + 1, none]))
-    for presolve in (False, True):  # each fails now and then, on problems that the other solves
+    # With or without presolve, HiGHS fails now and then, or returns a design that is allowed only by
+    # its own tolerance. So the last try keeps a margin to the limits.
+    margin = np.append(1e-3 * ~equal, np.zeros(4 * count))
+    for presolve, wary in ((False, False), (True, False), (False, True)):
         found = optimize.milp(
             np.repeat([0.0, 0.0, 1.0], count),
-            constraints=optimize.LinearConstraint(matrix, below, above),
+            constraints=optimize.LinearConstraint(matrix, below, above - wary * margin),
             bounds=ends,
             integrality=np.repeat([whole, whole, False], count),
             options={"time_limit": _SECONDS, "mip_rel_gap": 0.5, "presolve": presolve},
         )
-        if found.status == 2:
+        if found.status == 2 and not wary:
             return None
         if found.x is not None:
             design = np.rint(found.x[:count]) * step + 0.0 if whole else found.x[:count]

@@ -113,7 +113,8 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
         width, offset = np.array([part.shape[1] for part in parts]), np.array(offsets)
 
     def nested(array: Array) -> Array:
-        return array.reshape(count, each, *array.shape[1:])
+        # One layout in memory, so that a copy in another process gives the same last digits.
+        return np.ascontiguousarray(array).reshape(count, each, *array.shape[1:])
 
     degree = (prior * nested(width)).sum(axis=1)
     if isinstance(models[0], Maximin):

@@ -29,24 +29,35 @@ _SUBJECTS_DRAWN = 200
 
 
 class Fit:
-    """The maximum-likelihood fit that `fit` returns. It cannot be changed."""
+    """The maximum-likelihood fit that `fit` returns. It cannot be changed.
 
-    #: With all constants, as nlme reports it for maximum likelihood.
+    Attributes:
+        log_likelihood: With all constants, as nlme reports it for maximum likelihood.
+        aic: Akaike's information criterion.
+        estimates: The curve's parameters, then the covariance's, then `"error_variance"`.
+        standard_errors: From the expected information; NaN where the data do not determine a parameter.
+        curve: The fitted mean curve.
+        covariance: The fitted within-subject covariance.
+        error_variance: The fitted error variance of one item.
+        times: The different times in the data.
+        retention: The share of subjects seen at each of those times or later.
+        subjects: The number of subjects.
+        rows_used: The number of scores that were fitted.
+        rows_dropped: The number of rows left out, by reason. In wide form, "no score" counts cells.
+        warnings: What the fit warned of, in words.
+    """
+
     log_likelihood: float
     aic: float
-    #: The curve's parameters, then the covariance's, then "error_variance".
     estimates: dict[str, float]
-    #: From the expected information; NaN where the data do not determine a parameter.
     standard_errors: dict[str, float]
     curve: MeanCurve
     covariance: Covariance | None
     error_variance: float
-    #: The different times in the data, and the share of subjects seen at each or later.
     times: Array
     retention: Array
     subjects: int
     rows_used: int
-    #: The number of rows left out, by reason. In wide form, "no score" counts cells.
     rows_dropped: dict[str, int]
     warnings: tuple[str, ...]
 
