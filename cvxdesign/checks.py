@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import inspect
 import math
 import numbers
 import reprlib
@@ -29,6 +30,10 @@ def show(value: object) -> str:
     """A value as it should stand in a message: short, and without NumPy's wrapping."""
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.size < 10_000):
         value = value.tolist()
+    if isinstance(value, type):
+        return value.__name__
+    if hasattr(value, "_repr_html_") or inspect.ismethod(value):  # its repr is a table, or holds one
+        return f"<{getattr(value, '__qualname__', type(value).__name__)}>"
     short = reprlib.Repr()
     short.maxlist = short.maxtuple = 12
     short.maxstring = short.maxother = 80
@@ -42,6 +47,12 @@ def hint(word: object, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(str(word).lower(), folded, n=1)
     listed = ", ".join(words[:25]) + (", ..." if len(words) > 25 else "")
     return (f"Did you mean {folded[near[0]]!r}? " if near else "") + f"Choose from: {listed}."
+
+
+def uncalled(value: object) -> str:
+    """A sentence for a class or method that was given without its parentheses."""
+    forgot = isinstance(value, type) or inspect.ismethod(value)
+    return f" Add parentheses, as in {value.__name__}(...)." if forgot else ""  # type: ignore[attr-defined]
 
 
 def choice(name: str, value: object, known: Iterable[str]) -> str:
@@ -107,7 +118,8 @@ def array(name: str, value: Any, *dimensions: int, infinite: bool = False, most:
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name}={show(value)} cannot be read as numbers. Give {kinds}.") from None
     if result.ndim not in dimensions or result.size == 0:
-        raise InputError(f"{name}={show(value)} has shape {result.shape}. Give {kinds}.")
+        shape = f"has shape {result.shape}" if result.ndim else "is a single number"
+        raise InputError(f"{name}={show(value)} {shape}. Give {kinds}.")
     bad = np.isnan(result) if infinite else ~np.isfinite(result)
     if bad.any() or np.ma.is_masked(value):
         where = f" at position {', '.join(map(str, np.argwhere(bad)[0]))}" if bad.any() and bad.ndim else ""
@@ -116,6 +128,12 @@ def array(name: str, value: Any, *dimensions: int, infinite: bool = False, most:
         )
     result.flags.writeable = False
     return result
+
+
+def labelled(value: Any) -> Any:
+    """A pandas Series whose labels are names as a dict, so that its order does not count; else the value."""
+    series = hasattr(value, "to_dict") and getattr(value, "ndim", 0) == 1
+    return value.to_dict() if series and all(isinstance(label, str) for label in value.index) else value
 
 
 def nonnegative(name: str, value: Any, *dimensions: int, most: int = MAX_TIMES) -> Array:

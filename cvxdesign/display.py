@@ -7,7 +7,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .checks import extra
+from .checks import extra, show
+from .errors import InputError
 
 
 class Table(NamedTuple):
@@ -55,6 +56,11 @@ class Table(NamedTuple):
 def axes(ax: Any) -> Any:
     """The given Matplotlib axes, or new ones."""
     if ax is not None:
+        if not hasattr(ax, "set_xlabel"):
+            raise InputError(
+                f"ax={show(ax)} is not a Matplotlib Axes. Leave it out; to save, use .figure.savefig(path) "
+                "on what is returned."
+            )
         return ax
     return extra("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=(6.4, 4), layout="constrained")[1]
 

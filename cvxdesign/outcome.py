@@ -85,7 +85,7 @@ def certificates(
     counts, bound = verdict.counts, verdict.shown or verdict.bound
     values, scale = program.value(verdict.loss.pooled)
     scale = np.where(np.isfinite(scale), scale, 1.0)[:, None]
-    bounds = efficiency_bound(program, proven_gap(evidence))
+    bounds = efficiency_bound(program, proven_gap(evidence), verdict.loss.blur)
     tolerances = tolerance(program, verdict.loss.singular)
     sensitivity, prices = scale * bound.slopes, scale * bound.multipliers
     limit = np.einsum("...m,...mj->...j", prices, region.rows)

@@ -30,7 +30,8 @@ _CURVES = 30
 def _check(result: Result) -> None:
     if not isinstance(result, Result):
         raise InputError(
-            f"result={show(result)} is not a Result. Give what solve, solve_exact, round or certify returns."
+            f"result={show(result)} is not a Result. Give what solve, solve_exact, round or certify "
+            "returns, or a plan's design."
         )
 
 
@@ -44,12 +45,18 @@ def design(result: Result, ax: Any = None) -> Any:
     """The items at each time as bars, over the mean curve if it has nominal values."""
     _check(result)
     ax, times, counts = axes(ax), result.times, result.counts
-    width = max(0.6 * np.diff(times).min(), np.ptp(times) / 120) if len(times) > 1 else 0.6
+    # Each bar is narrower than the gaps to its neighbours, and labelled only if there is room.
+    span = np.ptp(times) or 10.0
+    gaps = np.minimum(np.diff(times, prepend=-np.inf), np.diff(times, append=np.inf))
+    width = np.minimum(0.7 * gaps, max(0.6 * min(gaps.min(), span / 5), span / 60))
     bars = ax.bar(times, counts, width=width, color="#9ecae1", edgecolor="#3182bd", linewidth=0.6)
-    if np.count_nonzero(counts) <= 15:
-        ax.bar_label(
-            bars, [f"{count:.3g}" if 0 < count < 100 else f"{count:.0f}" * bool(count) for count in counts]
-        )
+    labels, last = [], -np.inf
+    for time, count in zip(times, counts, strict=True):
+        room = count > 0 and time - last > span / 20 and np.count_nonzero(counts) <= 20
+        labels.append((f"{count:.3g}" if count < 100 else f"{count:.0f}") if room else "")
+        last = time if room else last
+    ax.bar_label(bars, labels)
+    ax.yaxis.get_major_locator().set_params(integer=True)
     ax.set_ylabel("items per subject")
     ax.set_ylim(0, 1.3 * (counts.max() or 1))
     _time_axis(ax, times)
@@ -71,7 +78,7 @@ def design(result: Result, ax: Any = None) -> Any:
 
 
 def sensitivity(result: Result, ax: Any = None) -> Any:
-    """The equivalence theorem as a picture: at the optimum, no time's sensitivity is above the limit."""
+    """The equivalence theorem as a picture: at the fractional optimum, no sensitivity is above the limit."""
     _check(result)
     ax, times, certificate = axes(ax), result.times, result.certificate
     used, size = result.counts > 0, 7 if len(times) <= 50 else 3
@@ -85,7 +92,10 @@ def sensitivity(result: Result, ax: Any = None) -> Any:
     ax.set_ylim(min(0, certificate.limit.min()), 1.15 * top if 0 < top < np.inf else 1)
     ax.set_ylabel(f"{result.problem.criterion._letter}-sensitivity (gain per item)")
     _time_axis(ax, times)
-    ax.legend(frameon=False)
+    whole = result.counts.dtype.kind == "i"
+    ax.legend(
+        frameon=False, title="whole numbers may pass the limit" if whole else None, title_fontsize="small"
+    )
     return ax
 
 

@@ -122,7 +122,8 @@ class PowerCurve:
         return float(self.test.power(self.variances, checks.positive("subjects", subjects)))
 
     def subjects(self, power: float) -> int:
-        return self.test.subjects(self.variances, power)
+        arms = max(len(scenario._arms) for scenario in scenarios_of(self.test.model)[0])
+        return max(self.test.subjects(self.variances, power), arms)
 
 
 def _bisect(enough: Callable[[Array], Array], low: Any, high: Any) -> Array:

@@ -20,7 +20,7 @@ from .constraints import Constraint
 from .criteria.base import Criterion
 from .criteria.names import as_criterion
 from .errors import InputError, NotEstimableError, SolverError
-from .exact.exchange import exchange
+from .exact import exchange as exchanges
 from .exact.rounding import allowed_rounding
 from .exact.search import Search
 from .model.model import Scenario
@@ -65,7 +65,8 @@ class Problem(Value):
     ) -> None:
         if not isinstance(model, Scenario | Several):
             raise InputError(
-                f"model={show(model)} is not a model. Give a Model, Groups, Bayesian or Maximin."
+                f"model={show(model)} is not a model. Give a Model, Groups, Bayesian or Maximin; "
+                "for a fit, that is its model()."
             )
         if items is not None and not (type(items) is int and 0 < items <= checks.MAX_ITEMS):
             items = checks.positive("items", items, checks.MAX_ITEMS)
@@ -128,16 +129,23 @@ class Problem(Value):
             how = {"nodes": len(search.nodes), "stopped": search.stopped}
             return results([self], evidence, True, method="branch and bound", **how)[0]
 
-    def round(self, counts: ArrayLike | Result) -> Result:
-        """Whole numbers near `counts` that meet all constraints: efficient rounding, then exchanges.
+    def round(self, counts: ArrayLike | Result, exchange: bool = True) -> Result:
+        """Whole numbers that meet all constraints: efficient rounding of `counts`, then exchanges.
 
+        Exchanges move items for as long as that helps, so they lead away from counts that are not
+        optimal. With `exchange=False`, the design stays as near to `counts` as the constraints allow.
         The bound is relative to the approximate optimum. `solve_exact` proves or improves the design.
         """
         with linalg.quiet():
             design = self._rounded(self._counts(counts, 1e-3))
-            design = exchange(self._program, self._region, design)
+            if exchange:
+                design = exchanges.exchange(self._program, self._region, design)
             if not np.isfinite(loss(self._program, design[None]).pooled[0]):
-                return self.solve_exact()
+                if exchange:
+                    return self.solve_exact()
+                raise NotEstimableError(
+                    f"counts round to {show(design)}, which cannot estimate the targets. Use exchange=True."
+                )
             return self._whole(design, method="rounding")
 
     def certify(self, counts: ArrayLike | Result) -> Result:
@@ -299,6 +307,9 @@ class Problem(Value):
         """A user's design as an array, with the right length and, to the share `nearly`, the right total."""
         given = checks.array("counts", counts.counts if isinstance(counts, Result) else counts, 1)
         checks.per_time("counts", given, len(self.model.times))
+        labels = list(getattr(counts, "index", ())) if hasattr(counts, "loc") else []
+        if set(labels) == set(self.model.times.tolist()):  # a pandas Series by time, in any order
+            given = given[np.argsort(labels)]
         if given.min() < -_NEARLY * given.max():
             checks.nonnegative("counts", given, 1)
         if self.items is not None and abs(given.sum() - self.items) > nearly * self.items:

@@ -18,6 +18,17 @@ from .model.model import Scenario
 from .model.several import AnyModel, Maximin, scenarios_of
 
 
+class Stated(NamedTuple):
+    """Regressors and targets in the user's parameters, which decide what a singular design can estimate.
+
+    Working coordinates cannot: there, one far time without items can make a parameter look known.
+    """
+
+    jacobians: Array  # (N, K, B, J, p)
+    targets: Array  # (N, K, p, s)
+    tolerance: Array  # (N, K), for the rank
+
+
 class Program(NamedTuple):
     """N problems of one shape, each with K scenarios. With N = 1 it serves any number of designs."""
 
@@ -31,6 +42,7 @@ class Program(NamedTuple):
     degree: Array  # (N,): with `shift`, turns the log of a D-loss into log det in the user's parameters
     shift: Array  # (N,)
     noise: Array  # (N,): the relative error of the regressors
+    stated: Stated | None  # None if all the parameters are targets, so that no singular design will do
 
     @property
     def smooth(self) -> bool:
@@ -49,7 +61,8 @@ class Program(NamedTuple):
 
     def at_times(self, times: Array) -> Program:
         """The same problems on a subset of the times."""
-        return self._replace(blocks=self.blocks.at_times(times))
+        stated = self.stated and self.stated._replace(jacobians=self.stated.jacobians[..., times, :])
+        return self._replace(blocks=self.blocks.at_times(times), stated=stated)
 
     def apart(self) -> Program:
         """Each scenario as a problem of its own."""
@@ -94,23 +107,25 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
     basis = Basis(scenarios)
     spare, measure = basis.spare, criteria[0]._measure
 
-    def working(index: int) -> tuple[Array, float]:
+    def working(index: int) -> tuple[Array, float, Array]:
         criterion, scenario = criteria[index // each], scenarios[index]
         given = criterion._coefficients(scenario, index % each, index in basis.wide)
         lost = basis.lost(index, given)
         if lost.any():
             raise not_estimable(criterion, scenario, lost, f" in models[{index % each}]" if each > 1 else "")
-        return criterion._working(basis, index, given)
+        return *criterion._working(basis, index, given), given
 
+    stated = None
     if criteria[0]._complete:
         for index in np.flatnonzero(basis.rank < basis.size).tolist():
             working(index)  # raises
         targets = (1 - spare)[:, None, :] * np.eye(spare.shape[1])
         width, offset = basis.rank, 2 * basis.log_det / basis.rank
     else:
-        parts, offsets = zip(*map(working, range(len(scenarios))), strict=True)
+        parts, offsets, given = zip(*map(working, range(len(scenarios))), strict=True)
         targets = padded([part[None] for part in parts])
         width, offset = np.array([part.shape[1] for part in parts]), np.array(offsets)
+        stated = Stated(basis.jacobians, padded([part[None] for part in given]), basis.tolerance)
 
     def nested(array: Array) -> Array:
         # One layout in memory, so that a copy in another process gives the same last digits.
@@ -127,9 +142,9 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
     shift = (weights * nested(offset)).sum(axis=1)
     blocks = stacks.apply(nested, basis.blocks)
     noise = nested(basis.noise).max(axis=1)
-    return Program(
-        measure, pool, blocks, nested(targets), nested(spare), nested(width), weights, degree, shift, noise
-    )
+    targets, spare, width = map(nested, (targets, spare, width))
+    stated = stacks.apply(nested, stated)
+    return Program(measure, pool, blocks, targets, spare, width, weights, degree, shift, noise, stated)
 
 
 def not_estimable(criterion: Criterion, scenario: Scenario, lost: Array, where: str) -> NotEstimableError:

@@ -66,10 +66,13 @@ def _notes(result: Result) -> Iterator[str]:
     verdict = "Certified optimal" if result.status == "optimal" else "Certified bound"
     yield f"{verdict}: at least {percent_down(certificate.efficiency_bound)} as efficient as {best}."
     if result.method == "given" and result.status != "optimal":
-        yield f"Compared with that design itself, its efficiency is {problem.efficiency(result):.2%}."
+        yield f"Its actual efficiency, against the solved optimum, is {problem.efficiency(result):.2%}."
     if isinstance(model, Bayesian | Maximin):
         yield f"The certificate holds for this list of {len(model.models):,} models, and for no others."
-    yield _against_uniform(result)
+    if np.ptp(result.counts) > 1e-6 * result.counts.max():
+        yield _against_uniform(result)
+    else:
+        yield "This is the uniform design."
     if certificate.efficiencies is not None and certificate.least_favourable is not None:
         yield f"Worst efficiency under any of the models: {result.value:.2%}."
         heavy = np.flatnonzero(certificate.least_favourable > 1e-4)
@@ -106,10 +109,10 @@ def _against_uniform(result: Result) -> str:
             ratio > 1 and result.counts.dtype.kind == "i" and uniform[0] % 1
         )
     if abs(ratio - 1) < 5e-4:
-        return f"{name} is as efficient, to within 0.05%."
+        return f"{name} is as efficient as this one, to within 0.05%."
     if ratio > 1:
-        return f"{name} is better: it needs {1 - 1 / ratio:.1%} fewer subjects."
-    return f"{name} is {ratio:.1%} as efficient, so it needs {1 / ratio - 1:.1%} more subjects."
+        return f"{name} is better than this one: it needs {1 - 1 / ratio:.1%} fewer subjects."
+    return f"{name} is {ratio:.1%} as efficient as this one, and needs {1 / ratio - 1:.1%} more subjects."
 
 
 def _how(result: Result) -> str:

@@ -109,6 +109,20 @@ def test_calendar_years_have_the_value_of_centred_years():
         assert years == pytest.approx(centred, rel=1e-10)
 
 
+def test_the_labels_of_a_series_count_and_not_its_order():
+    counts = [30, 25, 5, 10, 10, 5, 15]
+    result = PROBLEM.certify(pd.Series(counts)[::-1])
+    assert result.counts.tolist() == counts
+    target = pd.Series({"rate": 1, "plateau": 0, "initial": 0})
+    assert result.subjects_for_power(target, 0.1) == result.subjects_for_power("rate", 0.1)
+    assert cd.Groups({"a": MODEL, "b": MODEL}, pd.Series({"b": 1, "a": 3})).shares.tolist() == [0.75, 0.25]
+
+
+def test_rounding_without_exchanges_stays_near_the_counts():
+    rounded = PROBLEM.round([20.4, 19.6, 20, 10, 10, 10, 10], exchange=False)
+    assert rounded.counts.tolist() == [20, 20, 20, 10, 10, 10, 10]
+
+
 BAD = [
     (lambda: cd.AR1(1, 1.2), r"rho=1\.2 .* from 0 to 1"),
     (lambda: cd.CompoundSymmetry(1, -0.1), r"rho=-0\.1"),
@@ -177,6 +191,14 @@ BAD = [
     (lambda: PROBLEM.solve("newtn"), "Did you mean 'newton'"),
     (lambda: PROBLEM.solve(solver="MOSEK"), "solver='MOSEK'"),
     (lambda: PROBLEM.solve_exact(-1), "time_limit=-1"),
+    (lambda: cd.Model(cd.Line(), 3, [AR1, AR1]), r"Add them with \+"),
+    (lambda: cd.Problem(MODEL, 9, cd.DOptimal), "Add parentheses"),
+    (lambda: cd.Problem(MODEL, 9, cd.MaxVisits(3)), "constraints="),
+    (lambda: cd.Problem(MODEL, 9, cd.COptimal("plateau - initial")).solve(), "coefficients by name"),
+    (lambda: cd.Bayesian(MODEL, {"rate": [1, 2]}), "from_prior"),
+    (lambda: cd.IOptimal(20), r"\[20\] or range"),
+    (lambda: cd.plot.design(PROBLEM.solve("newton"), "design.png"), "savefig"),
+    (lambda: PROBLEM.round([99, 1, 0, 0, 0, 0, 0], exchange=False), "exchange=True"),
     (lambda: PROBLEM.certify([50, 50]), "2 entries.* 7 times"),
     (lambda: PROBLEM.certify([10] * 7), "add up to 70, but items=100"),
     (lambda: PROBLEM.efficiency([1 / 7] * 7), "add up to 1, but items=100"),

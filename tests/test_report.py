@@ -20,7 +20,7 @@ def test_the_table_has_what_a_planner_needs():
     text = words(PROBLEM.solve_exact())
     assert "time items share 0 31 31.0% 1 30 30.0%" in text
     assert "at least 99.9999999% as efficient as the best whole-number design" in text
-    assert "uniform design is 95.7% as efficient, so it needs 4.5% more subjects" in text
+    assert "uniform design is 95.7% as efficient as this one, and needs 4.5% more subjects" in text
 
 
 def test_optimal_is_said_only_with_a_certificate():

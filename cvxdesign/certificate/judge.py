@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from .. import stacks
 from ..checks import Array
 from ..program import Program
 from ..region import Region
-from ..solvers.newton import RIDGE, Iterate, minimise
-from ..solvers.objectives import Linear
+from ..solvers.newton import Iterate, minimise
+from ..solvers.objectives import RIDGE, Linear
 from .bound import Bound, approximate_bound, majorant, slopes_at, witness
 from .loss import Loss, information, loss_from
 
@@ -19,6 +20,8 @@ from .loss import Loss, information, loss_from
 SMOOTH_TOLERANCE = 1e-9
 #: and for E, G, maximin and singular designs.
 ROUGH_TOLERANCE = 1e-6
+#: The criterion's tilt, per relative error in the model's matrices.
+TILT = 8
 
 
 class Verdict(NamedTuple):
@@ -42,14 +45,22 @@ def tolerance(program: Program, singular: Array) -> Array:
     return np.where(singular | (not program.smooth), ROUGH_TOLERANCE, SMOOTH_TOLERANCE)
 
 
-def efficiency_bound(program: Program, gap: Array) -> Array:
+def efficiency_bound(program: Program, gap: Array, blur: Array | float = 0.0) -> Array:
     """The bound that users see.
 
-    It also allows for the error in the Jacobian itself. That error tilts the criterion, which changes
-    a design's efficiency in proportion to its distance from the optimum.
+    It also allows for the rounding errors in the Jacobian and in Σ. They tilt the criterion, which
+    changes a design's efficiency in proportion to its distance from the optimum.
     """
-    noise, gap = 8 * program.noise, np.maximum(gap, 0)
-    return np.exp(-gap - noise * np.sqrt(gap) - noise**2)
+    tilt, gap = TILT * (program.noise + blur), np.maximum(gap, 0)
+    return np.exp(-gap - tilt * np.sqrt(gap) - tilt**2)
+
+
+def bound_needed(claim: float, tilt: float) -> float:
+    """The inverse: what must hold for the rounded matrices, for `claim` to hold for the model."""
+    if claim == 0 or tilt <= 0:
+        return claim
+    room = -math.log(claim) - tilt * tilt
+    return math.exp(-((math.sqrt(room + tilt**2 / 4) - tilt / 2) ** 2)) if room > 0 else 1.0
 
 
 def judge(program: Program, region: Region, counts: Array, multipliers: Array | None = None) -> Verdict:

@@ -247,9 +247,9 @@ def check_symmetry(models: list[Model], region: Region, classes: list[list[int]]
     require(alike, "symmetry", "the times in a class are not interchangeable")
 
 
-def prove(document: Any) -> None:
-    """Raise VerificationError unless the efficiency of the counts is at least the claimed bound."""
-    matrices, proof, claim = document["matrices"], document["proof"], document["claim"]
+def prove(document: Any, efficiency: float) -> None:
+    """Raise VerificationError unless the efficiency of the counts is at least `efficiency`."""
+    matrices, proof = document["matrices"], document["proof"]
     measure, pooling, whole = matrices["measure"], matrices["pooling"], "tree" in proof
     region, counts = Region(matrices["region"]), exact(document["counts"])
     region.check(counts, whole)
@@ -297,13 +297,11 @@ def prove(document: Any) -> None:
         if whole
         else [(proof["bound"], region.lower, region.upper)]
     )
-    bound = Fraction(claim["efficiency_bound"])
+    bound = Fraction(efficiency)
     needed = log_loss + log_above(bound) if bound else None
     for witness, lower, upper in boxes:
         kappas, top = ceiling(models, region, witness, lower, upper, whole)
         if needed is not None and top >= 0:  # t is never negative, so below zero the box holds no design
             floor = log_kappa(kappas)
             holds = floor is not None and (top == 0 or floor - log_above(top) >= needed)
-            require(
-                holds, "bound", f"the witnesses do not show an efficiency of {claim['efficiency_bound']!r}"
-            )
+            require(holds, "bound", f"the witnesses do not show an efficiency of {efficiency!r}")

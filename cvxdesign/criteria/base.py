@@ -130,6 +130,10 @@ class OfMeans(Criterion):
     times: Array | None
 
     def __init__(self, times: ArrayLike | None = None) -> None:
+        if isinstance(times, int | np.integer):  # in a Model, that would be a count
+            raise InputError(
+                f"times={times} could be a count or a time. Give a list: [{times}] or range({times})."
+            )
         vars(self).update(times=None if times is None else np.atleast_1d(checks.array("times", times, 0, 1)))
 
     def _at(self, scenario: Scenario) -> Array:

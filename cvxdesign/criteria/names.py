@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..checks import choice, show
+from ..checks import choice, show, uncalled
 from ..errors import InputError
 from .base import Criterion
 from .determinant import DOptimal
@@ -28,4 +28,6 @@ def as_criterion(criterion: Criterion | str) -> Criterion:
     raise InputError(
         f"criterion={show(criterion)} is not complete or not a criterion. "
         "Give 'D', 'A', 'E', 'I', 'G', or an object such as COptimal('slope')."
+        + uncalled(criterion)
+        + " Limits go in constraints=[...]." * hasattr(criterion, "_write")
     )

@@ -11,16 +11,25 @@ from ..certificate.loss import loss
 from ..checks import Array
 from ..program import Program
 from ..region import Region
-from ..solvers.newton import RIDGE
-from ..solvers.objectives import Smooth
+from ..solvers.objectives import RIDGE, Smooth
 
 #: Among more times than this, only those with items and this many of the most promising take part.
 _CANDIDATES = 120
+#: Added to the rank of a design that cannot estimate the targets. No log of a float comes near it.
+UNUSABLE = 2000.0
 
 
 def ranking_loss(program: Program, designs: Array) -> Array:
-    """Log losses for comparing designs. A ridge keeps them finite, so exchanges restore estimability."""
-    return loss(program, _ridged(designs), regular=True).pooled
+    """Log losses for comparing designs.
+
+    Those that cannot estimate the targets come last, in the order of their loss with a ridge. So
+    exchanges find their way to one that can.
+    """
+    losses = loss(program, designs).pooled
+    lost = np.isinf(losses)
+    if lost.any():
+        losses[lost] = UNUSABLE + loss(program, _ridged(designs[lost]), regular=True).pooled
+    return losses
 
 
 def _ridged(designs: Array) -> Array:

@@ -15,15 +15,15 @@ import numpy as np
 
 from .. import stacks
 from ..certificate.bound import Bound, witness
-from ..certificate.judge import tolerance
+from ..certificate.judge import better, tolerance
 from ..certificate.loss import information, loss
 from ..certificate.whole import relaxed, whole_bound
 from ..checks import Array
 from ..program import Program
 from ..progress import progress
 from ..region import Region
-from ..solvers.newton import RIDGE, minimise
-from ..solvers.objectives import objective_of
+from ..solvers.newton import minimise
+from ..solvers.objectives import RIDGE, objective_of
 from .exchange import exchange, kicked, promising, ranking_loss
 from .lattice import symmetry_classes, tighten
 
@@ -127,9 +127,9 @@ class Search:
         best = int(values.argmin())
         if not values[best] < self.value - 1e-12:
             return False
-        found = loss(self.program, designs[best][None])
-        value = min(found.pooled[0], values[best] + 1e-7)  # finite also if the design is not estimable
-        cutoff = value - 0.5 * tolerance(self.program, found.singular)[0]
+        cutoff = (
+            values[best] - 0.5 * tolerance(self.program, loss(self.program, designs[best][None]).singular)[0]
+        )
         self.design, self.value, self.cutoff = designs[best], values[best], cutoff
         return True
 
@@ -179,7 +179,7 @@ class Search:
         cutoff = self.cutoff
 
         def enough(value: Array, gap: Array) -> Array:
-            return (value - gap > cutoff + 1e-11) | (np.abs(gap) < 0.03 * (cutoff - value))
+            return (value - gap > cutoff + 1e-11) | (np.abs(gap) < 0.03 * np.minimum(cutoff - value, 1))
 
         guess = float(np.clip(self.value - self.open[0][0], 1e-7, 0.1)) if self.open else 1e-3
         accuracy = 1e-11 if program.smooth else 1e-8
@@ -207,12 +207,26 @@ class Search:
             again = whole_bound(program, region, lower[live], upper[live], given, anchor, prices[live])[0]
             self.retrying.record(bool((again.floor >= self.cutoff).mean() > 0.05))
             old = stacks.take(bound, live)
-            bound = stacks.put(bound, live, stacks.choose(again.floor > old.floor, again, old))
-        return (
-            bound,
-            point.counts,
-            _splits(region, lower, upper, point.counts, point.stiffness, bound.multipliers),
+            bound = stacks.put(bound, live, better(old, again))
+        splits = _splits(region, lower, upper, point.counts, point.stiffness, bound.multipliers)
+        # If even all of a box's times together cannot estimate the targets, no part of it can.
+        sparse = np.flatnonzero((bound.floor < self.cutoff) & (upper.min(axis=1) == 0))
+        for index in sparse[np.isinf(loss(program, upper[sparse]).pooled)] if sparse.size else ():
+            splits[index] = None
+            bound = stacks.put(
+                bound, [index], self._barren(lower[index], upper[index], stacks.take(bound, [index]))
+            )
+        return bound, point.counts, splits
+
+    def _barren(self, lower: Array, upper: Array, bound: Bound) -> Bound:
+        """The best bound for such a box, among witnesses from ever smaller ridges."""
+        anchors = np.maximum(upper, upper.sum() * np.logspace(-12, -30, 10)[:, None] + 1e-30)
+        given = witness(self.program, information(self.program, anchors, regular=True))
+        lower, upper, prices = (
+            np.tile(row, (len(anchors), 1)) for row in (lower, upper, 0 * bound.multipliers)
         )
+        tries = whole_bound(self.program, self.region, lower, upper, given, anchors, prices)[0]
+        return better(bound, stacks.take(tries, [tries.floor.argmax()]))
 
     def tree(self) -> Tree | None:
         """The smallest part of the tree that proves as much as the whole; None before the first bound."""

@@ -30,7 +30,9 @@ class FormatError(InputError, VerificationError):
 
 def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path) or not os.fspath(path):
-        raise FormatError(f"path={show(path)} is not a file's name. Give a string or a Path.")
+        raise FormatError(
+            f"path={show(path)} is not a file's name. Give a string or a Path; save a result first."
+        )
     return Path(path).expanduser()
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import linalg
 from ..certificate import rational
-from ..certificate.judge import tolerance
-from ..certificate.loss import loss
+from ..certificate.judge import TILT, bound_needed, tolerance
+from ..certificate.loss import Loss, loss
 from ..errors import DesignError, VerificationError
 from ..outcome import WHOLE, Certificate
 from ..problem import Problem
@@ -37,10 +37,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     """The `Result` in a saved file. It is verified first, so what it says has been proved again."""
     data = document.read(path)
     try:
-        schema.check(data)
-        problem, program = _stated_problem(data)
-        rational.prove(data)
-        _check_report(data, program)
+        problem = check(data)
     except VerificationError as error:
         raise type(error)(f"{os.fspath(path)}: {error}") from None
     claim, report, method = data["claim"], data["report"], dict(data["method"])
@@ -59,6 +56,19 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(
         problem, counts, float(report["value"]), certificate, data, method=method.pop("name"), **method
     )
+
+
+def check(data: Any) -> Problem:
+    """Every step of the proof on a file's data. Returns the problem that the file states."""
+    schema.check(data)
+    problem, program = _stated_problem(data)
+    with linalg.quiet():
+        found = loss(program, np.array([data["counts"]], dtype=float))
+    # Where rounding the model's matrices matters, the stored ones must prove more than the claim.
+    tilt = TILT * float(program.noise[0] + found.blur[0]) / 2 - 1e-9
+    rational.prove(data, bound_needed(data["claim"]["efficiency_bound"], tilt))
+    _check_report(data, program, found)
+    return problem
 
 
 def _frozen(values: list[float] | None, kind: type = float) -> Any:
@@ -83,19 +93,25 @@ def _stated_problem(data: Any) -> tuple[Problem, Program]:
     return problem, program
 
 
-def _check_report(data: Any, program: Program) -> None:
-    """In floats: the value and the tolerance are those of these counts."""
-    report = data["report"]
+def _check_report(data: Any, program: Program, found: Loss) -> None:
+    """In floats, from the stated problem: the losses, value and tolerance are those of these counts."""
+    report, proof = data["report"], data["proof"]
+
+    def reached(designs: list[Any], losses: Loss) -> bool:
+        lowest = losses.each.ravel() - 2 * losses.margin.max() - 1e-10 - 100 * program.noise[0]
+        return bool((np.log([float(design["loss"]) for design in designs]) >= lowest).all())
+
     with linalg.quiet():
-        if not program.pool.smooth:
-            own = np.array([reference["counts"] for reference in data["proof"]["references"]], dtype=float)
-            program = program._replace(weights=loss(program.apart(), own).pooled[None])
-        found = loss(program, np.array([data["counts"]], dtype=float))
-        value, scale = program.value(found.pooled)
+        close = reached(proof["design"], found)
         allowed = 1e-9 + 10 * found.margin[0] + 100 * program.noise[0]
-        close = abs(value[0] - report["value"]) <= allowed * scale[0]
         if not program.pool.smooth:
-            close &= np.allclose(report["efficiencies"], np.exp(program.weights - found.each)[0], allowed, 0)
+            references = proof["references"]
+            own = loss(program.apart(), np.array([each["counts"] for each in references], dtype=float))
+            close &= reached([each["design"] for each in references], own)
+            close &= np.allclose(report["efficiencies"], np.exp(own.pooled - found.each[0]), allowed, 0)
+            program = program._replace(weights=own.pooled[None])
+        value, scale = program.value(program.pool.combine(found.each, program.weights)[0])
+        close &= bool(abs(value[0] - report["value"]) <= allowed * scale[0])
     rational.require(close, "report", "the value is not that of the counts")
     loosest = tolerance(program, found.singular)[0]
     rational.require(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..certificate.judge import TILT
 from ..certificate.rational import require
 from ..checks import Array
 from ..exact.lattice import one_sided
@@ -83,7 +84,7 @@ def check_match(found: Any, program: Program, region: Region) -> None:
     for have, want in zip(found["region"]["rows"], wanted["region"]["rows"], strict=True):
         agree("constraints", [have["items"], have["visits"]], [want["items"], want["visits"]], 0)
         agree("limits", have["limit"], want["limit"], 1e-13)
-    tolerance = max(1e-10, 100 * float(program.noise[0]))
+    tolerance = max(1e-10, TILT * float(program.noise[0]))
     for have, want in zip(found["models"], wanted["models"], strict=True):
         agree("weights", have["weight"], want["weight"], 1e-12)
         for block, other in zip(have["blocks"], want["blocks"], strict=True):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.metadata
+import json
 import platform
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +13,13 @@ from .. import linalg, stacks
 from ..certificate.bound import Bound
 from ..certificate.loss import information, loss_from
 from ..checks import Array
-from ..errors import NotEstimableError
+from ..errors import NotEstimableError, SolverError, VerificationError
 from ..exact.search import Split
 from ..outcome import Evidence
 from ..program import Program
 from ..version import __version__
 from . import document
+from .loading import check
 from .matrices import Layout, stored
 from .statement import state
 
@@ -75,6 +77,14 @@ def save(result: Result, path: Any) -> None:
             "matrices": stored(program, region),
             "proof": _proof(program, region.equal[0], evidence, index),
         }
+    if evidence.verdict.loss.margin[index] + program.noise[0] > 1e-10:
+        try:  # this close to the limits of floats, make sure that the file will open
+            check(json.loads(document.dumps(data)))
+        except (ValueError, VerificationError) as error:
+            raise SolverError(
+                f"This result is too badly conditioned for an exact proof, so it is not saved ({error}). "
+                "Count time from the start of the study, or check the sizes of the variances."
+            ) from None
     document.write(data, path)
 
 

@@ -15,8 +15,7 @@ from ..errors import InputError
 from ..problem import Problem
 from ..region import Region
 from ..solvers.derivatives import Point
-from ..solvers.newton import RIDGE
-from ..solvers.objectives import Smooth
+from ..solvers.objectives import RIDGE, Smooth
 
 #: The log loss of a design whose information is too close to singular to be factored.
 HOPELESS = 1e3

@@ -34,6 +34,11 @@ class Orthonormal(NamedTuple):
     log_det: float  # of the transform, if it is square
     condition: float  # of the independent columns, each scaled to length one
 
+    def misses(self, targets: Array) -> Array:
+        """Which targets (columns) are not combinations of the matrix's rows."""
+        along, size = product(self.null.T, targets), product(np.abs(self.null.T), np.abs(targets))
+        return np.array(np.abs(along) > size * Decimal("1e-10"), dtype=bool).sum(axis=0) > 0
+
 
 def orthonormalise(matrix: Array, tolerance: float) -> Orthonormal:
     """Make the columns orthonormal. One that keeps less than `tolerance` of its length is dependent."""
@@ -75,12 +80,16 @@ class Basis:
         self.rank = sizes.copy()
         self.size = sizes
         self.wide: dict[int, Orthonormal] = {}
-        regressors = blocks.regressors
+        regressors = self.jacobians = blocks.regressors
+        #: A column that keeps less than this share of its length, apart from the others, is dependent.
+        self.tolerance = np.clip(1e3 * accuracy, 1e-150, 1e-6)
         self.transform, self.log_det, condition = self._in_floats(blocks)
         self.noise = np.maximum(accuracy, _EPS) * condition  # the relative error of the regressors
         hard = np.flatnonzero(~(condition < _FLOAT_CONDITION))
         if hard.size:
             regressors = regressors.copy()
+            if (accuracy[hard] == 0).any():
+                self.jacobians = self.jacobians.astype(object)
             for index in hard.tolist():
                 self._in_decimals(index, scenarios[index], regressors[index], accuracy[index])
         regressors = regressors @ self.transform[:, None]
@@ -120,11 +129,16 @@ class Basis:
             rows if arm.retention is None else rows[arm.retention > 0]
             for arm, rows in zip(arms, jacobians, strict=True)
         ]
-        found = self.wide[index] = orthonormalise(np.vstack(seen), max(1e3 * accuracy, 1e-150))
+        found = self.wide[index] = orthonormalise(np.vstack(seen), self.tolerance[index])
         rank = self.rank[index] = found.transform.shape[1]
         regressors[...] = 0
         working = np.array([product(rows, found.transform) for rows in jacobians], dtype=float)
-        working = np.repeat(working, [arm._shape[0] for arm in arms], axis=0)
+        repeats = [arm._shape[0] for arm in arms]
+        working = np.repeat(working, repeats, axis=0)
+        if accuracy == 0:
+            self.jacobians[index, : len(working), :, : self.size[index]] = np.repeat(
+                jacobians, repeats, axis=0
+            )
         regressors[: len(working), :, :rank] = working
         self.transform[index] = np.diag(np.arange(regressors.shape[-1]) < rank)
         self.log_det[index] = found.log_det
@@ -134,9 +148,7 @@ class Basis:
         """Which targets (columns) no design at all can estimate under one scenario."""
         if self.rank[index] == self.size[index]:
             return np.zeros(targets.shape[1], dtype=bool)
-        null = self.wide[index].null.T
-        along, size = product(null, targets), product(np.abs(null), np.abs(targets))
-        return (np.abs(along) > size * Decimal("1e-10")).any(axis=0).astype(bool)
+        return self.wide[index].misses(targets)
 
     def express(self, index: int, targets: Array) -> Array:
         """Targets (columns) in one scenario's working coordinates; Decimals if those needed them."""

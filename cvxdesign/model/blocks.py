@@ -72,8 +72,17 @@ def residuals(blocks: Blocks, counts: Array) -> Residuals:
     weighted = np.multiply(factor.mT, worth[..., None, :], order="C")
     inner = weighted @ factor
     linalg.diagonal(inner)[...] += 1
-    half = linalg.inverse_root(inner)
+    steep = inner.max(initial=0) > 1e9  # then rounding would swallow the I, unless the product is avoided
+    if steep:
+        unit = np.broadcast_to(np.eye(inner.shape[-1]), inner.shape)
+        half = linalg.invert_lower(
+            linalg.triangle(np.concatenate([np.sqrt(worth)[..., None] * factor, unit], -2))
+        )
+    else:
+        half = linalg.inverse_root(inner)
     effects = half.mT @ (half @ (weighted @ regressors))
+    if steep:
+        effects += half.mT @ (half @ (weighted @ (regressors - factor @ effects) - effects))
     return Residuals(worth, regressors - factor @ effects, effects, half)
 
 

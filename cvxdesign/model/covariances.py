@@ -275,6 +275,8 @@ def as_covariance(covariance: Covariance | ArrayLike | None) -> Covariance:
     """What a user gave as a covariance, as one of our objects."""
     if isinstance(covariance, Covariance):
         return covariance
+    if isinstance(covariance, list | tuple) and any(isinstance(term, Covariance) for term in covariance):
+        raise InputError(f"covariance={show(covariance)} is a list of covariances. Add them with +.")
     if isinstance(covariance, str | type | float | int):
         raise InputError(
             f"covariance={show(covariance)} is not a covariance. "
@@ -284,7 +286,7 @@ def as_covariance(covariance: Covariance | ArrayLike | None) -> Covariance:
 
 
 def _square(name: str, matrix: ArrayLike) -> Array:
-    given = np.atleast_2d(checks.array(name, matrix, 0, 2))
+    given = np.atleast_2d(checks.array(name, matrix, *[0] * isinstance(matrix, int | float), 2))
     if given.shape[0] != given.shape[1]:
         raise InputError(f"{name}={show(matrix)} has shape {given.shape}. Give a square matrix.")
     return given

@@ -71,7 +71,7 @@ class Curve(MeanCurve):
     def _jacobians(self, t: Array, values: Array) -> Array:
         with np.errstate(all="ignore"):
             found = [differentiate(self._evaluator(t, row), row) for row in values.tolist()]
-        vars(self)["_accuracy"] = min(1e-9, max(self._accuracy, *(errors.max() for _, errors in found)))
+        vars(self)["_accuracy"] = min(1.0, max(self._accuracy, *(errors.max() for _, errors in found)))
         return np.array([jacobian for jacobian, _ in found])
 
 
@@ -100,7 +100,7 @@ class Tabulated(MeanCurve):
         rows = checks.array("derivatives", derivatives, 2, most=most)
         if rows.shape != (len(t), len(checked)) or len(mean) != len(t):
             raise InputError("derivatives and means do not fit the times. Give one row and mean per time.")
-        accuracy = number("accuracy", accuracy, 0, 1e-9)
+        accuracy = number("accuracy", accuracy, 0, 1)
         vars(self).update(nominal=checked, times=t, means=mean, derivatives=rows, accuracy=accuracy)
         vars(self).update(_values=tuple(checked.values()), _accuracy=accuracy)
 

@@ -52,11 +52,12 @@ class Groups(Scenario):
         shared: Sequence[str] | str = (),
     ) -> None:
         if not isinstance(models, Mapping) or not models:
-            raise InputError(f"models={show(models)} has no arms. Give a dict of names and models.")
+            raise InputError(f"models={show(models)} names no arms. Give a dict of names and models.")
         for name, model in models.items():
             if not isinstance(name, str) or not name or not isinstance(model, Model):
                 raise InputError(f"models has {show(name)}: {show(model)}. Give each arm a name and a Model.")
         times = common_times("models", models)
+        shares = checks.labelled(shares)
         if isinstance(shares, Mapping):
             if set(shares) != set(models):
                 raise InputError(f"shares={show(shares)} does not name the arms. Name {', '.join(models)}.")

@@ -98,7 +98,7 @@ class Model(Scenario):
         if not isinstance(curve, MeanCurve):
             raise InputError(
                 f"curve={show(curve)} is not a mean curve. Give one such as Line() or Exponential(0, 1, 1), "
-                "or wrap your own function in Curve."
+                f"or wrap your own function in Curve.{checks.uncalled(curve)}"
             )
         t, key = _counted_times(times) if type(times) is int else _listed_times(times)
         effects = as_covariance(covariance)

@@ -79,6 +79,11 @@ def expand(
         raise InputError(f"priors={show(priors)} names no parameter. Give, say, {{'rate': Normal(1, 0.2)}}.")
     nodes = checks.whole("nodes", nodes, 1, MAX_GAUSS_NODES)
     smooth = {name: prior for name, prior in priors.items() if isinstance(prior, Distribution)}
+    for name, prior in priors.items():
+        if hasattr(prior, "rvs"):
+            raise InputError(
+                f"priors[{name!r}] is a SciPy distribution. Give Normal, Uniform, or a list of values."
+            )
     # Each axis is a list of (changes, weight); the models are the axes' product.
     axes = [
         [({name: value}, 1.0) for value in np.atleast_1d(checks.array(name, grid, 0, 1)).tolist()]

@@ -25,6 +25,11 @@ class Several(Value):
     times: Array
 
     def __init__(self, models: Iterable[Scenario]) -> None:
+        if isinstance(models, Scenario):
+            raise InputError(
+                "models is one model. Give a list of them, or vary this one with "
+                "Bayesian.from_prior(model, priors) or Maximin.from_grid(model, grid)."
+            )
         listed = (
             tuple(itertools.islice(models, checks.MAX_MODELS + 1)) if isinstance(models, Iterable) else ()
         )

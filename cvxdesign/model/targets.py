@@ -18,6 +18,8 @@ from .model import Scenario
 
 Target = str | Mapping[str, float] | Callable[..., float] | ArrayLike
 
+_SUMS = " For a difference or sum, give coefficients by name, as in {'plateau': 1, 'initial': -1}."
+
 
 class Gradients(Value):
     """What a saved result keeps of a user's function: its gradient under each model."""
@@ -37,6 +39,12 @@ def as_target(name: str, target: Any) -> Any:
     """A checked copy of a target."""
     if isinstance(target, str | Gradients) or callable(target):
         return target
+    target = checks.labelled(target)
+    if isinstance(target, int | float):
+        raise InputError(
+            f"{name}={target} is not a target. Give a parameter's name, a dict or list of coefficients, "
+            "or a function."
+        )
     if isinstance(target, Mapping):
         return {key: checks.number(f"{name}[{key!r}]", value) for key, value in target.items()}
     return checks.array(name, target, 1)
@@ -46,6 +54,7 @@ def as_targets(name: str, targets: Any) -> tuple[Any, ...] | None:
     """A checked list of targets. One target alone counts as a list of one."""
     if targets is None:
         return None
+    targets = checks.labelled(targets)
     listed = isinstance(targets, list | tuple) or np.ndim(targets) > 0
     if listed and not 1 <= len(targets) <= checks.MAX_TIMES:
         raise InputError(f"{name}={show(targets)} must list from 1 to {checks.MAX_TIMES:,} targets.")
@@ -88,7 +97,10 @@ def gradient(target: Any, scenario: Scenario, position: int) -> Array:
     elif isinstance(target, str | Mapping):
         for name, coefficient in ({target: 1.0} if isinstance(target, str) else target).items():
             if name not in names:
-                raise InputError(f"target={show(name)} is not a parameter. {checks.hint(name, names)}")
+                raise InputError(
+                    f"target={show(name)} is not a parameter. {checks.hint(name, names)}"
+                    + _SUMS * (" " in str(name) or "-" in str(name))
+                )
             vector[names.index(name)] = coefficient
     else:
         vector = target

@@ -32,13 +32,17 @@ class ConicProgram:
         counts: The items at each time, an affine expression.
         objective: For D it maximises the criterion's value; otherwise it minimises a scaled loss.
         constraints: What ties the objective to the counts, and the problem's own constraints.
-        value: The criterion's value in the units of `Result.value`, to be read after solving.
     """
 
     counts: Any
     objective: Any
     constraints: list[Any]
-    value: Any
+    _value: Any = dataclasses.field(repr=False)
+
+    @property
+    def value(self) -> float | None:
+        """The criterion in the units of `Result.value`, as the solver reports it; None before solving."""
+        return None if self.counts.value is None else float(self._value.value)
 
 
 def formulate(program: Program, region: Region, method: str) -> ConicProgram:

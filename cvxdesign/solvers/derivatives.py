@@ -51,7 +51,10 @@ class Point:
         information = np.ascontiguousarray(root.mT) @ root
         linalg.diagonal(information)[...] += program.spare
         inverse = linalg.inverse_root(information)
-        failed = ~np.isfinite(inverse[..., -1, -1])
+        condition = linalg.diagonal(information).sum(axis=-1) * np.einsum(
+            "...ij,...ij->...", inverse, inverse
+        )
+        failed = ~(condition < 1e11)
         if failed.any():  # too close to singular for its square
             spare = np.broadcast_to(program.spare, information.shape[:-1])[failed]
             tall = np.concatenate([root[failed], spare[:, None] * np.eye(spare.shape[-1])], axis=1)

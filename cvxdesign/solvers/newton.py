@@ -20,8 +20,6 @@ from .objectives import Duals, Objective
 MAX_STEPS = 150
 #: After this many steps a problem is taken to be hard, and gets short, well-centred steps.
 _PATIENCE = 25
-#: A time that is fixed at zero counts as this share of the items, so that M stays regular.
-RIDGE = 1e-10
 
 
 class Iterate(NamedTuple):
@@ -75,7 +73,7 @@ def minimise(
     since = np.zeros(len(start), dtype=int)  # the step of the last real progress
     for steps in range(MAX_STEPS + 1):
         x, index, size = state.x, state.place, state.size
-        anchor = np.where(state.free > 0, x, np.maximum(x, RIDGE)) * size
+        anchor = np.where(state.free > 0, x, np.maximum(x, objective.ridge)) * size
         objective.evaluate(anchor, barrier)
         if not steps:
             state = _first_multiplier(state, objective.gradient * size, region.equal[0, 0])

@@ -12,6 +12,9 @@ from ..criteria.base import unit
 from ..program import Program
 from .derivatives import Curvature, Point, chain_links
 
+#: The share of the items that an empty time is given where M has to be regular, as for a gradient.
+RIDGE = 1e-10
+
 
 class Duals(NamedTuple):
     """The weights that turn a largest piece into a smooth loss; both None for a smooth one."""
@@ -30,6 +33,8 @@ class Objective:
     unit: Array | float = 1.0  # what the gradient is to be divided by, to be that of a log
     excess: Array | float = 0.0  # the part of the duality gap that lies in the objective's cones
     duals = Duals()
+    #: A time that is fixed at zero counts as this share of the items.
+    ridge = RIDGE
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
         """Set the value and gradient."""
@@ -86,6 +91,8 @@ class Smooth(Objective):
 
     def __init__(self, program: Program) -> None:
         self.program, self.links = program, chain_links(program.blocks)
+        # As little as the regressors' own errors allow: more would lend information that a box lacks.
+        self.ridge = min(max(1e5 * float(program.noise.max()), 1e-9) ** 2, RIDGE)
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
         program = self.program

@@ -8,6 +8,7 @@ import oracle
 import pytest
 
 import cvxdesign as cd
+from cvxdesign.exact import search
 
 CLASSICAL = json.loads((Path(__file__).parents[1] / "data" / "classical.json").read_text())["cases"]
 
@@ -33,10 +34,12 @@ def test_optima_of_optimaldesign_and_dosefinding(case, method):
 
 
 @pytest.mark.parametrize("case", [case for case in CLASSICAL if case["exact"]], ids=lambda case: case["name"])
-def test_whole_number_designs_of_optimaldesign_and_dosefinding(case):
+def test_whole_number_designs_of_optimaldesign_and_dosefinding(case, monkeypatch):
     problem, value = classical(case, case["exact"]["items"])
     large = len(case["regressors"]) > 100
-    plan = problem.solve_exact(time_limit=8 if large else None)
+    if large:  # stop after about 300 nodes, however fast the machine is
+        monkeypatch.setattr(search, "MAX_TREE_BYTES", 1.2e7)
+    plan = problem.solve_exact(time_limit=None)
     assert value(plan) >= case["exact"]["value"] - 1e-9
     assert large or plan.status == "optimal"
 

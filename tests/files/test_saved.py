@@ -269,4 +269,4 @@ def test_no_witnesses_prove_a_false_claim(tmp_path_factory, seed, noise):
             node["peaks"] = np.maximum(np.array(node["peaks"]) + rng.integers(-1, 2, 4), 0).tolist()
             node["multipliers"] = (node["multipliers"] * np.exp(noise * rng.normal(size=1))).tolist()
     with pytest.raises(cd.VerificationError, match="step 'bound'"):
-        rational.prove(data)
+        rational.prove(data, data["claim"]["efficiency_bound"])

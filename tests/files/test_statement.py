@@ -66,7 +66,7 @@ CRITERIA = [
     cd.COptimal([1, 0, THIRD]),
     cd.COptimal({"rate": THIRD}),
     cd.IOptimal([0.5, 7]),
-    cd.GOptimal(3),
+    cd.GOptimal([3]),
 ]
 CONSTRAINTS = [
     cd.Bounds(),

@@ -43,7 +43,7 @@ def test_users_can_add_constraints_in_cvxpy(method, criterion):
     program = cases.example(criterion=criterion).to_cvxpy(method)
     cp.Problem(program.objective, [*program.constraints, program.counts[0] <= 12]).solve("CLARABEL")
     bounded = cases.example(criterion=criterion, constraints=cd.Bounds(upper=[12, *[None] * 6]))
-    assert program.value.value == pytest.approx(bounded.solve().value, rel=1e-5)
+    assert program.value == pytest.approx(bounded.solve().value, rel=1e-5)
     assert bounded.certify(program.counts.value).certificate.efficiency_bound > 1 - 1e-3
 
 
