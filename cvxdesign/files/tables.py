@@ -130,7 +130,9 @@ def _find_header(
             if any(header):
                 return header, choose(header)
         except LacksColumn as error:
-            misses.append(((error.found, sum(map(bool, header))), error))
+            # Among equals the first row counts, so a header with an unnamed column must not seem narrower.
+            width = max(k for k, title in enumerate(header, start=1) if title)
+            misses.append(((error.found, width), error))
     return None
 
 
@@ -216,8 +218,12 @@ def _delimited(name: str, text: str, choose: Chooser) -> Table:
             continue
         if found:
             return _collect(name, rows, *found, separator)
-        if separator == " " and more:  # prose splits at spaces too, so it is no evidence of a header
-            misses[more:] = [((near[0] - 0.5, 0), error) for near, error in misses[more:] if near[0] > 1]
+        if separator == " " and more:  # prose splits at spaces too, so it only beats lines that never split
+            misses[more:] = [
+                ((names - 0.5, 0) if names > 1 else (0, 1.25 + names / 2), error)
+                for (names, width), error in misses[more:]
+                if width > 1
+            ]
     garbled = (
         "" if text[:10_000].isascii() else " If the names look garbled, give encoding=, such as 'cp1251'."
     )

@@ -71,7 +71,10 @@ class Layout:
         keys = [_key(name) for name in header]
         lacking = [(argument, name) for argument, name in wanted if _key(name) not in keys]
         if lacking or (self.wide is True and not spread):
-            raise self._lacks(header, lacking, len(wanted) - len(lacking) + len(spread))
+            # Only names speak for a header. The numbers in a row of data look like a series of times.
+            error = LacksColumn(self._lacks(header, lacking, self.wide is True and not spread))
+            error.found = len(wanted) - len(lacking)
+            raise error
         positions = []
         for argument, name in wanted:
             hits = [k for k, key in enumerate(keys) if key == _key(name)]
@@ -82,18 +85,24 @@ class Layout:
             positions.append(hits[0])
         return positions + spread
 
-    def _lacks(self, header: list[str], lacking: list[tuple[str, Any]], found: int) -> LacksColumn:
-        argument, name = lacking[0] if lacking else ("wide", True)
-        message = f"{argument}={show(name)} is not a column. {checks.hint(name, filter(None, header))}"
-        if not lacking or (argument == "time" and sum(bool(numbered(name)) for name in header) > 1):
-            message = (
-                f"{'wide=True finds no series of times' if self.wide else f'time={show(name)} is not'} "
-                f"among the columns {show(header)}. For one column per time, name them with their times, "
-                "as in wide={'before': 0, 'after': 6}."
+    def _lacks(self, header: list[str], lacking: list[tuple[str, Any]], no_series: bool) -> str:
+        """A message that names every column that is missing."""
+        names, sentences = list(filter(None, header)), []
+        if lacking:
+            *others, last = (f"{argument}={show(name)}" for argument, name in lacking)
+            fault = (
+                f"{', '.join(others)} and {last} are not columns." if others else f"{last} is not a column."
             )
-        error = LacksColumn(message)
-        error.found = found
-        return error
+            choices = checks.hint("", names)
+            guesses = (checks.hint(name, names).removesuffix(choices) for _, name in lacking)
+            sentences.append(f"{fault} {''.join(dict.fromkeys(guesses))}{choices}")
+        if no_series:
+            sentences.append(f"wide=True finds no series of times among the columns {show(header)}.")
+        if no_series or ("time" in dict(lacking) and sum(bool(numbered(name)) for name in header) > 1):
+            sentences.append(
+                "For one column per time, name them with their times, as in wide={'before': 0, 'after': 6}."
+            )
+        return " ".join(sentences)
 
     def wide_columns(self, header: list[str]) -> list[int]:
         """The columns whose names are times, such as 8, "week 2" or a date, if the table is taken as wide."""

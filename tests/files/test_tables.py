@@ -329,3 +329,22 @@ def test_size_limits(monkeypatch, workbook):
     for data in (ORTHODONT, WIDE):
         with pytest.raises(cd.InputError, match="more than 107 rows or scores"):
             read(data)
+
+
+@pytest.mark.parametrize("separator", [",", ";", " "])
+def test_every_missing_column_is_named_against_the_real_header(saved, separator):
+    path = saved("id,week,words\na,0,3\na,2,4\nb,0,5\nb,2,7\n".replace(",", separator))
+    rest = r"time='time' and score='score' are not columns\. Choose from: id, week, words\.$"
+    with pytest.raises(cd.InputError, match=f"csv: subject='subject', {rest}"):
+        read(path)
+    with pytest.raises(cd.InputError, match=f"csv: {rest}"):
+        read(path, subject="id")
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [(",id,week,words\n1,a,0,3\n", "id, week, words"), ("Pilot,,\nid,0,2\na,3,4\n", "id, 0, 2")],
+)
+def test_neither_a_title_nor_data_is_offered_as_the_header(saved, text, columns):
+    with pytest.raises(cd.InputError, match=f"Choose from: {columns}"):
+        read(saved(text))
