@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -10,25 +9,20 @@ from typing import Any
 import numpy as np
 
 from .. import linalg
-from ..certificate.loss import loss
 from ..checks import Array
 from ..display import Table, axes
-from ..errors import DesignError
 from ..model.several import Bayesian, Maximin, scenarios_of
 from ..model.targets import label
 from ..precision import WaldTest, variances
 from ..report import percent_down
 from ..result import Result
+from . import tradeoff
 from .budget_goals import Goal, MostPrecise
-from .budget_proofs import Attempt, Designs
+from .budget_proofs import Designs
 
 #: With fewer subjects than this, the report advises a simulation.
 _FEW = 30
 _ALL_ROWS = 30
-#: The most time for one design in a plot.
-_SECONDS = 1.5
-#: A plot has designs at these multiples of the plan's price, and further ones by the cost per subject.
-_NEAR = np.array([0.125, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.15, 1.35])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,37 +112,16 @@ class Plan:
 
     def _alternatives(self) -> Array:
         """Rows of subjects, items and efficiency or cost, for this plan and others around it."""
-        costs, goal = self._goal.costs, self._goal
-        own = costs.price(self.design.counts)
-        wider = (costs.each(own) * np.geomspace(1 / 4, 4, 13) - costs.subject) / costs.unit
-        prices = np.floor(np.append(wider, own * _NEAR))
-        designs = [self.design.counts]
-        for price in np.unique(np.clip(goal.allowance(np.maximum(prices, 1)), costs.cheapest, goal.ceiling)):
-            with contextlib.suppress(DesignError):  # too little money for any design
-                designs.append(Attempt(self._designs, price).run(_SECONDS).counts)
-        rows, losses = [], loss(self._designs.program, np.array(designs, dtype=float)).pooled
-        for counts, pooled in zip(designs, losses.tolist(), strict=True):
-            if pooled == math.inf:
-                continue
-            price = costs.price(counts)
+        given = self._designs, self._goal, self.design.counts
+        with linalg.quiet():
             if self._wish is None:
-                subjects = float(goal.subjects(price, 0))
-                value = math.exp(losses[0] - pooled) * subjects / self.subjects
-            else:
-                test, wanted = self._wish
-                subjects = max(test.subjects(test.variances(counts), wanted), costs.fewest)
-                value = subjects * costs.each(price)
-            if costs.fewest <= subjects <= costs.most:
-                rows.append((subjects, counts.sum(), value))
-        found = np.array(rows)
-        found = found[np.lexsort((found[:, 2] * (1 if self._wish else -1), found[:, 0]))]
-        return found[np.unique(found[:, 0], return_index=True)[1]]
+                return tradeoff.efficiencies(*given, self.subjects)
+            return tradeoff.costs_of_power(*given, *self._wish)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the efficiency, or the cost, of plans with fewer and more subjects, and return the axes."""
         ax = axes(ax)
-        with linalg.quiet():
-            subjects, items, values = self._alternatives().T
+        subjects, items, values = self._alternatives().T
         ax.plot(subjects, values, "o-", color="C0", markersize=3.5)
         chosen = f"{self.subjects:,} subjects with {self.design.counts.sum():,} items each"
         ax.plot(self.subjects, self.cost if self._wish else 1, "*", color="C3", markersize=13, label=chosen)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import cvxdesign as cd
 from cvxdesign import linalg
-from cvxdesign.planning import budget_goals, budget_proofs, budget_search
+from cvxdesign.planning import budget_goals, budget_proofs, budget_search, tradeoff
 from cvxdesign.program import build
 
 T = np.array([0.0, 1, 3])
@@ -311,3 +311,35 @@ def test_bad_and_impossible_powers_are_named(changes, error, message):
         cd.plan_for_power(
             **{"model": LEAVING, "target": "slope", "effect": 0.1, "subject_cost": 10, **changes}
         )
+
+
+@pytest.mark.parametrize("model", [CURVE, cd.Maximin([STEEP, FLAT]), cd.Bayesian([CURVE, STEEP])])
+def test_each_plotted_cost_is_the_least_for_its_subjects(model, monkeypatch):
+    monkeypatch.setattr(tradeoff, "_SECONDS", 30)  # a busy machine must not cut a search short
+
+    def plan(**limits):
+        return cd.plan_for_power(
+            model, "plateau", 2, subject_cost=30, visit_cost=5, constraints=CAP, **limits
+        )
+
+    points = plan()._alternatives()
+    assert len(points) > 3
+    for subjects, _, cost in points:
+        assert cost == plan(min_subjects=int(subjects), max_subjects=int(subjects)).cost
+
+
+def test_each_plotted_efficiency_is_the_best_for_its_subjects(monkeypatch):
+    monkeypatch.setattr(tradeoff, "_SECONDS", 30)  # a busy machine must not cut a search short
+
+    def plan(**limits):
+        return cd.plan_for_budget(CURVE, 900, subject_cost=30, visit_cost=5, **limits)
+
+    def precision(found):
+        return found.subjects * np.linalg.det(CURVE.information(found.design.counts)) ** (1 / 3)
+
+    best = plan()
+    points = best._alternatives()
+    assert len(points) > 3
+    for subjects, _, efficiency in points:
+        fixed = plan(min_subjects=int(subjects), max_subjects=int(subjects))
+        assert efficiency == pytest.approx(precision(fixed) / precision(best))
