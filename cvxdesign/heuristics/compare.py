@@ -41,7 +41,8 @@ def compare(
             `rng` that it names as further arguments. By default the built-in methods run.
         seed: A seed, or several to run every method with. With None one is drawn; the rows keep it.
         whole: Compare whole-number designs, against the optimum that `solve_exact` proves. That is the
-            default if a constraint is not convex, or if only whole-number methods are named.
+            default if a constraint is not convex, or if only whole-number methods are named;
+            functions of your own do not count.
         time_limit: The seconds for each run, and for the proof of a whole-number optimum; None for no limit.
     """
     problems, seeds = _problems(problem), _seeds(seed)

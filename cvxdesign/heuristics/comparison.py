@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, SupportsIndex, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..checks import show
 from ..display import Table
 from ..errors import InputError
 from . import plots
+from .methods import function_name
 from .scoring import DOES_NOT_APPLY, OK, Row
 
 #: The efficiency that counts as having reached the optimum: approximate, and among whole numbers.
@@ -54,9 +55,10 @@ class _Rows(Sequence[T]):
         return len(self._rows)
 
     def __getitem__(self, key: Any) -> Any:
-        """By position, or by the name of a method that has one row."""
-        if not isinstance(key, str):
+        """By position, or by the name or the function of a method that has one row."""
+        if isinstance(key, SupportsIndex | slice) and not getattr(key, "ndim", 0):
             return self._rows[key]
+        key = function_name(key) if callable(key) else key
         name = checks.choice("method", key, dict.fromkeys(row.method for row in self._rows))
         found = [row for row in self._rows if row.method == key] or [
             r for r in self._rows if r.method == name

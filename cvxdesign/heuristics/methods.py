@@ -12,11 +12,11 @@ from ..checks import Array, show
 from ..errors import InputError
 from ..model.linear import Line
 from ..model.model import Model
+from ..optimum import optimise, with_references
 from ..problem import Problem
 from ..result import Result
 from ..solvers import lmi
 from ..solvers.methods import interior_method
-from ..optimum import optimise, with_references
 from . import classical, general, whole
 from .task import DoesNotApply, OutOfTime, Task
 
@@ -139,17 +139,29 @@ def _method(given: Any) -> Method:
     if not callable(given):
         name = given.strip().replace(" ", "-").replace("_", "-") if isinstance(given, str) else given
         return METHODS[checks.choice("methods", name, METHODS)]
-    name = getattr(getattr(given, "func", given), "__name__", type(given).__name__)
+    name = function_name(given)
     try:
         signature = inspect.signature(given)
-        wanted = [each for each in list(signature.parameters)[1:] if each in _OFFERED]
-        signature.bind(None, **dict.fromkeys(wanted))
+        names = list(signature.parameters)
+        # The first argument takes the problem, whatever its name, unless that name asks for something else.
+        first = [] if names and names[0] in _OFFERED else ["problem"]
+        wanted = [each for each in names if each in _OFFERED or (each == "problem" and not first)]
+        signature.bind(*first, **dict.fromkeys(wanted))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"methods has the function {name}, which cannot be called with a problem ({error}). "
             "Give it the problem as its first argument, and after that any of loss, gradient and rng."
         ) from None
-    return Method(name, lambda task: given(task.problem, **{k: getattr(task, k) for k in wanted}), None)
+
+    def run(task: Task) -> Any:
+        return given(*(getattr(task, k) for k in first), **{k: getattr(task, k) for k in wanted})
+
+    return Method(name, run, None)
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    """What the rows call a user's function, unless a dict labels it."""
+    return str(getattr(getattr(function, "func", function), "__name__", type(function).__name__))
 
 
 def warm_up(methods: Iterable[Method]) -> None:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
+import traceback
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -68,12 +71,18 @@ class Referee:
         except DoesNotApply as reason:
             return Row(*who, DOES_NOT_APPLY, note=str(reason))
         except Exception as error:
-            status, note = FAILED, f"{type(error).__name__}: {error}"
+            status, note = (
+                FAILED,
+                f"{type(error).__name__}{_place(error) if method.whole is None else ''}: {error}",
+            )
         found: dict[str, Any] = {"seconds": task.seconds, "evaluations": task.evaluations}
         if status == OK and found["seconds"] > self.time_limit:
             status = TIME_LIMIT
         if answer is None:
             return Row(*who, FAILED if status == OK else status, note=note or "it gave no design", **found)
+        if isinstance(answer, Mapping) and "x" in answer:
+            note = f"it returned {type(answer).__name__}, not counts. Return its .x, as numbers of items"
+            return Row(*who, FAILED, note=note, **found)
         try:
             counts = checks.array("counts", answer.counts if isinstance(answer, Result) else answer, 1)
             checks.per_time("counts", counts, len(self.optimum))
@@ -112,3 +121,11 @@ class Referee:
         seconds, evaluations, designs = zip(*(task.history[index] for index in kept), strict=True)
         losses = loss(self.problem._program, np.maximum([self.optimum, *designs], 0.0)).pooled
         return np.column_stack([seconds, evaluations, np.exp(losses[0] - losses[1:])])
+
+
+def _place(error: Exception) -> str:
+    """The last line that ran in the file of a user's function, and not in a library that it called."""
+    frames = traceback.extract_tb(error.__traceback__)
+    files = [each.filename for each in frames if os.path.dirname(each.filename) != os.path.dirname(__file__)]
+    own = [each for each in frames if each.filename in files[:1]]
+    return f" in {os.path.basename(own[-1].filename)}, line {own[-1].lineno}" if own else ""

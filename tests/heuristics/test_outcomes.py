@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from scipy.optimize import OptimizeResult
 
 import cvxdesign as cd
 
@@ -37,7 +38,8 @@ def test_a_bad_method_gets_its_row_and_the_others_go_on():
     assert all(np.isnan(row.efficiency) and row.note for row in rows[:8])
     assert [row.efficiency for row in rows[8:]] == pytest.approx([0, 1])
     assert rows["too many"].counts.tolist() == [7, 0, 7]
-    assert "crash: failed (RuntimeError: no luck)." in str(rows)
+    place = f"test_outcomes.py, line {crash.__code__.co_firstlineno + 1}"
+    assert f"crash: failed (RuntimeError in {place}: no luck)." in str(rows)
 
 
 def test_fractions_are_infeasible_among_whole_numbers():
@@ -214,3 +216,29 @@ def test_the_profile_rises_to_the_share_of_runs_that_reach_the_target():
     assert sum(points[0, 1] for points in drawn.values()) == pytest.approx(1)  # each run has one winner
     with pytest.raises(cd.InputError, match="target=2 is out of range"):
         several().plot_profile(2)
+
+
+def test_arguments_go_by_their_names_and_rows_by_their_functions():
+    def no_problem(loss, rng):
+        return min(rng.permutation([[6, 0, 6], [4, 4, 4]]), key=loss)
+
+    def problem_last(gradient, problem):
+        return problem.items / 2 * (gradient([4, 4, 4]) < gradient([4, 4, 4]).mean())
+
+    rows = cd.compare(line(), [no_problem, problem_last], seed=1)
+    assert [row.counts.tolist() for row in rows] == [[6, 0, 6]] * 2
+    assert rows[problem_last] is rows[np.int64(1)]
+    assert rows.summary()[no_problem].reached == 1
+    for wrong in (crash, 1.5, None):
+        with pytest.raises(cd.InputError, match="Choose from: no_problem, problem_last"):
+            rows[wrong]
+
+
+def test_a_note_points_to_the_users_own_line_or_remedy():
+    def in_a_library(problem):
+        return np.linalg.inv(np.zeros((2, 2)))
+
+    rows = cd.compare(line(), {"inv": in_a_library, "scipy": lambda problem: OptimizeResult(x=[6, 0, 6])})
+    assert f"test_outcomes.py, line {in_a_library.__code__.co_firstlineno + 1}:" in rows["inv"].note
+    assert rows["scipy"].status == "failed"
+    assert "Return its .x" in rows["scipy"].note
