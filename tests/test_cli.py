@@ -14,9 +14,10 @@ from statistics import NormalDist
 import pytest
 
 import cvxdesign as cd
-from cvxdesign.cli import main, words
+from cvxdesign.cli import main
 from cvxdesign.cli.options import parser
 from cvxdesign.exact.search import Search
+from cvxdesign.files import contrasts
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs" / "command-line.md").read_text("utf-8")
@@ -231,7 +232,7 @@ def test_power_takes_the_criterions_target(run):
     ],
 )
 def test_targets(text, target):
-    assert words.target(text, ["low-dose.slope", "b.slope", "2.slope"]) == target
+    assert contrasts.target(text, ["low-dose.slope", "b.slope", "2.slope"]) == target
 
 
 def test_users_text_stays_text_in_a_spreadsheet(run):
@@ -314,3 +315,35 @@ def test_a_closed_pipe_ends_quietly_and_loses_no_file():
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, "cvxdesign: wrote plan.json\n")
     assert cd.load("plan.json").counts.tolist() == PLAN
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("power s.toml --target rate --effect 1 --alpha 5%", "Give it as a share: 0.05."),
+        ("fit pilot.csv --retention 1 90% 80% 70%", "Give it as a share: 0.9."),
+        ("check s.toml 20% 80%", "Give the number of items"),
+        (
+            "verify s.toml",
+            "is a study file, not a saved result. Make one with `cvxdesign solve s.toml --save",
+        ),
+        ("fit out.toml pilot.csv", "Run: cvxdesign fit pilot.csv out.toml"),
+        ("fit out pilot.csv", "Give the pilot data first"),
+        ("fit --times 0 4 8 pilot.csv", "--times took 'pilot.csv' as one of its values"),
+        ("power --effect 1 s.toml", "give it before the options"),
+    ],
+)
+def test_a_slip_gets_the_advice_that_fits_it(run, line, advice):
+    said = run(line, 2).err
+    assert advice in said
+    assert "remove" not in said
+
+
+def test_fit_offers_the_retention_that_it_saw(run):
+    assert "--retention" not in run("fit pilot.csv full.toml").err
+    lines = Path("pilot.csv").read_text().splitlines()
+    last = [line for line in lines if line.split(",")[1] == "14"]
+    Path("lost.csv").write_text("\n".join(line for line in lines if line not in last[:9]))
+    assert "--retention observed" in run("fit lost.csv lost.toml --times 8 13 14").err
+    assert "The pilot had:\n# retention = [1, 0.833, 0.667]\n" in Path("lost.toml").read_text()
+    assert "--retention" not in run("fit lost.csv kept.toml --retention observed").err

@@ -10,7 +10,8 @@ from typing import Any
 from .. import checks, plot, precision
 from ..criteria.trace import COptimal
 from ..display import Table
-from ..errors import InputError
+from ..errors import DesignError, InputError
+from ..files import contrasts
 from ..files.loading import load
 from ..files.study import read_study
 from ..heuristics.compare import compare as compare_methods
@@ -31,7 +32,7 @@ def solve(options: argparse.Namespace) -> None:
 
 def check(options: argparse.Namespace) -> None:
     problem = _study_with_outputs(options)
-    result = problem.certify(words.numbers("counts", options.counts))
+    result = problem.certify(words.numbers("counts", options.counts, words.count))
     _deliver(result, options, efficiency=problem.efficiency(result))
 
 
@@ -41,7 +42,15 @@ def verify(options: argparse.Namespace) -> None:
         raise InputError(
             f"{path}: there is no such file, or you may not read it. Give one that --save wrote."
         )
-    result = load(path)  # which proves the claim again
+    try:
+        result = load(path)  # which proves the claim again
+    except DesignError:
+        if not _is_study(path):
+            raise
+        raise InputError(
+            f"{path} is a study file, not a saved result. Make one with `cvxdesign solve "
+            f"{paths.quoted(path)} --save plan.json`, then run `cvxdesign verify plan.json`."
+        ) from None
     text = f"Verified {path} in exact arithmetic.\nThe design meets its constraints, and is {_bound(result)}."
     record = {"file": path, **_claim(result)}
     emit(options.format, text, [record], record)
@@ -55,7 +64,7 @@ def power(options: argparse.Namespace) -> None:
     if options.counts and (options.exact or options.method or options.time_limit is not None):
         raise InputError("--counts gives the design, so --exact, --time-limit and --method have no use.")
     result = (
-        problem.certify(words.numbers("--counts", options.counts))
+        problem.certify(words.numbers("--counts", options.counts, words.count))
         if options.counts
         else _best(problem, options)
     )
@@ -111,11 +120,19 @@ def compare(options: argparse.Namespace) -> None:
         emit(options.format, str(comparison), rows)
 
 
+def _is_study(path: str) -> bool:
+    try:
+        read_study(path)
+    except DesignError:
+        return False
+    return True
+
+
 def _target(problem: Problem, text: str | None) -> Any:
     """The target to test. It is checked now, since solving may take long."""
     scenario = scenarios_of(problem.model)[0][0]
     if text is not None:
-        target = words.target(text, scenario.parameters)
+        target = contrasts.target(text, scenario.parameters)
         gradient(target, scenario, 0)
         return target
     if isinstance(problem.criterion, COptimal):

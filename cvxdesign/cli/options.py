@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from ..checks import hint
@@ -15,7 +15,7 @@ from ..solvers.methods import METHODS
 from ..version import __version__
 from . import designs, studies
 from .output import FORMATS
-from .words import number
+from .words import is_file_name, number, share
 
 _FIRST_STEPS = """first steps:
   cvxdesign init study.toml        (then edit the file)
@@ -29,11 +29,27 @@ _FILE: dict[str, Any] = {**_PATH, "metavar": "FILE"}
 
 
 class _Parser(argparse.ArgumentParser):
+    _words: Sequence[str] = ()
+
+    def _swallowed(self) -> str:
+        """A sentence on a file that an option has taken as part of its list."""
+        lists = {name for each in self._actions if each.nargs in ("+", "*") for name in each.option_strings}
+        option = None
+        for word in self._words:
+            if word.startswith("--"):
+                option = word
+            elif option in lists and (is_file_name(word) or os.path.isfile(word)):
+                return f". {option} took {word!r} as one of its values. Give the file before the options"
+        return ""
+
     def error(self, message: str) -> NoReturn:
+        if "arguments are required" in message:
+            message += self._swallowed()
         self.exit(2, f"cvxdesign: error: {message.rstrip('.')}.\nFor help, run: {self.prog} --help\n")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Each command refuses unknown options itself, since only it can offer the nearest of its own."""
+        self._words = args or ()
         options, unknown = super().parse_known_args(args, namespace)
         if unknown and unknown[0].startswith("-"):
             known = [word for action in self._actions for word in action.option_strings if len(word) > 2]
@@ -116,9 +132,9 @@ def _power_options(command: argparse.ArgumentParser) -> None:
     )
     add("--effect", type=number, nargs="+", required=True, help="its true distance from the null value")
     goal = command.add_mutually_exclusive_group().add_argument
-    goal("--power", type=number, nargs="+", default=[0.8], help="the power to reach (default: 0.8)")
+    goal("--power", type=share, nargs="+", default=[0.8], help="the power to reach (default: 0.8)")
     goal("--subjects", type=number, nargs="+", metavar="N", help="give the power with this many enrolled")
-    add("--alpha", type=number, default=0.05, help="the level of the two-sided test (default: 0.05)")
+    add("--alpha", type=share, default=0.05, help="the level of the two-sided test (default: 0.05)")
     add("--counts", nargs="+", metavar="N", help="use this design, and not the best one")
     _solving(command)
     _format(command)

@@ -64,6 +64,11 @@ def writing(path: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be written: {error.strerror or error}. Give another path.") from None
 
 
+def quoted(path: str) -> str:
+    """A path as it is typed in a command."""
+    return f'"{path}"' if " " in path else path
+
+
 def require_new(path: str) -> None:
     """A study file holds a person's edits, so it is never replaced."""
     if os.path.lexists(path):

@@ -17,7 +17,7 @@ from ..planning.fit import fit as fit_pilot
 from ..problem import Problem
 from . import paths
 from .output import tell
-from .words import numbers
+from .words import TABLE_ENDINGS, numbers, share
 
 _HEADING = "A study file for cvxdesign. Edit it, then run `cvxdesign solve` on it."
 #: The options that `fit` takes as they are.
@@ -31,6 +31,7 @@ def init(options: argparse.Namespace) -> None:
 
 
 def fit(options: argparse.Namespace) -> None:
+    _require_order(options.data, options.study)
     paths.require_new(options.study)
     paths.check_outputs([options.data], {"the study file": options.study, "--plot": options.plot})
     times = options.times and numbers("--times", options.times)
@@ -38,7 +39,7 @@ def fit(options: argparse.Namespace) -> None:
         raise InputError(f"--times {times[0]:g} is only one time. List them all, as in: --times 0 1 2 3")
     retention = options.retention and " ".join(options.retention)
     if retention and not retention.isalpha():
-        retention = numbers("--retention", options.retention)
+        retention = numbers("--retention", options.retention, share)
     layout = {name: getattr(options, name) for name in _OF_THE_DATA.split()}
     with warnings.catch_warnings(action="ignore", category=FitWarning):  # the printed fit lists them
         fitted = fit_pilot(
@@ -54,11 +55,31 @@ def fit(options: argparse.Namespace) -> None:
     if items is None:
         items = max(round(fitted.rows_used / fitted.subjects), len(model.times))
         tell(f"items = {items} per subject is a guess from the pilot. Edit it, or give --items.")
-    text = study_text(Problem(model, items), heading)
+    observed = None
+    if retention is None and fitted.retention[-1] < 1:
+        observed = fitted.model(times, "observed").retention
+        tell(
+            "the pilot lost subjects, but the study file has no dropout. For that, add --retention observed."
+        )
+    text = study_text(Problem(model, items), heading, observed)
     if options.plot:
         paths.draw(options.plot, fitted.plot)
     _write(options.study, text)
     print(fitted)
+
+
+def _require_order(data: str, study: str) -> None:
+    """Pilot data in the study file's place must not get the advice to remove it."""
+    if data.lower().endswith(".toml") and not study.lower().endswith(".toml"):
+        raise InputError(
+            "the pilot data come first, then the study file to write. "
+            f"Run: cvxdesign fit {paths.quoted(study)} {paths.quoted(data)}"
+        )
+    if study.lower().endswith(TABLE_ENDINGS) and os.path.lexists(study):
+        raise InputError(
+            f"{study} stands in the place of the study file to write. It is named like data, and is "
+            "never overwritten. Give the pilot data first, then a new name that ends in .toml."
+        )
 
 
 def _wide(columns: list[str] | None) -> Any:
@@ -79,5 +100,4 @@ def _one(name: str, word: str) -> float:
 
 def _write(path: str, text: str) -> None:
     paths.create(path, text)
-    quoted = f'"{path}"' if " " in path else path
-    tell(f"wrote {path}. Edit it, then run: cvxdesign solve {quoted} --exact")
+    tell(f"wrote {path}. Edit it, then run: cvxdesign solve {paths.quoted(path)} --exact")

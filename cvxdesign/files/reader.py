@@ -10,8 +10,9 @@ from ..criteria.names import BY_LETTER, as_criterion
 from ..model.covariances import Matrix, Sum
 from ..model.groups import Groups
 from ..model.model import Model, Scenario
-from ..model.several import scenarios_of
+from ..model.several import Bayesian, Maximin, scenarios_of
 from ..problem import Problem
+from . import contrasts
 from .nodes import Node, fold, spelled
 from .vocabulary import INHERITED, NAMES, SAVED_ONLY, SPREADS, TYPES, arguments
 
@@ -29,6 +30,12 @@ _ELSEWHERE = {
     "model": "It belongs at the top of the file, or beside priors or a grid.",
     **dict.fromkeys(("nodes", "samples", "seed"), 'It belongs to type = "Bayesian", with priors.'),
     **{key: f'It belongs to type = "{kind.__name__}" in a study file.' for kind, (key, _) in SPREADS.items()},
+}
+_MIXED_UP: dict[type, dict[str, str]] = {
+    Maximin: {
+        "priors": 'Maximin takes lists of values under the key grid. For priors, give type = "Bayesian".'
+    },
+    Bayesian: {"grid": 'Bayesian takes its values under the key priors. For a grid, give type = "Maximin".'},
 }
 
 
@@ -141,9 +148,9 @@ class _Reader:
         return [self.target(each) for each in node.entries()] if several else self.target(node)
 
     def target(self, node: Node) -> Any:
-        """A parameter's name, or coefficients as a list or by name."""
+        """A parameter's name, a sum of multiples in words, or coefficients as a list or by name."""
         if isinstance(node.value, str):
-            return spelled(node.value, self.parameters)
+            return contrasts.target(node.value, self.parameters)
         if not isinstance(node.value, dict):
             return node.numbers()
         if self.saved and isinstance(node.value.get("type"), str):
@@ -155,7 +162,8 @@ class _Reader:
         builder: Callable[..., Any] = kind
         if not self.saved and kind in SPREADS and _has(node.value, SPREADS[kind][0]):
             builder = SPREADS[kind][1]
-        fields = node.fields(dict.fromkeys(["type", *INHERITED, *arguments(builder)]), _ELSEWHERE)
+        remarks = _ELSEWHERE if self.saved else _ELSEWHERE | _MIXED_UP.get(kind, {})
+        fields = node.fields(dict.fromkeys(["type", *INHERITED, *arguments(builder)]), remarks)
         inherited = {**inherited, **self.values({key: fields.pop(key) for key in INHERITED if key in fields})}
         if kind is Model:
             model = self.build(node, Model, inherited)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..checks import Array
 from ..errors import InputError
 from ..problem import Problem
 from .statement import state
@@ -33,8 +34,11 @@ _ROLES = {"constraints": "constraint", "curve": "curve", "covariance": "covarian
 _CONSTRAINTS = ({"type": "Bounds", "lower": 1}, {"type": "MaxVisits", "k": 4})
 
 
-def study_text(problem: Problem, heading: Iterable[str] = ()) -> str:
-    """A study file from which `read_study` builds `problem` again, below the comment lines `heading`."""
+def study_text(problem: Problem, heading: Iterable[str] = (), observed: Array | None = None) -> str:
+    """A study file from which `read_study` builds `problem` again, below the comment lines `heading`.
+
+    `observed` is a pilot's retention at the problem's times, which a comment offers.
+    """
     data = state(problem)
     model, times = data.pop("model"), problem.model.times
     plain = "type" not in model
@@ -47,8 +51,12 @@ def study_text(problem: Problem, heading: Iterable[str] = ()) -> str:
     for key, value in model.items():
         lines += [*_explain(key), *_entry(key, value), ""]
     if plain and "retention" not in model:
-        example = _entry("retention", np.linspace(1, 0.7, len(times)).round(2).tolist())
-        lines += [*_explain("retention"), *(f"# {line}" for line in example), ""]
+        if observed is None:
+            remark, shares = "", np.linspace(1, 0.7, len(times)).round(2)
+        else:
+            remark, shares = " The pilot had:", observed
+        example = _entry("retention", [float(f"{share:.3g}") for share in shares])
+        lines += [*_comment([f"{_COMMENTS['retention']}{remark}"]), *(f"# {line}" for line in example), ""]
     if plain:
         guess = float(np.mean(model["error_variance"]))
         grid = {"error_variance": [float(f"{guess * factor:.2g}") for factor in (0.5, 1, 2)]}

@@ -217,3 +217,20 @@ def test_the_docs_list_every_type_with_its_keys():
         for kind in set(TYPES[role]) - set(SAVED_ONLY):
             keys = (f"`{key}`" if needed else f"[`{key}`]" for key, needed in arguments(kind).items())
             assert f"| `{kind.__name__}` | {', '.join(keys)} |" in PAGE
+
+
+def test_a_target_may_be_a_sum_in_words(read):
+    found = read(TEXT.replace('"Übung.slope"', '"Übung.slope - 2 control.slope"'))
+    assert found.criterion == cd.COptimal({"Übung.slope": 1, "control.slope": -2})
+    with pytest.raises(cd.InputError, match=r"Did you mean 'control\.slope'"):
+        read(TEXT.replace('"Übung.slope"', '"Übung.slope - control.slop"'))
+
+
+@pytest.mark.parametrize(
+    ("kind", "wrong", "right"), [("Maximin", "priors", "grid"), ("Bayesian", "grid", "priors")]
+)
+def test_priors_and_grid_point_to_each_other(read, kind, wrong, right):
+    with pytest.raises(cd.InputError, match=f"{kind} takes .* under the key {right}"):
+        read(
+            f"items = 9\n[model]\ntype = '{kind}'\ncurve = 'Line'\ntimes = 3\n{wrong}.error_variance = [1, 2]"
+        )

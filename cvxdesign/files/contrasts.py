@@ -1,0 +1,29 @@
+"""Targets written as text, on the command line and in study files."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from .nodes import spelled
+
+NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_LONGEST = 2000  # characters; reading takes more than linear time
+
+
+def target(text: str, parameters: Sequence[str]) -> str | dict[str, float]:
+    """A parameter's name, or a sum of multiples such as "treated.slope - control.slope"."""
+    if spelled(text, parameters) in parameters or not parameters or len(text) > _LONGEST:
+        return spelled(text, parameters)
+    names = "|".join(map(re.escape, sorted(parameters, key=len, reverse=True)))
+    term = re.compile(rf"\s*+([-+]?)\s*+(?:({NUMBER})\s*+\*?\s*+)??({names})\s*+(?=[-+]|$)", re.IGNORECASE)
+    coefficients: dict[str, float] = {}
+    position = 0
+    while position < len(text) and (found := term.match(text, position)):
+        name, position = spelled(found[3], parameters), found.end()
+        coefficients[name] = coefficients.get(name, 0) + float(found[1] + (found[2] or "1"))
+    if coefficients and position == len(text):
+        return coefficients
+    # The error for a target that is no parameter offers the nearest one, so it gets the part that failed.
+    rest = text[position:].strip(" +-")
+    return rest if rest and rest not in parameters else text
