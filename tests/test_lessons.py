@@ -44,6 +44,7 @@ def test_a_lesson_is_listed_and_answers_each_exercise(script):
     exercises = text.split("# **Exercise ")[1:]
     assert len(exercises) >= 3
     assert all('[markdown] tags=["answer"]' in part and '%% tags=["answer"]' in part for part in exercises)
+    assert all(f'print("\\nExercise {k}: ' in part for k, part in enumerate(exercises, start=1))
     assert set(re.findall(r"(?:from|import) (cvxdesign[\w.]*)", text)) <= {"cvxdesign", "cvxdesign.plot"}
 
 
@@ -137,6 +138,9 @@ def test_own_constraint(lesson):
     assert np.diff(got.efficiencies, 2).max() < 1e-6
     assert got.judged.status == "feasible"
     assert got.own_bound == pytest.approx(1, abs=1e-4)
+    assert got.whole.dtype.kind == "i" and got.whole.sum() == 100
+    assert np.linalg.norm(np.diff(got.whole)) <= 12
+    assert 0.99 < got.kept <= 1
     assert (got.rested + got.rested**2 / 20).sum() == pytest.approx(190, abs=1e-2)
     assert not got.rough_enough.is_dcp()
     one, other, average = (

@@ -64,7 +64,7 @@ Sigma = model.covariance_matrix()
 covariance_of_means = np.diag(1 / uniform) + Sigma
 by_hand = A.T @ np.linalg.solve(covariance_of_means, A)
 
-print(by_hand)
+print("The information matrix, by hand:", by_hand, sep="\n")
 print("The package agrees:", np.allclose(by_hand, model.information(uniform)))
 
 # %% [markdown]
@@ -137,6 +137,7 @@ for name, value in efficiency.items():
 # an occasion's mean cannot fall below $\Sigma_{jj}$. A time gets used up, and items move on to others.
 
 # %% tags=["answer"]
+print("\nExercise 1: without random effects")
 fixed = cd.Problem(cd.Model(curve, times=7), items=100).solve()
 print("Optimum without random effects:", fixed.counts)
 
@@ -148,6 +149,7 @@ print("Optimum without random effects:", fixed.counts)
 # you give, $M$ stays below $A^\top \Sigma^{-1} A$.
 
 # %% tags=["answer"]
+print("\nExercise 2: twice the subjects or twice the items")
 twice = cd.Problem(model, items=200).solve()
 gain = np.exp((twice.value - best.value) / 3)
 ceiling = np.exp((np.linalg.slogdet(A.T @ np.linalg.solve(Sigma, A))[1] - best.value) / 3)
@@ -163,6 +165,7 @@ print(f"Twice the items are worth {gain:.2f} times the subjects; endless items, 
 # baseline covariate.
 
 # %% tags=["answer"]
+print("\nExercise 3: items at time 0, in the counts at times 0 and 1")
 baseline = {}
 for rho in (0, 0.8):
     baseline[rho] = cd.Problem(cd.Model(cd.Ratio(), 2, cd.AR1(0.5, rho)), items=100).solve().counts

@@ -43,7 +43,7 @@ trial = np.array([40.0, 30, 0, 0, 10, 0, 20])  # the error variance is 1, so D =
 
 root = np.diag(np.sqrt(trial))
 lemma = A.T @ root @ np.linalg.solve(np.eye(7) + root @ Sigma @ root, root @ A)
-print(lemma)
+print("The information matrix, by Lemma 1:", lemma, sep="\n")
 
 # %% [markdown]
 # ## Step 1: remove the square roots
@@ -151,6 +151,7 @@ print(f"Efficiency of our design:  {problem.efficiency(counts):.8f}")
 # $T$ below $M$. It must also be concave. The LMI does not change.
 
 # %% tags=["answer"]
+print("\nExercise 1: the A-optimal design")
 a_counts, _, _ = solve_by_hand(model, 100, score=lambda T: -cp.tr_inv(T))
 a_problem = cd.Problem(model, items=100, criterion="A")
 print("By hand:  ", a_counts)
@@ -165,6 +166,7 @@ print("cvxdesign:", a_problem.solve().counts)
 # from order $3 + 7$ to order $3 + 1$.
 
 # %% tags=["answer"]
+print("\nExercise 2: a singular covariance")
 singular = model.replace(rho=1)
 singular_counts, _, _ = solve_by_hand(singular, 100)
 print("Rank of Sigma:", np.linalg.matrix_rank(singular.covariance_matrix()))
@@ -184,6 +186,7 @@ print("cvxdesign:", cd.Problem(singular, items=100).solve().counts)
 # As $\log \det$ is concave and increasing, the D-criterion is concave. That is the paper's Lemma 2.
 
 # %% tags=["answer"]
+print("\nExercise 3: the information is concave")
 other = trial[::-1]
 surplus = model.information((trial + other) / 2) - (model.information(trial) + model.information(other)) / 2
 print("Eigenvalues of the surplus:", np.linalg.eigvalsh(surplus))

@@ -146,6 +146,7 @@ print("Counts:                 ", best.counts)
 # little smaller.
 
 # %% tags=["answer"]
+print("\nExercise 1: the gain from one more item")
 gain = cd.Problem(model, items=101).solve().value - best.value
 print(f"Predicted {limit:.6f}, found {gain:.6f}")
 
@@ -158,6 +159,7 @@ print(f"Predicted {limit:.6f}, found {gain:.6f}")
 # have become small" is not.
 
 # %% tags=["answer"]
+print("\nExercise 2: the multiplicative algorithm")
 counts, steps = uniform, 0
 while bound(counts) < 0.999:
     counts = counts * sensitivity(counts)
@@ -175,6 +177,7 @@ print(f"{steps} steps: bound {bound(counts):.5f}, true efficiency {problem.effic
 # This is the equivalence of Kiefer and Wolfowitz, which gave the theorem its name.
 
 # %% tags=["answer"]
+print("\nExercise 3: D and G without random effects")
 fixed = cd.Model(model.curve, times=7)
 d_optimal, g_optimal = (cd.Problem(fixed, 100, criterion).solve() for criterion in ("D", "G"))
 print("D-optimal:", d_optimal.counts, f"limit {d_optimal.certificate.limit[0]:.4f}")

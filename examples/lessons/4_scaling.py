@@ -179,6 +179,9 @@ figure.legend(loc="outside upper center", ncols=3, frameon=False)
 
 
 # %% tags=["answer"]
+print("\nExercise 1: one change at a time")
+
+
 def shares_only(model):
     F, P, _ = unscaled(model)
     return F, P, ITEMS
@@ -202,6 +205,7 @@ partial = {form.__name__: try_sample(form) for form in (shares_only, orthonormal
 # on the slope, which is off by about $\delta$. Newton's method doubles the correct digits with each step.
 
 # %% tags=["answer"]
+print("\nExercise 2: what polishing adds to the proof")
 hardest = cd.Problem(models[conditions.argmax()], ITEMS)
 rough, polished = hardest.solve(method="lmi", polish=False), hardest.solve(method="lmi")
 for name, result in (("solver alone", rough), (f"{polished.steps} Newton steps", polished)):
@@ -217,6 +221,7 @@ for name, result in (("solver alone", rough), (f"{polished.steps} Newton steps",
 # $\operatorname{tr}(C_{11} T^{-1} C_{11}^\top)$ in the new $T$, which is the old sum of variances.
 
 # %% tags=["answer"]
+print("\nExercise 3: how designs depend on the parameters' scale")
 moved = {}
 for criterion in ("D", "A"):
     low, high = (cd.Problem(family[plateau], ITEMS, criterion).solve().counts for plateau in (1, 100))

@@ -162,6 +162,9 @@ print("Best with all visits:  ", all_visits.counts, f"is {kept:.1%} as efficient
 
 
 # %% tags=["answer"]
+print("\nExercise 1: efficient rounding")
+
+
 def efficient_rounding(weights, items):
     used = weights > 1e-9
     w = weights[used]
@@ -188,6 +191,7 @@ print(f"Problem.round:      {improved}, efficiency {problem.efficiency(improved)
 # a job each look small, though one of them may be needed once the other has gone.
 
 # %% tags=["answer"]
+print("\nExercise 2: the best four visits")
 largest = np.argsort(cd.Problem(model, 100).solve().counts)[-4:]
 only_those = cd.Bounds(upper=[100 * (j in largest) for j in range(7)])
 guessed = cd.Problem(model, 100, constraints=[only_those]).solve_exact()
@@ -203,6 +207,7 @@ print(f"Best four:    {proven.counts}, log det {proven.value:.4f}")
 # Both. They compare the same design with different rivals, and each certificate says which.
 
 # %% tags=["answer"]
+print("\nExercise 3: two claims about one design")
 judged = problem.certify(plan.counts)
 for result in (plan, judged):
     proof = result.certificate

@@ -113,6 +113,7 @@ for rate, efficiency, weight in zip(rates, proof.efficiencies, proof.least_favou
 # optimal: no design's worst case can beat the best average under any prior.
 
 # %% tags=["answer"]
+print("\nExercise 1: the least favourable prior")
 pessimist = cd.Problem(cd.Bayesian(models, proof.least_favourable), items=60).solve()
 print("Bayesian:", pessimist.counts)
 print("Maximin: ", maximin.counts)
@@ -126,6 +127,7 @@ print("Maximin: ", maximin.counts)
 # maximin design on a finer grid, and add the worst value to the list until nothing changes.
 
 # %% tags=["answer"]
+print("\nExercise 2: only the ends of the range")
 ends = cd.Problem(cd.Maximin.from_grid(model, {"rate": [0.1, 2]}), items=60).solve()
 between = min(truth.efficiency(ends) for truth in truths)
 print(f"Worst at the ends: {ends.value:.3f}; worst on our 15 rates: {between:.3f}")
@@ -140,6 +142,7 @@ print(f"Worst at the ends: {ends.value:.3f}; worst on our 15 rates: {between:.3f
 # covariance.
 
 # %% tags=["answer"]
+print("\nExercise 3: a prior on the plateau")
 unsure = cd.Problem(cd.Bayesian.from_prior(model, {"plateau": cd.Uniform(0.2, 5)}), items=60).solve()
 print("With the prior:", unsure.counts)
 print("Local:         ", local.counts)

@@ -115,6 +115,26 @@ print(f"Against smooth designs: at least {own_bound:.4f}")
 # %% [markdown]
 # This bound trusts the solver on the small problem, to its tolerance. The package's own bounds do not.
 #
+# ## Whole numbers
+#
+# A study needs whole items. `solve_exact` does not know your constraint, and neither do the exchanges with
+# which `round` improves a design: both would head for the free optimum. With `exchange=False`, `round` only
+# rounds, and stays near your counts. Even that can cross your limit, so check the constraint again. If it is
+# broken, solve with a slightly tighter limit.
+
+# %%
+for tighter in np.arange(12, 0, -0.25):
+    whole = problem.round(solve_with(roughness(conic.counts) <= tighter), exchange=False).counts
+    print(f"Rounded from a limit of {tighter:5.2f}: {whole}, roughness {roughness(whole).value:.2f}")
+    if roughness(whole).value <= 12:
+        break
+kept = problem.efficiency(whole) / problem.efficiency(smooth)
+print(f"The whole numbers keep {kept:.2%} of the smooth design's efficiency.")
+
+# %% [markdown]
+# This need not be the best smooth design in whole numbers. But none can beat the fractional one, so the last
+# line shows how little there is left to gain.
+#
 # ## Exercises
 #
 # **Exercise 1.** Subjects tire, so a session of $n_j$ items takes $n_j + n_j^2 / 20$ minutes. Find the best
@@ -125,6 +145,7 @@ print(f"Against smooth designs: at least {own_bound:.4f}")
 # square the shares, which are below 1, and not the counts.
 
 # %% tags=["answer"]
+print("\nExercise 1: a limit of 190 minutes")
 minutes = cp.sum(conic.counts) + 100**2 / 20 * cp.sum_squares(conic.counts / 100)
 rested = solve_with(minutes <= 190)
 print(f"{rested}: {minutes.value:.1f} minutes, efficiency {problem.efficiency(rested):.4f}")
@@ -137,6 +158,7 @@ print(f"{rested}: {minutes.value:.1f} minutes, efficiency {problem.efficiency(re
 # items, or at least ten" fails in the same way, which is why `MinPerVisit` needs `solve_exact`.
 
 # %% tags=["answer"]
+print("\nExercise 2: a roughness of at least 50")
 rough_enough = roughness(conic.counts) >= 50
 print("CVXPY accepts it:", rough_enough.is_dcp())
 one, other = np.array([50, 0, 25, 0, 25, 0, 0]), np.array([0, 40, 0, 30, 0, 30, 0])
@@ -153,6 +175,7 @@ for name, counts in (("one", one), ("other", other), ("average", (one + other) /
 # constraint. With seven parameters, 90% efficiency means a value within $7 \log 0.9$ of the optimum.
 
 # %% tags=["answer"]
+print("\nExercise 3: 90% efficiency for unrelated means")
 doubt = cd.Problem(cd.Model(cd.Unstructured(), 7, model.covariance), items=100)
 second = doubt.to_cvxpy()
 floor = doubt.solve().value + 7 * np.log(0.9)
