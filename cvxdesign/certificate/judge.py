@@ -52,11 +52,11 @@ def efficiency_bound(program: Program, gap: Array, blur: Array | float = 0.0) ->
     changes a design's efficiency in proportion to its distance from the optimum.
     """
     tilt, gap = TILT * (program.noise + blur), np.maximum(gap, 0)
-    return np.exp(-gap - tilt * np.sqrt(gap) - tilt**2)
+    return np.exp(-gap - tilt * np.sqrt(np.expm1(gap)) - tilt**2)
 
 
 def bound_needed(claim: float, tilt: float) -> float:
-    """The inverse: what must hold for the rounded matrices, for `claim` to hold for the model."""
+    """What must hold for the rounded matrices, for `claim` to hold for the model; the inverse near 1."""
     if claim == 0 or tilt <= 0:
         return claim
     room = -math.log(claim) - tilt * tilt

@@ -11,6 +11,7 @@ from .. import linalg
 from ..certificate import rational
 from ..certificate.judge import TILT, bound_needed, tolerance
 from ..certificate.loss import Loss, loss
+from ..certificate.whole import with_largest_nugget
 from ..errors import DesignError, VerificationError
 from ..outcome import WHOLE, Certificate
 from ..problem import Problem
@@ -63,6 +64,8 @@ def check(data: Any) -> Problem:
     schema.check(data)
     problem, program = _stated_problem(data)
     with linalg.quiet():
+        if "tree" in data["proof"]:  # as in the search, whose margins for rounding are smaller for it
+            program = with_largest_nugget(program)
         found = loss(program, np.array([data["counts"]], dtype=float))
     # Where rounding the model's matrices matters, the stored ones must prove more than the claim.
     tilt = TILT * float(program.noise[0] + found.blur[0]) / 2 - 1e-9

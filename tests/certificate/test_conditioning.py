@@ -68,6 +68,12 @@ def test_a_derivative_that_is_only_roughly_known_is_not_certified():
     assert result.certificate.efficiency_bound <= true
 
 
+def test_a_whole_number_proof_with_many_items_verifies(tmp_path):
+    plan = cd.Problem(cd.Model(cd.Line(), 5, cd.AR1(1e4, 0.5)), 10**6).solve_exact()
+    plan.save(tmp_path / "plan.json")
+    assert cd.verify(tmp_path / "plan.json") >= 1 - 1e-9
+
+
 @pytest.mark.parametrize("degree", [2, 3])
 def test_what_is_saved_can_be_opened(degree, tmp_path):
     model = cd.Model(cd.Polynomial(degree), range(2000, 2006), cd.RandomCoefficients(np.eye(degree + 1)))
