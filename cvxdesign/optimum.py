@@ -12,6 +12,8 @@ from .region import Region
 from .solvers.newton import Iterate, minimise
 from .solvers.objectives import objective_of
 
+_FEW = 32
+
 
 def optimise(program: Program, region: Region, near: Array | None = None) -> Verdict:
     """Certified optima. `near` are designs that are close to them already."""
@@ -21,6 +23,10 @@ def optimise(program: Program, region: Region, near: Array | None = None) -> Ver
     if near is not None:
         gap = 1e-5 if program.smooth else 1e-3
         start = near + gap * (start - near)
+    elif program.smooth and count == 1 and program.width.size >= 8 * _FEW:
+        gap = 1e-3  # the optimum for a few of many models is cheap, and saves half of the steps
+        start = minimise(objective_of(program.sample(_FEW)), region, start, 1.0, gap).counts
+        start += gap * (region.centre() - start)
     point = minimise(objective_of(program), region, start, gap, 2e-11 if program.smooth else 1e-9)
     verdict = _cleaned(program, region, point, 10.0)
     # Where that fell short, a small count was not zero after all, or the others must move a little.

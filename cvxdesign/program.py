@@ -80,6 +80,14 @@ class Program(NamedTuple):
             noise=np.repeat(self.noise, self.width.shape[1]),
         )
 
+    def sample(self, count: int) -> Program:
+        """A single Bayesian problem on `count` of its scenarios, drawn by their weights with a fixed seed."""
+        chosen = np.random.default_rng(0).choice(
+            self.width.size, count, p=self.weights[0] / self.weights.sum()
+        )
+        few = stacks.apply(lambda array: array[:, chosen] if array.ndim > 1 else array, self)
+        return few._replace(weights=np.full((1, count), 1 / count))
+
     def cost(self) -> int:
         """About how many numbers one design's derivatives take."""
         _, scenarios, blocks, times, rank = self.blocks.factor.shape

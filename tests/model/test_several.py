@@ -63,6 +63,18 @@ def test_a_contrast_between_arms_can_be_written_in_three_ways():
     assert values == pytest.approx([values[0]] * 3, rel=1e-9)
 
 
+@pytest.mark.parametrize("criterion", ["D", "A"])
+def test_a_thousand_models_are_certified(criterion):
+    prior = cd.Bayesian.from_prior(MODEL, {"rate": cd.Uniform(0.2, 3), "rho": cd.Uniform(0, 1)}, nodes=32)
+    result = cd.Problem(prior, 50, criterion).solve()
+    matrices = np.array(result.information)
+    each = (
+        np.linalg.slogdet(matrices)[1] if criterion == "D" else np.einsum("kii->k", np.linalg.inv(matrices))
+    )
+    assert result.certificate.efficiency_bound >= 1 - 1e-9
+    assert result.value == pytest.approx(prior.weights @ each, rel=1e-10)
+
+
 def test_a_model_without_weight_does_not_count():
     flat = MODEL.replace(plateau=0)
     both, one = (cd.Problem(m, 50).solve("newton") for m in (cd.Bayesian([MODEL, flat], [1, 0]), MODEL))
