@@ -20,7 +20,7 @@ rows = []
 for name, covariance, variance in (
     ("AR(1)", cd.AR1, 0.5),
     ("CS", cd.CompoundSymmetry, 0.5),
-    ("none", cd.AR1, 0),
+    ("none", cd.CompoundSymmetry, 0),
 ):
     sizes = (7, 30, 100, 300, 1000, 5000) if name == "AR(1)" else (300, 1000, 5000)
     for times in (7,) if quick else sizes:
