@@ -88,14 +88,15 @@ def against_statsmodels(sizes: list[int]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--largest", type=int, default=1_000_000, help="the most rows, at least 10,000")
-    largest = max(parser.parse_args().largest, 10_000)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that the script runs")
+    quick = parser.parse_args().quick
+    largest = 10_000 if quick else 1_000_000
     warnings.simplefilter("ignore")
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
         ours(pilot(100))  # loads the optimiser
         growth([largest // 100, largest // 10, largest], Path(folder))
         print()
-        against_statsmodels([2_000, max(largest // 50, 4_000)])
+        against_statsmodels([500] if quick else [2_000, 20_000])
 
 
 if __name__ == "__main__":
