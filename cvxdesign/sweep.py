@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import collections
-import contextlib
-import gc
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -16,6 +14,7 @@ from . import linalg, stacks
 from .certificate.judge import ROUGH_TOLERANCE, Verdict
 from .checks import show
 from .errors import DesignError, InputError, SolverError
+from .memory import no_collection
 from .model.model import Scenario
 from .model.several import scenarios_of
 from .optimum import optimise, with_references
@@ -44,10 +43,10 @@ def solve_many(problems: Iterable[Problem], executor: Executor | None = None) ->
     if not isinstance(problems, Iterable):
         raise InputError(f"problems={show(problems)} is not a list. Give a list of Problem objects.")
     check_executor(executor)
-    with _no_collection():
+    with no_collection():
         listed = list(problems)
     found: list[Any] = [None] * len(listed)
-    with progress("Solving", "problems", len(listed)) as bar, linalg.quiet(), _no_collection():
+    with progress("Solving", "problems", len(listed)) as bar, linalg.quiet(), no_collection():
         jobs = (job for chunk in _chunks(listed, found) for job in _prepared(listed, chunk, found))
         for chunk, (program, region), (weights, verdict, references) in in_order(_solve, jobs, executor):
             evidence = Evidence(program._replace(weights=weights), region, verdict, references)
@@ -60,18 +59,6 @@ def solve_many(problems: Iterable[Problem], executor: Executor | None = None) ->
                 found[chunk[place]] = _alone(members[place], interior_method(program))
             bar.update(len(chunk))
     return found
-
-
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Pause the garbage collector, which would walk over all problems and results again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def check_executor(executor: Any) -> None:

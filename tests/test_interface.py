@@ -9,7 +9,7 @@ import cvxdesign as cd
 
 PACKAGE = Path(cd.__file__).parent
 LAYERS = [
-    "errors version checks value linalg stacks display progress",
+    "errors version checks value linalg memory stacks display progress",
     "model",
     "criteria constraints",
     "program region feasibility",

@@ -14,6 +14,7 @@ from ..checks import Array, show
 from ..errors import InputError
 from ..files.cells import DATE_ORDERS, MISSING, Column, fold, is_date, numbered
 from ..files.tables import LacksColumn, Table, check_size, read_table
+from ..memory import no_collection
 
 _TIME_WORDS = {"", "t", "time", "hour", "day", "week", "month", "year", "age", "visit", "wave", "occasion"}
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "median", "summe", "gesamt"}
@@ -124,6 +125,7 @@ class Layout:
         return fitting[0] if len(fitting) == 1 else []
 
 
+@no_collection()
 def read_pilot(
     data: Any,
     layout: Layout,

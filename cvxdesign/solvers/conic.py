@@ -54,7 +54,13 @@ def formulate(program: Program, region: Region, method: str) -> ConicProgram:
             f"the limit is {MAX_MEMORY / 1e9:.0f} GB. Use method={interior_method(program)!r}, "
             "which gives the same certificate."
         )
-    import cvxpy as cp
+    try:
+        import cvxpy as cp
+    except ImportError as error:
+        raise SolverError(
+            f"method={method!r} needs CVXPY, which cannot be imported ({error}). "
+            f"Install it, or use method={interior_method(program)!r}."
+        ) from error
 
     lower, upper, _, rows, _, limits, _, equal, *_ = (part[0] for part in region)
     centre = region.centre()[0]

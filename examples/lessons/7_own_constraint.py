@@ -34,7 +34,7 @@ def solve_with(*own):
 
 
 # %% [markdown]
-# Begin with a case whose answer you can check. At most 40 items in the first two sessions is a linear
+# Begin with a case whose answer you can check. At most 40 items in the first two tests is a linear
 # constraint, which the package also knows.
 
 # %%
@@ -48,8 +48,8 @@ print("Built in:", built_in.counts)
 # %% [markdown]
 # ## A constraint that is not linear
 #
-# Sessions of very different lengths are hard to timetable, and may change how subjects behave. Let us limit
-# the *roughness* of the design, the size of its changes from one session to the next:
+# Tests of very different lengths are hard to timetable, and may change how subjects behave. Let us limit
+# the *roughness* of the design, the size of its changes from one test to the next:
 #
 # $$\sqrt{\sum_j (n_{j+1} - n_j)^2} \le 12.$$
 #
@@ -137,7 +137,7 @@ print(f"The whole numbers keep {kept:.2%} of the smooth design's efficiency.")
 #
 # ## Exercises
 #
-# **Exercise 1.** Subjects tire, so a session of $n_j$ items takes $n_j + n_j^2 / 20$ minutes. Find the best
+# **Exercise 1.** Subjects tire, so a test of $n_j$ items takes $n_j + n_j^2 / 20$ minutes. Find the best
 # design that takes at most 190 minutes in all.
 
 # %% [markdown] tags=["answer"]

@@ -1,3 +1,5 @@
+import sys
+
 import cases
 import cvxpy as cp
 import numpy as np
@@ -45,6 +47,12 @@ def test_users_can_add_constraints_in_cvxpy(method, criterion):
     bounded = cases.example(criterion=criterion, constraints=cd.Bounds(upper=[12, *[None] * 6]))
     assert program.value == pytest.approx(bounded.solve().value, rel=1e-5)
     assert bounded.certify(program.counts.value).certificate.efficiency_bound > 1 - 1e-3
+
+
+def test_without_cvxpy_the_error_names_a_method_that_works(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    with pytest.raises(cd.SolverError, match=r"needs CVXPY.*method='newton'"):
+        cases.example().solve()
 
 
 def test_auto_leaves_the_lmi_where_it_stops_being_quick():
