@@ -50,11 +50,10 @@ def design(result: Result, ax: Any = None) -> Any:
     gaps = np.minimum(np.diff(times, prepend=-np.inf), np.diff(times, append=np.inf))
     width = np.minimum(0.7 * gaps, max(0.6 * min(gaps.min(), span / 5), span / 60))
     bars = ax.bar(times, counts, width=width, color="#9ecae1", edgecolor="#3182bd", linewidth=0.6)
-    labels, last = [], -np.inf
-    for time, count in zip(times, counts, strict=True):
-        room = count > 0 and time - last > span / 20 and np.count_nonzero(counts) <= 20
-        labels.append((f"{count:.3g}" if count < 100 else f"{count:.0f}") if room else "")
-        last = time if room else last
+    labels = [""] * len(times)
+    for j in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
+        if not any(labels[k] for k in np.flatnonzero(np.abs(times - times[j]) < span / 20)):
+            labels[j] = f"{counts[j]:.3g}" if counts[j] < 100 else f"{counts[j]:.0f}"
     ax.bar_label(bars, labels)
     ax.yaxis.get_major_locator().set_params(integer=True)
     ax.set_ylabel("items per subject")
