@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 
 from .checks import Array
 
+EPS = float(np.finfo(float).eps)
+
 
 def gram(rows: Array) -> Array:
     """rows·rows'. For stacks of small matrices a copy of the transpose makes the product faster."""

@@ -12,7 +12,7 @@ from .certificate.judge import Verdict, efficiency_bound, tolerance
 from .checks import Array
 from .exact.search import Tree
 from .program import Program
-from .region import Region
+from .region import ROUNDING, Region
 from .value import same
 
 APPROXIMATE, WHOLE = "approximate optimum", "whole-number optimum"
@@ -99,7 +99,7 @@ def certificates(
         limit = mean + 0 * limit  # the right-hand side of Theorem 1
     optimal = verdict.gap < tolerances
     binding = optimal[:, None] & (
-        np.abs(prices) * (np.abs(region.limits) + 2.0**42 * region.slack) > 1e-6 * scale
+        np.abs(prices) * (np.abs(region.limits) + region.slack / ROUNDING) > 1e-6 * scale
     )
     pressed = (counts == region.upper) | ((counts == region.lower) & (counts > 0))
     pressed &= optimal[:, None] & (

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,7 +21,7 @@ from .criteria.names import as_criterion
 from .errors import InputError, NotEstimableError, SolverError
 from .exact import exchange as exchanges
 from .exact.rounding import allowed_rounding
-from .exact.search import Search
+from .exact.search import Search, deadline_after
 from .model.model import Scenario
 from .model.several import AnyModel, Several, scenarios_of
 from .optimum import optimise, with_references
@@ -112,8 +111,7 @@ class Problem(Value):
         After `time_limit` seconds (None for no limit), or on Ctrl-C, it returns the best design so
         far as `"feasible"`, with the bound that has been proven.
         """
-        seconds = math.inf if time_limit in (None, math.inf) else checks.number("time_limit", time_limit, 0)
-        deadline = time.monotonic() + seconds
+        deadline = deadline_after(time_limit)
         with linalg.quiet():
             region = self._region
             relaxation = self._optimum.counts[0]

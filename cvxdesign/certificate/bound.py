@@ -18,9 +18,10 @@ import numpy as np
 from .. import linalg
 from ..checks import Array
 from ..criteria.base import unit
+from ..linalg import EPS
 from ..program import Program
-from ..region import Region
-from .loss import EPS, Information, gross_information
+from ..region import ROUNDING, Region
+from .loss import Information, gross_information
 
 
 class Witness(NamedTuple):
@@ -92,7 +93,7 @@ def floor_from(program: Program, line: Majorant, region: Region, multipliers: Ar
     ceiling = (
         line.constant + (multipliers * region.limits + paid * region.slack).sum(axis=1) + terms.sum(axis=1)
     )
-    sums = np.abs(terms).sum(axis=1) + (paid * region.slack).sum(axis=1) * 2.0**42
+    sums = np.abs(terms).sum(axis=1) + (paid * region.slack).sum(axis=1) / ROUNDING
     gross = gross_information(program, program.blocks.worth(region.reach[:, None, None]))
     products = 16 * EPS * np.sqrt((gross * line.size).sum(axis=1))
     ceiling = ceiling + 16 * EPS * sums + products * (np.sqrt(np.maximum(ceiling, 1)) + products)

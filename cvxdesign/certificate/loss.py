@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import linalg
 from ..checks import Array
+from ..linalg import EPS
 from ..model.basis import orthonormalise
 from ..model.blocks import Residuals, residuals
 from ..program import Program, Stated
 
-EPS = float(np.finfo(float).eps)
 #: A target is estimable only if less than this share of it lies outside the range of M.
 _ESTIMABLE = 1e-10
 #: The margin for a singular M, which covers the part of a target that may lie outside its range.

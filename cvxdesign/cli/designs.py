@@ -11,6 +11,7 @@ from .. import checks, plot, precision
 from ..criteria.trace import COptimal
 from ..display import Table
 from ..errors import DesignError, InputError
+from ..exact.search import INTERRUPT
 from ..files import contrasts
 from ..files.loading import load
 from ..files.study import read_study
@@ -212,5 +213,5 @@ def _deliver(result: Result, options: argparse.Namespace, **more: float) -> None
 
 def _stop_if_interrupted(result: Result) -> None:
     """The search takes Ctrl-C as a request for its best design so far. A calling script must still see it."""
-    if result.stopped == "an interrupt":
+    if result.stopped == INTERRUPT:
         raise KeyboardInterrupt

@@ -18,7 +18,7 @@ from ..certificate.bound import Bound, witness
 from ..certificate.judge import better, tolerance
 from ..certificate.loss import information, loss
 from ..certificate.whole import relaxed, whole_bound
-from ..checks import Array
+from ..checks import Array, number
 from ..program import Program
 from ..progress import progress
 from ..region import Region
@@ -29,6 +29,14 @@ from .lattice import symmetry_classes, tighten
 
 #: The search stops, as at its time limit, once the tree takes this many bytes.
 MAX_TREE_BYTES = 1e9
+#: What can end a search early, as `stopped` and saved results spell it.
+INTERRUPT, TIME_LIMIT, MEMORY_LIMIT = "an interrupt", "the time limit", "the memory limit"
+
+
+def deadline_after(time_limit: float | None) -> float:
+    """The clock's reading at which a user's time limit runs out."""
+    seconds = math.inf if time_limit in (None, math.inf) else number("time_limit", time_limit, 0)
+    return time.monotonic() + seconds
 
 
 class Split(NamedTuple):
@@ -107,7 +115,7 @@ class Search:
                 self._evaluate(region.lower.copy(), region.reach.copy(), self.relaxation[None])
                 while self.open and self.open[0][0] < self.cutoff:
                     if time.monotonic() >= deadline or len(self.nodes) > most:
-                        self.stopped = "the memory limit" if len(self.nodes) > most else "the time limit"
+                        self.stopped = MEMORY_LIMIT if len(self.nodes) > most else TIME_LIMIT
                         break
                     bar.set_postfix_str(f"gap {-math.expm1(self.open[0][0] - self.value):.1e}", refresh=False)
                     before = len(self.nodes)
@@ -116,7 +124,7 @@ class Search:
                     if len(self.nodes) > 8 * width and self.exploring.due():
                         self.exploring.record(self._explore())
         except KeyboardInterrupt:
-            self.stopped = "an interrupt"
+            self.stopped = INTERRUPT
 
     def offer(self, designs: Array) -> bool:
         """Keep the best of these designs, if it is allowed and beats the one so far."""

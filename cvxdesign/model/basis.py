@@ -16,10 +16,10 @@ import numpy as np
 
 from .. import linalg
 from ..checks import Array
+from ..linalg import EPS
 from .blocks import Blocks
 from .model import Scenario, reduce
 
-_EPS = float(np.finfo(float).eps)
 _WIDE = decimal.Context(prec=200)
 _decimals: Any = np.frompyfunc(Decimal, 1, 1)
 #: Above this condition number, floats do not orthonormalise well enough.
@@ -84,7 +84,7 @@ class Basis:
         #: A column that keeps less than this share of its length, apart from the others, is dependent.
         self.tolerance = np.clip(1e3 * accuracy, 1e-150, 1e-6)
         self.transform, self.log_det, condition = self._in_floats(blocks)
-        self.noise = np.maximum(accuracy, _EPS) * condition  # the relative error of the regressors
+        self.noise = np.maximum(accuracy, EPS) * condition  # the relative error of the regressors
         hard = np.flatnonzero(~(condition < _FLOAT_CONDITION))
         if hard.size:
             regressors = regressors.copy()
@@ -142,7 +142,7 @@ class Basis:
         regressors[: len(working), :, :rank] = working
         self.transform[index] = np.diag(np.arange(regressors.shape[-1]) < rank)
         self.log_det[index] = found.log_det
-        self.noise[index] = accuracy * found.condition if accuracy else _EPS
+        self.noise[index] = accuracy * found.condition if accuracy else EPS
 
     def lost(self, index: int, targets: Array) -> Array:
         """Which targets (columns) no design at all can estimate under one scenario."""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .. import checks, linalg
 from ..checks import Array, number, show
 from ..errors import InputError
+from ..linalg import EPS
 from ..value import Value
 
 
@@ -310,5 +311,5 @@ def root(name: str, matrix: Array) -> Array:
             f"{name}={show(matrix)} is not positive semidefinite: as a correlation matrix it has the "
             f"eigenvalue {eigenvalues[0]:.3g}. Check the entries, or give them with more digits."
         )
-    eigenvalues[eigenvalues < 4 * np.finfo(float).eps * eigenvalues[-1]] = 0
+    eigenvalues[eigenvalues < 4 * EPS * eigenvalues[-1]] = 0
     return scale[:, None] * vectors * np.sqrt(eigenvalues)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from ..checks import Array, number, show
 from ..errors import InputError
+from ..linalg import EPS
 from ..value import Value
 
 MAX_DEGREE = 20
@@ -26,7 +27,7 @@ class MeanCurve(Value):
     #: Nominal values of the parameters. Empty for a linear curve that was given none.
     _values: tuple[float, ...] = ()
     #: The relative error of the Jacobian's entries.
-    _accuracy: float = float(np.finfo(float).eps)
+    _accuracy: float = EPS
 
     @property
     def _family(self) -> object:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import Array
+from ..linalg import EPS
 
-_EPS = float(np.finfo(float).eps)
 _ORDERS = 6
 
 
@@ -34,7 +34,7 @@ def differentiate(function: Callable[[list[Any]], Any], point: Sequence[float]) 
 
             slope, error = _derivative(along, at)
             columns.append(slope)
-            errors.append(max(_EPS, error / (np.abs(slope).max() or np.inf)))
+            errors.append(max(EPS, error / (np.abs(slope).max() or np.inf)))
     return np.stack(columns, axis=-1), np.array(errors)
 
 
@@ -69,7 +69,7 @@ def _extrapolate(along: Callable[[float], Array], at: float) -> tuple[Array, flo
         misses += len(previous) > 1
         for order, finer in enumerate(previous[:_ORDERS], start=1):
             row.append(finer + (finer - row[-1]) / (4.0**order - 1))
-            error = float(np.abs(row[-1] - finer).max()) + _EPS * largest * 2.0**order / step
+            error = float(np.abs(row[-1] - finer).max()) + EPS * largest * 2.0**order / step
             if error < least and not np.abs(row[-1] - best).max() > 1e3 * least:
                 best, least, misses = row[-1], error, 0
         previous, step = row, 2 * step

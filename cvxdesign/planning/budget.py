@@ -17,6 +17,7 @@ from ..criteria.base import Criterion
 from ..criteria.names import as_criterion
 from ..criteria.trace import COptimal
 from ..errors import DesignError, InfeasibleError, NotEstimableError, SolverError
+from ..exact.search import INTERRUPT, deadline_after
 from ..model.several import AnyModel, Bayesian, Maximin
 from ..model.targets import Target
 from ..precision import WaldTest
@@ -58,7 +59,7 @@ def plan_for_budget(
         time_limit: After about this many seconds (None for no limit), or on Ctrl-C, the best plan so far
             is returned as `"feasible"`, with the bound that has been proven.
     """
-    deadline = _deadline(time_limit)
+    deadline = deadline_after(time_limit)
     costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
     goal = MostPrecise(costs, checks.positive("total", total))
     criterion = as_criterion(criterion)
@@ -76,7 +77,7 @@ def plan_for_budget(
                 alone = Designs(scenario, criterion, costs, build([scenario], [criterion]))
                 own = PriceSearch(alone, goal, share).run()
                 best = _best(own, *wish)
-                if own.stopped == "an interrupt":
+                if own.stopped == INTERRUPT:
                     raise KeyboardInterrupt  # there is no plan for all the models yet
                 references.append(best.score)
                 doubt, stopped = max(doubt, best.score + best.margin - own.least), stopped or own.stopped
@@ -110,7 +111,7 @@ def plan_for_power(
     design serves `target` alone: use `constraints` to keep times that other questions need. For a
     Bayesian model, the search for the mean power is not exhaustive, and the plan's bound says so.
     """
-    deadline = _deadline(time_limit)
+    deadline = deadline_after(time_limit)
     costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
     test = WaldTest(model, target, effect, alpha)
     criterion = COptimal(target)
@@ -132,16 +133,11 @@ def plan_for_power(
     return Plan._of(design, subjects, bound, search.stopped, designs, goal, (test, power))
 
 
-def _deadline(time_limit: float | None) -> float:
-    seconds = math.inf if time_limit in (None, math.inf) else checks.number("time_limit", time_limit, 0)
-    return time.monotonic() + seconds
-
-
 def _best(search: PriceSearch, wish: str, remedy: str) -> Candidate:
     """The search's best plan, or the error that says why there is none."""
     if search.best is not None:
         return search.best
-    if search.stopped == "an interrupt":
+    if search.stopped == INTERRUPT:
         raise KeyboardInterrupt
     error = None if search.found else search.error
     why = f" With the most money per subject that was tried: {error}" if error else ""
@@ -167,7 +163,7 @@ def _as_given(search: PriceSearch, best: Candidate) -> Result:
 def _finished(search: PriceSearch, best: Candidate) -> tuple[Candidate, Result]:
     """The best plan's design, with a proof of its own if that can be had in time."""
     given = _as_given(search, best)
-    if not isinstance(search.designs.model, Maximin) and search.stopped != "an interrupt":
+    if not isinstance(search.designs.model, Maximin) and search.stopped != INTERRUPT:
         with contextlib.suppress(DesignError):
             result = given.problem.solve_exact(max(search.deadline - time.monotonic(), 0))
             found = candidate(search.goal, search.designs.program, result.counts)

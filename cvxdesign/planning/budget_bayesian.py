@@ -16,6 +16,7 @@ import numpy as np
 from ..certificate.loss import loss
 from ..checks import Array
 from ..errors import DesignError
+from ..exact.search import INTERRUPT
 from ..optimum import optimise
 from ..precision import WaldTest
 from .budget_goals import Cheapest
@@ -42,7 +43,7 @@ def mean_power_search(designs: Designs, test: WaldTest, power: float, deadline: 
             needed = math.log(test.needed(variances, power))
             found.append(each._replace(score=float(rounded.score(each.price, needed)), study_loss=needed))
         best = min(found, default=None)
-        if best is None or best == before or stopped == "an interrupt":
+        if best is None or best == before or stopped == INTERRUPT:
             break
         variances = test.variances(np.array(best.counts))
         shifts = abs(test.effect) * np.sqrt(math.exp(best.study_loss) / variances)

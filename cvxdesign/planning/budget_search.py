@@ -17,6 +17,7 @@ from ..certificate.judge import tolerance
 from ..certificate.loss import loss
 from ..checks import Array
 from ..errors import DesignError, InfeasibleError, NotEstimableError, SolverError
+from ..exact.search import INTERRUPT, TIME_LIMIT
 from ..program import Program
 from ..progress import progress
 from .budget_goals import Goal
@@ -80,9 +81,9 @@ class PriceSearch:
                         bar.update()
                         grace = 0 if self.best else 1  # a second more, to return something
                         if time.monotonic() >= self.deadline + grace and len(self.low):
-                            self.stopped = self.stopped or "the time limit"
+                            self.stopped = self.stopped or TIME_LIMIT
         except KeyboardInterrupt:
-            self.stopped = "an interrupt"
+            self.stopped = INTERRUPT
         return self
 
     def _hopeless(self) -> bool:
@@ -159,7 +160,7 @@ class PriceSearch:
             if found.score < math.inf and (self.best is None or found < self.best):
                 self.best, self._cutoff = found, found.score - 0.75 * found.tolerance
             self.floor[within] = np.fmax(self.floor[within], attempt.proven(price - self.high[within]))
-            if attempt.stopped == "an interrupt":
+            if attempt.stopped == INTERRUPT:
                 self.stopped = attempt.stopped
             if self.stopped or not attempt.stopped:
                 return min(found.price, price)

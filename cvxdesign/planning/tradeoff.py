@@ -12,6 +12,7 @@ import numpy as np
 from ..certificate.loss import loss
 from ..checks import Array
 from ..errors import DesignError
+from ..exact.search import INTERRUPT
 from ..model.several import Bayesian
 from ..precision import WaldTest
 from .budget_bayesian import mean_power_search
@@ -73,7 +74,7 @@ def costs_of_power(designs: Designs, goal: Goal, counts: Array, test: WaldTest, 
             search = mean_power_search(narrowed, test, power, now + 4 * _SECONDS)  # it has several rounds
         else:
             search = PriceSearch(narrowed, dataclasses.replace(goal, costs=fixed), now + _SECONDS).run()
-        if search.stopped == "an interrupt":
+        if search.stopped == INTERRUPT:
             raise KeyboardInterrupt
         if search.best is not None:
             known.append(entry(np.array(search.best.counts)))
@@ -89,7 +90,7 @@ def _around(designs: Designs, goal: Goal, counts: Array, seconds: float) -> Arra
     for price in np.unique(np.clip(goal.allowance(np.maximum(prices, 1)), costs.cheapest, goal.ceiling)):
         with contextlib.suppress(DesignError):  # too little money for any design
             attempt = Attempt(designs, price).run(seconds)
-            if attempt.stopped == "an interrupt":
+            if attempt.stopped == INTERRUPT:
                 raise KeyboardInterrupt
             found.append(attempt.counts)
     stacked = np.array(found)
