@@ -70,11 +70,8 @@ def proven_gap(evidence: Evidence) -> Array:
         return gap
     # Each model's own optimum is known only to within its gap.
     own = evidence.references
-    return (
-        gap
-        + (own.gap + own.loss.margin).reshape(len(gap), -1).max(axis=1) * (1 + 1e-9)
-        + own.loss.margin.max()
-    )
+    gaps, margins = (array.reshape(len(gap), -1) for array in (own.gap, own.loss.margin))
+    return gap + (gaps + margins).max(axis=1) * (1 + 1e-9) + margins.max(axis=1)
 
 
 def certificates(

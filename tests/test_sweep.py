@@ -53,6 +53,15 @@ def test_bad_problems_give_their_errors_and_the_others_go_on():
     assert [round(result.value, 5) for result in found[::2]] == [0.6068] * len(bad)
 
 
+def test_a_badly_conditioned_maximin_problem_does_not_weaken_its_neighbour():
+    def maximin(variance):
+        model = cd.Model(cd.Exponential(0, 1, 1), 7, cd.RandomIntercept(variance))
+        return cd.Problem(cd.Maximin.from_grid(model, {"rate": [0.5, 2]}), 100)
+
+    good, extreme = cd.solve_many([maximin(1), maximin(1e12)])
+    assert (good.status, extreme.status) == ("optimal", "feasible")
+
+
 def test_chunks_are_bounded(monkeypatch):
     sizes, original = [], sweep._solve
     monkeypatch.setattr(sweep, "_CHUNK_ENTRIES", 49 * 10)
