@@ -34,9 +34,13 @@ class Draft:
     """The constraints of one problem while they are being collected. Only the rows reach past the visits."""
 
     def __init__(self, points: Points) -> None:
-        self.points, self.times, self.count = points, points.times, len(points.times)
-        count, self.none = self.count, np.zeros(points.size)
-        self.lower, self.upper = np.zeros(count), np.full(count, np.inf)
+        self.points = points
+        self.times = points.times
+        self.count = len(points.times)
+        count = self.count
+        self.none = np.zeros(points.size)
+        self.lower = np.zeros(count)
+        self.upper = np.full(count, np.inf)
         self.least = np.zeros(count)  # the smallest count above zero
         self.step = np.ones(count, dtype=np.int64)
         self.rows: list[Row] = []
@@ -131,7 +135,8 @@ class Bounds(Constraint):
         if min(low.min(), high.min()) < 0:
             raise InputError(f"Bounds has lower={show(lower)} and upper={show(upper)}. Give 0 or more items.")
         low.flags.writeable = False
-        self.lower, self.upper = _plain(low), _plain(high)
+        self.lower = _plain(low)
+        self.upper = _plain(high)
 
     @property
     def _words(self) -> str:  # type: ignore[override]
@@ -207,10 +212,14 @@ class LinearConstraint(Constraint):
                 raise InputError(f"{name}={show(side)} does not fit matrix. Give one number, or {len(rows)}.")
         if np.isinf(low).all() and np.isinf(high).all():
             raise InputError("LinearConstraint has no finite lower or upper. Give at least one.")
-        self.matrix, self.lower, self.upper = rows, _plain(low), _plain(high)
+        self.matrix = rows
+        self.lower = _plain(low)
+        self.upper = _plain(high)
 
     def _write(self, draft: Draft) -> None:
-        none, shape, matrix = draft.none, draft.points.shape, self.matrix
+        none = draft.none
+        shape = draft.points.shape
+        matrix = self.matrix
         if matrix.shape[1:] == (math.prod(shape),):
             matrix = matrix.reshape(-1, *shape)
         elif draft.points.kinds and matrix.ndim == 2 and matrix.shape[1] != draft.count:
@@ -246,11 +255,10 @@ class Budget(Constraint):
     visit_cost: float | Array
 
     def __init__(self, total: float, item_cost: ArrayLike = 1, visit_cost: ArrayLike = 0) -> None:
-        items, visits = (
-            checks.nonnegative("item_cost", item_cost, 0, 1, 2),
-            checks.nonnegative("visit_cost", visit_cost, 0, 1),
-        )
-        self.total, self.item_cost = checks.positive("total", total), _plain(items)
+        items = checks.nonnegative("item_cost", item_cost, 0, 1, 2)
+        visits = checks.nonnegative("visit_cost", visit_cost, 0, 1)
+        self.total = checks.positive("total", total)
+        self.item_cost = _plain(items)
         self.visit_cost = _plain(visits)
         self._convex = not visits.any()
 
@@ -289,7 +297,8 @@ class MinGap(Constraint):
 
     def _write(self, draft: Draft) -> None:
         """One row for each longest run of times that lie too close: at most one of them is a visit."""
-        t, place = draft.times, np.arange(draft.count)
+        t = draft.times
+        place = np.arange(draft.count)
         ends = np.searchsorted(t, t + self.time - _SAME_TIME * (self.time + np.abs(t)))
         firsts = np.flatnonzero((ends > place + 1) & (np.diff(ends, prepend=0) > 0))
         if len(firsts) > MAX_GAP_ROWS:

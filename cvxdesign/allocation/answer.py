@@ -82,12 +82,16 @@ def beyond_pool(
     error: float = 0.0,
 ) -> Beyond:
     """For an allocation with the loss `found`, where maximin measures against the losses `own`."""
-    question, program, outside = candidates.question, table.program, candidates.outside(table.pool)
-    charge, floors = 2 * BLURS * table.blur, np.empty(len(references))
+    question = candidates.question
+    program = table.program
+    outside = candidates.outside(table.pool)
+    charge = 2 * BLURS * table.blur
+    floors = np.empty(len(references))
     if whole and question.subjects is None:  # any shares are below some whole parts with about that many more
         charge += 2 * ((question.max_schedules or len(table.pool)) + 1) / (PARTS * question.shares.min())
     if own is not None:
-        program, in_shares = program._replace(weights=own.pooled[None]), question._replace(subjects=None)
+        program = program._replace(weights=own.pooled[None])
+        in_shares = question._replace(subjects=None)
         for k, each in enumerate(references):
             floors[k] = each.floor(in_shares, stacks.take(program.apart(), [k]), outside, error)
         charge += max(0, (own.pooled + own.margin - floors).max()) + 2 * own.margin.max()

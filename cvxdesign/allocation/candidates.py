@@ -27,7 +27,8 @@ class Limit:
     """When to stop, and why that happened."""
 
     def __init__(self, deadline: float, gap: float) -> None:
-        self.deadline, self.gap = deadline, gap
+        self.deadline = deadline
+        self.gap = gap
         self.stopped: str | None = None
 
     def note(self, stopped: str | None) -> None:
@@ -47,7 +48,9 @@ class Candidates:
     """The base of both kinds. A *pool* is some of them, as rows of designs."""
 
     def __init__(self, question: Question, reduction: Reduction) -> None:
-        self.question, self.reduction, self.region = question, reduction, question.schedules
+        self.question = question
+        self.reduction = reduction
+        self.region = question.schedules
 
     def under(self, reduction: Reduction) -> Candidates:
         """The same schedules for one of the scenarios, or with maximin's references."""

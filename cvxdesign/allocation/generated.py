@@ -62,7 +62,8 @@ class Generated(Candidates):
         """`program` is that of a common schedule, in the form that is to be searched."""
         size, width = directions.shape[-2:]
         columns = directions[0] if width <= size else linalg.triangle(directions[0].mT)
-        shares, blocks = self.reduction.block_shares(arm), program.blocks
+        shares = self.reduction.block_shares(arm)
+        blocks = program.blocks
         k, b, column = np.nonzero(shares[..., None] * np.any(columns[:, None], axis=2))
         memory.require(3 * len(k) * math.prod(blocks.shape[-2:]), "Generating schedules")
         regressors = np.einsum("bjp,bp->bj", blocks.regressors[0, k, b], columns[k, :, column])
@@ -90,7 +91,8 @@ class Generated(Candidates):
         self, directions: Array, tops: list[float], searches: tuple[Searched | None, ...] = ()
     ) -> Gains:
         """From each arm's proven ceiling, or NaN. No gain passes that of all items without correlations."""
-        blocks, sizes = self.reduction.base.blocks, linalg.squares(directions[0]).sum(axis=-1)
+        blocks = self.reduction.base.blocks
+        sizes = linalg.squares(directions[0]).sum(axis=-1)
         shares = np.array([self.reduction.block_shares(arm) for arm in range(len(tops))])
         worth = shares[..., None] * blocks.worth(self.region.reach)[0]
         terms = np.einsum("gkbj,kbj,k->g", worth, linalg.squares(blocks.regressors[0]), sizes)
@@ -104,7 +106,8 @@ class Generated(Candidates):
         search = new_search(program, self.region, start, relaxation, min(until, limit.deadline), gap)
         search.run()
         limit.note(search.stopped if search.stopped == INTERRUPT else None)
-        tree, usable = search.tree(), np.isfinite(loss(program, search.design[None]).pooled[0])
+        tree = search.tree()
+        usable = np.isfinite(loss(program, search.design[None]).pooled[0])
         return search.design, Searched(program, self.region, search.design, tree) if tree and usable else None
 
     def _gains(self, arm: int, directions: Array, designs: Array) -> Array:
@@ -130,7 +133,8 @@ class Generated(Candidates):
     def priced(
         self, directions: Array, pool: Array, limits: Array, effort: Effort, limit: Limit, until: float
     ) -> tuple[Array, Gains | None]:
-        found, tops = [pool[:0]], [math.nan] * len(limits)
+        found = [pool[:0]]
+        tops = [math.nan] * len(limits)
         searches: list[Searched | None] = [None] * len(limits)
         for arm, least in enumerate(limits):
             program, scale = self.gain(self.searchable, arm, directions)
@@ -142,7 +146,8 @@ class Generated(Candidates):
             else:
                 share = clock.share_of(until, len(limits) - arm) if effort == Effort.PROOF else -np.inf
                 best, search = self._searched(program, starts[0], limit, share, limit.gap / 2)
-                ends, searches[arm] = best[None], search
+                ends = best[None]
+                searches[arm] = search
                 tops[arm] = scale * np.exp(-search.tree.floor) if search else math.nan
             found.append(ends[self._gains(arm, directions, ends) > least])
         proven = None if effort == Effort.EXCHANGES else self.ceilings(directions, tops, tuple(searches))

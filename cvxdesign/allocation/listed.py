@@ -31,7 +31,8 @@ Part = list[tuple[Array, float]]
 class Listed(Candidates):
     def __init__(self, question: Question, reduction: Reduction, listing: Listing, offered: Array) -> None:
         super().__init__(question, reduction)
-        self.listing, self.offered = listing, offered
+        self.listing = listing
+        self.offered = offered
         self._code: Array = np.random.default_rng(0).integers(2**62, size=self.region.lower.shape[1:])
         self._keys = self._key(listing)
 
@@ -72,7 +73,8 @@ class Listed(Candidates):
         return self._designs(_least(scores, most, below))
 
     def _parts(self) -> Iterator[Part]:
-        (count, arms), visits = self.offered.shape, self.listing.places.shape[1]
+        (count, arms) = self.offered.shape
+        visits = self.listing.places.shape[1]
         step = max(1, _PART // (arms * self.reduction.numbers(visits)))
         for start in range(0, count, step):
             part = Listing(*(each[start : start + step] for each in self.listing))
@@ -84,17 +86,18 @@ class Listed(Candidates):
         return list(self._parts()) if one.size * self.offered.size <= _KEPT else None
 
     def gains(self, directions: Array) -> Gains:
-        gains, sizes, length, blur = [], linalg.squares(directions[0]).sum(axis=-1), 0.0, 0.0
+        gains = []
+        sizes = linalg.squares(directions[0]).sum(axis=-1)
+        length = 0.0
+        blur = 0.0
         for part in self._kept or self._parts():
             by_arm = []
             for rows, own in part:
                 shape = *rows.shape[:2], -1
                 along = rows.reshape(len(rows), -1, rows.shape[-1]) @ directions[0]
                 by_arm.append(linalg.squares(along.reshape(shape)).sum(axis=0))
-                length, blur = (
-                    max(length, (sizes @ linalg.squares(rows.reshape(shape))).max()),
-                    max(blur, own),
-                )
+                length = max(length, (sizes @ linalg.squares(rows.reshape(shape))).max())
+                blur = max(blur, own)
             gains.append(by_arm)
         each = np.nan_to_num(np.hstack(gains).T, nan=np.inf, posinf=np.inf)
         return Gains(directions, np.where(self.offered, each, -np.inf), float(np.sqrt(length)), blur)
@@ -102,7 +105,8 @@ class Listed(Candidates):
     def priced(
         self, directions: Array, pool: Array, limits: Array, effort: Effort, limit: Limit, until: float
     ) -> tuple[Array, Gains | None]:
-        found, chosen = self.gains(directions), []
+        found = self.gains(directions)
+        chosen = []
         for short in (limits - found.each).T:
             ends = np.unique(np.linspace(0, len(short), _STRETCHES + 1).astype(int))
             best = np.array([a + short[a:b].argmin() for a, b in itertools.pairwise(ends)])
@@ -111,7 +115,8 @@ class Listed(Candidates):
 
     def floors(self) -> Common:
         """A ridge that is larger than the rounding in M makes it regular, and can only lower the loss."""
-        base, floors = self.reduction.base, []
+        base = self.reduction.base
+        floors = []
         for part in self._kept or self._parts():
             by_arm = [linalg.gram(rows.mT) for rows, _ in part]
             information = np.einsum("g,gkcpq->ckpq", self.question.shares, by_arm, order="C")

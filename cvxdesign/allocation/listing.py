@@ -50,13 +50,16 @@ class _TooMany(Exception):
 
 def listed(region: Region) -> Listing | None:
     """Every allowed design that has items; None if they pass a limit."""
-    parts, count, visits = [], 0, 1
+    parts = []
+    count = 0
+    visits = 1
     try:
         # A bank's totals follow from its members, so their own lattice is only checked at the end.
         for found in _Walk(region.without_totals()).designs():
             if found.places.size:
                 parts.append(found._replace(places=found.places + region.totals))
-                count, visits = count + len(found.places), max(visits, found.places.shape[1])
+                count = count + len(found.places)
+                visits = max(visits, found.places.shape[1])
             if (
                 count > MAX_LISTED
                 or count * max(visits, bool(region.totals) * region.lower.size) > MAX_VISITS
@@ -74,8 +77,11 @@ class _Walk:
 
     def __init__(self, region: Region) -> None:
         lower, _, reach, rows, visits, limits, slack, equal, step, least, _ = (part[0] for part in region)
-        self.step, self.first = step, np.ceil(np.maximum(lower, least) / step)
-        self.last, self.most, self.partial = np.floor(reach / step), most_visits(region), 0
+        self.step = step
+        self.first = np.ceil(np.maximum(lower, least) / step)
+        self.last = np.floor(reach / step)
+        self.most = most_visits(region)
+        self.partial = 0
         self.rows, self.visits = (np.vstack([each, 0 - each[equal]]).T for each in (rows, visits))
         self.limits = np.concatenate([limits + slack, (slack - limits)[equal]])
         self.lenient = _LENIENT * (np.abs(self.limits) + reach @ np.abs(self.rows))
@@ -112,7 +118,8 @@ class _Walk:
         self, found: Listing, used: Array, parent: Array, point: Array
     ) -> Iterator[tuple[Listing, Array]]:
         """The designs with one more visit, at each `point`, and every count that the rows leave open."""
-        after, left = point + 1, self.most - found.places.shape[1] - 1
+        after = point + 1
+        left = self.most - found.places.shape[1] - 1
         later = self.must[after] + np.maximum(self.can[after], left * self.each[after])
         room = self.limits + self.lenient - used[parent] - self.visits[point] - later
         cost = self.rows[point] * self.step[point, None]
@@ -126,7 +133,8 @@ class _Walk:
         ends = np.cumsum(choices) * (len(self.limits) + found.places.shape[1]) // _STEP
         for part in np.split(np.arange(len(ends)), np.flatnonzero(np.diff(ends)) + 1):
             which, blocks = _spread(low[part], choices[part])
-            old, new = parent[part][which], point[part][which]
+            old = parent[part][which]
+            new = point[part][which]
             if which.size:
                 columns = (found.places[old], new), (found.counts[old], blocks * self.step[new])
                 longer = Listing(*(np.column_stack(each).astype(np.int32) for each in columns))

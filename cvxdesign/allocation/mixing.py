@@ -60,7 +60,9 @@ def best_mixture(candidates: Candidates, pool: Array, limit: Limit, share: float
                 if limit.stopped == INTERRUPT:
                     raise
                 limit.note(INTERRUPT)
-    table, judged, gains = generation.table, generation.judged, generation.best
+    table = generation.table
+    judged = generation.judged
+    gains = generation.best
     assert gains is not None
     if method in conic.FORMULATIONS:
         raw = conic.run(table.program, table.region, method, "CLARABEL")[0]
@@ -72,11 +74,15 @@ class _Generation:
     """A pool with its best shares, and the best ceilings so far with their floor."""
 
     def __init__(self, candidates: Candidates, pool: Array, limit: Limit, until: float) -> None:
-        self.candidates, self.limit, self.until = candidates, limit, until
+        self.candidates = candidates
+        self.limit = limit
+        self.until = until
         self.table = _estimable(candidates, pool, limit, until)
         self.judged = optimise(self.table.program, self.table.region)
         self.best: Gains | None = None
-        self.floor, self.effort, self.idle = -math.inf, Effort.EXCHANGES, 0
+        self.floor = -math.inf
+        self.effort = Effort.EXCHANGES
+        self.idle = 0
 
     @property
     def gap(self) -> float:
@@ -84,21 +90,21 @@ class _Generation:
 
     def round(self) -> bool:
         """Price the candidates, and take in those that gain. It is true when there is nothing more to do."""
-        question, table, judged, late = (
-            self.candidates.question,
-            self.table,
-            self.judged,
-            self.limit.passed(self.until),
-        )
+        question = self.candidates.question
+        table = self.table
+        judged = self.judged
+        late = self.limit.passed(self.until)
         wanted = max(_CLOSED * tolerance(table.program, judged.loss.singular)[0], self.limit.gap)
-        given, effort = judged.bound.witness, Effort.ROOT if late else self.effort
+        given = judged.bound.witness
+        effort = Effort.ROOT if late else self.effort
         limits = question.limits(gains := table.gains(given))
         limits = limits + _JOINS * wanted * (question.shares @ limits)
         new, found = self.candidates.priced(
             given.directions, table.pool, limits, effort, self.limit, self.until
         )
         if found and ((floor := found.floor(question, table.program)) > self.floor or not self.best):
-            self.best, self.floor = found, floor
+            self.best = found
+            self.floor = floor
         stuck = len(joined(table.pool, new)) == len(table.pool)
         if self.best and (
             self.gap <= wanted or late or (stuck and effort == Effort.PROOF) or self.idle > _PATIENCE
@@ -109,11 +115,9 @@ class _Generation:
             self.effort = Effort(min(effort + 1, Effort.PROOF))
             return False
         larger = Table.of(self.candidates, joined(_cut(table, judged, limits - gains), new))
-        self.table, self.judged, self.effort = (
-            larger,
-            optimise(larger.program, larger.region),
-            Effort.EXCHANGES,
-        )
+        self.table = larger
+        self.judged = optimise(larger.program, larger.region)
+        self.effort = Effort.EXCHANGES
         self.idle = 0 if self.judged.loss.pooled[0] < judged.loss.pooled[0] - wanted else self.idle + 1
         return False
 
@@ -139,7 +143,8 @@ def _estimable(candidates: Candidates, pool: Array, limit: Limit, until: float) 
         limits = np.full(table.allowed.shape[1], 2 * table.gains(given).max())
         new = candidates.priced(given.directions, pool, limits, effort, limit, until)[0]
         if len(grown := joined(pool, new)) > len(pool):
-            pool, effort = grown, Effort.EXCHANGES
+            pool = grown
+            effort = Effort.EXCHANGES
         elif effort < Effort.PROOF:
             effort = Effort(effort + 1)
         else:

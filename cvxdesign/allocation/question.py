@@ -103,7 +103,8 @@ class Question(NamedTuple):
     @property
     def aims_at_variances(self) -> bool:
         """Whether the criterion covers a variance parameter. If not, they cannot change the answer."""
-        targets, scenario = aim_of(self.problem.criterion).targets, scenarios_of(self.problem.model)[0][0]
+        targets = aim_of(self.problem.criterion).targets
+        scenario = scenarios_of(self.problem.model)[0][0]
         if not (self.variances and isinstance(targets, Listed) and variance_slopes(scenario)[0]):
             return False
         if targets.of is None:
@@ -132,13 +133,16 @@ class Question(NamedTuple):
 
     def region(self, allowed: Array, whole: bool) -> Region:
         """The allocations on the `allowed` columns (schedules × arms), with the points of the reduction."""
-        count, units = len(allowed), self.units(whole)
-        totals, sizes = self.totals(count, whole), group_sizes(self.shares, units) if whole else self.shares
+        count = len(allowed)
+        units = self.units(whole)
+        totals = self.totals(count, whole)
+        sizes = group_sizes(self.shares, units) if whole else self.shares
         point = np.arange(totals + allowed.size + 1)
         schedule, arm = np.pad(
             np.indices(allowed.shape).reshape(2, -1), [(0, 0), (totals, 1)], constant_values=-1
         )
-        none, members = 0.0 * point, 1.0 * (schedule == np.arange(totals)[:, None])
+        none = 0.0 * point
+        members = 1.0 * (schedule == np.arange(totals)[:, None])
         listed = [Row("", none + (point >= totals), none, units, True)]
         if not self.free:  # the last arm gets the rest
             listed += [Row("", none + (arm == k), none, size, True) for k, size in enumerate(sizes[:-1])]
@@ -147,7 +151,8 @@ class Question(NamedTuple):
         listed += [Row("", tie, none, 0, True) for tie in np.eye(*members.shape) - members]
         _, rows, visits, limits, equal = map(np.array, zip(*listed, strict=True))
         upper = np.where(np.concatenate([[True] * totals, allowed.ravel(), [False]]), np.inf, 0)
-        ends, lattice = (none, upper, np.minimum(upper, units)), (none + 1, none + 1, members)
+        ends = (none, upper, np.minimum(upper, units))
+        lattice = (none + 1, none + 1, members)
         slack = ROUNDING * np.maximum(limits, units * rows.any(axis=1))
         return Region(*(part[None] for part in (*ends, rows, visits, limits * 1.0, slack, equal, *lattice)))
 
@@ -188,7 +193,8 @@ def _offer(problem: Problem, groups: tuple[str, ...] | None, schedules: Any) -> 
 
 def as_schedules(problem: Problem, name: str, given: Any) -> Array:
     """A user's schedules as designs, each of which is known to be allowed."""
-    points, region = compiled(problem).points, compiled(problem).stated
+    points = compiled(problem).points
+    region = compiled(problem).stated
     if isinstance(given, list | tuple):
         if len(given) * points.size > MAX_VISITS or len(given) > MAX_LISTED:
             raise _too_many(name, len(given))

@@ -43,14 +43,17 @@ class WithVariances(Scenario):
     _joint: Arms
 
     def __init__(self, scenario: Scenario) -> None:
-        arms, times = arms_of(scenario), scenario.times
+        arms = arms_of(scenario)
+        times = scenario.times
         full = VarianceInformation(scenario, np.full(len(times), 1.0 if measures_once(scenario) else 2.0))
         # In these units, they are about as well determined as the means are.
         spread = np.mean([np.mean(arm.variances) for arm in full.arms])
         units = np.sqrt(np.diag(full.matrix) * spread)
         levels = [Model(Regressors(np.full((len(times), 1), unit or 1.0)), times) for unit in units]
         places = [[arms.size + k] for k in range(len(levels))]
-        self.scenario, self.times, self._names = scenario, times, (*scenario.parameters, *full.names)
+        self.scenario = scenario
+        self.times = times
+        self._names = (*scenario.parameters, *full.names)
         shares = *arms.shares, *[1.0] * len(levels)
         self._joint = Arms((*arms.models, *levels), object(), shares, (*arms.columns, *places))
 
@@ -90,11 +93,13 @@ class Reduction:
     def __init__(self, model: AnyModel, criterion: Criterion, variances: bool) -> None:
         own = scenarios_of(model)[0]
         self.model = with_scenarios(model, WithVariances) if variances else model
-        self.base, self.variances = build([self.model], [criterion]), variances
+        self.base = build([self.model], [criterion])
+        self.variances = variances
         self.arms = [self._arm(own, arm, variances) for arm in range(len(arms_of(own[0]).models))]
 
     def _arm(self, own: tuple[Scenario, ...], arm: int, variances: bool) -> _Arm:
-        blocks, every = self.base.blocks, scenarios_of(self.model)[0]
+        blocks = self.base.blocks
+        every = scenarios_of(self.model)[0]
         ends = [np.cumsum([0, *arms_of(scenario).patterns]) for scenario in every]
         first, after = np.array([each[arm : arm + 2] for each in ends]).T
         weight = blocks.weight[0] * _between(blocks, first, after - 1)
@@ -104,7 +109,8 @@ class Reduction:
         spreads = []
         for k, scenario in enumerate(own if variances else ()):
             names, by_arm = variance_slopes(scenario)
-            slopes, errors = np.zeros((len(names), *[len(scenario.times)] * 2)), np.zeros(len(names))
+            slopes = np.zeros((len(names), *[len(scenario.times)] * 2))
+            errors = np.zeros(len(names))
             for place, slope in by_arm[arm].items():
                 (errors if np.ndim(slope) == 0 else slopes)[place] = slope
             levels = np.array(
@@ -119,10 +125,8 @@ class Reduction:
     def only(self, scenario: int) -> Reduction:
         """The same for one scenario, as a problem of its own."""
         found = copy.copy(self)
-        found.base, found.model = (
-            stacks.take(self.base.apart(), [scenario]),
-            scenarios_of(self.model)[0][scenario],
-        )
+        found.base = stacks.take(self.base.apart(), [scenario])
+        found.model = scenarios_of(self.model)[0][scenario]
         found.arms = [stacks.select(arm, [scenario]) for arm in self.arms]
         return found
 
@@ -134,12 +138,14 @@ class Reduction:
 
     def block_shares(self, arm: int) -> Array:
         """Each block's share of one arm's subjects, (K, B)."""
-        own, blocks = self.arms[arm], self.base.blocks
+        own = self.arms[arm]
+        blocks = self.base.blocks
         return blocks.weight[0] * _between(blocks, own.first, own.last) / own.share[:, None]
 
     def numbers(self, visits: int) -> int:
         """About how many floats one column takes while its rows are found."""
-        (_, scenarios, size, _), spread = self.base.targets.shape, self.arms[0].spread
+        (_, scenarios, size, _) = self.base.targets.shape
+        spread = self.arms[0].spread
         squares = 5 + (0 if spread is None else 3 * spread.errors.shape[1] + size)
         return scenarios * visits * (squares * visits + 3 * size)
 
@@ -149,7 +155,8 @@ class Reduction:
 
     def _whitening(self, arm: int, listing: Listing) -> tuple[Array, Array]:
         """G⁻¹H, and how much a rounding error in Σ can change it, relatively."""
-        blocks, (places, counts) = self.base.blocks, listing
+        blocks = self.base.blocks
+        (places, counts) = listing
         raw = self._at(arm, blocks.precision, places) * counts
         root = np.sqrt(raw / (1 + self._at(arm, blocks.nugget, places) * raw))
         used, where = np.unique(places, return_inverse=True)
@@ -168,7 +175,8 @@ class Reduction:
     def rows(self, arm: int, listing: Listing) -> tuple[Array, float]:
         """R for each scenario and schedule, (K, schedules, rows, p), and the relative error of R'R."""
         whiten, blur = self._whitening(arm, listing)
-        own, regressors = self.arms[arm], self._at(arm, self.base.blocks.regressors, listing.places)
+        own = self.arms[arm]
+        regressors = self._at(arm, self.base.blocks.regressors, listing.places)
         rows = np.sqrt(own.present[:, listing.places])[..., None] * (whiten @ regressors)
         if own.spread is not None:
             rows = np.concatenate(
@@ -178,10 +186,12 @@ class Reduction:
 
     def _of_variances(self, arm: int, listing: Listing, whiten: Array) -> Array:
         """The rows for the variance parameters, as in `design/variances.py`."""
-        (_, _, _, present, spread), (places, counts) = self.arms[arm], listing
+        (_, _, _, present, spread) = self.arms[arm]
+        (places, counts) = listing
         assert spread is not None
         slopes = spread.slopes[:, :, places[:, :, None], places[:, None, :]]
-        raw, present = self._at(arm, self.base.blocks.precision, places) * counts, present[:, places]
+        raw = self._at(arm, self.base.blocks.precision, places) * counts
+        present = present[:, places]
         linalg.diagonal(slopes)[...] += (
             spread.errors[..., None, None] / np.where(raw > 0, raw, np.inf)[:, None]
         )
@@ -200,11 +210,13 @@ class Reduction:
         Its points are `totals` that give no information, the columns by schedule and then by arm, and a last
         one whose information is a multiple of I. That one gets no subjects, so it only serves as a ridge.
         """
-        base, arms = self.base, range(len(self.arms))
+        base = self.base
+        arms = range(len(self.arms))
         count, visits = listing.places.shape
         memory.require(3 * count * len(arms) * self.numbers(visits), "The schedules", "Give fewer schedules")
         found, blurs = zip(*(self.rows(arm, listing) for arm in arms), strict=True)
-        size, unit = base.targets.shape[-2], _unit(base.blocks)
+        size = base.targets.shape[-2]
+        unit = _unit(base.blocks)
 
         def by_point(parts: list[Array]) -> Array:
             rows = np.stack(parts, axis=2).reshape(len(parts[0]), -1, *parts[0].shape[2:])
@@ -216,7 +228,8 @@ class Reduction:
         shape = regressors.shape[:-1]
         precision = np.where(np.arange(shape[-1]) < totals, 0, np.full(shape, unit / units))
         blocks = Blocks(np.ones(shape[:-1]), regressors, precision, np.zeros(shape), np.zeros((*shape, 0)))
-        stated, doubts = base.stated, base.doubts
+        stated = base.stated
+        doubts = base.doubts
         if stated is not None:
             jacobians = by_point([self._stated(arm, listing) for arm in arms])
             floats = _FLOAT_RANK * self.variances
@@ -231,7 +244,8 @@ class Reduction:
 
     def _stated(self, arm: int, listing: Listing) -> Array:
         """Rows in the user's parameters that span what R does. The Jacobian's own are exact."""
-        own, stated = self.arms[arm], self.base.stated
+        own = self.arms[arm]
+        stated = self.base.stated
         assert stated is not None
         seen = (own.present[:, listing.places] * listing.counts > 0)[..., None]
         rows = np.where(seen, self._at(arm, stated.jacobians, listing.places), 0)

@@ -105,7 +105,8 @@ class Allocation:
         return found if isinstance(model, Several) else found[0]
 
     def _information(self, scenario: Scenario) -> Array:
-        (cohorts, designs), arms = split(self, scenario), arms_of(scenario)
+        (cohorts, designs) = split(self, scenario)
+        arms = arms_of(scenario)
         assert isinstance(cohorts, Cohorts)
         found = np.zeros((arms.size, arms.size))
         for arm, share, design in zip(cohorts.groups, cohorts.shares, designs, strict=True):
@@ -120,7 +121,8 @@ class Allocation:
     @functools.cached_property
     def cautions(self) -> tuple[str, ...]:
         """What to know before using this allocation, each as a sentence with a remedy; mostly nothing."""
-        (model, designs), question = split(self), self._basis.question
+        (model, designs) = split(self)
+        question = self._basis.question
         found = [*cautions.on_model(model, designs, self._basis.doubt), *cautions.on_search(self.stopped)]
         if question.variances and not question.aims_at_variances:
             found.append(
@@ -318,7 +320,8 @@ class Allocation:
             >>> list(allocation.to_frame())
             ['row', 'group', 'subjects', 'share', 'time', 'items']
         """
-        points, none = compiled(self.problem).points, [None] * len(self.shares)
+        points = compiled(self.problem).points
+        none = [None] * len(self.shares)
         subjects = none if self.subjects is None else self.subjects
         rows = enumerate(zip(self.schedules, self.groups or none, subjects, self.shares, strict=True))
         return frame(
@@ -369,10 +372,12 @@ def allocate(question: Question, time_limit: float | None, gap: float | None, me
 def allocation_of(answer: Answer, method: str) -> Allocation:
     program, _, judged, _, _ = answer.proof
     with linalg.quiet():
-        value, doubt = judged.loss.pooled[0], program.doubts and float(program.doubts.share.max())
+        value = judged.loss.pooled[0]
+        doubt = program.doubts and float(program.doubts.share.max())
         single = None if answer.single is None else float(np.nan_to_num(np.exp(value - answer.single)))
         basis = Basis(answer.candidates.question, answer, single, float(np.exp(answer.best - value)), doubt)
-        table, how = answer.table._replace(program=program), (method, answer.nodes, answer.stopped)
+        table = answer.table._replace(program=program)
+        how = (method, answer.nodes, answer.stopped)
         return described(table, judged.counts[0], judged.loss, answer.claim(), how, basis)
 
 
@@ -380,17 +385,18 @@ def described(
     table: Table, design: Array, found: Loss, claim: Claim, how: tuple[str, int, str | None], basis: Basis
 ) -> Allocation:
     """The allocation for a design on a pool, whose loss is `found`."""
-    question, program, counts = basis.question, table.program, table.by_column(design)
+    question = basis.question
+    program = table.program
+    counts = table.by_column(design)
     schedule, arm = np.nonzero(counts)
     order = np.lexsort((*(-table.pool[schedule].T[::-1]), arm))
-    schedule, arm = schedule[order], arm[order]
+    schedule = schedule[order]
+    arm = arm[order]
     value, scale = program.value(found.pooled)
     value = value if claim.efficiencies is None else claim.efficiencies.min(keepdims=True)
     slopes = table.by_column(judge_alone(program, table.region, design[None]).bound.slopes[0]) * counts.sum()
-    gains, shares = (
-        slopes[schedule, arm] * np.nan_to_num(scale[0], posinf=1),
-        counts[schedule, arm] / counts.sum(),
-    )
+    gains = slopes[schedule, arm] * np.nan_to_num(scale[0], posinf=1)
+    shares = counts[schedule, arm] / counts.sum()
     within = arm * (not question.free)
     limit = np.bincount(within, shares * gains)[within] / np.bincount(within, shares)[within]
     schedules = compiled(question.problem).points.counts(table.pool[schedule]).astype(int)
@@ -417,7 +423,8 @@ def described(
 def _given(asked: Question, schedules: Any, subjects: Any, groups: Any) -> tuple[Question, Own]:
     """The question with a user's own total, and her allocation."""
     pool = as_schedules(asked.problem, "schedules", schedules)
-    amounts, names = checks.nonnegative("subjects", subjects, 1), asked.groups or (None,)
+    amounts = checks.nonnegative("subjects", subjects, 1)
+    names = asked.groups or (None,)
     listed = [None] * len(pool) if groups is None else list(groups) if checks.is_list(groups) else []
     if len(amounts) != len(pool) or not amounts.any():
         raise InputError(
@@ -437,7 +444,8 @@ def _given(asked: Question, schedules: Any, subjects: Any, groups: Any) -> tuple
         * amounts[:, None]
         / (1 if total else amounts.sum())
     )
-    sizes, wanted_sizes = counts.sum(axis=0), question.shares * (total or 1)
+    sizes = counts.sum(axis=0)
+    wanted_sizes = question.shares * (total or 1)
     if not question.free:
         if np.abs(sizes - wanted_sizes).max() > _ROUGHLY or not sizes.all():
             raise InputError(
@@ -446,11 +454,13 @@ def _given(asked: Question, schedules: Any, subjects: Any, groups: Any) -> tuple
                 f"choose_shares=True."
             )
         counts = counts if total else counts * wanted_sizes / sizes
-    pool, counts = pool[amounts > 0], counts[amounts > 0]
+    pool = pool[amounts > 0]
+    counts = counts[amounts > 0]
     _, first, row = np.unique(pool, axis=0, return_index=True, return_inverse=True)
     merged = np.zeros_like(counts)  # a schedule that several arms follow has one row
     np.add.at(merged, first[row.ravel()], counts)
-    pool, counts = pool[np.sort(first)], merged[np.sort(first)]
+    pool = pool[np.sort(first)]
+    counts = merged[np.sort(first)]
     if len(pool) > (question.max_schedules or math.inf):
         raise InputError(f"schedules has more than max_schedules={question.max_schedules}. Give fewer.")
     return question, Own(pool, counts)

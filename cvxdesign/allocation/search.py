@@ -20,11 +20,10 @@ _ROUNDED = 4
 
 def rounded(question: Question, shares: Array) -> Array:
     """Whole numbers for these shares (schedules × arms), on the busiest schedules that may be run."""
-    units, kept = (
-        question.units(True),
-        np.argsort(-shares.sum(axis=1), kind="stable")[: question.max_schedules],
-    )
-    counts, shares = np.zeros(shares.shape), shares[kept]
+    units = question.units(True)
+    kept = np.argsort(-shares.sum(axis=1), kind="stable")[: question.max_schedules]
+    counts = np.zeros(shares.shape)
+    shares = shares[kept]
     if question.free:
         counts[kept] = efficient_rounding(shares.ravel(), units).reshape(shares.shape)
     else:
@@ -37,7 +36,9 @@ class AllocationSearch(Search):
     """A schedule's visit is open while its box allows it both to be run and not to be."""
 
     def __init__(self, question: Question, table: Table, design: Array, limit: Limit) -> None:
-        self.question, self.table, (program, region) = question, table, table[2:4]
+        self.question = question
+        self.table = table
+        (program, region) = table[2:4]
         super().__init__(program, region, design, rough_optimum(program, region), limit.deadline, limit.gap)
 
     def _crowded(self, counts: Array) -> Array:

@@ -51,12 +51,11 @@ def candidates_of(question: Question, reduction: Reduction, generated: bool | No
     """The kind that suits the question, unless a saved proof says which it was."""
     if question.offer is not None:
         return Listed(question, reduction, *question.offer)
-    found, needed = (
-        None if generated else listed(question.schedules),
-        generated is False or reduction.variances,
-    )
+    found = None if generated else listed(question.schedules)
+    needed = generated is False or reduction.variances
     if found is not None:
-        (count, visits), arms = found.places.shape, len(question.shares)
+        (count, visits) = found.places.shape
+        arms = len(question.shares)
         if not count:
             raise impossible(question)
         if needed or count * arms * reduction.numbers(visits) <= _CHEAP:
@@ -108,7 +107,8 @@ def solve(question: Question, limit: Limit, method: str, given: Own | None = Non
 
 def _with_references(candidates: Candidates, start: Array, limit: Limit) -> tuple[Candidates, list[Mixture]]:
     """For maximin, each model's own best shares, on any number of schedules. They get half of the time."""
-    reduction, optima = candidates.reduction, []
+    reduction = candidates.reduction
+    optima = []
     if reduction.base.pool.smooth:
         return candidates, []
     for k in range(count := reduction.base.width.size):
@@ -120,7 +120,8 @@ def _with_references(candidates: Candidates, start: Array, limit: Limit) -> tupl
 
 def _best_single(candidates: Candidates, singles: Array) -> tuple[float | None, Own]:
     """The log loss of the best of these schedules for all subjects, and that allocation."""
-    shares, offer = candidates.question.shares[None], candidates.question.offer
+    shares = candidates.question.shares[None]
+    offer = candidates.question.offer
     if not len(singles):
         offered = offer is None or offer.allowed.all(axis=1).any()
         return math.inf if offered else None, Own(singles, shares[:0])
@@ -144,10 +145,8 @@ def _in_shares(candidates: Candidates, mixture: Mixture, needed: Array, given: O
     table, judged, gains = mixture
     if len(needed):
         table = Table.of(candidates, joined(table.pool, needed))
-    (program, references), best = (
-        with_references(table.program, table.region),
-        table.design(*mixture.own)[None],
-    )
+    (program, references) = with_references(table.program, table.region)
+    best = table.design(*mixture.own)[None]
     counts = table.design(*given)[None] if given else best
     bound = optimise(program, table.region).bound if len(needed) else judged.bound
     proof = Proof(
@@ -165,11 +164,9 @@ def _searched(
     if isinstance(ceilings, Gains):
         start, needed = _rivals(candidates, start, needed, ceilings, limit)
     table = Table.of(candidates, joined(start.pool, needed), True)
-    (program, references), region, design = (
-        with_references(table.program, table.region),
-        table.region,
-        table.design(*start),
-    )
+    (program, references) = with_references(table.program, table.region)
+    region = table.region
+    design = table.design(*start)
     if not region.allows(design[None], True)[0]:
         raise _too_few(question, limit.stopped, False)
     search = AllocationSearch(question, table._replace(program=program), design, limit)
@@ -178,7 +175,8 @@ def _searched(
     limit.note(search.stopped)
     if (tree := search.tree()) is None:
         raise KeyboardInterrupt  # it came before the first bound
-    design, best = search.design, float(loss(program, search.design[None]).pooled[0])
+    design = search.design
+    best = float(loss(program, search.design[None]).pooled[0])
     if best == math.inf:
         raise _too_few(question, limit.stopped, floor == math.inf and not search.open)
     if given:
@@ -193,10 +191,13 @@ def _rivals(
     candidates: Candidates, start: Own, known: Array, gains: Gains, limit: Limit
 ) -> tuple[Own, Array]:
     """A better start, and a pool with the schedules on which one subject loses less than that start does."""
-    question, deficits = candidates.question, gains.deficits(candidates.question)
-    most, arms = max(_MOST_COLUMNS // len(question.shares), _ALL_COLUMNS), len(question.shares)
+    question = candidates.question
+    deficits = gains.deficits(candidates.question)
+    most = max(_MOST_COLUMNS // len(question.shares), _ALL_COLUMNS)
+    arms = len(question.shares)
     table = Table.of(candidates, joined(start.pool, known, candidates.lowest(deficits, most // 4)), True)
-    design, enough = table.design(*start), math.inf
+    design = table.design(*start)
+    enough = math.inf
     if table.region.allows(design[None], True)[0]:
         design = exchange(table.program, table.region, design, limit.deadline)
     if question.subjects and deficits.size * arms > _ALL_COLUMNS:
@@ -209,8 +210,10 @@ def _rivals(
 
 def _require_enough(candidates: Candidates) -> None:
     """Refuse fewer subjects or schedules than there are things to estimate."""
-    question, reduction = candidates.question, candidates.reduction
-    rows, needed = most_visits(candidates.region), least_points(reduction.base, 1)
+    question = candidates.question
+    reduction = candidates.reduction
+    rows = most_visits(candidates.region)
+    needed = least_points(reduction.base, 1)
     rows += (rows * (rows + 1) // 2 + 1) * reduction.variances
     for name, each in (("subjects", rows), ("max_schedules", rows * len(question.shares))):
         if (value := getattr(question, name)) and value * each < needed:

@@ -26,9 +26,11 @@ _RIVALS = 150
 
 def fewer(candidates: Candidates, mixture: Mixture, common: Array, limit: Limit) -> Own:
     """`max_schedules` schedules and their shares, by dropping the least useful ones and then by swaps."""
-    most, until = candidates.question.max_schedules or 0, limit.share(1 / 2)
+    most = candidates.question.max_schedules or 0
+    until = limit.share(1 / 2)
     pool = joined(mixture.own.pool, common)
-    table, chosen = Table.of(candidates, pool), np.arange(len(pool))
+    table = Table.of(candidates, pool)
+    chosen = np.arange(len(pool))
     while len(chosen) > most:
         subsets = np.array([np.delete(chosen, k) for k in range(len(chosen))])
         value, chosen, shares = _best(candidates, table, subsets)
@@ -39,12 +41,14 @@ def fewer(candidates: Candidates, mixture: Mixture, common: Array, limit: Limit)
     )
     while not limit.passed(until):
         pool = joined(table.pool[chosen], _promising(candidates, table, chosen, shares, limit, until), rivals)
-        larger, swaps = Table.of(candidates, pool), np.tile(np.arange(most), (most, len(pool) - most, 1))
+        larger = Table.of(candidates, pool)
+        swaps = np.tile(np.arange(most), (most, len(pool) - most, 1))
         swaps[np.arange(most), :, np.arange(most)] = np.arange(most, len(pool))
         found = _best(candidates, larger, swaps.reshape(-1, most))
         if not found[0] < value - 10 * _GAP:
             break
-        table, (value, chosen, shares) = larger, found
+        table = larger
+        (value, chosen, shares) = found
     return Own(table.pool[chosen], shares)
 
 
@@ -66,7 +70,9 @@ def _promising(
 
 def _best(candidates: Candidates, table: Table, subsets: Array) -> tuple[float, Array, Array]:
     """The log loss of the best of these subsets of the pool, that subset, and its shares."""
-    arms, blocks, found = table.allowed.shape[1], table.program.blocks, []
+    arms = table.allowed.shape[1]
+    blocks = table.program.blocks
+    found = []
     columns = (subsets[..., None] * arms + np.arange(arms)).reshape(len(subsets), -1)
     columns = np.pad(columns, [(0, 0), (0, 1)], constant_values=table.program.points - 1)
     one = table.program.at_points(columns[0])._replace(stated=None)

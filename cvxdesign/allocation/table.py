@@ -34,14 +34,17 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, candidates: Candidates, pool: Array, whole: bool = False) -> Table:
-        question, allowed = candidates.question, candidates.allowed(pool)
-        listing, totals = Listing.of(pool, candidates.region.totals), question.totals(len(pool), whole)
+        question = candidates.question
+        allowed = candidates.allowed(pool)
+        listing = Listing.of(pool, candidates.region.totals)
+        totals = question.totals(len(pool), whole)
         program, blur = candidates.reduction.program(listing, question.units(whole), totals)
         return cls(pool, allowed, program, question.region(allowed, whole), blur)
 
     def design(self, pool: Array, counts: Array) -> Array:
         """As a design here, the counts (schedules × arms) on some of the pool's schedules."""
-        place, found = {bytes(each): k for k, each in enumerate(self.pool)}, np.zeros(self.allowed.shape)
+        place = {bytes(each): k for k, each in enumerate(self.pool)}
+        found = np.zeros(self.allowed.shape)
         for schedule, own in zip(pool, counts, strict=True):
             if own.any():
                 found[place[bytes(schedule)]] += own

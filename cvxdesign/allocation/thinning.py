@@ -19,8 +19,10 @@ _DEPENDENT = 1e-7
 
 def thinned(mixture: Mixture, allowance: float) -> Mixture:
     """On fewer columns, if that costs no more than `allowance`."""
-    (_, _, program, region, _), judged = mixture.table, mixture.judged
-    counts, most = judged.counts, judged.loss.pooled[0] + judged.loss.margin[0] + allowance
+    (_, _, program, region, _) = mixture.table
+    judged = mixture.judged
+    counts = judged.counts
+    most = judged.loss.pooled[0] + judged.loss.margin[0] + allowance
 
     def holds(design: Array) -> bool:
         found = loss(program, design)
@@ -50,7 +52,8 @@ def thinned(mixture: Mixture, allowance: float) -> Mixture:
 
 def _on(program: Program, region: Region, counts: Array) -> Array:
     """The best shares on the columns that have some."""
-    points, found = np.append(np.flatnonzero(counts[0]), program.points - 1), np.zeros_like(counts)
+    points = np.append(np.flatnonzero(counts[0]), program.points - 1)
+    found = np.zeros_like(counts)
     found[:, points] = optimise(program.at_points(points), region.at_points(points), counts[:, points]).counts
     return found
 
@@ -58,7 +61,8 @@ def _on(program: Program, region: Region, counts: Array) -> Array:
 def _vertex(features: Array, shares: Array) -> Array:
     """Carathéodory's reduction: shares with the same features, on independent columns."""
     _, values, axes = np.linalg.svd(np.linalg.qr(features, mode="r"))
-    free, shares = axes[(values > _DEPENDENT * values[0]).sum() :], shares.copy()
+    free = axes[(values > _DEPENDENT * values[0]).sum() :]
+    shares = shares.copy()
     while len(free):
         way = free[0] * np.sign(free[0][np.abs(free[0]).argmax()])
         point = int(np.where(way > _DEPENDENT, shares / way, np.inf).argmin())

@@ -39,8 +39,10 @@ def totals(allocation: Allocation) -> Array:
 
 
 def title(allocation: Allocation) -> str:
-    kind, different = kind_of(allocation.problem), len(np.unique(allocation.schedules, axis=0))
-    proven, subjects = allocation.status == "optimal", allocation.subjects
+    kind = kind_of(allocation.problem)
+    different = len(np.unique(allocation.schedules, axis=0))
+    proven = allocation.status == "optimal"
+    subjects = allocation.subjects
     name = capital(f"{kind}-optimal allocation" if proven else f"allocation under the {kind}-criterion")
     size = "" if subjects is None else f"{subjects.sum():,} subjects on "
     return f"{name}: {size}{different} schedule{'s' * (different > 1)}"
@@ -48,7 +50,9 @@ def title(allocation: Allocation) -> str:
 
 def schedules(allocation: Allocation) -> Table:
     """The rows, without notes."""
-    times, counts, subjects = allocation.times, totals(allocation), allocation.subjects
+    times = allocation.times
+    counts = totals(allocation)
+    subjects = allocation.subjects
     columns = {"group": list(allocation.groups)} if allocation.groups else {}
     columns |= {} if subjects is None else {"subjects": [f"{each:,}" for each in subjects]}
     columns["share"] = [
@@ -100,7 +104,8 @@ def claim(allocation: Allocation, question: Question) -> str:
 
 
 def _notes(allocation: Allocation, basis: Basis) -> Iterator[str]:
-    question, certificate = basis.question, allocation.certificate
+    question = basis.question
+    certificate = allocation.certificate
     if not basis.efficiency:
         yield "This allocation cannot estimate what the criterion asks for, so its efficiency is 0."
         return

@@ -23,7 +23,8 @@ def longer_than(limit: int, program: Program, region: Region) -> bool:
     """Whether the text surely takes more than `limit` bytes. It is not built for that."""
     if _LONGEST * _most_numbers(program, region) <= limit:
         return False
-    random, length = np.random.default_rng(0), 0.0
+    random = np.random.default_rng(0)
+    length = 0.0
     for array, count in _arrays(program, region):
         few = array.flat[random.integers(array.size, size=_SAMPLE)] if array.size > _SAMPLE else array.ravel()
         length += _SURELY * count * array.size * len(str(few.tolist())) / max(few.size, 1)
@@ -51,7 +52,8 @@ def _arrays(program: Program, region: Region) -> Iterator[tuple[Array, int]]:
     blocks = program.blocks
     yield from ((region.rows[0], 1), (region.visits[0], 1))
     for k, width in enumerate(program.width[0].tolist()):
-        size, used = int((program.spare[0, k] == 0).sum()), np.flatnonzero(blocks.weight[0, k] > 0)
+        size = int((program.spare[0, k] == 0).sum())
+        used = np.flatnonzero(blocks.weight[0, k] > 0)
         yield program.targets[0, k, :size, :width], 1
         yield blocks.regressors[0, k, used, :, :size].reshape(-1, size), 1
         yield from ((blocks.precision[0, k, used], 1), (blocks.nugget[0, k, used], 1))

@@ -43,10 +43,13 @@ def nearest(region: Region, counts: Array, whole: bool, deadline: float | None =
 
     If that is not settled by the deadline, it raises a SolverError.
     """
-    lower, reach, step = region.lower[0], region.reach[0], region.step[0]
+    lower = region.lower[0]
+    reach = region.reach[0]
+    step = region.step[0]
     if (np.ceil(lower / step) > np.floor(reach / step) if whole else lower > reach).any():
         return None
-    stated, end = _distance_program(region, counts, whole), _end(deadline)
+    stated = _distance_program(region, counts, whole)
+    end = _end(deadline)
     tries = [(brief, *each) for brief in (True, False) for each in _TRIES]
     while tries and (left := end - clock.now()) > 0:
         brief, presolve, margin = tries.pop(0)
@@ -79,13 +82,17 @@ def _distance_program(region: Region, counts: Array, whole: bool) -> Callable[[f
 
     lower, _, reach, rows, visits, limits, slack, equal, step, least, _ = (part[0] for part in region)
     if not whole:
-        step, least, visits = np.ones_like(step), np.zeros_like(least), np.zeros_like(visits)
+        step = np.ones_like(step)
+        least = np.zeros_like(least)
+        visits = np.zeros_like(visits)
     low, high = (np.ceil(lower / step), np.floor(reach / step)) if whole else (lower, reach)
-    count, diagonal = len(lower), sparse.diags_array
+    count = len(lower)
+    diagonal = sparse.diags_array
     size = np.maximum(np.abs(rows * step).max(axis=1), visits.max(axis=1))
     size = np.where(size > 0, size, 1.0) * _ROW_UNIT
     # The variables: blocks of items, whether each point has any, and the distances from `counts`.
-    eye, none = sparse.eye_array(count), np.full(count, np.inf)
+    eye = sparse.eye_array(count)
+    none = np.full(count, np.inf)
     matrix = sparse.block_array(
         [
             [sparse.csr_array(rows * step / size[:, None]), sparse.csr_array(visits / size[:, None]), None],
@@ -122,7 +129,8 @@ def conflict(
     end = min(_end(deadline), _end(None))
 
     def possible(parts: Sequence[Constraint | None], until: float) -> bool:
-        total, chosen = items if None in parts else None, [part for part in parts if part is not None]
+        total = items if None in parts else None
+        chosen = [part for part in parts if part is not None]
         try:
             region = compile_region(points, total, chosen)[0]
         except InputError:  # nothing bounds these designs
@@ -146,7 +154,10 @@ def conflict(
 
 def admit(region: Region, labels: Sequence[str], counts: Array, convex: bool, nearly: float) -> Array:
     """A user's design, moved into the region if it misses by less than the share `nearly`; else an error."""
-    lower, upper, step, least = region.lower[0], region.upper[0], region.step[0], region.least[0]
+    lower = region.lower[0]
+    upper = region.upper[0]
+    step = region.step[0]
+    least = region.least[0]
     allowance = nearly * counts.sum()
 
     def refuse(reason: str) -> InputError:

@@ -81,7 +81,8 @@ def information(program: Program, counts: Array, regular: bool = False) -> Infor
     variances = blocks.by_block(linalg.squares(blocks.factor))
     blur = EPS * np.einsum("...j,...j->...", left.worth, variances).max(axis=-1)
     lost = np.zeros((*gross.shape, program.targets.shape[-1]), dtype=bool)
-    singular, margin = np.zeros(gross.shape, dtype=bool), np.zeros(gross.shape)
+    singular = np.zeros(gross.shape, dtype=bool)
+    margin = np.zeros(gross.shape)
     doubtful = ~(spread < _DOUBTFUL) & np.isfinite(root).all(axis=(-2, -1))
     if doubtful.any() and not regular:
         singular[doubtful], lost[doubtful], pseudo = _by_rank(program, root, left.worth > 0, gross, doubtful)
@@ -111,7 +112,8 @@ def _by_rank(
     values = np.pad(values, [(0, 0), (0, size - values.shape[1])])
     if program.stated is None:
         cut = np.clip(4 * program.noise[:, None], *_RANK_CUT) * np.sqrt(gross)
-        rank, lost = (values > cut[chosen][:, None]).sum(axis=1), np.zeros((len(values), width), dtype=bool)
+        rank = (values > cut[chosen][:, None]).sum(axis=1)
+        lost = np.zeros((len(values), width), dtype=bool)
     else:
         rank, lost = _estimable(program.stated, used, chosen, width)
     short = rank < size - pick(program.spare).sum(axis=1)

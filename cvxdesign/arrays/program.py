@@ -136,11 +136,14 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
         scenarios = [scenario for members, _ in listed for scenario in members]
         prior = np.array([weights for _, weights in listed])
     each = prior.shape[1]
-    basis, aims = Basis(list(map(arms_of, scenarios))), list(map(aim_of, criteria))
-    spare, measure = basis.spare, aims[0].measure
+    basis = Basis(list(map(arms_of, scenarios)))
+    aims = list(map(aim_of, criteria))
+    spare = basis.spare
+    measure = aims[0].measure
 
     def working(index: int) -> tuple[Array, float, Array]:
-        aim, scenario = aims[index // each], scenarios[index]
+        aim = aims[index // each]
+        scenario = scenarios[index]
         given = aim.targets.coefficients(scenario, index % each, index in basis.wide)
         memory.require(_TARGET_COPIES * len(scenarios) * given.size, "The targets")
         lost = basis.lost(index, given)
@@ -153,11 +156,13 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
         for index in np.flatnonzero(basis.rank < basis.size).tolist():
             working(index)  # raises
         targets = (1 - spare)[:, None, :] * np.eye(spare.shape[1])
-        width, offset = basis.rank, 2 * basis.log_det / basis.rank
+        width = basis.rank
+        offset = 2 * basis.log_det / basis.rank
     else:
         parts, offsets, given = zip(*map(working, range(len(scenarios))), strict=True)
         targets = padded([part[None] for part in parts])
-        width, offset = np.array([part.shape[1] for part in parts]), np.array(offsets)
+        width = np.array([part.shape[1] for part in parts])
+        offset = np.array(offsets)
         stated = Stated(basis.jacobians, padded([part[None] for part in given]), basis.tolerance)
 
     def nested(array: Array) -> Array:
@@ -171,7 +176,8 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
     elif measure.logarithmic:
         pool, weights = GEOMETRIC_MEAN, prior * nested(width) / degree[:, None]
     else:
-        pool, weights = MEAN, prior
+        pool = MEAN
+        weights = prior
     shift = (weights * nested(offset)).sum(axis=1)
     blocks = stacks.apply(nested, basis.blocks)
     noise, rounding = (nested(each).max(axis=1) for each in (basis.noise, basis.rounding))
@@ -186,11 +192,16 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
 
 def _doubts(scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis) -> Doubts | None:
     """The errors in each scenario. Those that hide a difference between parameters are refused."""
-    each, parts = len(scenarios) // len(aims), []
+    each = len(scenarios) // len(aims)
+    parts = []
     for index, scenario in enumerate(scenarios):
-        aim, arms, turn = aims[index // each], arms_of(scenario), basis.turn(index)
-        by_arm, in_targets = arms.errors(scenario.times), aim.targets.errors(scenario, index % each)
-        errors, share = np.vstack(by_arm), 0.0
+        aim = aims[index // each]
+        arms = arms_of(scenario)
+        turn = basis.turn(index)
+        by_arm = arms.errors(scenario.times)
+        in_targets = aim.targets.errors(scenario, index % each)
+        errors = np.vstack(by_arm)
+        share = 0.0
         if errors.any():
             lengths = np.linalg.norm(np.vstack(arms.jacobians(scenario.times)), axis=0)
             share = np.nanmax(np.linalg.norm(errors, axis=0) / lengths)

@@ -61,11 +61,14 @@ class Region(NamedTuple):
         """A single problem's fractional designs on the other points. The totals' bounds become rows."""
         if not (T := self.totals):
             return self
-        lower, upper, sums = self.lower[0, :T], self.upper[0, :T], self.members[0]
+        lower = self.lower[0, :T]
+        upper = self.upper[0, :T]
+        sums = self.members[0]
         rows = np.vstack([self.rows[0, :-T], sums[upper < np.inf], -sums[lower > 0]])
         limits = np.concatenate([self.limits[0, :-T], upper[upper < np.inf], -lower[lower > 0]])
         added = limits[len(self.limits[0]) - T :]
-        slack, equal = np.append(self.slack[0, :-T], ROUNDING * np.abs(added)), self.equal[0, :-T]
+        slack = np.append(self.slack[0, :-T], ROUNDING * np.abs(added))
+        equal = self.equal[0, :-T]
         return self._replace(
             rows=rows[None],
             visits=0 * rows[None],
@@ -91,12 +94,14 @@ class Region(NamedTuple):
 
     def centre(self) -> Array:
         """A design between the bounds that uses up the first row, or most of it."""
-        room, row = self.reach - self.lower, self.rows[:, 0]
+        room = self.reach - self.lower
+        row = self.rows[:, 0]
         left = (self.limits[:, 0] - (row * self.lower).sum(axis=-1)) * np.where(self.equal[:, 0], 1, _SPENT)
         share = left / np.maximum((row * room).sum(axis=-1), TINY)
         centre = self.lower + np.clip(share, *_INTERIOR)[:, None] * room
         if T := self.totals:
-            inset, sums = (1 - _INTERIOR[1]) * room[:, :T], np.einsum("ntj,nj->nt", self.members, centre)
+            inset = (1 - _INTERIOR[1]) * room[:, :T]
+            sums = np.einsum("ntj,nj->nt", self.members, centre)
             centre[:, :T] = np.clip(sums, self.lower[:, :T] + inset, self.reach[:, :T] - inset)
         return centre
 
@@ -136,8 +141,10 @@ def compile_region(
     points: Points, items: float | None, constraints: Sequence[Constraint]
 ) -> tuple[Region, list[str]]:
     """The region of one problem, and a label for each row."""
-    draft, totals = drafted(points, items, constraints), points.totals
-    reach, rows = _reach(draft), draft.rows
+    draft = drafted(points, items, constraints)
+    totals = points.totals
+    reach = _reach(draft)
+    rows = draft.rows
     if not reach.max() <= checks.MAX_ITEMS * (1 + 1e-9):  # `reach` includes the rows' slack
         raise InputError(
             f"items=None, and no constraint keeps the items at each visit within {checks.MAX_ITEMS:,}. "
@@ -166,7 +173,8 @@ def compile_region(
 
 def _reach(draft: Draft) -> Array:
     """The most items at each point that the bounds and any one row allow. A visit may be its only member."""
-    lower, totals = draft.lower[:, None], draft.points.totals
+    lower = draft.lower[:, None]
+    totals = draft.points.totals
     by_visit = draft.upper[:, None]
     by_member = np.broadcast_to(by_visit, (draft.count, len(draft.points.kinds) or 1))
     for row in draft.rows:

@@ -29,7 +29,8 @@ def allowance(program: Program, counts: Array) -> Array:
 
 
 def _in_regressors(program: Program, doubts: Doubts, found: Information, counts: Array) -> Array:
-    blocks, at = program.blocks, counts[:, None, None]
+    blocks = program.blocks
+    at = counts[:, None, None]
     directions = found.inverse.mT @ program.measure.loss(found.inverse @ program.targets, program.width)[1]
     terms = np.sqrt(linalg.squares(found.left.residual @ directions[:, :, None]))
     moves = np.einsum(
@@ -41,7 +42,8 @@ def _in_regressors(program: Program, doubts: Doubts, found: Information, counts:
         slopes = (blocks.weight[..., None] * blocks.marginal(at, at) * gains).sum(axis=2)
         return counts.sum(axis=1)[:, None] * slopes.max(axis=2) - (slopes * counts[:, None]).sum(axis=2)
 
-    exact, worst = terms**2, (terms + moves) ** 2
+    exact = terms**2
+    worst = (terms + moves) ** 2
     own = (blocks.weight[..., None] * found.left.worth * (worst - exact)).sum(axis=(2, 3))
     rivals = np.log((1 + own + rise(worst)) / (1 + rise(exact)))
     return own + np.maximum(rivals, own)

@@ -58,7 +58,8 @@ def witness(
 ) -> Witness:
     """The witness that is tight at a design. A loss that is not smooth takes its dual weights."""
     memory.require(len(found.inverse) * footprint.certificate(program), "The certificate")
-    measure, whitened = program.measure, found.inverse @ program.targets
+    measure = program.measure
+    whitened = found.inverse @ program.targets
     logs, direction = measure.loss(whitened, program.width)
     if roots is not None and not measure.smooth:
         direction = unit(measure.mix(whitened, roots))[1]
@@ -70,7 +71,8 @@ def witness(
 
 def majorant(program: Program, given: Witness) -> Majorant:
     """What a witness proves. Only the model's matrices enter, and not where the witness came from."""
-    blocks, (directions, effects, _) = program.blocks, given
+    blocks = program.blocks
+    (directions, effects, _) = given
     left = blocks.regressors @ directions[:, :, None] - blocks.explained(effects)
     gains = blocks.weight[..., None] * linalg.squares(left)
     constant = (blocks.weight * np.einsum("...rs,...rs->...", effects, effects)).sum(axis=(1, 2))
@@ -85,7 +87,8 @@ def log_kappa(program: Program, directions: Array) -> Array:
 
 def _log_kappas(program: Program, directions: Array) -> Array:
     """Each scenario's log κ. X'Q is s×s, so with many targets only a few are formed at a time."""
-    stack, (size, width) = directions.shape[:2], directions.shape[2:]
+    stack = directions.shape[:2]
+    (size, width) = directions.shape[2:]
     step = max(1, footprint.BATCH // width**2)
     if stack[0] * stack[1] <= step:
         return program.measure.floor(directions.mT @ program.targets, program.width)
@@ -129,14 +132,16 @@ def best_price(gains: Array, costs: Array, lengths: Array, money: Array, equal: 
     ratio = np.where(costs > 0, gains / costs, np.where(gains > 0, np.inf, -np.inf))
     order = np.argsort(-ratio, axis=1, kind="stable")
     place = np.arange(len(ratio))[:, None], order
-    ratio, weight = ratio[place], (costs * lengths)[place]
+    ratio = ratio[place]
+    weight = (costs * lengths)[place]
     spent = np.cumsum(weight, axis=1)
     last = (spent < np.minimum(money, spent[:, -1])[:, None]).sum(axis=1)
     price = ratio[place[0][:, 0], last]
     price = np.where(np.isfinite(price), price, 0)
     share = np.where(weight > 0, np.clip((money[:, None] - spent) / weight + 1, 0, 1), ratio > 0)
     if not equal:
-        price, share = np.where(spent[:, -1] > money, np.maximum(price, 0), 0), share * (ratio > 0)
+        price = np.where(spent[:, -1] > money, np.maximum(price, 0), 0)
+        share = share * (ratio > 0)
     taken = np.empty_like(share)
     taken[place] = share
     return price, taken * lengths
@@ -159,7 +164,9 @@ def fractional_bound(
     slopes = slopes_at(program, line, anchor, anchor)
     prices = other_prices(region, multipliers)
     reduced = slopes - np.einsum("...m,...mj->...j", prices, region.rows)
-    first, lower, reach = region.rows[:, 0], region.lower, region.reach
+    first = region.rows[:, 0]
+    lower = region.lower
+    reach = region.reach
     money = np.broadcast_to(region.limits[:, 0] - (first * lower).sum(axis=1), len(anchor))
     lengths = np.broadcast_to(reach - lower, anchor.shape)
     prices[:, 0] = best_price(reduced, first, lengths, money, region.equal[0, 0])[0]

@@ -47,7 +47,8 @@ def efficiency_bound(program: Program, gap: Array, blur: Array | float = 0.0) ->
     It also allows for the rounding errors in the Jacobian and in Σ. They tilt the criterion, which
     changes a design's efficiency in proportion to its distance from the optimum.
     """
-    tilt, gap = TILT * (program.noise + blur), np.maximum(gap, 0)
+    tilt = TILT * (program.noise + blur)
+    gap = np.maximum(gap, 0)
     return np.exp(-gap - tilt * np.sqrt(np.expm1(gap)) - tilt**2)
 
 

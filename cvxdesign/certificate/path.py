@@ -57,7 +57,8 @@ class Paths(NamedTuple):
 
     def visits(self, point: int) -> list[int]:
         """The points of the longest path through this one."""
-        place, path = int((self.head[:, point] + self.tail[::-1, point]).argmax()), [point]
+        place = int((self.head[:, point] + self.tail[::-1, point]).argmax())
+        path = [point]
         for head in self.head[:place][::-1]:
             path.insert(0, int((head + self.steps[:, path[0]]).argmax()))
         for left in range(len(self.tail) - 1 - place, 0, -1):
@@ -75,20 +76,24 @@ class Graph:
     def __init__(
         self, lower: Array, upper: Array, spans: Sequence[tuple[int, int]], excluded: Array, most: int
     ) -> None:
-        self.points, self.most = np.flatnonzero(upper > 0), max(most, 1)
+        self.points = np.flatnonzero(upper > 0)
+        self.most = max(most, 1)
         first, last = np.reshape([*spans, *((j, j) for j in np.flatnonzero(lower))], (-1, 2)).T
         # How far the next visit may lie, from the start and from each point.
         latest = np.where(first > np.append(-1, self.points)[:, None], last, np.inf).min(
             axis=1, initial=np.inf
         )
-        self.first, self.last, self.free = self.points <= latest[0], np.isinf(latest[1:]), not len(first)
+        self.first = self.points <= latest[0]
+        self.last = np.isinf(latest[1:])
+        self.free = not len(first)
         self.arcs = np.triu(self.points <= latest[1:, None], 1) & ~excluded[np.ix_(self.points, self.points)]
 
     def longest(self, terms: Array, starts: Array | float, arcs: Array | float) -> Paths:
         """Paths of at most `most` points, whose length adds up one start, their terms and their arcs."""
         steps = np.where(self.arcs, arcs + terms, -np.inf)
         head, tail = np.empty((2, self.most, len(terms)))
-        head[0], tail[0] = np.where(self.first, starts + terms, -np.inf), np.where(self.last, 0, -np.inf)
+        head[0] = np.where(self.first, starts + terms, -np.inf)
+        tail[0] = np.where(self.last, 0, -np.inf)
         back = np.ascontiguousarray(steps.T)
         for c in range(1, self.most):
             head[c] = (head[c - 1, :, None] + steps).max(axis=0, initial=-np.inf)
@@ -124,7 +129,8 @@ class Links:
 
     def between(self, i: Array, j: Array, where: tuple[int, int] | tuple[()] = ()) -> tuple[Array, Array]:
         """φ and the precision from points i to j, in all blocks or in one. A path starts from i = −1."""
-        clock, variance = self._clock[where], self.variance[where]
+        clock = self._clock[where]
+        variance = self.variance[where]
         lag = np.where(i < 0, np.inf, clock[..., j] - clock[..., i])
         scale = np.where(variance > 0, variance, np.inf).reshape(*variance.shape, *[1] * j.ndim)
         return np.exp(-np.abs(lag)), 1 / (scale * -np.expm1(-2 * np.where(lag > 0, lag, np.inf)))
@@ -132,20 +138,24 @@ class Links:
     def among(self, points: Array, block: tuple[int, int]) -> tuple[Array, Array]:
         """The same between all of these points, in one block. The last answers are kept."""
         if self._points is not points:
-            self._points, self._among = points, {}
+            self._points = points
+            self._among = {}
         if block not in self._among:
             self._among[block] = self.between(points[:, None], points[None, :], block)
         return self._among[block]
 
     def costs(self, weight: Array, levels: Array, points: Array) -> tuple[Array, Array]:
         """The chain's part of t, rounded up: for a path's start at each of these points, and for each arc."""
-        starts, arcs = np.zeros(len(points)), np.zeros((len(points),) * 2)
+        starts = np.zeros(len(points))
+        arcs = np.zeros((len(points),) * 2)
         for group in self.groups:
             u = levels[group][:, points] * np.sqrt(weight[group])[:, None, None]
-            present, first = self.present[group][:, points], (group[0][0], group[1][0])
+            present = self.present[group][:, points]
+            first = (group[0][0], group[1][0])
             link, precision = self.among(points, first)
             squares = linalg.squares(u)
-            own, earlier = (squares * present).sum(axis=0), squares.T @ present
+            own = (squares * present).sum(axis=0)
+            earlier = squares.T @ present
             inner = np.tensordot(u, u * present[..., None], axes=([0, 2], [0, 2]))
             # The sums of logarithms behind φ are less accurate than one product would be.
             slop = ROUNDOFF * (1 + self._clock[first][-1]) * link
@@ -158,8 +168,11 @@ def path_bound(
     program: Program, links: Links, box: Region, graph: Graph, given: Witness, peaks: Array, prices: Array
 ) -> tuple[Bound, Array, Paths]:
     """The bound in one box, the floor for the designs through each of the graph's points, and the paths."""
-    blocks, (directions, both, _), rank = program.blocks, given, links.factor.shape[-1]
-    effects, levels = both[..., :rank, :], both[..., rank:, :] * (links.variance > 0)[..., None, None]
+    blocks = program.blocks
+    (directions, both, _) = given
+    rank = links.factor.shape[-1]
+    effects = both[..., :rank, :]
+    levels = both[..., rank:, :] * (links.variance > 0)[..., None, None]
     left = blocks.regressors @ directions[:, :, None] - links.factor @ effects - levels
     line = Majorant(
         blocks.weight[..., None] * linalg.squares(left),
@@ -178,7 +191,8 @@ def path_bound(
 
 def with_levels(program: Program, chain: Chain, bound: Bound) -> Bound:
     """A bound over fractional designs, with its witness in the form above: the path through all points."""
-    blocks, (directions, effects, shares) = program.blocks, bound.witness
+    blocks = program.blocks
+    (directions, effects, shares) = bound.witness
     explained = blocks.explained(effects)
     left = blocks.regressors @ directions[:, :, None] - explained
     own = chain.factor.mT @ (blocks.worth(bound.peaks[:, None, None])[..., None] * left)

@@ -53,7 +53,8 @@ def with_largest_nugget(program: Program) -> Program:
 
 def relaxed(region: Region, lower: Array, upper: Array) -> Region:
     """A convex region around the whole-number designs in each box. An open visit counts as n / upper."""
-    rows, limits = region.rows, region.limits
+    rows = region.rows
+    limits = region.limits
     if region.visits.any():
         rows = rows + region.visits * np.where(lower == 0, 1 / np.maximum(upper, 1), 0)[:, None, :]
         limits = limits - (region.visits * (lower > 0)[:, None, :]).sum(axis=2)
@@ -70,7 +71,9 @@ def whole_bound(
     multipliers: Array,
 ) -> tuple[Bound, Array]:
     """The bound in each box (with allowed ends), and the whole numbers that come closest to breaking it."""
-    line, step, prices = majorant(program, given), region.step, other_prices(region, multipliers)
+    line = majorant(program, given)
+    step = region.step
+    prices = other_prices(region, multipliers)
     # Five segments per point around the anchor; the outer two run on to the ends of the box.
     base = np.floor(anchor / step) * step
     knots = [np.maximum(base + k * step, 0) for k in range(-2, 4)]
@@ -87,9 +90,12 @@ def whole_bound(
 
 def _best_segments(convex: Region, prices: Array, slopes: Array, ends: Array) -> tuple[Array, Array]:
     """Spend the first row on the steepest segments of t: its multiplier, and the design, rounded down."""
-    first, lower, step = convex.rows[:, 0], convex.lower, convex.step
+    first = convex.rows[:, 0]
+    lower = convex.lower
+    step = convex.step
     gains = slopes - np.einsum("...m,...mj->...j", prices, convex.rows)[:, None]
-    costs, money = np.tile(first, slopes.shape[1]), convex.limits[:, 0] - (first * lower).sum(axis=1)
+    costs = np.tile(first, slopes.shape[1])
+    money = convex.limits[:, 0] - (first * lower).sum(axis=1)
     lengths = np.diff(ends, axis=1).reshape(len(ends), -1)
     price, taken = best_price(gains.reshape(lengths.shape), costs, lengths, money, convex.equal[0, 0])
     return price, lower + np.floor(taken.reshape(gains.shape).sum(axis=1) / step + _NEARLY_WHOLE) * step
@@ -97,7 +103,8 @@ def _best_segments(convex: Region, prices: Array, slopes: Array, ends: Array) ->
 
 def largest_terms(program: Program, line: Majorant, box: Region, prices: Array, peaks: Array) -> Array:
     """Each point's Lagrangian term at most, if it has items: it lies below the chords at its peak."""
-    start, cost = np.maximum(box.lower, box.least), prices @ box.rows[0]
+    start = np.maximum(box.lower, box.least)
+    cost = prices @ box.rows[0]
     right = (slopes_at(program, line, peaks, peaks + box.step) - cost) * (box.reach - peaks)
     left = (slopes_at(program, line, peaks, peaks - box.step) - cost) * (start - peaks)
     terms = heights_at(program, line, peaks) - cost * peaks - prices @ box.visits[0]

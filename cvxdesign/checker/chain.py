@@ -18,21 +18,21 @@ class Chain:
     """The covariance `variance`·φ_ij, where φ_ij is the product of the links after i, up to j."""
 
     def __init__(self, data: SavedChain) -> None:
-        self.variance, self.links = Fraction(data["variance"]), (0.0, *data["links"][1:])
+        self.variance = Fraction(data["variance"])
+        self.links = (0.0, *data["links"][1:])
 
     def through(self, Z: Matrix) -> tuple[Matrix, list[Fraction]]:
         """W and the variances of the innovations, with Z'CZ = W'·diag(those)·W."""
-        links, rows = exact(self.links), [[Fraction(0)] * Z.width]
+        links = exact(self.links)
+        rows = [[Fraction(0)] * Z.width]
         for row, link in zip(Z.rows[::-1], [*links[1:], Fraction(0)][::-1], strict=True):
             rows.append([Fraction(z, 1 << Z.shift) + link * w for z, w in zip(row, rows[-1], strict=True)])
         return Matrix.of(rows[:0:-1], Z.width), [self.variance * (1 - link**2) for link in links]
 
     def arcs(self, u: Matrix, weight: Fraction, present: int) -> Arcs:
         """At least weight·|u_j − φ_ij u_i|² / (v (1 − φ_ij²)). No one is left to visit point `present`."""
-        squares, (above, below) = (
-            [sum(map(mul, row, row)) for row in u.rows],
-            (weight / self.variance).as_integer_ratio(),
-        )
+        squares = [sum(map(mul, row, row)) for row in u.rows]
+        (above, below) = (weight / self.variance).as_integer_ratio()
         below <<= 2 * u.shift + FINE
 
         def cost(i: int | None, j: int) -> int:
@@ -61,7 +61,8 @@ def _correlations(links: tuple[float, ...]) -> Callable[[int], list[tuple[int, i
         low = high = 1 << FINE
         found = []
         for above, below in (link.as_integer_ratio() for link in links[i + 1 :]):
-            low, high = low * above // below, -(-high * above // below)
+            low = low * above // below
+            high = -(-high * above // below)
             found.append((low, high, -(-(1 << 3 * FINE) // ((1 << 2 * FINE) - high**2))))
         return found
 
@@ -90,7 +91,8 @@ def longest(
     reach = {i: latest(i) for i in (-1, *terms)}
     lengths = [0] if marked is None and not spans else []
     for j, term in terms.items():
-        here, found = marked is None or j in marked, {}
+        here = marked is None or j in marked
+        found = {}
         if j <= reach[-1] and most > 0:
             found[1, here] = term + sum(cost(None, j) for cost in chains)
         for i, paths in ending.items():

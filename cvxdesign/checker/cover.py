@@ -31,13 +31,18 @@ def ceiling(
 
     t = Σ weight·(Σ_j d_j(n_j)·|X'a_j − V'l_j − u_j|² + |V|² + the chain's arcs); without a chain, u is 0.
     """
-    kappas, gains, chains, total, drift = [], [], [], ZERO, ZERO
+    kappas = []
+    gains = []
+    chains = []
+    total = ZERO
+    drift = ZERO
     for model, directions, effects in zip(models, bound["directions"], bound["effects"], strict=True):
         X = Matrix.of(directions, model.targets.width)
         kappas.append(model.kappa(X))
         drift += model.drift(X)
         for block, entries in zip(model.blocks, effects, strict=True):
-            V, weight = Matrix.of(entries[: block.factor.width], X.width), Fraction(block.weight)
+            V = Matrix.of(entries[: block.factor.width], X.width)
+            weight = Fraction(block.weight)
             left = (block.regressors @ X).plus(block.factor @ V, -1)
             if block.chain:
                 u = Matrix.of(entries[block.factor.width :], X.width)
@@ -56,13 +61,17 @@ def _lagrangian(
 ) -> tuple[int, dict[int, Exact]]:
     """What the rows' limits are worth, and the most that each point adds if it has items."""
     require(min(bound["multipliers"], default=0) >= 0, "bound", "a multiplier is negative")
-    paid, items, visits, terms = 0, [0] * len(box.lower), [0] * len(box.lower), {}
+    paid = 0
+    items = [0] * len(box.lower)
+    visits = [0] * len(box.lower)
+    terms = {}
     for multiplier, row in zip(bound["multipliers"], region.rows, strict=True):
         # Any multiplier will do, so it may be rounded.
         if multiplier and (price := int(Fraction(multiplier) * (1 << 2 * FINE)) >> row.shift):
             paid += price * row.limit
             for j, a, v in row.entries:
-                items[j], visits[j] = items[j] + price * a, visits[j] + price * v * whole
+                items[j] = items[j] + price * a
+                visits[j] = visits[j] + price * v * whole
     for j, (low, high) in enumerate(zip(box.lower, box.upper, strict=True)):
         if high > 0:
             step, start = (region.step[j], max(low, region.least[j])) if whole else (0, low)
@@ -100,8 +109,10 @@ def leaves(region: Region, tree: list[Node], classes: list[list[int]]) -> Iterat
     for index, node in enumerate(tree):
         require(boxes, "cover", f"node {index} belongs to no box")
         box = boxes.pop()
-        lower, upper = list(map(int, box.lower)), list(map(int, box.upper))
-        inhabited, box = region.tighten(lower, upper, classes), box._replace(lower=lower, upper=upper)
+        lower = list(map(int, box.lower))
+        upper = list(map(int, box.upper))
+        inhabited = region.tighten(lower, upper, classes)
+        box = box._replace(lower=lower, upper=upper)
         if "split" in node:
             j, count = node["split"]
             boxes.append(box._replace(lower=[*lower[:j], max(lower[j], count + 1), *lower[j + 1 :]]))

@@ -58,7 +58,8 @@ class Matrix(NamedTuple):
 
     def plus(self, other: Matrix, sign: int = 1) -> Matrix:
         shift = max(self.shift, other.shift)
-        left, right = 1 << shift - self.shift, sign << shift - other.shift
+        left = 1 << shift - self.shift
+        right = sign << shift - other.shift
         pairs = zip(self.rows, other.rows, strict=True)
         return Matrix(
             [[a * left + b * right for a, b in zip(*pair, strict=True)] for pair in pairs], shift, self.width
@@ -116,10 +117,12 @@ def root_above(x: Fraction) -> Fraction:
 def _log_series(x: Fraction) -> Fraction:
     """log x = 2·artanh((x − 1)/(x + 1)) for 1 ≤ x ≤ 4, cut short: too small, but by less than 2⁻¹⁰⁰."""
     power = z = math.floor((x - 1) / (x + 1) * 2**_BITS)
-    total, order = 0, 1
+    total = 0
+    order = 1
     while power:
         total += power // order
-        power, order = power * z * z >> 2 * _BITS, order + 2
+        power = power * z * z >> 2 * _BITS
+        order = order + 2
     return Fraction(2 * total, 2**_BITS)
 
 

@@ -36,7 +36,8 @@ class Pair(NamedTuple):
 
 class Block:
     def __init__(self, data: SavedBlock) -> None:
-        self.weight, self.precision = data["weight"], exact(data["precision"])
+        self.weight = data["weight"]
+        self.precision = exact(data["precision"])
         self.regressors, self.factor = (
             Matrix.of(rows, len(rows[0])) for rows in (data["regressors"], data["factor"])
         )
@@ -57,10 +58,8 @@ class Block:
 
     def gains(self, left: Matrix) -> list[int]:
         """weight·precision·|row|² for each row, likewise."""
-        shift, pairs = (
-            2 * left.shift + self._weighted.shift,
-            zip(left.rows, self._weighted.rows[0], strict=True),
-        )
+        shift = 2 * left.shift + self._weighted.shift
+        pairs = zip(left.rows, self._weighted.rows[0], strict=True)
         return [weighted * sum(map(mul, row, row)) << FINE >> shift for row, weighted in pairs]
 
     def errors(self, counts: Numbers, Z: Matrix) -> Numbers:
@@ -86,7 +85,8 @@ class Model:
         link: Link | None,
     ) -> None:
         """By Gauss-Markov, Q'M⁻Q is at most the estimator's covariance Σ weight·Z'(D⁻¹ + LL' + C)Z."""
-        self.measure, self.blocks = measure, [Block(block) for block in data["blocks"]]
+        self.measure = measure
+        self.blocks = [Block(block) for block in data["blocks"]]
         #: The most that Σ weight·d_j can be.
         self.worth = sum(
             above(Fraction(block.weight) * most * block.slope(j, most, 0))
@@ -104,7 +104,8 @@ class Model:
 
     def _moments(self, counts: Numbers, estimator: list[Table], stated: Matrix) -> tuple[Matrix, Products]:
         """The estimator's mean and covariance."""
-        mean, products = stated.plus(stated, -1), []
+        mean = stated.plus(stated, -1)
+        products = []
         for block, entries in zip(self.blocks, estimator, strict=True):
             Z = Matrix.of(entries, stated.width)
             weighted = Z.scaled([block.weight] * len(counts))
@@ -118,7 +119,8 @@ class Model:
 
     def _within_loss(self, products: Products) -> bool:
         """Whether this covariance has at most the stored loss."""
-        s, loss = self.targets.width, self.loss.stored
+        s = self.targets.width
+        loss = self.loss.stored
         if self.measure in ("trace", "largest"):
             variances = [
                 sum(each) for each in zip(*(a.product_diagonal(b) for a, b in products), strict=True)
@@ -131,7 +133,8 @@ class Model:
 
     def kappa(self, X: Matrix) -> Pair:
         """κ with loss ≥ κ / tr(X'MX), whatever M is. An error in Q moves X'Q by at most |X|·|error|."""
-        moved, inner = sum(X.squares()) * Fraction(self.link.targets) ** 2, None
+        moved = sum(X.squares()) * Fraction(self.link.targets) ** 2
+        inner = None
         if self.measure in ("trace", "largest"):
             diagonal = X.T.product_diagonal(self.targets)
             parts = [sum(diagonal, ZERO)] if self.measure == "trace" else diagonal

@@ -26,7 +26,8 @@ def own_optimum(
     measure: str, data: SavedModel, region: Region, reference: Reference, link: Link | None
 ) -> tuple[Pair, Pair]:
     """For maximin: two losses between which one model's own optimum lies."""
-    counts, whole = exact(reference["counts"]), "tree" in reference
+    counts = exact(reference["counts"])
+    whole = "tree" in reference
     region.check(counts, whole, relaxed=not whole)
     own = Model(measure, data, region, counts, reference["design"], link)
     found = [(kappa, top) for (kappa,), top in ceilings([own], region, reference)]
@@ -45,7 +46,9 @@ class Pooled:
     def __init__(
         self, pooling: str, weights: Numbers, losses: Numbers, least: Numbers, most: Numbers
     ) -> None:
-        self.pooling, self.most, total = pooling, most, sum(weights)
+        self.pooling = pooling
+        self.most = most
+        total = sum(weights)
         self.weights = [w / total for w in weights]
         pairs = list(zip(self.weights, losses, strict=True))
         if pooling == "worst":
@@ -82,9 +85,13 @@ def prove(document: Checkable, stored: float, stated: float = 0.0, links: Sequen
     `links` has one entry for each model, and for maximin one more for each reference. For maximin, the
     result is the least that each model's own optimal loss can be in the stated problem.
     """
-    matrices, proof = document["matrices"], document["proof"]
-    measure, listed, link = matrices["measure"], matrices["models"], iter(links)
-    region, counts = Region(matrices["region"]), exact(document["counts"])
+    matrices = document["matrices"]
+    proof = document["proof"]
+    measure = matrices["measure"]
+    listed = matrices["models"]
+    link = iter(links)
+    region = Region(matrices["region"])
+    counts = exact(document["counts"])
     region.check(counts, "tree" in proof)
     models = [
         Model(measure, data, region, counts, design, next(link, None))

@@ -34,14 +34,18 @@ class Region:
     """lower ≤ n ≤ upper, and the rows."""
 
     def __init__(self, data: SavedRegion) -> None:
-        self.lower, self.upper = exact(data["lower"]), exact(data["upper"])
-        self.step, self.least, self.rows = data["step"], data["least"], list(map(Row.of, data["rows"]))
+        self.lower = exact(data["lower"])
+        self.upper = exact(data["upper"])
+        self.step = data["step"]
+        self.least = data["least"]
+        self.rows = list(map(Row.of, data["rows"]))
 
     def check(self, counts: Numbers, whole: bool, relaxed: bool = False) -> None:
         """Step 1. A `relaxed` design ignores visits, block sizes and minimum numbers."""
         for j, n in enumerate(counts):
             require(self.lower[j] <= n <= self.upper[j], "feasibility", f"count {j} is outside its bounds")
-            step, least = self.step[j], self.least[j]
+            step = self.step[j]
+            least = self.least[j]
             fits = (n % step == 0 or (step == 1 and not whole)) and (n == 0 or n >= least or least == 1)
             require(fits or relaxed, "feasibility", f"count {j} is not an allowed whole number")
         broken = self._broken(counts, not relaxed)
@@ -83,14 +87,16 @@ class Region:
         return all(low <= high for low, high in zip(lower, upper, strict=True))
 
     def _snap(self, j: int, lower: list[int], upper: list[int]) -> None:
-        step, least = self.step[j], self.least[j]
+        step = self.step[j]
+        least = self.least[j]
         lower[j] = -(-max(lower[j], least) // step) * step if lower[j] > 0 else 0
         upper[j] = upper[j] // step * step if upper[j] >= least else min(upper[j], 0)
 
     @functools.cached_property
     def schedules(self) -> tuple[int, list[set[int]]]:
         """The most visits of a whole-number design, and for each point those that exclude it."""
-        most, apart = len(self.lower), [set[int]() for _ in self.lower]
+        most = len(self.lower)
+        apart = [set[int]() for _ in self.lower]
         for entries, limit, _ in self.rows:
             if all(a >= 0 for _, a, _ in entries):
                 spent = itertools.accumulate(sorted(a * self.least[j] + v for j, a, v in entries))

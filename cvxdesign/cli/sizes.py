@@ -25,7 +25,8 @@ from .output import emit, tell, tell_cautions
 
 def power(options: argparse.Namespace) -> None:
     problem = read_study(options.study)
-    target, alpha = _target(problem, options.target), checks.probability("--alpha", options.alpha)
+    target = _target(problem, options.target)
+    alpha = checks.probability("--alpha", options.alpha)
     test = WaldTest(problem.model, target, alpha, options.test, options.sides)
     goals = [checks.probability("--power", goal) for goal in options.power or [0.8]]
     sizes = [checks.whole("--subjects", size, 1) for size in options.subjects or ()]
@@ -59,7 +60,8 @@ def power(options: argparse.Namespace) -> None:
             for each in options.effect
             for goal in goals
         ]
-    rows, cautions = [], []
+    rows = []
+    cautions = []
     for effect, subjects in cases:
         error, *others = result.standard_errors(subjects, [target], variances=options.variances).items()
         figures = {

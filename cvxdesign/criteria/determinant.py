@@ -53,7 +53,8 @@ class Determinant(Measure):
         if width == size:
             return -cp.log_det(information) / width, []
         # The information on the targets is the largest T with QTQ' ⪯ M.
-        part, corner = cp.Variable((width, width), symmetric=True), np.eye(size, width)
+        part = cp.Variable((width, width), symmetric=True)
+        corner = np.eye(size, width)
         return -cp.log_det(part) / width, [information - corner @ part @ corner.T >> 0]
 
     def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
@@ -109,7 +110,8 @@ class DOptimal(OfTargets):
                 f"of=[{Listed(self.of)}] are not independent: one follows from the others. Leave it out."
             )
         given = basis.express(index, targets)
-        found, whole = orthonormalise(given, 0), width == basis.rank[index]
+        found = orthonormalise(given, 0)
+        whole = width == basis.rank[index]
         columns = np.eye(len(given), width) if whole else product(given, found.transform).astype(float)
         return Working(columns, -2 * found.log_det / width)
 

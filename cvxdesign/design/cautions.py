@@ -150,7 +150,8 @@ def _beyond_moments(scenario: Scenario, counts: Array) -> float:
     """How much larger a visit's standard deviation is under a response than that of the abilities."""
     found = [1.0]
     for model in (model for model in arms_of(scenario).models if model.response):
-        (precision, nugget, factor), points = marginal_of(model), points_of(scenario)
+        (precision, nugget, factor) = marginal_of(model)
+        points = points_of(scenario)
         worth = (precision * np.atleast_2d(counts).sum(axis=0)[points.totals :]).reshape(len(model.times), -1)
         scores = (nugget + linalg.squares(factor)).reshape(worth.shape)
         ratios = (worth * scores).sum(axis=1) / (worth.sum(axis=1) * np.diag(model.covariance_matrix()))
@@ -217,7 +218,8 @@ def _too_few(test: WaldTest, counts: Array, effect: float, subjects: float) -> I
         yield from on_size(test.model, int(subjects))
         return
     plain, careful = (PowerCurve(test.of(test.model, kind), counts) for kind in "zt")
-    z, t = plain.power(effect, subjects), careful.power(effect, subjects)
+    z = plain.power(effect, subjects)
+    t = careful.power(effect, subjects)
     if z - t > _OPTIMISM:
         yield (
             f"With only {subjects:g} subject(s) the z test is optimistic, and a t test has {t:.0%} power "
@@ -226,7 +228,8 @@ def _too_few(test: WaldTest, counts: Array, effect: float, subjects: float) -> I
 
 
 def _too_curved(test: WaldTest, counts: Array, effect: float, subjects: float) -> Iterator[str]:
-    each, changes = test.variances(counts), []
+    each = test.variances(counts)
+    changes = []
     for k, scenario in _sampled(test.model):
         kinds = [model.curve for model in arms_of(scenario).models]
         straight = all(isinstance(curve, LinearCurve) for curve in kinds) and not callable(test.target)

@@ -104,7 +104,8 @@ def constraint_names(problem: Compiled) -> set[str]:
 def certificates(proof: Proof, problems: Sequence[Compiled]) -> tuple[list[float], list[Certificate]]:
     """The value and the certificate of each design."""
     program, region, judged = proof[:3]
-    counts, bound = judged.counts, judged.shown or judged.bound
+    counts = judged.counts
+    bound = judged.shown or judged.bound
     values, scale = program.value(judged.loss.pooled)
     scale = np.where(np.isfinite(scale), scale, 1.0)[:, None]
     bounds = efficiency_bound(program, proof.gap, judged.loss.blur)
@@ -116,14 +117,13 @@ def certificates(proof: Proof, problems: Sequence[Compiled]) -> tuple[list[float
     maximin: list[Any] = [[None] * len(counts)] * 2
     if (references := proof.references) is not None:
         efficiencies = np.exp(program.weights - judged.loss.each - references.shortfall(program))
-        values, shares = efficiencies.min(axis=1), np.array(judged.bound.witness.shares)
+        values = efficiencies.min(axis=1)
+        shares = np.array(judged.bound.witness.shares)
         maximin = [efficiencies, shares]
         efficiencies.flags.writeable = shares.flags.writeable = False
         # A looser constraint also improves each model's own optimum, which takes from the efficiencies.
-        own, regions = (
-            references.optima,
-            stacks.take(region, np.repeat(np.arange(len(counts)), shares.shape[1])),
-        )
+        own = references.optima
+        regions = stacks.take(region, np.repeat(np.arange(len(counts)), shares.shape[1]))
         theirs = _prices(regions, own.counts, own.bound)[1].reshape(*shares.shape, -1)
         prices = prices - np.einsum("nk,nkc->nc", shares, theirs)
         optimal &= references.trees is None

@@ -36,12 +36,12 @@ def barely_identified(model: Model) -> list[str]:
     curve = model.curve
     if isinstance(curve, LinearCurve | Tabulated):
         return []
-    values, present = (
-        np.array(curves.nominal(curve)),
-        slice(None) if model.retention is None else model.retention > 0,
-    )
-    jacobian, mean = curve.jacobian(model.times)[present], curve.mean(model.times)[present]
-    lengths, found = np.linalg.norm(jacobian, axis=0), []
+    values = np.array(curves.nominal(curve))
+    present = slice(None) if model.retention is None else model.retention > 0
+    jacobian = curve.jacobian(model.times)[present]
+    mean = curve.mean(model.times)[present]
+    lengths = np.linalg.norm(jacobian, axis=0)
+    found = []
     columns = jacobian / np.where(lengths > 0, lengths, 1)
     for k, name in enumerate(model.parameters if len(mean) >= len(values) else ()):
         others = np.delete(columns, k, axis=1)
@@ -77,7 +77,9 @@ class _Fit:
     """Least squares for one design with known variances, on means whose errors have the variance 1."""
 
     def __init__(self, scenario: Scenario, counts: Array, subjects: float) -> None:
-        self._arms, self._visits, self._subjects = arms_of(scenario), visits_of(scenario, counts), subjects
+        self._arms = arms_of(scenario)
+        self._visits = visits_of(scenario, counts)
+        self._subjects = subjects
         self.truth = np.array([value or 0.0 for value in self._arms.nominal])
         noise = max(
             (noise_of(m.curve, m.times) for m in self._arms.models if isinstance(m.curve, Curve)), default=0
@@ -101,10 +103,14 @@ class _Fit:
 
     def estimate(self, data: Array) -> tuple[Array, Array]:
         """The estimates and that matrix at them. It raises ArithmeticError if there are none."""
-        values, rank = self.truth, 0
+        values = self.truth
+        rank = 0
         for _ in range(_ITERATIONS):
-            (jacobian, inverse), misfit = self.linearised(values), data - self.mean(values)
-            step, before, rank = inverse @ misfit, rank, round(np.trace(inverse @ jacobian))
+            (jacobian, inverse) = self.linearised(values)
+            misfit = data - self.mean(values)
+            step = inverse @ misfit
+            before = rank
+            rank = round(np.trace(inverse @ jacobian))
             if rank < before:  # a parameter has run off to where it no longer matters
                 break
             if np.linalg.norm(jacobian @ step) < _CONVERGED:
@@ -124,7 +130,8 @@ def curved_power(
     The mean is moved both ways along each of the estimates' independent directions, and fitted again. A
     parabola through the three test statistics gives that direction's part of their mean and variance.
     """
-    fit, quantity = _Fit(scenario, counts, subjects), as_quantity(test.target, scenario, position)
+    fit = _Fit(scenario, counts, subjects)
+    quantity = as_quantity(test.target, scenario, position)
     true, gradient = quantity(fit.truth)
 
     def statistic(data: Array) -> float:
@@ -135,7 +142,8 @@ def curved_power(
         return float((value - true + effect) / np.linalg.norm(slopes @ inverse))
 
     try:
-        centre, (_, inverse) = fit.mean(fit.truth), fit.linearised(fit.truth)
+        centre = fit.mean(fit.truth)
+        (_, inverse) = fit.linearised(fit.truth)
         vaguest = np.argsort(
             np.abs(fit.truth) / np.linalg.norm(inverse, axis=1) + np.where(fit.truth, 0, np.inf)
         )
@@ -146,7 +154,8 @@ def curved_power(
         )
     except (ArithmeticError, InputError, np.linalg.LinAlgError):
         return None
-    slopes, bends = (up - down) / (2 * _PROBE), (up + down - 2 * middle) / (2 * _PROBE**2)
+    slopes = (up - down) / (2 * _PROBE)
+    bends = (up + down - 2 * middle) / (2 * _PROBE**2)
     return _tail(test, np.sign(effect) * middle, np.sign(effect) * slopes, np.sign(effect) * bends)
 
 

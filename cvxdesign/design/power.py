@@ -43,8 +43,10 @@ class WaldTest:
     def __init__(self, model: AnyModel, target: Any, alpha: float, kind: str = "z", sides: int = 2) -> None:
         from scipy.special import ndtri
 
-        self.model, self.target = model, as_target("target", target)
-        self.alpha, self.kind = checks.probability("alpha", alpha), checks.choice("test", kind, TESTS)
+        self.model = model
+        self.target = as_target("target", target)
+        self.alpha = checks.probability("alpha", alpha)
+        self.kind = checks.choice("test", kind, TESTS)
         if isinstance(sides, bool) or not isinstance(sides, int | float | np.number) or sides not in (1, 2):
             raise InputError(
                 f"sides={show(sides)} is not a number of sides. Give 2, or 1 for a one-sided test."
@@ -56,7 +58,8 @@ class WaldTest:
             )
         self.sides = int(sides)
         self.critical = -float(ndtri(self.alpha / self.sides))
-        self.worst, self.weights = isinstance(model, Maximin), scenarios_of(model)[1]
+        self.worst = isinstance(model, Maximin)
+        self.weights = scenarios_of(model)[1]
 
     def __str__(self) -> str:
         return f"{('one', 'two')[self.sides - 1]}-sided {'t' if self.kind == 't' else 'Wald'} test"
@@ -122,20 +125,21 @@ class PowerCurve:
     """One test under one design. Effects, subjects and powers may be arrays, which broadcast."""
 
     def __init__(self, test: WaldTest, counts: Array) -> None:
-        self.test, self.counts, self.variances = test, np.asarray(counts, dtype=float), test.variances(counts)
+        self.test = test
+        self.counts = np.asarray(counts, dtype=float)
+        self.variances = test.variances(counts)
 
     @functools.cached_property
     def _freedoms(self) -> list[Freedom]:
-        model, found = self.test.model, []
+        model = self.test.model
+        found = []
         with linalg.quiet():
             program = build([model], [COptimal(self.test.target)])
             inverse = information(*under(model, program, self.counts)).inverse[0]
             for k, scenario in enumerate(scenarios_of(model)[0]):
                 first = np.cumsum([0, *arms_of(scenario).patterns[:-1]])
-                rows, target = (
-                    program.blocks.regressors[0, k, first] @ inverse[k].T,
-                    program.targets[0, k, :, 0],
-                )
+                rows = program.blocks.regressors[0, k, first] @ inverse[k].T
+                target = program.targets[0, k, :, 0]
                 found.append(
                     VarianceInformation(scenario, self.counts).freedom(list(rows), inverse[k] @ target)
                 )
@@ -179,15 +183,18 @@ class PowerCurve:
     # The same three for a user's arguments, which are checked. One number gives a Python number.
 
     def all_powers(self, effect: ArrayLike, subjects: ArrayLike) -> Any:
-        effects, sizes = several(number, "effect", effect), several(positive, "subjects", subjects)
+        effects = several(number, "effect", effect)
+        sizes = several(positive, "subjects", subjects)
         return plain(self.power(*_together(effect=effects, subjects=sizes)))
 
     def all_subjects(self, effect: ArrayLike, power: ArrayLike) -> Any:
-        effects, aims = several(number, "effect", effect), several(self.test.check_aim, "power", power)
+        effects = several(number, "effect", effect)
+        aims = several(self.test.check_aim, "power", power)
         return plain(np.vectorize(self.subjects, otypes=[np.int64])(*_together(effect=effects, power=aims)))
 
     def all_effects(self, subjects: ArrayLike, power: ArrayLike) -> Any:
-        sizes, aims = several(positive, "subjects", subjects), several(self.test.check_aim, "power", power)
+        sizes = several(positive, "subjects", subjects)
+        aims = several(self.test.check_aim, "power", power)
         return plain(self.effect(*_together(subjects=sizes, power=aims)))
 
 
@@ -206,7 +213,8 @@ def _bisect(enough: Callable[[Array], Array], low: Any, high: Any) -> Array:
     for _ in range(_HALVINGS):
         middle = np.sqrt(low * high)
         reached = enough(middle)
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        low = np.where(reached, low, middle)
+        high = np.where(reached, middle, high)
     return high
 
 

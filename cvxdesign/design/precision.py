@@ -64,7 +64,8 @@ def standard_errors(
         )
     if of is None and len({scenario.parameters for scenario in scenarios}) > 1:
         raise InputError("of=None, but the models have different parameters. Name the targets with of=.")
-    each, names = variances(model, counts, of), list(Listed(as_targets("of", of)).labels(scenarios[0]))
+    each = variances(model, counts, of)
+    names = list(Listed(as_targets("of", of)).labels(scenarios[0]))
     if with_variances:
         with linalg.quiet():
             found = [VarianceInformation(scenario, counts) for scenario in scenarios]
@@ -73,7 +74,8 @@ def standard_errors(
                     "variances=True, but the models have different variance parameters. Ask under one of "
                     "them, with Problem(model, items).certify(result)."
                 )
-            each, names = np.hstack([each, [own.variances for own in found]]), names + found[0].names
+            each = np.hstack([each, [own.variances for own in found]])
+            names = names + found[0].names
     pooled = each.max(axis=0) if isinstance(model, Maximin) else weights @ each
     names = [
         f"{name} {names[: k + 1].count(name)}" if names.count(name) > 1 else name

@@ -86,10 +86,12 @@ class Problem(Value):
             >>> problem.solve().counts.round(1).tolist()
             [31.6, 29.9, 5.6, 6.0, 6.5, 6.1, 14.2]
         """
-        solver, problem = checks.choice("solver", solver, conic.SOLVERS), self._compiled
+        solver = checks.choice("solver", solver, conic.SOLVERS)
+        problem = self._compiled
         problem.require_convex("solve")
         with linalg.quiet():
-            program, region = problem.program, problem.region
+            program = problem.program
+            region = problem.region
             method = choose_method(program, method)
             if method not in conic.FORMULATIONS:
                 return result_of(self, Found(problem.proof(problem.optimum), method))

@@ -31,9 +31,12 @@ def equally_spaced(problem: Compiled, counts: Array) -> Array | None:
 
     Under a budget, more visits would leave fewer items, so there it has no more visits than `counts`.
     """
-    region, counts = problem.region, counts[: len(problem.points.times)]
-    total, open_ = int(counts.sum()), np.flatnonzero(region.reach[0, : len(counts)] >= 1)
-    times, step = problem.points.times[open_], int(region.step[0].max())
+    region = problem.region
+    counts = counts[: len(problem.points.times)]
+    total = int(counts.sum())
+    open_ = np.flatnonzero(region.reach[0, : len(counts)] >= 1)
+    times = problem.points.times[open_]
+    step = int(region.step[0].max())
     most = np.count_nonzero(counts) if problem.items is None else most_visits(region)
     most = min(most, len(open_), total // step)
     for visits in np.unique(np.geomspace(2, most, _TRIES).round().astype(int))[::-1] if most > 1 else ():
@@ -53,16 +56,20 @@ def spaced(times: Array, visits: int) -> Array:
 
 def is_allowed(problem: Compiled, design: Array) -> bool:
     """Whether a design's whole totals are allowed. Its members may be fractions."""
-    region, count = problem.region, len(problem.points.times)
-    totals, least = design[:count], region.least[0, :count]
+    region = problem.region
+    count = len(problem.points.times)
+    totals = design[:count]
+    least = region.least[0, :count]
     fits = ((totals == 0) | (totals >= least)).all() and (region.excess(design[None], True) <= 0).all()
     return bool(fits and region.allows(design[None], False)[0])
 
 
 def best_moves(problem: Compiled, counts: Array, certificate: Certificate) -> Array:
     """For each time, the efficiency after the best allowed move of items to it; NaN if there is none."""
-    points, efficiencies = problem.points, certificate.efficiencies
-    design, found = points.design(counts).astype(float), np.full(len(counts), np.nan)
+    points = problem.points
+    efficiencies = certificate.efficiencies
+    design = points.design(counts).astype(float)
+    found = np.full(len(counts), np.nan)
     with linalg.quiet():
         moves = allowed_moves(problem.region, design)
     takers = np.unique(moves[:, 1]).astype(int)

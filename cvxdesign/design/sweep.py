@@ -98,7 +98,8 @@ def _chunks(problems: Sequence[Any], found: list[Any]) -> Iterator[list[int]]:
                 raise InputError(
                     f"problems[{index}]={show(problem)} is not a Problem. Give Problem(model, items)."
                 )
-            own, model = compiled(problem), problem.model
+            own = compiled(problem)
+            model = problem.model
             if own.constraints:
                 own.require_convex("solve_many")
                 key = own.points.shape, own.points.stock, problem.items, *map(id, own.constraints)

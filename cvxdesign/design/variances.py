@@ -41,7 +41,8 @@ class Visits:
             errors, varied = visit_errors(model, counts)
         counts = counts[: len(model.times)]
         kept = np.ones(len(counts)) if model.retention is None else model.retention
-        self.model, self.seen = model, np.flatnonzero((counts > 0) & (kept > 0))
+        self.model = model
+        self.seen = np.flatnonzero((counts > 0) & (kept > 0))
         self.counts = counts[self.seen]
         #: The share of all subjects who are in this arm, and still present.
         self.present = share * kept[self.seen]
@@ -97,7 +98,8 @@ def visits_of(scenario: Scenario, counts: Array) -> list[Visits]:
 
 def entries(scenario: Scenario) -> int:
     """At most how many numbers the derivatives of V take."""
-    count, total = len(scenario.times), 0
+    count = len(scenario.times)
+    total = 0
     for model in arms_of(scenario).models:
         for term in covariances.terms(model.covariance):
             order = len(term.matrix) if hasattr(term, "matrix") else 2
@@ -125,7 +127,8 @@ class VarianceInformation:
 
     def __init__(self, scenario: Scenario, counts: Array) -> None:
         self.names, slopes = variance_slopes(scenario)
-        self.arms, self._places = visits_of(scenario, counts), [list(own) for own in slopes]
+        self.arms = visits_of(scenario, counts)
+        self._places = [list(own) for own in slopes]
         pairs = list(zip(self.arms, slopes, strict=True))
         self._slopes = [np.array(list(map(arm.whitened, own.values()))) for arm, own in pairs]
         self.matrix = np.zeros((len(self.names),) * 2)
@@ -165,8 +168,10 @@ class VarianceInformation:
 
         REML's information for N subjects is N·`matrix` − taken, so one decomposition serves every N.
         """
-        size, width = len(self.names), len(target)
-        through, taken = np.zeros((size, width, width)), np.zeros((size, size))
+        size = len(self.names)
+        width = len(target)
+        through = np.zeros((size, width, width))
+        taken = np.zeros((size, size))
         for arm, rows, places, slope in zip(self.arms, regressors, self._places, self._slopes, strict=True):
             white = arm.whiten(rows[arm.seen])
             through[places] += white.T @ (slope * _both_present(arm)) @ white  # A'V⁻¹V_aV⁻¹A
@@ -189,7 +194,8 @@ def inseparable(scenario: Scenario, counts: Array) -> list[str]:
     """
     if not any(arm.covariance or not arm.response for arm in arms_of(scenario).models):
         return []
-    own, times = VarianceInformation(scenario, counts), len(scenario.times)
+    own = VarianceInformation(scenario, counts)
+    times = len(scenario.times)
     names, surplus = own.undetermined()
     if names and times * (times + 1) / 2 >= len(own.names):
         full = np.full(counts.shape[-1], 1.0 if any(map(is_total, arms_of(scenario).models)) else 2.0)

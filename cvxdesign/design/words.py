@@ -71,7 +71,8 @@ def kind_of(problem: Problem) -> str:
 
 def forms_of(points: Points, counts: Array) -> dict[float, dict[str, float]]:
     """See `Result.forms`."""
-    kinds, rows = points.kinds or ("item",), counts.reshape(len(points.times), -1)
+    kinds = points.kinds or ("item",)
+    rows = counts.reshape(len(points.times), -1)
     return {
         time: {kind: count for kind, count in zip(kinds, row, strict=True) if count}
         for time, row in zip(points.times.tolist(), rows.tolist(), strict=True)
@@ -122,7 +123,8 @@ def on_information(certificate: Certificate) -> Iterator[str]:
 
 def table(result: Result, source: Source) -> Table:
     """The design, with its bound and how it was found."""
-    problem, counts = result.problem, by_time(result.counts)
+    problem = result.problem
+    counts = by_time(result.counts)
     whole = bool((result.counts % 1 == 0).all())
     number = "{:.0f}" if whole else "{:.3f}"
     shown = listed_times(counts)
@@ -161,7 +163,9 @@ def certified(status: str, proven: str) -> str:
 
 
 def _notes(result: Result, source: Source) -> Iterator[str]:
-    problem, certificate, model = result.problem, result.certificate, result.problem.model
+    problem = result.problem
+    certificate = result.certificate
+    model = result.problem.model
     if certificate.efficiency_bound == 0 and not 0 < abs(result.value) < math.inf:
         yield "This design cannot estimate what the criterion asks for, so its efficiency is 0."
         return
@@ -187,11 +191,9 @@ def on_value(
     problem: Problem, value: float, certificate: Certificate, stopped: str | None, more: str = ""
 ) -> Iterator[str]:
     """The criterion's value; for maximin, the efficiencies."""
-    efficiencies, weights, aim = (
-        certificate.efficiencies,
-        certificate.least_favourable,
-        aim_of(problem.criterion),
-    )
+    efficiencies = certificate.efficiencies
+    weights = certificate.least_favourable
+    aim = aim_of(problem.criterion)
     if efficiencies is None or weights is None:
         mean = "weighted mean of the " if isinstance(problem.model, Bayesian) else ""
         digits = ".5f" if aim.measure.logarithmic else ".6g"

@@ -91,7 +91,8 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
 def _not_all_utf8(content: bytes) -> str:
     """Windows-1252, or UTF-8 with some letters in Windows-1252, as after an edit in another program."""
     valid = content.decode("utf-8", "ignore")
-    stray, wide = len(content) - len(valid.encode()), len(valid) - len(valid.encode("ascii", "ignore"))
+    stray = len(content) - len(valid.encode())
+    wide = len(valid) - len(valid.encode("ascii", "ignore"))
     # Bytes of a code page can form UTF-8 by chance, but seldom, and hardly ever a Western letter.
     if wide <= stray and not any(letter in valid for letter in _WINDOWS[128:]):
         return codecs.charmap_decode(content, "strict", _WINDOWS)[0]
@@ -102,7 +103,8 @@ def _not_all_utf8(content: bytes) -> str:
 def _unmarked_utf16(content: bytes) -> str | None:
     """UTF-16 shows by the zero byte beside each digit, separator and Latin letter."""
     head = content[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if 8 * max(even, odd) <= len(head) or 4 * min(even, odd) > max(even, odd):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"

@@ -53,7 +53,8 @@ def _beside(path: Path, name: str) -> Iterator[tuple[Path, Path]]:
 
 def _require_replaceable(file: Path, name: str) -> None:
     """Renaming asks only for the folder's permission, so the file's own is checked here."""
-    own, folder = file.stat(), file.parent.stat()
+    own = file.stat()
+    folder = file.parent.stat()
     if not stat.S_ISREG(own.st_mode):
         raise OSError("it is not a regular file")
     # An administrator may write to any file, but one without write bits is still meant to be kept.

@@ -44,7 +44,8 @@ class Summit(NamedTuple):
 def search(likelihood: Likelihood, starts: list[Array], thorough: bool) -> Summit:
     """Climb from the best start. If thorough, go on with the others, and with other shapes."""
     points = sorted(map(likelihood.at, starts), key=lambda point: point.deviance)
-    best, split = climb(likelihood, points[0]), likelihood.split
+    best = climb(likelihood, points[0])
+    split = likelihood.split
     if not thorough:
         return best
 
@@ -80,7 +81,8 @@ def off_the_edge(likelihood: Likelihood, x: Array, start: Array) -> Point:
 
 def _steps(likelihood: Likelihood, point: Point, information: Information) -> Array:
     """Scales from the information. Bounded coordinates are scaled one by one, so that bounds stay a box."""
-    split, count = likelihood.split, len(point.levels)
+    split = likelihood.split
+    count = len(point.levels)
     _, chain = likelihood.structure.parameters(point.x[split:])
     root = information.root[count:, count:]
     curvature = np.concatenate([(root**2).sum(axis=0), np.diag(chain.T @ information.theta @ chain)])
@@ -101,7 +103,8 @@ def finite(start: Point) -> Point:
 
 def climb(likelihood: Likelihood, start: Point) -> Summit:
     """Rounds of L-BFGS-B, each in coordinates that are scaled by the information where it starts."""
-    point, stuck = finite(start), 0
+    point = finite(start)
+    stuck = 0
     for done in range(_ROUNDS + 1):
         information = likelihood.information(point)
         steps = _steps(likelihood, point, information)
@@ -139,7 +142,9 @@ def _round(likelihood: Likelihood, start: Point, steps: Array) -> Point:
 
 def _near_edges(likelihood: Likelihood, summit: Summit, errors: float) -> list[tuple[int, float]]:
     """The boundaries within this many standard errors, and those where the likelihood is flat."""
-    shape, x, steps = likelihood.shape, summit.point.x, np.abs(np.diag(summit.steps))
+    shape = likelihood.shape
+    x = summit.point.x
+    steps = np.abs(np.diag(summit.steps))
     edges = [
         (k, bound[k])
         for k in np.flatnonzero(np.isfinite(shape.lower)).tolist()

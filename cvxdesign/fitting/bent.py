@@ -38,17 +38,16 @@ class Bent(Shape):
     """A curve that names its linear parameters, and has coordinates for the others."""
 
     def __init__(self, curve: MeanCurve, nominal: bool, times: Array) -> None:
-        self.names, self._curve, self._search = (
-            curves.parameter_names(curve, 0),
-            curve,
-            curves.search_of(curve),
-        )
+        self.names = curves.parameter_names(curve, 0)
+        self._curve = curve
+        self._search = curves.search_of(curve)
         self._linear = [self.names.index(name) for name in self._search.linear]
         self._others = [k for k in range(len(self.names)) if k not in self._linear]
         gaps = np.maximum(np.diff(times) / np.ptp(times), _LEAST_GAP)
         self._seen = Window(times[0], np.ptp(times), gaps[0], gaps.min())
         own, lower, upper, self.limits = zip(*self._search.ranges(self._seen), strict=True)
-        self.lower, self.upper = np.array(lower), np.array(upper)
+        self.lower = np.array(lower)
+        self.upper = np.array(upper)
         self._nominal = [np.clip(own, lower, upper)] * nominal
         self._times = times[np.linspace(0, len(times) - 1, min(len(times), _FRAME_TIMES)).astype(int)]
         self._known = _Frame(b"", *[times] * 5)
@@ -60,9 +59,11 @@ class Bent(Shape):
 
     def _frame(self, t: Array, shape: Array) -> _Frame:
         """The last one is kept, since the basis and the slopes both need it."""
-        known, count = self._known, len(self._linear)
+        known = self._known
+        count = len(self._linear)
         if known.key != shape.tobytes() or known.t is not t:
-            bends, both = self._search.bends(self._seen, shape), np.concatenate([self._times, t])
+            bends = self._search.bends(self._seen, shape)
+            both = np.concatenate([self._times, t])
             columns = np.array(self._columns(both, np.zeros(count), bends, self._linear)).T
             triangle = lapack.dgeqrf(columns[: len(self._times)])[0][:count]
             back, singular = lapack.dtrtrs(triangle, np.eye(count))
@@ -76,7 +77,8 @@ class Bent(Shape):
 
         That part lies along the basis. It can be far larger than the rest, which it would drown.
         """
-        frame, both = self._frame(t, shape), np.concatenate([self._times, t])
+        frame = self._frame(t, shape)
+        both = np.concatenate([self._times, t])
         steps = shape[:, None] + 1j * STEP * np.eye(len(shape))
         turns = np.array(self._search.bends(self._seen, steps)).imag / STEP
         rows = np.array(self._columns(both, frame.back @ levels, frame.bends, self._others)).T @ turns
@@ -90,7 +92,8 @@ class Bent(Shape):
         return self._turns(at.times, shape, levels)[0]
 
     def _own(self, shape: Array, levels: Array, near: Array) -> Array:
-        given, frame = self._frame(self._times, near), self._frame(self._times, shape)
+        given = self._frame(self._times, near)
+        frame = self._frame(self._times, shape)
         values = np.empty(len(self.names))
         values[self._others] = frame.bends
         levels = levels if frame is given else frame.orthonormal.T @ given.orthonormal @ levels
@@ -103,8 +106,10 @@ class Bent(Shape):
 
     def chain(self, shape: Array, levels: Array) -> Array:
         _, turns, along = self._turns(self._times, shape, levels)
-        rows, back = np.zeros((len(self.names),) * 2), self._frame(self._times, shape).back
-        rows[self._linear], rows[self._others, len(levels) :] = np.hstack([back, -back @ along]), turns
+        rows = np.zeros((len(self.names),) * 2)
+        back = self._frame(self._times, shape).back
+        rows[self._linear] = np.hstack([back, -back @ along])
+        rows[self._others, len(levels) :] = turns
         values = self._own(shape, levels, shape)
         return rows if self._nominal else jacobian(self._search.preferred, values) @ rows
 
@@ -113,7 +118,8 @@ class Bent(Shape):
         axes = [np.linspace(low, high, _GRID) for low, high in zip(self.lower, self.upper, strict=True)]
         grid = np.vstack([np.array(np.meshgrid(*axes)).reshape(len(axes), -1).T, *self._nominal])
         units: list[Array] = []
-        bends, none = self._search.bends(self._seen, grid.T), np.zeros(len(self._linear))
+        bends = self._search.bends(self._seen, grid.T)
+        none = np.zeros(len(self._linear))
         for column in self._columns(at.times[:, None], none, bends, self._linear):  # Gram and Schmidt
             column = whiten(column / np.abs(column).max(axis=0))
             for unit in units * 2:

@@ -22,7 +22,8 @@ class FitWarning(UserWarning):
 
 def cautions(sample: Sample, found: Estimate, errors: Array) -> list[str]:
     """The warnings for a fit. `errors` are the standard errors of its variances."""
-    notes, structure = [], found.structure
+    notes = []
+    structure = found.structure
     if not found.converged:
         notes.append(
             "The search stopped before it reached a maximum of the likelihood, so the estimates are rough. "
@@ -97,7 +98,8 @@ def _lags(sample: Sample, found: Estimate, on_boundary: bool, chain: Chain, at: 
 
 def _separation(sample: Sample, found: Estimate, error: float) -> list[str]:
     """Whether the data tell variance between occasions, which more items do not reduce, from item error."""
-    variance, covariance = found.theta[0], found.structure.name
+    variance = found.theta[0]
+    covariance = found.structure.name
     if not sample.repeats:
         how = (
             "here the split rests only on the assumed decay of the correlation"

@@ -24,7 +24,8 @@ def draw(found: Estimate, count: int, seed: int) -> tuple[Array, Array, Array]:
     """The curve's parameters and θ, one row a draw, and the draws' weights."""
     from scipy.stats import qmc
 
-    shape, levels = found.shape, len(found.point.levels)
+    shape = found.shape
+    levels = len(found.point.levels)
     bends = found.point.x[: len(shape.lower)]
     size = levels + len(bends)
     cube = qmc.Sobol(size + len(found.theta), seed=seed).random_base2(math.ceil(math.log2(count)))[:count]
@@ -35,7 +36,8 @@ def draw(found: Estimate, count: int, seed: int) -> tuple[Array, Array, Array]:
     )
     root = np.vstack([found.mean_information, np.diag(np.r_[np.zeros(levels), 1 / width])])
     free = np.full(levels, np.inf)
-    centre, box = np.r_[found.point.levels, bends], (np.r_[-free, shape.lower], np.r_[free, shape.upper])
+    centre = np.r_[found.point.levels, bends]
+    box = (np.r_[-free, shape.lower], np.r_[free, shape.upper])
     means, first = _truncated(cube[:, :size], centre, linalg.triangle(root).T, *box)
 
     lower, upper, spread = found.structure.ranges()
@@ -55,11 +57,13 @@ def _truncated(cube: Array, centre: Array, root: Array, lower: Array, upper: Arr
     """
     from scipy.special import ndtr, ndtri
 
-    points, weights = np.tile(centre, (len(cube), 1)), np.ones(len(cube))
+    points = np.tile(centre, (len(cube), 1))
+    weights = np.ones(len(cube))
     for k in reversed(range(len(centre))):
         middle = centre[k] - (points[:, k + 1 :] - centre[k + 1 :]) @ root[k, k + 1 :] / root[k, k]
         sd = 1 / abs(root[k, k])
-        below, inside = ndtr((lower[k] - middle) / sd), ndtr((upper[k] - middle) / sd)
+        below = ndtr((lower[k] - middle) / sd)
+        inside = ndtr((upper[k] - middle) / sd)
         inside -= below
         share = np.clip(below + cube[:, k] * inside, _TAIL, 1 - _TAIL)
         points[:, k] = np.clip(middle + sd * ndtri(share), lower[k], upper[k])

@@ -72,7 +72,8 @@ class Estimate(NamedTuple):
 
     def boundaries(self) -> tuple[list[str], list[str]]:
         """In words, the boundaries on which the curve and the covariance lie."""
-        x, shape = self.point.x, self.shape
+        x = self.point.x
+        shape = self.shape
         ends = zip(shape.lower, shape.upper, strict=True)
         hit = [
             word
@@ -140,9 +141,13 @@ def _linearised(likelihood: Likelihood, best: Summit, start: Array) -> tuple[Lik
 
 
 def _conclusions(likelihood: Likelihood, point: Point, information: Information, converged: bool) -> Estimate:
-    shape, bends = likelihood.shape, point.x[: likelihood.split]
-    (root, on_theta), chain = information, shape.chain(bends, point.levels)
-    factor, deviance, sensitivity = propagate(root, chain), point.deviance, None
+    shape = likelihood.shape
+    bends = point.x[: likelihood.split]
+    (root, on_theta) = information
+    chain = shape.chain(bends, point.levels)
+    factor = propagate(root, chain)
+    deviance = point.deviance
+    sensitivity = None
     known = np.arange(len(on_theta)) < likelihood.structure.exact
     if likelihood.fixed is not None:
         spent, slopes = likelihood.spent(point, inverse_root(root))
@@ -202,9 +207,11 @@ def _check_repeats(sample: Sample, structure: Structure) -> None:
 def check_covariates(likelihood: Likelihood, x: Array, names: Sequence[str]) -> None:
     """Refuse the first covariate that says nothing beyond the curves and the covariates before it."""
     point = finite(likelihood.at(x))
-    columns, end = np.vstack(likelihood.columns(point)), len(point.levels)
+    columns = np.vstack(likelihood.columns(point))
+    end = len(point.levels)
     own = np.arange(end - len(names), end)
-    rest, covariates = np.delete(columns, own, axis=1), columns[:, own]
+    rest = np.delete(columns, own, axis=1)
+    covariates = columns[:, own]
     both = np.hstack([rest @ inverse_root(rest), covariates / np.linalg.norm(covariates, axis=0)])
     left = np.diag(np.linalg.qr(np.vstack([both, np.zeros((len(names), both.shape[1]))]), mode="r"))
     for name, size in zip(names, np.abs(left[-len(names) :]), strict=True):

@@ -41,7 +41,8 @@ class Dense:
     """The `Factor` from the whole matrix, in a time that grows with the cube of the visits."""
 
     def __init__(self, structure: Structure, theta: Array, batch: Batch) -> None:
-        real, self._subjects = batch.items > 0, batch.subjects[:, None, None]
+        real = batch.items > 0
+        self._subjects = batch.subjects[:, None, None]
         self._shares = real / np.maximum(batch.items, 1)
         matrix, self._parts = structure.matrices(theta, batch)
         padded = not real.all()

@@ -108,7 +108,8 @@ def fit(
         >>> round(pilot.estimates["slope"], 2)
         0.66
     """
-    family, structure = _curve(curve), structure_name(covariance)
+    family = _curve(curve)
+    structure = structure_name(covariance)
     reml = checks.choice("method", method, ("ML", "REML")) == "REML"
     of_binary = {"discrimination": discrimination, "guessing": guessing}
     response = _response(response, structure, reml, of_binary)
@@ -127,7 +128,9 @@ def fit(
     )
     sample, notes = pilot_sample(pilot, structure, isinstance(family, GridCurve))
     mean = dict.fromkeys(pilot.arms, family) or family
-    names, nominal, cells = pilot.covariate_names, family is curve, None
+    names = pilot.covariate_names
+    nominal = family is curve
+    cells = None
     if response == "normal":
         found = estimate(sample, mean, structure, covariates=names, reml=reml, nominal=nominal)
         if structure == "intercept":

@@ -111,16 +111,23 @@ class Fit(Frozen):
         attendance = Attendance.of(pilot) or Attendance.unknown(np.unique(sample.times), len(self._curves))
         self.times, self.retention, self._retentions = attendance
         self.times.flags.writeable = self.retention.flags.writeable = False
-        self.log_likelihood, self.aic = found.log_likelihood, 2 * count - 2 * found.log_likelihood
+        self.log_likelihood = found.log_likelihood
+        self.aic = 2 * count - 2 * found.log_likelihood
         self.estimates = dict(zip(names, map(float, [*found.values, *variances]), strict=True))
         self.standard_errors = dict(zip(names, map(float, spread), strict=True))
         self.curve = dict(self._curves) if pilot.arms else self._curves[""]
         self.covariance = found.structure.build(found.theta)
         self.error_variance = None if cells else float(found.theta[0])
-        self.response, self.method = cells.response if cells else "normal", found.method
-        self.subjects, self.rows_used, self.rows_dropped = sample.subjects, sample.rows, pilot.dropped
+        self.response = cells.response if cells else "normal"
+        self.method = found.method
+        self.subjects = sample.subjects
+        self.rows_used = sample.rows
+        self.rows_dropped = pilot.dropped
         self.warnings = (*notes, *cautions(sample, found, errors))
-        self._sample, self._found, self._axes, self._cells = sample, found, axes, cells
+        self._sample = sample
+        self._found = found
+        self._axes = axes
+        self._cells = cells
         self._unit = pilot.unit
         self._covariates = dict(
             zip(pilot.covariate_names, pilot.covariates.mean(axis=0).tolist(), strict=True)
@@ -151,7 +158,8 @@ class Fit(Frozen):
             >>> pilot.model(times=[8, 11, 14]).parameters
             ('intercept', 'slope')
         """
-        (t, kept), response = self._schedule(times, retention), self._response(response)
+        (t, kept) = self._schedule(times, retention)
+        response = self._response(response)
         curves = [self._curve_at(t, curve) for curve in self._curves.values()]
         return self._scenario(curves, t, self._found.theta, kept, response)
 
@@ -210,8 +218,10 @@ class Fit(Frozen):
             >>> pilot.bayesian(samples=8)
             Bayesian(8 models)
         """
-        count, seed = checks.whole("samples", samples, 1, checks.MAX_MODELS), checks.whole("seed", seed)
-        (t, kept), response = self._schedule(times, retention), self._response(response)
+        count = checks.whole("samples", samples, 1, checks.MAX_MODELS)
+        seed = checks.whole("seed", seed)
+        (t, kept) = self._schedule(times, retention)
+        response = self._response(response)
         with linalg.quiet():
             values, thetas, weights = draw(self._found, count, seed)
             drawn = [self._drawn(t, row) for row in values]
@@ -320,7 +330,8 @@ class Fit(Frozen):
             >>> pilot = cd.fit("examples/data/orthodont.csv", "line", "intercept+slope")
             >>> ax = pilot.plot()
         """
-        ax, (time, score) = axes(ax), self._axes
+        ax = axes(ax)
+        (time, score) = self._axes
         draw_fit(ax, self._sample, self._found, self._curves, self._cells)
         ax.set(
             xlabel=plain(time), ylabel=plain(score) + ", at the covariates' means" * bool(self._covariates)
@@ -331,7 +342,8 @@ class Fit(Frozen):
         when = f"{len(self.times):,} times{' that form no visits' * bool(np.isnan(self.retention[0]))}"
         if not np.array_equal(self.times, np.unique(self._sample.times)):
             when = f"{len(self.times):,} visits near {show(self.times)}"
-        kind, reml = type(next(iter(self._curves.values()))), self._found.sensitivity is not None
+        kind = type(next(iter(self._curves.values())))
+        reml = self._found.sensitivity is not None
         lines = [
             f"{kind.__name__} with covariance {self._found.structure.name!r}"
             f"{f' and response {self.response!r}' * bool(self._cells)}, fitted by {self.method}",

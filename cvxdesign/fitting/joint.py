@@ -131,7 +131,8 @@ def _diagonal(blocks: Sequence[Array]) -> Array:
 
 def _of_arm(at: Points, white: Whitened, arm: int) -> Whitened:
     """One arm's rows, without what the covariates can explain."""
-    rows, own = white.arms == arm, at.arms == arm
+    rows = white.arms == arm
+    own = at.arms == arm
 
     def whiten(columns: Array) -> Array:
         padded = np.zeros((len(own), columns.shape[1]))
@@ -189,7 +190,8 @@ def _form(curve: MeanCurve, at: Points, times: Array, nominal: bool, whose: str)
 
 
 def _sharing(groups: Groups, at: Points, times: Array) -> Shape:
-    arms, own = arms_of(groups), [model.curve for model in groups.models.values()]
+    arms = arms_of(groups)
+    own = [model.curve for model in groups.models.values()]
     if not all(isinstance(curve, LinearCurve) for curve in own):
         return Free(groups.parameters, own, arms.columns, arms.nominal, times)
     return Linear(groups.parameters, functools.partial(_tabled, np.array(arms.jacobians(times)), times), at)

@@ -62,24 +62,25 @@ class Filtered:
 
     def __init__(self, structure: Structure, theta: Array, batch: Batch) -> None:
         real = self._real = batch.items[:, :, None] > 0
-        self._subjects, wide = batch.subjects[:, None, None], (*batch.items.shape, len(theta))
+        self._subjects = batch.subjects[:, None, None]
+        wide = (*batch.items.shape, len(theta))
         change = self._change = _Changes(np.zeros(wide), np.zeros(len(theta)), np.zeros(wide))
         change.noise[:, :, :1] = real / np.maximum(batch.items[:, :, None], 1)
-        self._phi, self._loadings = np.zeros(real.shape), np.zeros(real.shape)
+        self._phi = np.zeros(real.shape)
+        self._loadings = np.zeros(real.shape)
         self._patterns = np.zeros((len(theta), 1, 1))  # the derivatives of G
         for part, at in structure.places:
             if isinstance(part, Nugget):
                 change.noise[:, :, at] = real
             elif isinstance(part, Chain):
                 phi, slope = part.correlations(theta[at], np.diff(part.clock(batch)))
-                self._phi[:, 1:, 0], change.phi[:, 1:, at.stop - 1] = (
-                    phi * real[:, 1:, 0],
-                    slope * real[:, 1:, 0],
-                )
+                self._phi[:, 1:, 0] = phi * real[:, 1:, 0]
+                change.phi[:, 1:, at.stop - 1] = slope * real[:, 1:, 0]
                 change.variance[at.start] = 1
             else:
                 loadings, patterns = part.effects(batch)
-                self._loadings, self._patterns = loadings * real, np.zeros((len(theta), *patterns.shape[1:]))
+                self._loadings = loadings * real
+                self._patterns = np.zeros((len(theta), *patterns.shape[1:]))
                 self._patterns[at] = patterns
         self._variance = change.variance @ theta
         self._filter(change.noise @ theta[:, None] + ~real)
@@ -101,7 +102,8 @@ class Filtered:
         values, vectors = linalg.eigh(covariance)
         white = self._white(self._loadings @ (vectors * np.sqrt(np.maximum(values, 0))))
         sizes, turn = linalg.eigh(white.mT @ white)
-        self._effects, self._roots = white @ turn, np.sqrt(1 + np.maximum(sizes, 0))[:, None, :]
+        self._effects = white @ turn
+        self._roots = np.sqrt(1 + np.maximum(sizes, 0))[:, None, :]
         self.log_det += 2 * float((self._subjects * np.log(self._roots)).sum())
 
     def _white(self, columns: Array) -> Array:
@@ -123,10 +125,12 @@ class Filtered:
 
     def _own_slopes(self, columns: Array) -> list[Array]:
         """Each derivative of V₀ times the columns. The correlations below the diagonal are a recurrence."""
-        phi, change = self._phi, self._change
+        phi = self._phi
+        change = self._change
         found = [change.noise[:, :, a, None] * columns for a in range(len(change.variance))]
         for a in np.flatnonzero(change.variance):  # the chain's variance, which its decay follows
-            early, late = _recur(phi, columns), _recur(phi, columns, backwards=True)
+            early = _recur(phi, columns)
+            late = _recur(phi, columns, backwards=True)
             slope = self._variance * change.phi[:, :, a + 1, None]
             found[a] = early + late - columns
             found[a + 1] = _recur(phi, slope * _before(early)) + _recur(
@@ -135,7 +139,8 @@ class Filtered:
         return found
 
     def slopes(self, columns: Array) -> list[Array]:
-        inner, own = self._loadings.mT @ columns, self._own_slopes(columns)
+        inner = self._loadings.mT @ columns
+        own = self._own_slopes(columns)
         return [
             each + self._loadings @ (pattern @ inner)
             for each, pattern in zip(own, self._patterns, strict=True)
@@ -143,7 +148,8 @@ class Filtered:
 
     def _predictions(self) -> Array:
         """The derivatives of P, from P_j = v·(1 − φ_j²) + φ_j²·(P·d / F)_{j−1}."""
-        phi, change = self._phi, self._change
+        phi = self._phi
+        change = self._change
         left = _before(self._noise * (1 - self._noise / self._total))
         source = change.variance * (1 - phi**2) * self._real + 2 * phi * (left - self._variance) * change.phi
         return _recur(self._carry**2, source + self._gain**2 * _before(change.noise))
@@ -159,13 +165,17 @@ class Filtered:
         both = np.concatenate([pulls, np.sqrt(self._subjects) * self._correction()], axis=2)
         own -= [np.vdot(both, each) for each in self._own_slopes(both)]
         # For the effects, V⁻¹ is not taken as a difference, which would cancel where they dominate.
-        white, inner = self.white(self._loadings), self._loadings.mT @ pulls
+        white = self.white(self._loadings)
+        inner = self._loadings.mT @ pulls
         by_covariance = (self._subjects * (white.mT @ white) - inner @ inner.mT).sum(axis=0)
         return own + (self._patterns * by_covariance).sum(axis=(1, 2))
 
     def _own_pairs(self) -> Array:
         """`pairs` of V₀: the sum of F_a·F_b / F² + 2·E[m_a·m_b] / F, for the derivatives m_a of m."""
-        phi, carry, total, change = self._phi, self._carry, self._total, self._change
+        phi = self._phi
+        carry = self._carry
+        total = self._total
+        change = self._change
         by_total = self._predictions() + change.noise
         kept = self._noise / total
         by_gain = change.phi * _before(1 - kept) + phi * _before((kept * by_total - change.noise) / total)
@@ -184,7 +194,8 @@ class Filtered:
         return summed(self._subjects * by_total / total**2, by_total) + 2 * (means + cross + cross.T)
 
     def pairs(self) -> Array:
-        root, correction = np.sqrt(self._subjects), self._correction()
+        root = np.sqrt(self._subjects)
+        correction = self._correction()
         sides = self._own_slopes(correction)
         long = np.array([(root * self._white(side)).ravel() for side in sides])
         short = np.array([(root * (correction.mT @ side)).ravel() for side in sides])
@@ -192,6 +203,8 @@ class Filtered:
         # Where a belongs to the effects, the trace is that of E_a·H'V_b·H, for H = V⁻¹Z.
         solved = self.back(self.white(self._loadings))
         inner = np.array([(self._subjects * (solved.mT @ side)).sum(axis=0) for side in self.slopes(solved)])
-        rows, effects = np.tensordot(self._patterns, inner, ([1, 2], [1, 2])), self._patterns.any(axis=(1, 2))
-        found[effects], found[:, effects] = rows[effects], rows[effects].T
+        rows = np.tensordot(self._patterns, inner, ([1, 2], [1, 2]))
+        effects = self._patterns.any(axis=(1, 2))
+        found[effects] = rows[effects]
+        found[:, effects] = rows[effects].T
         return found

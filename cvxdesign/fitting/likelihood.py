@@ -59,7 +59,10 @@ class Likelihood:
     def __init__(
         self, sample: Sample, shape: Shape, structure: Structure, fixed: Columns | None = None
     ) -> None:
-        self.sample, self.shape, self.structure, self.fixed = sample, shape, structure, fixed
+        self.sample = sample
+        self.shape = shape
+        self.structure = structure
+        self.fixed = fixed
         self.split = len(shape.lower)
         self.lower = np.concatenate([shape.lower, structure.lower])
         self.upper = np.concatenate([shape.upper, structure.upper])
@@ -86,7 +89,8 @@ class Likelihood:
 
     def at(self, x: Array) -> Point:
         """The deviance and its gradient. The levels are at their optimum, so they add nothing to it."""
-        sample, shape = self.sample, x[: self.split]
+        sample = self.sample
+        shape = x[: self.split]
         theta, chain = self.structure.parameters(x[self.split :])
         factors = self._factors(theta)
         levels, mean = self._levels(shape, theta[0], factors)
@@ -95,7 +99,8 @@ class Likelihood:
         left = sample.inside[:, -1] - self._inside @ levels
         within = (sample.within + left @ left) / theta[0]
         deviance = sample.constant + sample.repeats * np.log(theta[0]) + within + restriction
-        by_theta, by_mean = np.zeros(len(theta)), np.zeros(len(mean))
+        by_theta = np.zeros(len(theta))
+        by_mean = np.zeros(len(mean))
         by_theta[0] = (sample.repeats - within - (spent.inside**2).sum() / theta[0]) / theta[0]
         for batch, factor in factors:
             weight = np.sqrt(batch.subjects)[:, None, None]
@@ -115,10 +120,8 @@ class Likelihood:
     def _levels(self, shape: Array, error: float, factors: list[tuple[Batch, Factor]]) -> tuple[Array, Array]:
         """The levels by generalised least squares, and the mean that they give."""
         points = self.sample.points
-        basis, offset = (
-            self.shape.basis(points, shape),
-            self.shape.offset(points, shape) + np.zeros(len(points.times)),
-        )
+        basis = self.shape.basis(points, shape)
+        offset = self.shape.offset(points, shape) + np.zeros(len(points.times))
         if not basis.shape[1]:
             return np.empty(0), offset
         rows = np.concatenate([self._inside, self.sample.inside[:, -1:]], axis=1)
@@ -150,8 +153,10 @@ class Likelihood:
         X is the mean's columns times `back`, which must make X'V⁻¹X the identity.
         """
         theta, _ = self.structure.parameters(point.x[self.split :])
-        columns, count = self.columns(point).times(back), len(theta)
-        slopes, twice = np.zeros((count, back.shape[1], back.shape[1])), np.zeros((count, count))
+        columns = self.columns(point).times(back)
+        count = len(theta)
+        slopes = np.zeros((count, back.shape[1], back.shape[1]))
+        twice = np.zeros((count, count))
         slopes[0] = columns.inside.T @ columns.inside / theta[0] ** 2
         twice[0, 0] = np.trace(slopes[0]) / theta[0]
         for batch, factor in self._factors(theta):

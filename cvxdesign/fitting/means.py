@@ -90,7 +90,8 @@ class Linear(Shape):
     """A linear curve, on orthonormal columns."""
 
     def __init__(self, names: tuple[str, ...], matrix: Callable[[Points], Array], at: Points) -> None:
-        self.names, self._matrix = names, matrix
+        self.names = names
+        self._matrix = matrix
         columns = matrix(at)
         size = np.abs(columns).max(axis=0)
         usable = np.isfinite(size).all() and size.min() > 0
@@ -128,9 +129,11 @@ class Free(Shape):
         nominal: Any,
         times: Array,
     ) -> None:
-        self.names, self._arms = names, list(zip(own, columns, strict=True))
+        self.names = names
+        self._arms = list(zip(own, columns, strict=True))
         self._nominal = np.array([value or 0.0 for value in nominal])
-        self.lower, self.upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        self.lower = np.full(len(names), -np.inf)
+        self.upper = np.full(len(names), np.inf)
         self.limits = (("", ""),) * len(names)  # never reached
         self._steps = np.full(len(names), _DIFFERENCE)
         for curve, places in self._arms:
@@ -153,7 +156,8 @@ class Free(Shape):
         size = np.abs(shape) + _NEAR_ZERO * np.where(self._nominal, np.abs(self._nominal), 1)
         columns = []
         for step in np.diag(self._steps * size):
-            high, low = self.offset(at, shape + step), self.offset(at, shape - step)
+            high = self.offset(at, shape + step)
+            low = self.offset(at, shape - step)
             change = (high - low) / 2
             if not np.isfinite(change).all():  # at the edge of the domain, one side must do
                 middle = self.offset(at, shape)

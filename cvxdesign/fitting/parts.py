@@ -47,7 +47,9 @@ class Part:
     limit = "the variance of the subjects' levels is estimated as zero"
 
     def __init__(self, sample: Sample, scale: Scale) -> None:
-        self.scale, self.lower, self.upper = scale, np.zeros(1), np.full(1, _RANGE)
+        self.scale = scale
+        self.lower = np.zeros(1)
+        self.upper = np.full(1, _RANGE)
 
     def parameters(self, x: Array) -> tuple[Any, Any]:
         """θ at the coordinates x, and its derivatives (rows) by them."""
@@ -118,7 +120,9 @@ class Chain(Part):
     def __init__(self, sample: Sample, scale: Scale, in_time: bool) -> None:
         clock = sample.times if in_time else sample.occasions
         steps = np.diff(clock[sample.visits.point])[np.diff(sample.visits.subject) == 0]
-        self.scale, self.in_time, self.span = scale, in_time, float(np.ptp(clock))
+        self.scale = scale
+        self.in_time = in_time
+        self.span = float(np.ptp(clock))
         self._usual = float(np.median(steps)) / self.span
         self.lower, self.upper = (
             np.zeros(2),
@@ -173,10 +177,13 @@ class Line(Part):
 
     def __init__(self, sample: Sample, scale: Scale) -> None:
         times = sample.times[sample.visits.point]
-        self.scale, self._centre, self._spread = scale, times.mean(), times.std()
+        self.scale = scale
+        self._centre = times.mean()
+        self._spread = times.std()
         self._back = np.array([[1, -self._centre / self._spread], [0, 1 / self._spread]])
         self._total = scale.within + scale.between
-        self.lower, self.upper = np.full(3, -np.inf), np.full(3, np.inf)
+        self.lower = np.full(3, -np.inf)
+        self.upper = np.full(3, np.inf)
 
     def parameters(self, x: Array) -> tuple[Any, Any]:
         a, b, c = x
@@ -190,7 +197,8 @@ class Line(Part):
 
     def matrices(self, theta: Array, batch: Batch) -> tuple[Array, list[Array]]:
         u = (batch.time[:, :, None] - self._centre) / self._spread
-        both, square = u + u.mT, u * u.mT
+        both = u + u.mT
+        square = u * u.mT
         return theta[0] + theta[1] * both + theta[2] * square, [_ONES, both, square]
 
     def effects(self, batch: Batch) -> tuple[Array, Array]:
@@ -237,7 +245,9 @@ class Whole(Part):
 
     def __init__(self, sample: Sample, scale: Scale, kind: Callable[..., Covariance]) -> None:
         names = list(arguments(kind))
-        self.scale, self._kind, self._t = scale, kind, np.unique(sample.times)
+        self.scale = scale
+        self._kind = kind
+        self._t = np.unique(sample.times)
         if len(self._t) > checks.MAX_TIMES:
             raise InputError(
                 f"covariance={kind.__name__} takes up to {checks.MAX_TIMES:,} different times, but data has "
@@ -245,7 +255,8 @@ class Whole(Part):
             )
         self._variance = np.array([name.endswith("variance") for name in names])
         self._unit = np.where(self._variance, scale.unit, 1)
-        self.lower, self.upper = np.zeros(len(names)), np.where(np.array(names) == "rho", np.log(2), _RANGE)
+        self.lower = np.zeros(len(names))
+        self.upper = np.where(np.array(names) == "rho", np.log(2), _RANGE)
 
     def parameters(self, x: Array) -> tuple[Any, Any]:
         return self._unit * np.expm1(x), np.diag(self._unit * np.exp(x))
@@ -255,7 +266,8 @@ class Whole(Part):
         return [*np.where(self._variance, self.coordinate(self.scale.between), np.log1p(other))]
 
     def matrices(self, theta: Array, batch: Batch) -> tuple[Array, list[Array]]:
-        at, rows = covariances.Setting(self._t, np.empty(0), ()), np.searchsorted(self._t, batch.time)
+        at = covariances.Setting(self._t, np.empty(0), ())
+        rows = np.searchsorted(self._t, batch.time)
         try:
             own = self._kind(*theta)
         except InputError:  # outside its range, the likelihood is not defined

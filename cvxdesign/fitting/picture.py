@@ -32,14 +32,17 @@ def draw_fit(
 
     A lone arm is called "". With `cells`, the sample's scores are rough abilities.
     """
-    visits, covariates = sample.visits, sample.points.covariates
+    visits = sample.visits
+    covariates = sample.points.covariates
     effects = found.values[len(found.values) - covariates.shape[1] :]
     scores = visits.mean - (covariates @ effects)[visits.point]
-    times, arms = sample.times[visits.point], sample.arms[visits.point]
+    times = sample.times[visits.point]
+    arms = sample.arms[visits.point]
     shown = np.unique(np.linspace(0, sample.subjects - 1, min(sample.subjects, _SUBJECTS_DRAWN)).astype(int))
     some = "subjects" if len(shown) == sample.subjects else f"{len(shown)} of {sample.subjects:,} subjects"
     for arm, (name, curve) in enumerate(curves.items()):
-        colour, own = f"C{arm}", shown[sample.subject_arms[shown] == arm]
+        colour = f"C{arm}"
+        own = shown[sample.subject_arms[shown] == arm]
         paths = [
             np.r_[np.c_[times[a:b], scores[a:b]], [[np.nan, np.nan]]]
             for a, b in zip(sample.first[own], (sample.first + sample.lengths)[own], strict=True)
@@ -77,7 +80,8 @@ def draw_fit(
 def _matching(cells: Cells, time: Array, shift: Array, found: Estimate, start: Array) -> Array:
     """At each time, the mean ability that gives the observed total score; NaN where none does."""
     assert found.integration is not None
-    mean, spread = start.copy(), found.integration.spreads[cells.visit]
+    mean = start.copy()
+    spread = found.integration.spreads[cells.visit]
     with linalg.quiet():
         for _ in range(_STEPS):
             score, slope = mean_scores(cells.response, cells.items, mean[time] + shift, spread)

@@ -71,8 +71,12 @@ class Sample:
         inside: Array | None = None,
         of_item: Array | None = None,
     ) -> None:
-        self.visits, self.points, self.occasions, self._of_item = visits, points, occasions, of_item
-        self.times, self.arms = points.times, points.arms
+        self.visits = visits
+        self.points = points
+        self.occasions = occasions
+        self._of_item = of_item
+        self.times = points.times
+        self.arms = points.arms
         self.inside = np.empty((0, points.covariates.shape[1] + 1)) if inside is None else inside
         self.first = np.flatnonzero(np.diff(visits.subject, prepend=-1))  # each subject's first visit
         self.lengths = np.diff(self.first, append=len(visits.subject))
@@ -105,25 +109,32 @@ class Sample:
         Lags count in `occasion`, the planned visit. By default each different time is one.
         """
         times, point = np.unique(time, return_inverse=True)
-        occasions, arms = np.arange(len(times)), np.zeros(len(times), dtype=int)
+        occasions = np.arange(len(times))
+        arms = np.zeros(len(times), dtype=int)
         if occasion is not None:
             count = occasion.max() + 1
             pairs, point = np.unique(point * count + occasion, return_inverse=True)
-            times, occasions, arms = times[pairs // count], pairs % count, np.zeros(len(pairs), dtype=int)
+            times = times[pairs // count]
+            occasions = pairs % count
+            arms = np.zeros(len(pairs), dtype=int)
         if arm is not None:
             pairs, point = np.unique(arm.astype(np.int64) * len(times) + point, return_inverse=True)
             arms, kept = np.divmod(pairs, len(times))
-            times, occasions = times[kept], occasions[kept]
+            times = times[kept]
+            occasions = occasions[kept]
         keys, visit = np.unique(subject.astype(np.int64) * len(arms) + point, return_inverse=True)
         items = np.bincount(visit)
         mean = np.bincount(visit, score) / items
         who, where = np.divmod(keys, len(arms))
-        left, inside, points = score - mean[visit], None, Points(times, arms, np.empty((len(times), 0)))
+        left = score - mean[visit]
+        inside = None
+        points = Points(times, arms, np.empty((len(times), 0)))
         if covariates is not None and covariates.size:
             means, left, inside = _by_visit(covariates, visit, left)
             rows, where = np.unique(np.column_stack([where, means]), axis=0, return_inverse=True)
             kept = rows[:, 0].astype(int)
-            points, occasions = Points(times[kept], arms[kept], rows[:, 1:]), occasions[kept]
+            points = Points(times[kept], arms[kept], rows[:, 1:])
+            occasions = occasions[kept]
         visits = Visits(who, where.ravel(), items, mean, np.bincount(visit, left**2))
         return cls(visits, points, occasions, inside, visit)
 
@@ -142,7 +153,8 @@ class Sample:
         """Evenly spread subjects of each arm, whose schedules have about this many entries."""
         if self.entries < 2 * entries:
             return self
-        chosen, arms = np.zeros(self.subjects, dtype=bool), self.subject_arms
+        chosen = np.zeros(self.subjects, dtype=bool)
+        arms = self.subject_arms
         for arm in np.unique(arms):
             own = np.flatnonzero(arms == arm)
             chosen[own[:: max(1, min(self.entries // entries, len(own) // _FEW_SUBJECTS))]] = True
@@ -151,24 +163,29 @@ class Sample:
         keep = np.repeat(chosen, self.lengths)
         visits = Visits(*(column[keep] for column in self.visits))
         used, point = np.unique(visits.point, return_inverse=True)
-        points, inside = Points(*(column[used] for column in self.points)), self.inside * chosen.mean() ** 0.5
+        points = Points(*(column[used] for column in self.points))
+        inside = self.inside * chosen.mean() ** 0.5
         return Sample(visits._replace(point=point), points, self.occasions[used], inside)
 
     def _batches(self) -> Iterator[Batch]:
         classes = np.ceil(2 * np.log2(np.maximum(self.lengths, _ONE_BATCH)))
         for size in np.unique(classes):
-            first, lengths = self.first[classes == size, None], self.lengths[classes == size, None]
+            first = self.first[classes == size, None]
+            lengths = self.lengths[classes == size, None]
             width = int(lengths.max())
             real = np.arange(width) < lengths
             rows = first + np.minimum(np.arange(width), lengths - 1)
-            point, items = self.visits.point[rows], self.visits.items[rows] * real
+            point = self.visits.point[rows]
+            items = self.visits.items[rows] * real
             mean = self.visits.mean[rows]
             # Sorting brings equal schedules together.
             keys = point * (items.max() + 1) + items
             order = np.lexsort(keys.T)
-            keys, mean = keys[order], mean[order]
+            keys = keys[order]
+            mean = mean[order]
             starts = np.flatnonzero(np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)])
-            subjects, visits = np.diff(starts, append=len(keys)), lengths[order[starts]]
+            subjects = np.diff(starts, append=len(keys))
+            visits = lengths[order[starts]]
             self.entries += int((visits * np.minimum(visits, _FEW_VISITS)).sum())
             if self.entries > MAX_SCHEDULE_ENTRIES:
                 raise InputError(
@@ -213,5 +230,6 @@ def _by_visit(covariates: Array, visit: Array, left: Array) -> tuple[Array, Arra
     shift = np.column_stack([np.bincount(visit, column) for column in apart.T]) / np.bincount(visit)[:, None]
     apart -= shift[visit]
     size = np.where(apart.any(axis=0), np.abs(apart).max(axis=0), 1)
-    effects, triangle = np.linalg.lstsq(apart / size, left)[0] / size, np.linalg.qr(apart, mode="r")
+    effects = np.linalg.lstsq(apart / size, left)[0] / size
+    triangle = np.linalg.qr(apart, mode="r")
     return one + shift, left - apart @ effects, np.column_stack([triangle, triangle @ effects])

@@ -51,8 +51,12 @@ def pilot_sample(pilot: Pilot, structure: str, mean_per_visit: bool) -> tuple[Sa
 
     The covariates count from their means, at which the curves are then reported.
     """
-    subject, time, visit, planned = pilot.subject, pilot.time, pilot.visit, pilot.planned
-    parts, centred = parts_of(structure), pilot.covariates - pilot.covariates.mean(axis=0)
+    subject = pilot.subject
+    time = pilot.time
+    visit = pilot.visit
+    planned = pilot.planned
+    parts = parts_of(structure)
+    centred = pilot.covariates - pilot.covariates.mean(axis=0)
     at = functools.partial(Sample.of, subject, score=pilot.score, arm=pilot.arm, covariates=centred)
     if visit is None or planned is None or ((planned[visit] == time).all() and np.bincount(visit).all()):
         return at(time), []
@@ -67,7 +71,8 @@ def pilot_sample(pilot: Pilot, structure: str, mean_per_visit: bool) -> tuple[Sa
             )
         return sample, [note]
     sitting = crossed(subject, visit)
-    first, last = np.full(sitting.max() + 1, np.inf), np.full(sitting.max() + 1, -np.inf)
+    first = np.full(sitting.max() + 1, np.inf)
+    last = np.full(sitting.max() + 1, -np.inf)
     np.minimum.at(first, sitting, time)
     np.maximum.at(last, sitting, time)
     # These covariances have one effect per occasion, so a visit must have one time.

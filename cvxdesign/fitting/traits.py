@@ -46,8 +46,10 @@ def hidden_arms(sample: Sample, found: Estimate, traits: Mapping[str, Array]) ->
 
 def _summaries(sample: Sample, found: Estimate) -> dict[str, Array]:
     """Each subject's level and trend, where they vary. The trend of a single visit is NaN."""
-    visits, first = sample.visits, sample.first
-    left, t = visits.mean - found.point.mean[visits.point], sample.times[visits.point]
+    visits = sample.visits
+    first = sample.first
+    left = visits.mean - found.point.mean[visits.point]
+    t = sample.times[visits.point]
     t = t - np.repeat(np.add.reduceat(t, first) / sample.lengths, sample.lengths)
     # Not the slope, whose error would let the subjects who left early outweigh the others.
     trend = np.add.reduceat(t * left, first) / np.sqrt(np.add.reduceat(t**2, first))

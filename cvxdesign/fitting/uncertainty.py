@@ -22,7 +22,8 @@ def propagate(root: Array, chain: Array) -> Array:
     size = np.linalg.norm(root, axis=0)
     size[size == 0] = 1
     _, singular, vectors = np.linalg.svd(root / size)
-    parts, known = (chain / size) @ vectors.T, singular > DEPENDENT
+    parts = (chain / size) @ vectors.T
+    known = singular > DEPENDENT
     rows = parts[:, known] / singular[known]
     rows[np.linalg.norm(parts[:, ~known], axis=1) > _OPEN * np.linalg.norm(parts, axis=1)] = np.nan
     return rows
@@ -56,5 +57,6 @@ class Freedom(NamedTuple):
         for columns, (factor, slopes) in self.fits:
             own = np.asarray(gradient, dtype=float)[columns]
             row = own[own != 0] @ factor[own != 0]  # other parameters may be undetermined
-            variance, spread = variance + row @ row, spread + ((slopes @ row @ row) ** 2).sum()
+            variance = variance + row @ row
+            spread = spread + ((slopes @ row @ row) ** 2).sum()
         return float(2 * variance**2 / spread) if spread else math.inf

@@ -46,9 +46,11 @@ class Structure:
 
     def __init__(self, name: str, sample: Sample, within: float, between: float, exact: bool = False) -> None:
         unit = LEAST_SHARE * min(within, sample.within / sample.repeats if sample.within else within)
-        self.name, self.exact = name, exact
+        self.name = name
+        self.exact = exact
         self.scale = Scale(within, between / max(len(kinds_of(name)), 1), unit)
-        self._error, self._floor = Part(sample, self.scale), _FLOOR * unit
+        self._error = Part(sample, self.scale)
+        self._floor = _FLOOR * unit
         self.parts: list[Part] = []
         self._owners: list[tuple[type[Covariance], int]] = []  # each class, with its number of parts
         for kind in kinds_of(name):
@@ -75,7 +77,8 @@ class Structure:
 
     def parameters(self, x: Array) -> tuple[Array, Array]:
         """θ at the coordinates x, and its derivatives (rows) by them."""
-        theta, chain = np.empty(len(x)), np.zeros((len(x), len(x)))
+        theta = np.empty(len(x))
+        chain = np.zeros((len(x), len(x)))
         theta[0], chain[0, 0] = self._error.parameters(x[0])
         theta[0] += self._floor
         for part, at in self.places:
@@ -95,7 +98,8 @@ class Structure:
 
     def matrices(self, theta: Array, batch: Batch) -> tuple[Array, list[Array]]:
         """For each schedule, Σ and its derivatives by θ[1:]."""
-        total, slopes = np.zeros((*batch.time.shape, batch.time.shape[1])), []
+        total = np.zeros((*batch.time.shape, batch.time.shape[1]))
+        slopes = []
         for part, at in self.places:
             matrix, own = part.matrices(theta[at], batch)
             total += matrix

@@ -37,10 +37,12 @@ class Walk:
 
     def iterations(self) -> Iterator[tuple[int, Array]]:
         """Until a stopping rule holds: the iteration's number, and the way to the best vertex."""
-        mark, marked = math.inf, 0
+        mark = math.inf
+        marked = 0
         for iteration in range(max(ITERATIONS, 50 * self.space.size)):
             if self.value < mark - GAP / 100:
-                mark, marked = self.value, iteration
+                mark = self.value
+                marked = iteration
             direction = self.space.vertex(self.gradient) - self.shares
             if -self.gradient @ direction < GAP or iteration - marked >= PATIENCE:
                 return
@@ -48,8 +50,12 @@ class Walk:
 
     def search(self, direction: Array, longest: float) -> None:
         """Go to about the lowest point on a line, by safeguarded secant steps on the slope."""
-        origin, value, first = self.shares, self.value, self.gradient @ direction
-        low, high, square = 0.0, math.inf, direction @ direction
+        origin = self.shares
+        value = self.value
+        first = self.gradient @ direction
+        low = 0.0
+        high = math.inf
+        square = direction @ direction
         length = min(-first / (self.bend * square), longest)
         for _ in range(20):
             self.go(origin + length * direction)
@@ -67,7 +73,8 @@ def multiplicative(task: Task) -> Array | None:
     """Multiply each share by a power of its sensitivity: 1 for D and 1/2 otherwise, less after setbacks."""
     space = Shares(task)
     space.require(space.free, "upper bounds or further linear constraints")
-    walk, setbacks = Walk(space), 0
+    walk = Walk(space)
+    setbacks = 0
     power = 1.0 if task.compiled.program.measure.logarithmic else 0.5
     for _ in walk.iterations():
         before = walk.value
@@ -100,8 +107,10 @@ def vertex_exchange(task: Task) -> Array | None:
         room = space.caps - walk.shares
         giver = np.where(walk.shares > _EMPTY, walk.gradient, -np.inf).argmax()
         taker = np.where(room > _EMPTY, walk.gradient, np.inf).argmin()
-        direction, longest = np.zeros(space.size), min(walk.shares[giver], room[taker])
-        direction[giver], direction[taker] = -1, 1
+        direction = np.zeros(space.size)
+        longest = min(walk.shares[giver], room[taker])
+        direction[giver] = -1
+        direction[taker] = 1
         if task.compiled.program.smooth:
             walk.search(direction, longest)
         else:

@@ -53,7 +53,8 @@ def compare(
         >>> round(found["uniform"].efficiency, 2)
         0.96
     """
-    problems, seeds = _problems(problem), _seeds(seed)
+    problems = _problems(problem)
+    seeds = _seeds(seed)
     limit = math.inf if time_limit is None else time_limit
     limit = limit if isinstance(limit, float) and limit == math.inf else checks.positive("time_limit", limit)
     chosen = [] if methods is None else as_methods(methods)

@@ -107,7 +107,9 @@ class Comparison(_Rows[Row]):
     """
 
     def __init__(self, rows: Iterable[Row], whole: bool, unproven: Mapping[int, float]) -> None:
-        self._rows, self.whole, self.unproven = tuple(rows), whole, dict(unproven)
+        self._rows = tuple(rows)
+        self.whole = whole
+        self.unproven = dict(unproven)
 
     def summary(self, target: float | None = None) -> Summary:
         """A row for each method, over all problems and seeds. It prints, and has `to_frame()`.
@@ -240,7 +242,8 @@ class Comparison(_Rows[Row]):
             cost = ["", ""] if row.status == DOES_NOT_APPLY else [_ms(row.seconds), f"{row.evaluations:,}"]
             scores = _share(row.efficiency), _share(row.efficiency_bound, down=True)
             lines.append([row.method, row.status, *scores, *cost, *[counts] * shown])
-        notes, target = self._notes(), self._target(None)
+        notes = self._notes()
+        target = self._target(None)
         goal = "the optimum" if self.whole else f"an efficiency of {target}"
         for own in (row.method for row in self if row.method in _OURS):
             faster = [
@@ -254,7 +257,9 @@ class Summary(_Rows[Standing]):
     """A row for each method."""
 
     def __init__(self, rows: Iterable[Standing], title: str, notes: Sequence[str]) -> None:
-        self._rows, self._title, self._remarks = tuple(rows), title, notes
+        self._rows = tuple(rows)
+        self._title = title
+        self._remarks = notes
 
     def _table(self) -> Table:
         counted = "runs", "finished", "reached", "faster"

@@ -27,7 +27,8 @@ def nelder_mead(task: Task) -> Array | None:
     from scipy import optimize
 
     space = Shares(task)
-    position, value = np.sqrt(space.start()), np.inf
+    position = np.sqrt(space.start())
+    value = np.inf
     for _ in range(5):
         position = position / (np.linalg.norm(position) or 1.0)
         simplex = position + np.eye(space.size + 1, space.size, -1) * 0.5 / np.sqrt(space.size)
@@ -40,7 +41,8 @@ def nelder_mead(task: Task) -> Array | None:
         )
         if found.fun > value - 100 * SPREAD:
             break
-        position, value = found.x, found.fun
+        position = found.x
+        value = found.fun
     return task.best
 
 
@@ -93,21 +95,27 @@ def _epigraph(space: Shares) -> tuple[Callable[[Array], tuple[float, Array]], Ar
 
     Maximin has one ceiling, and otherwise each model has its own.
     """
-    program, size, start = space.task.compiled.program, space.size, space.start()
+    program = space.task.compiled.program
+    size = space.size
+    start = space.start()
 
     @functools.lru_cache(maxsize=1)  # SLSQP asks for values and gradients in separate calls
     def pieces(shares: bytes) -> tuple[Array, Array]:
         values, gradients = space.task.pieces(space.task.design(space.counts(np.frombuffer(shares))))
         return values, gradients[..., -size:]
 
-    first, weights = pieces(start.tobytes())[0], program.weights[0]
+    first = pieces(start.tobytes())[0]
+    weights = program.weights[0]
     if program.pool.smooth:
-        scale, owner = first.max(axis=1), np.eye(len(first))
+        scale = first.max(axis=1)
+        owner = np.eye(len(first))
         price = weights * scale / (weights @ scale)
     else:
         scale = np.exp(weights + (np.log(first.max(axis=1)) - weights).max())
-        owner, price = np.ones((len(first), 1)), np.ones(1)
-    scale, owner = np.repeat(scale, first.shape[1]), np.repeat(owner, first.shape[1], axis=0)
+        owner = np.ones((len(first), 1))
+        price = np.ones(1)
+    scale = np.repeat(scale, first.shape[1])
+    owner = np.repeat(owner, first.shape[1], axis=0)
     price = np.pad(price, (size, 0))
 
     def room(x: Array) -> Array:
@@ -154,10 +162,12 @@ def differential_evolution(task: Task) -> Array | None:
 
 def particle_swarm(task: Task) -> Array | None:
     """A global-best swarm with the usual constriction, until 30 generations have brought nothing."""
-    space, rng = Shares(task), task.rng
+    space = Shares(task)
+    rng = task.rng
     positions = _population(space)
     velocity = (rng.random(positions.shape) - positions) / 2
-    own, values = positions.copy(), space.losses(positions)
+    own = positions.copy()
+    values = space.losses(positions)
     recent = collections.deque([values.min()], maxlen=31)
     for _ in range(ITERATIONS):
         pulls = _PULL * rng.random((2, *positions.shape))
@@ -166,7 +176,8 @@ def particle_swarm(task: Task) -> Array | None:
         positions = positions + velocity
         found = space.losses(positions)
         better = found < values
-        own[better], values[better] = positions[better], found[better]
+        own[better] = positions[better]
+        values[better] = found[better]
         recent.append(values.min())
         if len(recent) == recent.maxlen and recent[0] - recent[-1] < SPREAD:
             break

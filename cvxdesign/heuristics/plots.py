@@ -20,7 +20,8 @@ _COLOURS = (*(f"C{index}" for index in range(10)), "black", "darkgreen", "navy")
 
 
 def _style(index: int, method: str) -> dict[str, Any]:
-    colour, dashes = _COLOURS[index % len(_COLOURS)], ("-", "--", "-.", ":")[index % 4]
+    colour = _COLOURS[index % len(_COLOURS)]
+    dashes = ("-", "--", "-.", ":")[index % 4]
     return {"label": series(method), "color": colour, "linestyle": dashes, "linewidth": 1.4}
 
 
@@ -36,7 +37,8 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
 
 def convergence(groups: Mapping[str, Sequence[Row]], against: str, ax: Any) -> Any:
     """Each method's median shortfall at each cost, from its median start to a mark at its median end."""
-    ax, column = axes(ax), COSTS.index(against)
+    ax = axes(ax)
+    column = COSTS.index(against)
     least = (1e-6, 1.0)[column]  # a logarithmic axis has no zero
     for index, (method, rows) in enumerate(groups.items()):
         histories = [history_of(row) for row in rows if len(history_of(row))]

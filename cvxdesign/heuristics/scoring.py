@@ -50,7 +50,10 @@ class Referee:
     """The optimum of one problem, against which its runs are scored."""
 
     def __init__(self, problem: Problem, position: int, whole: bool, time_limit: float) -> None:
-        self.problem, self.position, self.whole, self.time_limit = problem, position, whole, time_limit
+        self.problem = problem
+        self.position = position
+        self.whole = whole
+        self.time_limit = time_limit
         self.exact = solve_exact(problem, time_limit) if whole else None
         self.optimum = compiled(problem).optimum.counts[0] if self.exact is None else design_of(self.exact)
 
@@ -60,16 +63,21 @@ class Referee:
         if method.whole is False and (self.whole or not compiled(self.problem).convex):
             return Row(*who, DOES_NOT_APPLY, note="its counts are not whole numbers")
         task = Task(self.problem, seed, self.whole or bool(method.whole), self.time_limit)
-        status, note, answer = OK, "", None
+        status = OK
+        note = ""
+        answer = None
         try:
             answer = method.run(task)
         except OutOfTime as stop:
-            status, note, answer = TIME_LIMIT, str(stop), task.best
+            status = TIME_LIMIT
+            note = str(stop)
+            answer = task.best
         except DoesNotApply as reason:
             return Row(*who, DOES_NOT_APPLY, note=str(reason))
         except Exception as error:
             place = _place(error) if method.whole is None else ""
-            status, note = FAILED, f"{type(error).__name__}{place}: {error}"
+            status = FAILED
+            note = f"{type(error).__name__}{place}: {error}"
         seconds = task.seconds
         row = functools.partial(Row, *who, seconds=seconds, evaluations=task.evaluations)
         if status == OK and seconds > self.time_limit:
@@ -101,7 +109,8 @@ class Referee:
             if np.abs(counts - np.rint(counts)).max() > _NEARLY_WHOLE:
                 raise InputError(f"counts={checks.show(counts)} are not whole numbers")
             counts = np.rint(counts)
-        certified, design = problem.certify(counts), compiled(problem).points.design(counts)
+        certified = problem.certify(counts)
+        design = compiled(problem).points.design(counts)
         if whole and not compiled(problem).region.allows(design[None], True)[0]:
             raise InputError(f"counts={checks.show(counts)} narrowly miss the total or a constraint")
         counts = counts.astype(int) if whole else certified.counts

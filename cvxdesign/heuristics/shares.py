@@ -21,7 +21,8 @@ class Shares:
     """
 
     def __init__(self, task: Task) -> None:
-        self.task, self.region = task, task.region.without_totals()
+        self.task = task
+        self.region = task.region.without_totals()
         self.lower, _, reach, rows, _, limits, _, self.equal, *_ = (part[0] for part in self.region)
         self.size = len(self.lower)
         left = max(min(limits[0] - rows[0] @ self.lower, rows[0] @ (reach - self.lower)), 0.0)
@@ -61,7 +62,8 @@ class Shares:
     def vertex(self, gradient: Array) -> Array:
         """The allowed shares that are best for a linear loss."""
         if self.boxed:
-            order, shares = np.argsort(gradient, kind="stable"), np.empty(self.size)
+            order = np.argsort(gradient, kind="stable")
+            shares = np.empty(self.size)
             caps = self.caps[order]
             shares[order] = np.clip(1 - (np.cumsum(caps) - caps), 0, caps)
             return shares

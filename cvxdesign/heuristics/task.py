@@ -39,7 +39,8 @@ class Task:
         self.problem = Problem(**arguments_of(problem))
         self.compiled = compiled(self.problem)
         self.rng = np.random.default_rng(seed)
-        self.whole, self.time_limit = whole, time_limit
+        self.whole = whole
+        self.time_limit = time_limit
         self.evaluations = 0
         #: (seconds, evaluations, design) for each allowed design that was better than all before it.
         self.history: list[tuple[float, int, Array]] = []
@@ -126,11 +127,10 @@ class Task:
 
     def _checked(self, counts: ArrayLike, several: bool) -> Array:
         """A user's counts as designs. A bank's may be flat, as optimisers have them."""
-        points, axes = self.compiled.points, len(self.compiled.points.shape)
-        given, size = (
-            checks.array("counts", counts, *range(1, axes + 1 + several), most=10**7),
-            math.prod(points.shape),
-        )
+        points = self.compiled.points
+        axes = len(self.compiled.points.shape)
+        given = checks.array("counts", counts, *range(1, axes + 1 + several), most=10**7)
+        size = math.prod(points.shape)
         if given.shape[-axes:] == points.shape:
             return points.design(given)
         if given.shape[-1] != size or given.ndim > 1 + several:

@@ -33,14 +33,16 @@ def _untied(region: Region, design: Array) -> Array:
 
 def _fit(region: Region, designs: Array) -> Array:
     """Which unfinished designs keep the limits that more items could only break further."""
-    rows, visits = region.rows[0], region.visits[0]
+    rows = region.rows[0]
+    visits = region.visits[0]
     over = designs @ rows.T + (designs > 0) @ visits.T > region.limits + region.slack
     return (designs <= region.reach).all(axis=1) & ~(over & (rows.min(axis=1) >= 0)).any(axis=1)
 
 
 def plain_rounding(task: Task) -> Array:
     """Round the fractional optimum down, then up again by largest remainder while there is room."""
-    region, step = task.region, task.region.step[0]
+    region = task.region
+    step = task.region.step[0]
     blocks = np.round(_untied(region, _relaxation(task)) / step, rounding.DECIMALS)
     design = np.floor(blocks) * step
     for j in np.argsort(-(blocks % 1), kind="stable"):
@@ -53,7 +55,9 @@ def plain_rounding(task: Task) -> Array:
 
 def efficient_rounding(task: Task) -> Array:
     """Pukelsheim and Rieder's rounding of the fractional optimum; under a budget, to a total that fits."""
-    region, step, counts = task.region, task.region.step[0, -1], _untied(task.region, _relaxation(task))
+    region = task.region
+    step = task.region.step[0, -1]
+    counts = _untied(task.region, _relaxation(task))
     total, fewer = int(counts.sum() / step * (1 + 1e-12) + 1e-6), 0  # a solver's total may fall just short
     while True:
         design = region.tied(step * rounding.efficient_rounding(counts, max(total - fewer, 0)))
@@ -69,7 +73,8 @@ def greedy(task: Task) -> Array:
     design = np.where(lower > 0, np.maximum(np.ceil(lower / step) * step, least), 0.0)
     if region.totals and (design.any() or least.max() > 1):
         raise DoesNotApply("cannot handle a least number of items from a bank")
-    value, own = task.losses(design[None])[0], np.arange(region.totals, len(design))
+    value = task.losses(design[None])[0]
+    own = np.arange(region.totals, len(design))
     while True:
         left = np.minimum((limits[0] - rows[0] @ design) / rows[0], reach - design)
         added = np.maximum(np.floor(left / step / _LOTS) * step, np.where(design > 0, step, least))
@@ -80,7 +85,8 @@ def greedy(task: Task) -> Array:
         values = task.losses(candidates)
         cost = (candidates - design) @ rows[0] + ((candidates > 0) & (design == 0)) @ visits[0]
         best = np.argmax((value - values) / cost)
-        design, value = candidates[best], values[best]
+        design = candidates[best]
+        value = values[best]
 
 
 def _start(task: Task, weights: Array) -> Array:
@@ -107,10 +113,12 @@ def _jumps(task: Task, design: Array, count: int) -> Array:
 
     Without a fixed total, a point may take more or fewer items than the other gives.
     """
-    region, rng = task.region, task.rng
+    region = task.region
+    rng = task.rng
     if _plain(task):
         return np.empty((0, len(design)))
-    designs, own = np.tile(design, (count, 1)), _untied(region, design)
+    designs = np.tile(design, (count, 1))
+    own = _untied(region, design)
     for fewest in (1, 0):
         givers = rng.choice(np.flatnonzero(own) if own.any() else len(design), count)
         given, taken = region.step.max() * rng.integers(fewest, 4, (2, count))
@@ -124,7 +132,9 @@ def _jumps(task: Task, design: Array, count: int) -> Array:
 
 def _descend(task: Task, design: Array) -> None:
     """Make the best move until none helps. Each is also tried at 2, 4, 8, ... times its size."""
-    region, value, width = task.region, task.losses(design[None])[0], FEW
+    region = task.region
+    value = task.losses(design[None])[0]
+    width = FEW
     while True:
         moves = allowed_moves(region, design)
         candidates = _jumps(task, design, 4 * width)
@@ -140,7 +150,9 @@ def _descend(task: Task, design: Array) -> None:
             candidates = candidates[region.allows(candidates, True)]
         values = task.losses(candidates)
         if values.min(initial=np.inf) < value - TIE:
-            design, value, width = candidates[values.argmin()], values.min(), FEW
+            design = candidates[values.argmin()]
+            value = values.min()
+            width = FEW
         elif complete or width == MANY:
             return
         else:
@@ -166,9 +178,11 @@ def annealing(task: Task) -> Array | None:
 
     A stage evaluates its proposals in one call, and takes the first that passes the test.
     """
-    region, rng = task.region, task.rng
+    region = task.region
+    rng = task.rng
     design = _start(task, np.ones(region.lower.shape[1]))
-    value, moves = task.losses(design[None])[0], allowed_moves(region, design)
+    value = task.losses(design[None])[0]
+    moves = allowed_moves(region, design)
     blocks = max(_untied(region, design).sum() / region.step.max(), 1.0)
     hottest = 0.0
     for progress in np.linspace(0, 1, STAGES):
@@ -186,7 +200,8 @@ def annealing(task: Task) -> Array | None:
         temperature = hottest * (0.1 / blocks**2) ** progress
         passed = values - value <= temperature * rng.exponential(size=len(values))
         if passed.any():
-            design, value = candidates[passed.argmax()], values[passed.argmax()]
+            design = candidates[passed.argmax()]
+            value = values[passed.argmax()]
             moves = allowed_moves(region, design)
     _descend(task, design if task.best is None else task.best)
     return task.best

@@ -163,7 +163,8 @@ def marginal_of(model: Model) -> Marginal:
     assert model.response is not None
     if "_marginal" not in vars(model):
         with linalg.quiet():
-            (_, nugget, factor), mean = moments([model]), model.curve.mean(model.times)
+            (_, nugget, factor) = moments([model])
+            mean = model.curve.mean(model.times)
             if not np.isfinite(mean).all():
                 raise InputError(f"curve={model.curve!r} is not finite at all times. Check its values.")
             vars(model)["_marginal"] = marginal(model.response, mean, nugget[0], factor[0])
@@ -207,7 +208,8 @@ def _scores(family: Sequence[Model], points: Points) -> tuple[Array, Array, Arra
         (_, jacobians, _), nugget, factor = moments(family)
         errors = np.array([model.error_variance for model in family]).reshape(len(family), -1)
         if is_total(family[0]):
-            (errors, factor), nugget = _as_errors(family, nugget, factor), 0 * nugget
+            (errors, factor) = _as_errors(family, nugget, factor)
+            nugget = 0 * nugget
         return jacobians, 1 / errors, nugget, factor
     jacobians = points.by_point(curves.jacobians([model.curve for model in family], points.times), 1)
     stacked = (
@@ -219,7 +221,8 @@ def _scores(family: Sequence[Model], points: Points) -> tuple[Array, Array, Arra
 
 def blocks_of(family: Sequence[Model], shared: bool = False) -> Blocks:
     """The blocks of models of one family, each in its own parameters."""
-    points, (weight, last) = points_at(family[0].response, family[0].times), _stays(family[0])
+    points = points_at(family[0].response, family[0].times)
+    (weight, last) = _stays(family[0])
     jacobians, precision, nugget, factor = _scores(family, points)
     shape = len(family), len(weight), points.size
     return Blocks(
@@ -262,7 +265,8 @@ def reduce(scenarios: Sequence[Arms]) -> Reduced:
         families.setdefault(arms.family, []).append(position)
     members = [[scenarios[position] for position in family] for family in families.values()]
     shapes = [family[0].shape for family in members]
-    times, largest = scenarios[0].points.size, Shape(*map(max, zip(*shapes, strict=True)))
+    times = scenarios[0].points.size
+    largest = Shape(*map(max, zip(*shapes, strict=True)))
     check_size(len(scenarios), times, *largest)
     blocks = join([_joint_blocks(family, largest.shares_factors(times)) for family in members])
     if blocks.owner is not None and not largest._replace(rank=blocks.shape[-1]).shares_factors(times):

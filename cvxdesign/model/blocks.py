@@ -134,7 +134,9 @@ def residuals(blocks: Blocks, counts: Array) -> Residuals:
     """Lemma 1 in Woodbury's form, for `counts` that broadcast against (..., B, J)."""
     if blocks.owner is not None:
         return _shared_residuals(blocks, blocks.worth(counts))
-    worth, factor, regressors = blocks.worth(counts), blocks.factor, blocks.regressors
+    worth = blocks.worth(counts)
+    factor = blocks.factor
+    regressors = blocks.regressors
     weighted = np.multiply(factor.mT, worth[..., None, :], order="C")
     inner = weighted @ factor
     linalg.diagonal(inner)[...] += 1
@@ -180,7 +182,8 @@ def join(parts: Sequence[Blocks], axis: int = 0) -> Blocks:
     if len(parts) == 1:
         return parts[0]
     joined = Blocks(*(padded(each, axis) for each in zip(*(part[:-1] for part in parts), strict=True)))
-    owners, before = [], 0
+    owners = []
+    before = 0
     for part in parts:
         if part.owner is None:
             return joined

@@ -43,8 +43,10 @@ def chains_of(scenarios: Sequence[Scenario]) -> Chain | None:
 
 def _split(model: Model) -> Chain:
     """Of several chains in a sum, the largest is kept apart."""
-    setting, rest = moments([model])[0], list(covariances.terms(model.covariance))
-    variance, links = 0.0, np.zeros(len(model.times))
+    setting = moments([model])[0]
+    rest = list(covariances.terms(model.covariance))
+    variance = 0.0
+    links = np.zeros(len(model.times))
     serial = [(term, *chain) for term in rest if (chain := covariances.chain(term, model.times))]
     if usable := [each for each in serial if each[1] and each[2].any() and (1 - each[2] ** 2).min() > _FRESH]:
         term, variance, links = max(usable, key=lambda each: each[1])

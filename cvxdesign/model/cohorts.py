@@ -19,7 +19,10 @@ class Cohorts(Scenario):
     shares: tuple[float, ...]
 
     def __init__(self, whole: Scenario, groups: Sequence[int], shares: Sequence[float]) -> None:
-        self.whole, self.groups, self.shares, self.times = whole, tuple(groups), tuple(shares), whole.times
+        self.whole = whole
+        self.groups = tuple(groups)
+        self.shares = tuple(shares)
+        self.times = whole.times
 
     @property
     def parameters(self) -> tuple[str, ...]:

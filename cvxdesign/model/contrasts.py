@@ -27,7 +27,8 @@ def target(text: str, parameters: Sequence[str]) -> str | dict[str, float]:
     coefficients: dict[str, float] = {}
     position = 0
     while position < len(text) and (found := term.match(text, position)):
-        name, position = spelled(found[3], parameters), found.end()
+        name = spelled(found[3], parameters)
+        position = found.end()
         coefficients[name] = coefficients.get(name, 0) + float(found[1] + (found[2] or "1"))
     read = bool(coefficients) and position == len(text)
     if whole in parameters and (not read or coefficients == {whole: 1}):

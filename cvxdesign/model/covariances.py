@@ -159,7 +159,8 @@ class RandomIntercept(Covariance):
 
     def __init__(self, variance: float) -> None:
         variance = number("variance", variance, 0)
-        self.variance, self._values = variance, (variance,)
+        self.variance = variance
+        self._values = (variance,)
 
     def _rank(self, count: int) -> int:
         return 1
@@ -188,7 +189,8 @@ class RandomSlope(Covariance):
                 f"matrix={show(matrix)} is {len(given)}×{len(given)}. "
                 "Give the 2×2 covariance of intercept and slope."
             )
-        self.matrix, self._values = given, tuple(root("matrix", given).ravel())
+        self.matrix = given
+        self._values = tuple(root("matrix", given).ravel())
 
     @classmethod
     def from_sd(cls, intercept: float, slope: float, correlation: float = 0) -> RandomSlope:
@@ -201,7 +203,8 @@ class RandomSlope(Covariance):
             >>> cd.RandomSlope.from_sd(2, 0.5, correlation=-0.3).matrix.tolist()
             [[4.0, -0.3], [-0.3, 0.25]]
         """
-        level, rise = number("intercept", intercept, 0), number("slope", slope, 0)
+        level = number("intercept", intercept, 0)
+        rise = number("slope", slope, 0)
         joint = number("correlation", correlation, -1, 1) * level * rise
         return cls([[level * level, joint], [joint, rise * rise]])
 
@@ -242,7 +245,8 @@ class RandomCoefficients(Covariance):
             or not len(names) == len(set(names)) == len(given)
         ):
             raise InputError(f"on={show(on)} does not fit matrix. Name {len(given)} different parameters.")
-        self.matrix, self.on = given, None if names is None else tuple(names)
+        self.matrix = given
+        self.on = None if names is None else tuple(names)
         self._values = (*root("matrix", given).ravel(),)
 
     def _figures(self) -> dict[str, Any]:
@@ -289,10 +293,14 @@ class Matrix(Covariance):
         rest = np.diag(given) - common
         if common >= 0 and rest.min() >= 0 and (given[~np.eye(len(given), dtype=bool)] == common).all():
             # Compound symmetry is kept exactly, since the whole-number search can use it.
-            nugget, factor = rest, np.full((len(given), 1), np.sqrt(common))
+            nugget = rest
+            factor = np.full((len(given), 1), np.sqrt(common))
         else:
-            nugget, factor = np.zeros(len(given)), root("covariance", given)
-        self.matrix, self._nugget, self._factor = given, nugget, factor[:, factor.any(axis=0)]
+            nugget = np.zeros(len(given))
+            factor = root("covariance", given)
+        self.matrix = given
+        self._nugget = nugget
+        self._factor = factor[:, factor.any(axis=0)]
 
     @property
     def _family(self) -> object:
@@ -321,7 +329,8 @@ class Sum(Covariance):
     terms: tuple[Covariance, ...]
 
     def __init__(self, terms: Sequence[Covariance]) -> None:
-        self.terms, self._values = tuple(terms), tuple(v for term in terms for v in term._values)
+        self.terms = tuple(terms)
+        self._values = tuple(v for term in terms for v in term._values)
 
     @property
     def _family(self) -> object:
@@ -340,11 +349,13 @@ class Sum(Covariance):
 
     def _structure(self, values: Array, at: Setting) -> tuple[Array | float, Array]:
         nugget: Array | float = 0.0
-        factors, start = [np.zeros((len(values), len(at.t), 0))], 0
+        factors = [np.zeros((len(values), len(at.t), 0))]
+        start = 0
         for term in self.terms:
             stop = start + len(term._values)
             part, factor = term._structure(values[:, start:stop], at)
-            nugget, start = nugget + part, stop
+            nugget = nugget + part
+            start = stop
             factors.append(factor[:, :, factor.any(axis=(0, 1))])
         factor = np.concatenate(factors, axis=2)
         return nugget, linalg.triangle(factor.mT) if factor.shape[2] > len(at.t) else factor

@@ -277,19 +277,22 @@ class Logistic(MeanCurve):
 
     def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
         lower, upper, slope, shift = values
-        done, left = _expit(slope * t + shift), _expit(-(slope * t + shift))
+        done = _expit(slope * t + shift)
+        left = _expit(-(slope * t + shift))
         steepness = (upper - lower) * done * left
         return left, done, t * steepness, steepness
 
     def _ranges(self, seen: Window) -> Sequence[Range]:
         """The second coordinate places the bend: at ±1 all times lie in one of its tails."""
-        k, middle = abs(self.slope) * seen.span, self.slope * (seen.start + seen.span / 2) + self.shift
+        k = abs(self.slope) * seen.span
+        middle = self.slope * (seen.start + seen.span / 2) + self.shift
         limits = "the data do not level off at late times", "the data do not level off at early times"
         speed = _speed(k, self._SPEEDS[0], min(2 * _SETTLED / seen.least_gap, self._SPEEDS[1]))
         return speed, Range(np.sign(self.slope) * middle / (k / 2 + self._TAIL), -1, 1, limits)
 
     def _bends(self, seen: Window, x: Array) -> Sequence[Any]:
-        k, sign = np.expm1(x[0]), -1 if self.slope < 0 else 1
+        k = np.expm1(x[0])
+        sign = -1 if self.slope < 0 else 1
         middle = x[1] * (k / 2 + self._TAIL)
         return sign * k / seen.span, sign * (middle - k * (seen.start / seen.span + 0.5))
 
@@ -365,7 +368,8 @@ class Gompertz(MeanCurve):
 
     def _ranges(self, seen: Window) -> Sequence[Range]:
         """The second coordinate is arsinh of log(last mean / first mean). A negative rate reverses time."""
-        k, first = abs(self.rate) * seen.span, seen.start + seen.span * (self.rate < 0)
+        k = abs(self.rate) * seen.span
+        first = seen.start + seen.span * (self.rate < 0)
         growth = np.arcsinh(-self.displacement * np.exp(-self.rate * first) * np.expm1(-k))
         slow = "the data do not level off, so the curve is all but a pure exponential"
         limits = "the curve falls to zero at once", "the curve rises from zero at once"
@@ -373,6 +377,7 @@ class Gompertz(MeanCurve):
         return speed, Range(growth, *self._GROWTHS, limits)
 
     def _bends(self, seen: Window, x: Array) -> Sequence[Any]:
-        k, first = np.expm1(x[0]), seen.start + seen.span * (self.rate < 0)
+        k = np.expm1(x[0])
+        first = seen.start + seen.span * (self.rate < 0)
         rate = (-k if self.rate < 0 else k) / seen.span
         return -np.sinh(x[1]) / np.expm1(-k) * np.exp(rate * first), rate

@@ -40,7 +40,9 @@ class Curve(MeanCurve):
         if not nominal:
             raise InputError("Curve has no parameters. Give their nominal values, as in Curve(f, rate=1).")
         checked = {name: number(name, value) for name, value in nominal.items()}
-        self.function, self.nominal, self._values = function, checked, tuple(checked.values())
+        self.function = function
+        self.nominal = checked
+        self._values = tuple(checked.values())
         self._memory = Memory()
 
     @property
@@ -156,17 +158,22 @@ class Tabulated(MeanCurve):
             raise InputError(f"nominal={show(nominal)} is not a table. Give names with their values.")
         checked = {name: number(name, value) for name, value in nominal.items()}
         most = 2 * checks.MAX_TIMES
-        t, mean = checks.array("times", times, 1, most=most), checks.array("means", means, 1, most=most)
+        t = checks.array("times", times, 1, most=most)
+        mean = checks.array("means", means, 1, most=most)
         rows = checks.array("derivatives", derivatives, 2, most=most)
         if rows.shape != (len(t), len(checked)) or len(mean) != len(t):
             raise InputError("derivatives and means do not fit the times. Give one row and mean per time.")
         accuracy = number("accuracy", accuracy, 0, 1)
-        self.nominal, self.times, self.means, self.derivatives = checked, t, mean, rows
+        self.nominal = checked
+        self.times = t
+        self.means = mean
+        self.derivatives = rows
         self.accuracy = accuracy
         sizes = None if errors is None else checks.nonnegative("errors", errors, 2, most=most)
         if sizes is not None and sizes.shape != rows.shape:
             raise InputError(f"errors has shape {sizes.shape}. Give one for each derivative.")
-        self.errors, self._values = sizes, tuple(checked.values())
+        self.errors = sizes
+        self._values = tuple(checked.values())
 
     def _accuracy(self, t: Array) -> Accuracy:
         return Accuracy(self.accuracy, None if self.errors is None else self.errors[self._rows(t)])

@@ -33,7 +33,8 @@ def times(factor: Array, effects: Array) -> Array:
 def effects(worth: Array, regressors: Array, factor: Array, lengths: Array) -> tuple[Array, Array]:
     """Each pattern's U, and F."""
     root = np.sqrt(worth)[:, None]
-    HA, HL = root * regressors, root * factor
+    HA = root * regressors
+    HL = root * factor
     steep = linalg.squares(HL).sum() > _GENTLE
     unit = np.eye(len(worth))
     G = linalg.triangle(np.vstack([HL.T, unit])) if steep else linalg.cholesky(unit + linalg.gram(HL))
@@ -55,9 +56,11 @@ def coupled(factor: Array, steps: Array, along: Array, lengths: Array) -> Array:
     With N = LF', a pattern has C = L(I + L'DL)⁻¹L' = LL' − Σ_{j≤k} n_j n_j', for the columns n_j of N. So
     going from the longest pattern to the shortest adds one term n_j n_j' for each point that is left out.
     """
-    N, end = factor @ steps.T, lengths[-1]
+    N = factor @ steps.T
+    end = lengths[-1]
     C = linalg.gram(factor[:end]) - linalg.gram(N[:end, :end])
-    total, last = np.zeros((len(factor),) * 2), len(lengths)
+    total = np.zeros((len(factor),) * 2)
+    last = len(lengths)
     while last and end:
         first = int(np.searchsorted(lengths, end - _RUN, side="right"))
         X = along[first:last, :end].swapaxes(0, 1)  # (points, patterns, s)
@@ -68,5 +71,6 @@ def coupled(factor: Array, steps: Array, along: Array, lengths: Array) -> Array:
         total[:end, :end] += linalg.gram(further.reshape(end, -1))
         shorter = lengths[first - 1] if first else 0
         C = C[:shorter, :shorter] + linalg.gram(N[:shorter, shorter:end])
-        last, end = first, shorter
+        last = first
+        end = shorter
     return total

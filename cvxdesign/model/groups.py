@@ -84,10 +84,14 @@ class Groups(Scenario):
         ]
         names = tuple(dict.fromkeys([*common, *(name for arm in own for name in arm)]))
         position = {name: index for index, name in enumerate(names)}
-        self.models, self.shares, self.shared, self.times = dict(models), parts, common, times
+        self.models = dict(models)
+        self.shares = parts
+        self.shared = common
+        self.times = times
         family = names, *(arms_of(model).family for model in models.values())
         places = tuple([position[name] for name in arm] for arm in own)
-        self._names, self._joint = names, Arms(tuple(models.values()), family, parts.tolist(), places)
+        self._names = names
+        self._joint = Arms(tuple(models.values()), family, parts.tolist(), places)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Groups, (self.models, self.shares, self.shared)

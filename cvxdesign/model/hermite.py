@@ -39,13 +39,17 @@ def logistic(logit: Array, spread: Array) -> tuple[Array, Array, Array]:
     """For F = expit: log E[F′], log E[1 − F], and the series."""
     most = max(math.ceil(2 * spread.max()), 1) / 2
     z, log_weight, table = (_kept_table if most <= _KEPT else _table)(most)
-    x, tau = np.clip(logit, -_FARTHEST, _FARTHEST).reshape(-1, 1), spread.reshape(-1, 1)
-    found, step = [], max(1, _BATCH // len(z))
+    x = np.clip(logit, -_FARTHEST, _FARTHEST).reshape(-1, 1)
+    tau = spread.reshape(-1, 1)
+    found = []
+    step = max(1, _BATCH // len(z))
     for start in range(0, len(x), step):
         u = x[start : start + step] + tau[start : start + step] * z
         rest = np.log1p(np.exp(-np.abs(u)))
-        slope, wrong = -np.abs(u) - 2 * rest, -np.maximum(u, 0) - rest
-        log_slope, log_wrong = _log_sum(slope + log_weight), _log_sum(wrong + log_weight)
+        slope = -np.abs(u) - 2 * rest
+        wrong = -np.maximum(u, 0) - rest
+        log_slope = _log_sum(slope + log_weight)
+        log_wrong = _log_sum(wrong + log_weight)
         found.append((log_slope, log_wrong, np.exp(slope - log_slope[:, None] + log_weight / 2) @ table.T))
     log_slope, log_wrong, series = map(np.concatenate, zip(*found, strict=True))
     return log_slope.reshape(logit.shape), log_wrong.reshape(logit.shape), series.reshape(*logit.shape, -1)

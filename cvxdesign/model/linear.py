@@ -89,7 +89,9 @@ class Line(_Powers):
         else:
             start = number("intercept", 0 if intercept is None else intercept)
             rise = number("slope", 0 if slope is None else slope)
-            self.intercept, self.slope, self._values = start, rise, (start, rise)
+            self.intercept = start
+            self.slope = rise
+            self._values = (start, rise)
 
     def _with(self, values: Sequence[float]) -> MeanCurve:
         return Line(*values)
@@ -105,7 +107,9 @@ class Polynomial(_Powers):
     def __init__(self, degree: int, values: ArrayLike | None = None) -> None:
         degree = checks.whole("degree", degree, 0, MAX_DEGREE)
         given = _nominal_values(values, degree + 1)
-        self.degree, self.values, self._values = degree, given or None, given
+        self.degree = degree
+        self.values = given or None
+        self._values = given
         self._powers = (*range(degree + 1),)
 
     def _names(self, count: int) -> tuple[str, ...]:
@@ -127,7 +131,9 @@ class PiecewiseLinear(LinearCurve):
         if (np.diff(bends) <= 0).any():
             raise InputError(f"knots={show(knots)} do not rise. Give each knot once, in rising order.")
         given = _nominal_values(values, len(bends) + 2)
-        self.knots, self.values, self._values = bends, given or None, given
+        self.knots = bends
+        self.values = given or None
+        self._values = given
 
     @property
     def _family(self) -> object:
@@ -165,7 +171,8 @@ class Unstructured(GridCurve):
 
     def __init__(self, values: ArrayLike | None = None) -> None:
         given = _nominal_values(values, None)
-        self.values, self._values = given or None, given
+        self.values = given or None
+        self._values = given
 
     @property
     def _family(self) -> object:
@@ -206,7 +213,10 @@ class Regressors(GridCurve):
         ):
             raise InputError(f"names={show(names)} does not fit matrix. Give {count} different strings.")
         given = _nominal_values(values, count)
-        self.matrix, self.names, self.values, self._values = rows, tuple(labels), given or None, given
+        self.matrix = rows
+        self.names = tuple(labels)
+        self.values = given or None
+        self._values = given
 
     @property
     def _family(self) -> object:

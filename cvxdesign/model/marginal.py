@@ -45,11 +45,13 @@ def marginal(response: Response, mean: Array, nugget: Array, factor: Array) -> M
     variance = later[..., 0]
     h = h[..., : max(1, (later > _LEFT_OUT * variance[..., None]).sum(axis=-1).max())]
     scale = np.where(spread > 0, spread, 1)
-    loadings, fresh = factor / scale[:, None], nugget / scale**2
+    loadings = factor / scale[:, None]
+    fresh = nugget / scale**2
     own = np.zeros(variance.size)
     if h.shape[1] == 1:  # a time's own share of the variance then belongs to one point, and stays a nugget
         lost = -np.expm1(np.log1p(-np.minimum(fresh, 1))[:, None] * np.arange(1, h.shape[-1] + 1))
-        own, fresh = (h[:, 0] ** 2 * lost).sum(axis=-1), 0 * fresh
+        own = (h[:, 0] ** 2 * lost).sum(axis=-1)
+        fresh = 0 * fresh
     precision = np.maximum(np.exp(log_precision.ravel()), _LEAST_PRECISION)
     return Marginal(precision, own, _factor(h, loadings, fresh, variance.ravel()))
 
@@ -68,7 +70,8 @@ def _factor(h: Array, loadings: Array, fresh: Array, variance: Array) -> Array:
 
     unit = np.where(variance > 0, variance, 1)
     left = np.einsum("jck,jk->jc", h**2, powers(linalg.squares(loadings) + fresh)).ravel()
-    columns, rank = np.zeros((min(len(left), 16), len(left))), 0
+    columns = np.zeros((min(len(left), 16), len(left)))
+    rank = 0
     while rank < len(left) and (left / unit).max() > _LEFT_OUT:
         pivot = int((left / unit).argmax())
         time, kind = divmod(pivot, kinds)
@@ -81,5 +84,6 @@ def _factor(h: Array, loadings: Array, fresh: Array, variance: Array) -> Array:
             columns = np.vstack([columns, np.zeros_like(columns[: len(left) - rank])])
         columns[rank] = column / np.sqrt(left[pivot])
         left -= columns[rank] ** 2
-        left[pivot], rank = 0, rank + 1
+        left[pivot] = 0
+        rank = rank + 1
     return columns[:rank].T.copy()

@@ -149,7 +149,8 @@ class Model(Scenario):
             )
         t, key = _counted_times(times) if type(times) is int else _listed_times(times)
         effects = as_covariance(covariance)
-        errors, scores = None, None
+        errors = None
+        scores = None
         if response is None:
             errors = _error_variances(error_variance, len(t))
         else:
@@ -165,11 +166,15 @@ class Model(Scenario):
         dropout = None if kept is None else kept.tobytes()
         noise = total or scores or type(errors)
         self._family = curves.family(curve), covariances.family(effects), key, dropout, noise
-        self.curve, self.times, self.response = curve, t, response
+        self.curve = curve
+        self.times = t
+        self.response = response
         self.covariance = None if effects is NO_COVARIANCE else effects
-        self.error_variance, self.retention = errors, kept
+        self.error_variance = errors
+        self.retention = kept
         if unit is not None or source is not None:  # sweeps build models by the thousand
-            self.unit, self.source = checks.text("unit", unit), checks.text("source", source)
+            self.unit = checks.text("unit", unit)
+            self.source = checks.text("source", source)
         if source_items is not None:
             self.source_items = checks.whole("source_items", source_items, 1)
         if isinstance(curve, GridCurve):
@@ -197,13 +202,16 @@ class Model(Scenario):
             >>> model.covariance_matrix()[0, :3].round(2).tolist()
             [0.5, 0.3, 0.18]
         """
-        count, arms = len(self.times), self._arms()
+        count = len(self.times)
+        arms = self._arms()
         check_size(1, count, sum(arms.patterns), covariances.rank(self.covariance, count), arms.size, 1)
         _, nugget, factor = moments([self])
         return np.diag(nugget[0]) + linalg.gram(factor[0])
 
     def _with(self, changes: Mapping[str, float]) -> Model:
-        places, curve, response = settings_of(self), self.curve, self.response
+        places = settings_of(self)
+        curve = self.curve
+        response = self.response
         errors: Any = self.error_variance
         terms = list(covariances.terms(self.covariance))
         for key, value in changes.items():
@@ -277,7 +285,8 @@ def _listed_times(times: Any) -> tuple[Array, bytes]:
     t = checks.array("times", times, 1)
     falls = np.flatnonzero(t[1:] <= t[:-1])
     if falls.size:
-        before, after = t[falls[0]], t[falls[0] + 1]
+        before = t[falls[0]]
+        after = t[falls[0] + 1]
         fault = f"repeat {after:g}" if before == after else f"are not sorted: {after:g} follows {before:g}"
         raise InputError(f"times={show(t)} {fault}. Give each time once, in rising order.")
     return t, t.tobytes()

@@ -38,7 +38,8 @@ class Normal(Distribution):
     sd: float
 
     def __init__(self, mean: float, sd: float) -> None:
-        self.mean, self.sd = number("mean", mean), checks.positive("sd", sd)
+        self.mean = number("mean", mean)
+        self.sd = checks.positive("sd", sd)
 
     def _gauss(self, nodes: int) -> tuple[Array, Array]:
         points, weights = np.polynomial.hermite_e.hermegauss(nodes)
@@ -57,10 +58,12 @@ class Uniform(Distribution):
     upper: float
 
     def __init__(self, lower: float, upper: float) -> None:
-        lower, upper = number("lower", lower), number("upper", upper)
+        lower = number("lower", lower)
+        upper = number("upper", upper)
         if lower >= upper:
             raise InputError(f"lower={lower:g} is not below upper={upper:g}. Give the smaller end first.")
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
 
     def _gauss(self, nodes: int) -> tuple[Array, Array]:
         points, weights = np.polynomial.legendre.leggauss(nodes)
@@ -104,7 +107,8 @@ def expand(
             "Use fewer nodes or grid values, or Sobol points with samples=1024."
         )
     check_size(total, len(model.times), *arms_of(model).shape)
-    models, weights = [], []
+    models = []
+    weights = []
     for point in itertools.product(*axes):
         changes = {name: value for part, _ in point for name, value in part.items()}
         try:

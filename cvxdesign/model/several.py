@@ -40,7 +40,8 @@ class Several(Value):
         for index, model in enumerate(listed):
             if not isinstance(model, Scenario):
                 raise InputError(f"models[{index}]={show(model)} is not a model. Give a Model or Groups.")
-        self.models, self.times = listed, common_times("models", dict(enumerate(listed)))
+        self.models = listed
+        self.times = common_times("models", dict(enumerate(listed)))
 
     def information(self, counts: ArrayLike) -> tuple[Array, ...]:
         """The information matrix per subject under each model.

@@ -45,7 +45,9 @@ class Gradients(Value):
             sizes = tuple(checks.nonnegative("errors", each, 1) for each in listed)
             if list(map(len, sizes)) != list(map(len, vectors)):
                 raise InputError(f"errors={show(errors)} does not fit gradients. Give one for each entry.")
-        self.label, self.gradients, self.errors = str(label), vectors, sizes
+        self.label = str(label)
+        self.gradients = vectors
+        self.errors = sizes
 
 
 def as_target(name: str, target: Any) -> Any:
@@ -147,7 +149,8 @@ def as_quantity(target: Any, scenario: Scenario, position: int) -> Quantity:
         return target(**dict(zip(itertools.compress(keys, used), point, strict=True)))
 
     def quantity(values: Array) -> tuple[float, Array]:
-        slopes, point = np.zeros(len(values)), values[used].tolist()
+        slopes = np.zeros(len(values))
+        point = values[used].tolist()
         try:
             slopes[used] = differentiate(function, point).values.ravel()
             return float(function(point)), slopes
@@ -159,7 +162,8 @@ def as_quantity(target: Any, scenario: Scenario, position: int) -> Quantity:
 
 def _differentiate(function: Callable[..., float], scenario: Scenario) -> Slopes:
     """The gradient of a function that takes some of the parameters by name; `arm_name` for `arm.name`."""
-    names, nominal = scenario.parameters, arms_of(scenario).nominal
+    names = scenario.parameters
+    nominal = arms_of(scenario).nominal
     known = {name.replace(".", "_"): index for index, name in enumerate(names)}
     used: dict[str, int] = {}
     try:
@@ -198,12 +202,15 @@ def _differentiate(function: Callable[..., float], scenario: Scenario) -> Slopes
             sizes = np.where(point, np.abs(point), 1)
             share = relative_error(Slopes(own.values * sizes, own.errors * sizes))
             if found.kinks.any():
-                fault, remedy = "has a kink or jump", "Choose nominal values a little to either side of it."
+                fault = "has a kink or jump"
+                remedy = "Choose nominal values a little to either side of it."
             elif share > USELESS and found.reach.any():
-                fault, remedy = "is too noisy for a derivative", NOISE_REMEDY
+                fault = "is too noisy for a derivative"
+                remedy = NOISE_REMEDY
             elif np.isfinite(own.values).all():
                 columns = list(used.values())
-                slopes.values[columns], slopes.errors[columns] = own.values, own.errors * (share > NEGLIGIBLE)
+                slopes.values[columns] = own.values
+                slopes.errors[columns] = own.errors * (share > NEGLIGIBLE)
                 return slopes
         raise InputError(
             f"target={label(function)} {fault} at {show(dict(zip(used, point, strict=True)))}. {remedy}"

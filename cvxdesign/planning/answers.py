@@ -82,13 +82,16 @@ def _plain_search(designs: Designs, goal: Goal, deadline: float) -> PriceSearch:
 def most_precise(request: Request, deadline: float) -> Answer:
     model, criterion, costs, total, _ = request
     assert total is not None
-    goal, slack = MostPrecise(costs, total), costs.enrolment.slack
+    goal = MostPrecise(costs, total)
+    slack = costs.enrolment.slack
     words = (
         f"total={total:g} pays for {costs.enrolment.fewest:,} subject(s) or more",
         "Raise total, or loosen the limits",
     )
     with linalg.quiet():
-        designs, doubt, stopped = Designs.of(model, criterion, costs), 0.0, None
+        designs = Designs.of(model, criterion, costs)
+        doubt = 0.0
+        stopped = None
         if isinstance(model, Maximin):
             references = []
             for index, scenario in enumerate(model.models):
@@ -105,11 +108,9 @@ def most_precise(request: Request, deadline: float) -> Answer:
         search = fittable_search(designs, goal, deadline, _plain_search)
         best, design = _finished(search, _best(search, *words), deadline, lambda found: found.score)
         subjects = int(best.subjects)
-        design, counts, program = (
-            under_split(request, design, subjects),
-            np.array([best.counts]),
-            designs.program,
-        )
+        design = under_split(request, design, subjects)
+        counts = np.array([best.counts])
+        program = designs.program
         gap = sum(_study_loss(request, program, counts[0], subjects)) - search.least + doubt
         bound = float(np.nan_to_num(efficiency_bound(program, gap + allowance(program, counts)))[0])
     return Answer(design, subjects, bound, search.stopped or stopped, program=designs.program)
@@ -127,7 +128,8 @@ def power_search(designs: Designs, wish: Wish, deadline: float) -> tuple[PriceSe
     search = fittable_search(designs, goal, deadline if exact else clock.share_of(deadline, 2), run)
     if search.best is None or exact:
         return search, [search.best] if search.best else []
-    found, counts = [search.best, *search.found], np.array(search.best.counts)
+    found = [search.best, *search.found]
+    counts = np.array(search.best.counts)
     if not mean and search.stopped != INTERRUPT:
         # A t test or rounded shares take about equally many more subjects under any design.
         more = subjects_for(designs, wish, counts) - float(wish.needed(wish.test.variances(counts)))
@@ -135,7 +137,8 @@ def power_search(designs: Designs, wish: Wish, deadline: float) -> tuple[PriceSe
             goal, costs=search.designs.costs, extra=more - 1 + designs.costs.enrolment.slack
         )
         again = fittable_search(search.designs, shifted, deadline, run)
-        found, search.stopped = found + again.found, search.stopped or again.stopped
+        found = found + again.found
+        search.stopped = search.stopped or again.stopped
     distinct = {each.counts: each for each in found}.values()
     return search, [each for each in distinct if not designs.fittable.lost(np.array(each.counts))]
 
@@ -153,7 +156,8 @@ def subjects_for(designs: Designs, wish: Wish, counts: Array) -> int:
 
 
 def cheapest(request: Request, wish: Wish, deadline: float) -> Answer:
-    costs, most = request.costs, request.costs.enrolment.most
+    costs = request.costs
+    most = request.costs.enrolment.most
     limit = f" with max_subjects={most}" * (most < MAX_SUBJECTS / 2)
     words = f"power={wish.power:g} is reached{limit}", "Loosen the limits"
     with linalg.quiet():
@@ -205,7 +209,8 @@ def _finished(
 
     It has a proof of its own if that problem asks the same question, and there is time.
     """
-    designs, goal = search.designs, search.goal
+    designs = search.designs
+    goal = search.goal
     problem = designs.at(min(float(goal.allowance(best.price)), goal.ceiling))
     mean_power = isinstance(goal, Cheapest) and len(scenarios_of(designs.model)[0]) > 1
     if not (isinstance(designs.model, Maximin) or mean_power or search.stopped == INTERRUPT):
@@ -229,7 +234,8 @@ def under_split(request: Request, design: Result, subjects: int) -> Result:
 
 def judged_by(request: Request, best: Answer, counts: Array, subjects: int) -> float:
     """A plan's efficiency relative to `best`, in precision or in cost. It must meet the request."""
-    cost, wish = request.cost(counts, subjects), request.wish
+    cost = request.cost(counts, subjects)
+    wish = request.wish
     if Fittable(request.model).lost(counts):
         raise InputError(f"counts={show(counts)} cannot fit the curve. Make the plan again.")
     if wish is not None:

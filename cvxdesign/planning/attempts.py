@@ -87,7 +87,9 @@ class Attempt:
     """
 
     def __init__(self, designs: Designs, price: float, deadline: float | None = None) -> None:
-        self.designs, self.price, self.problem = designs, price, compiled(designs.at(price))
+        self.designs = designs
+        self.price = price
+        self.problem = compiled(designs.at(price))
         self.region = self.problem.stated
         self.program = for_search(designs.program, designs.model, self.region)
         start = _rescaled(designs, self.region, price)
@@ -119,7 +121,8 @@ class Attempt:
         """The floors and rates of the leaves that are the lowest at some price."""
         if tree is None or not np.isfinite(tree.floor):
             return np.array([-np.inf]), np.zeros(1)
-        leaves, costs = [leaf for leaf in tree.nodes if isinstance(leaf, Leaf)], self.designs.costs
+        leaves = [leaf for leaf in tree.nodes if isinstance(leaf, Leaf)]
+        costs = self.designs.costs
         stacked = {id(leaf.bounds): leaf.bounds for leaf in leaves}
         slopes = {key: rates(self.problem, costs, self.program, bound) for key, bound in stacked.items()}
         floor, rate = np.array(sorted((bound.floor[k], slopes[id(bound)][k]) for bound, k in leaves)).T
@@ -131,7 +134,8 @@ class Attempt:
 
 def _rescaled(designs: Designs, region: Region, price: float) -> Array | None:
     """The best allowed one of the known designs, as they are or with their items scaled to this price."""
-    known, costs = designs.known(), designs.costs
+    known = designs.known()
+    costs = designs.costs
     for_items = price * costs.unit - (known > 0) @ costs.visit
     scaled = np.clip(known * (for_items / (known @ costs.item))[:, None], region.lower, region.reach)
     starts = np.vstack([known, region.tied(np.floor(scaled / region.step) * region.step)])
@@ -148,7 +152,8 @@ def rates(problem: Compiled, costs: Costs, program: Program, bound: Bound) -> Ar
     The bound is κ / ceiling, and the ceiling has the term multiplier × budget. Nothing else in it can
     rise when the budget falls.
     """
-    region, money = problem.stated, arguments_of(problem.constraints[0])["total"]
+    region = problem.stated
+    money = arguments_of(problem.constraints[0])["total"]
     ours = (region.rows[0] == costs.item).all(axis=1) & (region.visits[0] == costs.visit).all(axis=1)
     worth = bound.multipliers[:, ours & (region.limits[0] == money) & ~region.equal[0]].sum(axis=1)
     found = worth * costs.unit * np.exp(bound.floor - log_kappa(program, bound.witness.directions))

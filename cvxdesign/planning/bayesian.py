@@ -34,14 +34,18 @@ _CAUTIOUS = 1 - 1e-7  # for the rounding in the subjects that a floor needs
 
 def mean_power_search(designs: Designs, wish: Wish, deadline: float) -> PriceSearch:
     """A finished search, whose `best` and `least` are those for the mean power."""
-    costs, program, test = designs.costs, designs.program, wish.test
+    costs = designs.costs
+    program = designs.program
+    test = wish.test
     rounded = Cheapest(costs, 1.0)  # with the log of the subjects that are needed as the loss
     goal = Cheapest(costs, float(wish.needed(np.ones(len(test.weights)))))
-    weighted, stopped = designs, None
+    weighted = designs
+    stopped = None
     found: list[Candidate] = []
     for done in range(_ROUNDS):
         search = PriceSearch(weighted, goal, clock.share_of(deadline, _ROUNDS + 1 - done)).run()
-        stopped, before = search.stopped or stopped, min(found, default=None)
+        stopped = search.stopped or stopped
+        before = min(found, default=None)
         for each in search.found:
             variances = np.exp(loss(program, np.array([each.counts], dtype=float)).each[0])
             needed = math.log(wish.needed(variances))
@@ -56,18 +60,19 @@ def mean_power_search(designs: Designs, wish: Wish, deadline: float) -> PriceSea
         weights = test.weights * np.maximum(steepness * shifts, _FLAT) / variances
         weighted = designs._replace(program=program._replace(weights=weights[None] / weights.sum()))
         goal = Cheapest(costs, math.exp(best.study_loss) * weights.sum() / (weights @ variances))
-    search.designs, search.stopped, search.best = designs, stopped, None
+    search.designs = designs
+    search.stopped = stopped
+    search.best = None
     if best is not None:
-        search.best, search.least = (
-            best if best.score < math.inf else None,
-            _least(designs, wish, best),
-        )
+        search.best = best if best.score < math.inf else None
+        search.least = _least(designs, wish, best)
     return search
 
 
 def _least(designs: Designs, wish: Wish, best: Candidate) -> float:
     """The floor on the log of the cost, over cells of all the prices that could beat `best`."""
-    costs, test = designs.costs, wish.test
+    costs = designs.costs
+    test = wish.test
     top = min(costs.dearest, np.ceil(math.exp(best.score) / costs.enrolment.fewest / costs.unit))
     cells = int(np.clip(_FLOORS // len(test.weights), 64, 4096))
     high = np.unique(np.append(np.floor(np.geomspace(costs.cheapest + 1, top + 1, cells)) - 1, top))
@@ -76,7 +81,8 @@ def _least(designs: Designs, wish: Wish, best: Candidate) -> float:
     near = np.minimum(np.ceil(best.price * np.geomspace(0.6, 3, _BUDGETS // 2)), top)
     for price in np.union1d(high[:: -max(1, 2 * len(high) // _BUDGETS)], near).tolist():
         with contextlib.suppress(DesignError):
-            problem, within = compiled(designs.at(price)), high <= price
+            problem = compiled(designs.at(price))
+            within = high <= price
             program = designs.program.apart()
             bound = optimise(program, problem.region).bound
             own = floors(bound.floor, rates(problem, costs, program, bound), price - high[within])

@@ -31,7 +31,9 @@ def fittable_search(
     designs: Designs, goal: Goal, deadline: float, run: Callable[[Designs, Goal, float], PriceSearch]
 ) -> PriceSearch:
     """`run` among the designs whose data can be fitted. The search's `designs` have the added constraints."""
-    fittable, least, cuts = designs.fittable, None, 0
+    fittable = designs.fittable
+    least = None
+    cuts = 0
     until = clock.share_of(deadline, _PARTS) if fittable.needs else deadline
     while True:
         search = run(designs, goal, until)
@@ -45,11 +47,10 @@ def fittable_search(
         counts = counts[: len(designs.model.times)]  # at the visits
         if (cuts := cuts + 1) > _MOST_CUTS or search.stopped == INTERRUPT or clock.now() >= deadline:
             allowed = compiled(designs.at(goal.ceiling)).stated.reach[0, : len(counts)] >= 1
-            costs, least = (
-                designs.costs.narrowed(Bounds(lower=fittable.completed(counts, allowed) * 1)),
-                search.least,
-            )
+            costs = designs.costs.narrowed(Bounds(lower=fittable.completed(counts, allowed) * 1))
+            least = search.least
         else:
             costs = designs.costs.narrowed(LinearConstraint((counts == 0) * 1, lower=1))
-        designs, goal = designs._replace(costs=costs), dataclasses.replace(goal, costs=costs)
+        designs = designs._replace(costs=costs)
+        goal = dataclasses.replace(goal, costs=costs)
         until = clock.share_of(deadline, _PARTS)

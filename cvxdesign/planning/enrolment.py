@@ -35,7 +35,8 @@ class Enrolment(NamedTuple):
         high = MAX_SUBJECTS if max_subjects is None else checks.whole("max_subjects", max_subjects, low)
         shares = np.unique(np.concatenate([arms_of(each).shares for each in scenarios_of(model)[0]]))
         for step in range(1, _LARGEST_BLOCK + 1):
-            fewest, most = -(-low // step) * step, high // step * step
+            fewest = -(-low // step) * step
+            most = high // step * step
             if np.abs(step * shares - np.rint(step * shares)).max() < _WHOLE and fewest <= most:
                 return cls(fewest, most, step, 0.0)
         fewest = max(low, math.ceil(1 / shares[0] - _WHOLE))

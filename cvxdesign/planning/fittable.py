@@ -22,7 +22,8 @@ class Fittable:
     """Which designs can estimate every parameter of the model's non-linear curves."""
 
     def __init__(self, model: AnyModel) -> None:
-        self.needs, self._points = [], points_of(model)
+        self.needs = []
+        self._points = points_of(model)
         for scenario in scenarios_of(model)[0]:
             arms = arms_of(scenario)
             pairs = zip(arms.models, arms.columns, strict=True)

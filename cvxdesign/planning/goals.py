@@ -41,7 +41,8 @@ class Costs:
     ) -> None:
         self.constraints = Problem(model, 1, "D", constraints).constraints
         self._given = item_cost, visit_cost
-        self.subject, draft = checks.number("subject_cost", subject_cost, 0), Draft(points_of(model))
+        self.subject = checks.number("subject_cost", subject_cost, 0)
+        draft = Draft(points_of(model))
         #: By point, as in a `Budget`'s row.
         self.item = draft.per_item("item_cost", checks.nonnegative("item_cost", item_cost, 0, 1, 2))
         self.visit = draft.per_visit("visit_cost", checks.nonnegative("visit_cost", visit_cost, 0, 1))
@@ -130,7 +131,8 @@ class MostPrecise(Goal):
         return np.minimum(np.floor(self.total * (1 + ROUNDING) / self.costs.each(price)) // step * step, most)
 
     def score(self, price: Any, loss: Any) -> Array:
-        subjects, (fewest, _, _, slack) = self.subjects(price, loss), self.costs.enrolment
+        subjects = self.subjects(price, loss)
+        (fewest, _, _, slack) = self.costs.enrolment
         return np.where(subjects >= fewest, loss - np.log(np.maximum(subjects, 1) + slack), np.inf)
 
     def allowance(self, price: Any) -> Any:

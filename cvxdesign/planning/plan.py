@@ -65,12 +65,15 @@ class Plan(Planned):
     @functools.cached_property
     def cautions(self) -> tuple[str, ...]:
         """What to know before using this plan, each as a sentence with a remedy; mostly nothing."""
-        problem, counts, wish = compiled(self.design.problem), design_of(self.design), self._wish
+        problem = compiled(self.design.problem)
+        counts = design_of(self.design)
+        wish = self._wish
         found = [*cautions.on_model(problem.model, counts, problem.doubt), *cautions.on_search(self.stopped)]
         if wish is None:
             found += cautions.on_size(problem.model, self.subjects)
         else:
-            test, simulated = wish.test.of(problem.model), self.simulated_power is not None
+            test = wish.test.of(problem.model)
+            simulated = self.simulated_power is not None
             found += cautions.on_power(test, counts, wish.effect, self.subjects, simulated)
         return tuple(dict.fromkeys([*found, *self._recorded]))
 
@@ -134,7 +137,9 @@ class Plan(Planned):
         return hash((self.subjects, self.cost))
 
     def _table(self) -> Table:
-        costs, counts, times = self._request.costs, by_time(self.design.counts), self.design.times
+        costs = self._request.costs
+        counts = by_time(self.design.counts)
+        times = self.design.times
         spent = by_time(costs.points.counts(costs.item) * self.design.counts)
         spent += costs.visit[: len(times)] * (counts > 0)
         shown = listed_times(counts)
@@ -166,7 +171,8 @@ class Plan(Planned):
         )
 
     def _notes(self) -> Iterator[str]:
-        model, wish = self.design.problem.model, self._wish
+        model = self.design.problem.model
+        wish = self._wish
         if wish is None:
             yield certified(self.status, claim_of(self))
         else:
@@ -247,7 +253,8 @@ def table_of(plan: Plan) -> Table:
 
 def claim_of(plan: Plan) -> str:
     """What is proven: of a plan for a budget, or of the formula in a plan for power."""
-    bound, rivals = plan.efficiency_bound, "plan with these shares" if plan.subjects_by_group else "plan"
+    bound = plan.efficiency_bound
+    rivals = "plan with these shares" if plan.subjects_by_group else "plan"
     if plan._wish is None:
         return f"at least {percent_down(bound)} as efficient as any {rivals} within the budget"
     least = plan.cost if plan.status == "optimal" else _down(bound * plan.cost)
@@ -256,13 +263,15 @@ def claim_of(plan: Plan) -> str:
 
 def plan_of(request: Request, answer: Answer, recorded: tuple[str, ...] = ()) -> Plan:
     design, subjects, bound, stopped, simulated, _ = answer
-    wish, power = request.wish, None
+    wish = request.wish
+    power = None
     if wish is not None:
         power = float(
             PowerCurve(wish.test.of(design.problem.model), design_of(design)).power(wish.effect, subjects)
         )
     status = "optimal" if bound >= 1 - design.certificate.tolerance else "feasible"
-    cost, arms = request.cost(design_of(design), subjects), by_group(request.model, subjects)
+    cost = request.cost(design_of(design), subjects)
+    arms = by_group(request.model, subjects)
     observed = None if simulated is None else simulated.power
     return Plan(
         subjects, design, cost, power, bound, status, stopped, arms, observed, wish, request, answer, recorded

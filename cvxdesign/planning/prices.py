@@ -47,10 +47,14 @@ class Candidate(NamedTuple):
 
 
 def candidate(goal: Goal, program: Program, counts: Array) -> Candidate:
-    found, price = loss(program, np.array([counts], dtype=float)), goal.costs.price(counts)
-    pooled, margin = float(found.pooled[0]), float(found.margin[0])
-    score, subjects = float(goal.score(price, pooled)), float(goal.subjects(price, pooled))
-    whole, allowed = pooled - math.log(max(subjects, 1)), float(tolerance(program, found.singular)[0])
+    found = loss(program, np.array([counts], dtype=float))
+    price = goal.costs.price(counts)
+    pooled = float(found.pooled[0])
+    margin = float(found.margin[0])
+    score = float(goal.score(price, pooled))
+    subjects = float(goal.subjects(price, pooled))
+    whole = pooled - math.log(max(subjects, 1))
+    allowed = float(tolerance(program, found.singular)[0])
     return Candidate(score, whole, price, subjects, pooled, margin, allowed, tuple(counts.tolist()))
 
 
@@ -58,15 +62,19 @@ class PriceSearch:
     """One search. `best` is the best plan so far, and no plan scores below `least`, at any time."""
 
     def __init__(self, designs: Designs, goal: Goal, deadline: float) -> None:
-        self.designs, self.goal, self.deadline = designs, goal, deadline
+        self.designs = designs
+        self.goal = goal
+        self.deadline = deadline
         self.found: list[Candidate] = []
         self.best: Candidate | None = None
         self.error: DesignError | None = None  # why the highest price that failed did so
         self.stopped: str | None = None
         # A cell holds the prices above `low` up to `high`. It is `tried` once this round can do no more.
         below = min(goal.costs.cheapest - 1, math.nextafter(goal.costs.cheapest, 0))  # prices may pass 2**53
-        self.low, self.high = np.array([below]), np.array([goal.ceiling])
-        self.floor, self.tried = np.array([-np.inf]), np.array([False])
+        self.low = np.array([below])
+        self.high = np.array([goal.ceiling])
+        self.floor = np.array([-np.inf])
+        self.tried = np.array([False])
         self._closed = self._cutoff = math.inf  # the least score in the closed cells, and what closes one
         self._solved: list[float] = []
         self._failed = -math.inf
@@ -79,7 +87,8 @@ class PriceSearch:
             with progress("Planning", "budgets") as bar:
                 self._recall()
                 for patience in _PATIENCE:
-                    self.tried[:], improved = False, True
+                    self.tried[:] = False
+                    improved = True
                     while not (self.tried.all() or self.stopped or self._hopeless()):
                         before = self.best
                         self._refine()
@@ -108,7 +117,8 @@ class PriceSearch:
         if found.loss < math.inf:
             self.found.append(found)
         if found.score < math.inf and (self.best is None or found < self.best):
-            self.best, self._cutoff = found, found.score - _CLOSING * found.tolerance
+            self.best = found
+            self._cutoff = found.score - _CLOSING * found.tolerance
         return found
 
     def _hopeless(self) -> bool:
@@ -130,7 +140,8 @@ class PriceSearch:
         parent = np.minimum(np.searchsorted(self.high, prices), len(self.high) - 1)
         high = np.union1d(self.high, prices[(self.low[parent] < prices) & (prices < self.high[parent])])
         self._keep(np.searchsorted(self.high, high))
-        self.low, self.high = np.maximum(self.low, np.append(-np.inf, high[:-1])), high
+        self.low = np.maximum(self.low, np.append(-np.inf, high[:-1]))
+        self.high = high
 
     def _raise(self, proven: Floor) -> None:
         within = self.high <= proven.price
@@ -145,7 +156,8 @@ class PriceSearch:
 
     def _refine(self) -> None:
         """Split the open cells. The lower parts of a cell have higher floors by the same proofs."""
-        low, high = self.low[~self.tried], self.high[~self.tried]
+        low = self.low[~self.tried]
+        high = self.high[~self.tried]
         inner = np.floor(np.geomspace(low + 2, high + 2, _CELLS // len(low) + 1)[1:-1]).ravel() - 2
         self._cut(np.append(inner, self.goal.allowance(low + 1) if len(low) < 4 * _CELLS else []))
         for proven in self.designs.proven():
@@ -171,7 +183,8 @@ class PriceSearch:
         try:
             covered = self._solve(price, patience)
         except (InfeasibleError, NotEstimableError) as error:
-            self.floor[self.high <= price], covered = np.inf, price
+            self.floor[self.high <= price] = np.inf
+            covered = price
             self.error, self._failed = (error, price) if price > self._failed else (self.error, self._failed)
         except SolverError as error:
             self.error, covered = error, price / _FAILED  # its neighbours would fail too
@@ -190,7 +203,8 @@ class PriceSearch:
         """
         # Once there is a plan, a price whose first design is hard to find waits for a later round.
         until = min(self.deadline, clock.now() + patience) if self.best else self.deadline
-        attempt, within = Attempt(self.designs, price, until), self.high <= price
+        attempt = Attempt(self.designs, price, until)
+        within = self.high <= price
         for allowed in (0.0, patience):
             attempt.run(min(allowed, max(self.deadline - clock.now(), 0 if self.best else 0.2)))
             found = self._consider(attempt.counts)

@@ -23,9 +23,11 @@ def raised(request: Request, wish: Wish, answer: Answer, runs: int, seed: int | 
     """The answer with about as few more subjects as give the power in simulation."""
     from scipy.special import ndtri
 
-    enrolment, seed = request.costs.enrolment, drawn_seed(seed)
+    enrolment = request.costs.enrolment
+    seed = drawn_seed(seed)
     most = min(enrolment.most, _HOPELESS * answer.subjects)
-    short, enough = answer.subjects, answer.subjects
+    short = answer.subjects
+    enough = answer.subjects
     while (found := _power(request, wish, answer, enough, runs, seed)).observed < wish.power:
         if enough >= most:
             raise InfeasibleError(
@@ -37,10 +39,12 @@ def raised(request: Request, wish: Wish, answer: Answer, runs: int, seed: int | 
         # The effect, in standard errors, grows with the root of the subjects.
         wanted, reached = (wish.test.critical + ndtri(power) for power in (wish.power, found.observed))
         growth = np.clip((wanted / reached) ** 2, *_GROWTH) if reached > 0 else _GROWTH[1]
-        short, enough = enough, min(enrolment.up(enough * growth), most)
+        short = enough
+        enough = min(enrolment.up(enough * growth), most)
     while enough > _CLOSE * short and (middle := enrolment.up((short + enough) / 2)) < enough:
         if (tried := _power(request, wish, answer, middle, runs, seed)).observed >= wish.power:
-            enough, found = middle, tried
+            enough = middle
+            found = tried
         else:
             short = middle
     design = answer.design if enough == answer.subjects else under_split(request, answer.design, enough)
@@ -50,7 +54,9 @@ def raised(request: Request, wish: Wish, answer: Answer, runs: int, seed: int | 
 
 def _power(request: Request, wish: Wish, answer: Answer, subjects: int, runs: int, seed: int) -> Observed:
     """The simulated power; for maximin, the lowest."""
-    test, model, found = wish.test, request.enrolled(subjects), []
+    test = wish.test
+    model = request.enrolled(subjects)
+    found = []
     for truth in model.models if isinstance(model, Maximin) else [model]:
         try:
             power = check_precision(

@@ -80,7 +80,8 @@ def read(part: Any, design: Result, verify: bool) -> tuple[Request, Answer, tupl
         )
         _require(bound <= min(relative, 1) * (1 + _ROUNDING), "there is a better plan than the bound allows")
     if not verify or bound > proven * (1 + _ROUNDING):  # the new search may have stopped sooner
-        bound, stopped = proven, fresh.stopped
+        bound = proven
+        stopped = fresh.stopped
     return request, Answer(design, subjects, bound, stopped, simulated, fresh.program), tuple(cautions)
 
 

@@ -96,7 +96,8 @@ class Asked(NamedTuple):
     sides: Any
 
     def completed(self, given: Result | Plan | Allocation) -> Asked:
-        sized, wish = Sized.of(given), wish_of(given)
+        sized = Sized.of(given)
+        wish = wish_of(given)
         usual = Asked(aimed_at(given), None, sized.subjects, 0.8, 0.05, "z", 2)
         if wish is not None:
             test = wish.test

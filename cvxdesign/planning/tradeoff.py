@@ -28,7 +28,8 @@ _SIZES = np.array([0.8, 0.9, 1.1, 1.25, 1.5, 2, 3])
 
 def efficiencies(request: Request, answer: Answer) -> Array:
     """Rows of subjects, items per subject and efficiency relative to the given plan, within its budget."""
-    designs, goal = Designs.of(*request[:3]), MostPrecise(request.costs, request.total or 0)
+    designs = Designs.of(*request[:3])
+    goal = MostPrecise(request.costs, request.total or 0)
     designs = designs._replace(program=answer.program or designs.program)
     found = _around(designs, goal, design_of(answer.design), _SECONDS)
     losses = loss(designs.program, found.astype(float)).pooled
@@ -52,7 +53,9 @@ def costs_of_power(request: Request, wish: Wish, counts: Array) -> Array:
     The best design at one price only suggests a number of subjects. That number is rounded up, so a
     cheaper design may do for it, and each number gets a search of its own.
     """
-    designs, costs, enrolment = Designs.of(*request[:3]), request.costs, request.costs.enrolment
+    designs = Designs.of(*request[:3])
+    costs = request.costs
+    enrolment = request.costs.enrolment
 
     def entry(design: Array) -> tuple[float, float, float]:
         items = costs.points.counts(design).sum()
@@ -87,7 +90,8 @@ def costs_of_power(request: Request, wish: Wish, counts: Array) -> Array:
 
 def _around(designs: Designs, goal: Goal, counts: Array, seconds: float) -> Array:
     """`counts`, then designs at lower and higher prices. All can estimate the targets, and fit the curve."""
-    costs, found = goal.costs, [counts]
+    costs = goal.costs
+    found = [counts]
     own = costs.price(counts)
     wider = (costs.each(own) * np.geomspace(1 / 4, 4, 13) - costs.subject) / costs.unit
     prices = np.floor(np.append(wider, own * _NEAR))

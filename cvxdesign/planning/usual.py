@@ -48,9 +48,11 @@ def usual_plans(request: Request, answer: Answer) -> list[Usual]:
 
 def _for_each_number_of_visits(request: Request, answer: Answer) -> Iterator[Usual]:
     model, criterion, costs, total, wish = request
-    designs, times = Designs.of(model, criterion, costs), model.times
+    designs = Designs.of(model, criterion, costs)
+    times = model.times
     problem = compiled(Problem(model, None, criterion, [Bounds(upper=checks.MAX_ITEMS), *costs.constraints]))
-    open_, step = np.flatnonzero(problem.region.reach[0, : len(times)] >= 1), problem.region.step[0].max()
+    open_ = np.flatnonzero(problem.region.reach[0, : len(times)] >= 1)
+    step = problem.region.step[0].max()
     goal = (
         Cheapest(costs, float(wish.needed(np.ones(len(wish.test.weights)))))
         if wish

@@ -52,10 +52,8 @@ def power(
     Example:
         >>> ax = cd.plot.power(design, "plateau - initial", effect=[0.2, 0.3])
     """
-    sized, asked = (
-        Sized.of(design),
-        Asked(target, effect, subjects, power, alpha, test, sides).completed(design),
-    )
+    sized = Sized.of(design)
+    asked = Asked(target, effect, subjects, power, alpha, test, sides).completed(design)
     if asked.target is None:
         raise missing_target(sized.model)
     if asked.effect is None and asked.subjects is None:
@@ -83,7 +81,8 @@ def _few(name: str, values: Array) -> Array:
 
 
 def _by_subjects(sized: Sized, test: WaldTest, effects: Array, sizes: Array, wanted: float, ax: Any) -> Any:
-    curve, grid = sized.curve(test), np.sort(sizes)
+    curve = sized.curve(test)
+    grid = np.sort(sizes)
     if len(sizes) < 2:
         needed = [sized.needed(test, effect, wanted) for effect in effects.tolist()]
         fewest = most_arms(sized.model) + 1
@@ -109,7 +108,8 @@ def _by_effect(sized: Sized, test: WaldTest, sizes: Array, wanted: float, ax: An
     found = curve.effect(sizes, np.array(wanted))
     if not np.isfinite(found).all():
         raise InputError(f"subjects={sizes.min():g} leaves a t test no degrees of freedom. Give more.")
-    ax, grid = axes(ax), np.linspace(0, 1.7 * found.max(), _POINTS)
+    ax = axes(ax)
+    grid = np.linspace(0, 1.7 * found.max(), _POINTS)
     for index, (size, effect) in enumerate(zip(sizes, found, strict=True)):
         ax.plot(grid, curve.power(grid, size), color=f"C{index}", label=f"{size:,.10g} subjects")
         ax.plot(effect, wanted, "o", color=f"C{index}")

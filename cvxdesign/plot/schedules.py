@@ -28,7 +28,8 @@ _CURVES = 30
 def _label_visits(ax: Any, times: checks.Array, counts: checks.Array, span: float) -> None:
     """Each visit's items and time, upright, and moved aside where neighbours would overlap."""
     room = span / 28 * np.arange(len(times))
-    right, left = np.maximum.accumulate(times - room), np.minimum.accumulate((times - room)[::-1])[::-1]
+    right = np.maximum.accumulate(times - room)
+    left = np.minimum.accumulate((times - room)[::-1])[::-1]
     for place, time, count in zip(room + (right + left) / 2, times, counts, strict=True):
         ax.annotate(
             f"{count} at {time:.6g}",
@@ -42,7 +43,9 @@ def _label_visits(ax: Any, times: checks.Array, counts: checks.Array, span: floa
 
 
 def _who_is_seen(allocation: Allocation, ax: Any) -> Any:
-    times, counts, rows = allocation.times, totals(allocation), np.arange(len(allocation.shares))
+    times = allocation.times
+    counts = totals(allocation)
+    rows = np.arange(len(allocation.shares))
     arms = list(dict.fromkeys(allocation.groups or [""]))
     colours = [f"C{arms.index(name)}" for name in allocation.groups or [""] * len(rows)]
     row, visit = np.nonzero(counts)
@@ -97,7 +100,9 @@ def design(result: Result | Plan | Allocation, ax: Any = None) -> Any:
     if isinstance(result, Allocation):
         return _who_is_seen(result, axes(ax))
     result = as_result(result)
-    ax, times, counts = axes(ax), result.times, by_time(result.counts)
+    ax = axes(ax)
+    times = result.times
+    counts = by_time(result.counts)
     # Each bar is narrower than the gaps to its neighbours, and labelled only if there is room.
     span = np.ptp(times) or 10.0
     gaps = np.minimum(np.diff(times, prepend=-np.inf), np.diff(times, append=np.inf))
@@ -141,8 +146,10 @@ def design(result: Result | Plan | Allocation, ax: Any = None) -> Any:
     if curves is not None:
         curves.set_ylabel("mean ability" if has_response(result.problem.model) else "mean score")
         if result.counts.ndim > 1:
-            (when, _), amounts = np.nonzero(result.counts), result.counts[result.counts > 0]
-            beside, sizes = times + width / 2 + span / 80, 6 + 30 * amounts / amounts.max(initial=1)
+            (when, _) = np.nonzero(result.counts)
+            amounts = result.counts[result.counts > 0]
+            beside = times + width / 2 + span / 80
+            sizes = 6 + 30 * amounts / amounts.max(initial=1)
             dots = beside[when], difficulties(result)[result.counts > 0], sizes
             curves.scatter(*dots, color="0.15", alpha=0.6, linewidths=0, label="an item's difficulty")
         legend_above(curves)

@@ -33,8 +33,11 @@ def sensitivity(result: Result | Plan, ax: Any = None) -> Any:
         return _moves(result, axes(ax))
     if result.counts.ndim > 1:
         return _by_kind(result, axes(ax))
-    ax, times, certificate = axes(ax), result.times, result.certificate
-    used, size = result.counts > 0, 7 if len(times) <= 50 else 3
+    ax = axes(ax)
+    times = result.times
+    certificate = result.certificate
+    used = result.counts > 0
+    size = 7 if len(times) <= 50 else 3
     ax.plot(times, certificate.sensitivity, color="C0", linewidth=0.8)
     ax.plot(times, certificate.limit, "--", color="C3", label="limit")
     for chosen, face, label in ((used, "C0", "times with items"), (~used, "white", "times without")):
@@ -56,9 +59,11 @@ def _by_kind(result: Result, ax: Any) -> Any:
     """A stock gives each kind a limit of its own, so the limit is subtracted."""
     from matplotlib import cm, colors
 
-    excess, used = result.certificate.sensitivity - result.certificate.limit, result.counts > 0
+    excess = result.certificate.sensitivity - result.certificate.limit
+    used = result.counts > 0
     shades = cm.ScalarMappable(colors.Normalize(result.times[0], result.times[-1]), "viridis")
-    x, shade = difficulties(result), shades.to_rgba(result.times[:, None] + 0 * excess)
+    x = difficulties(result)
+    shade = shades.to_rgba(result.times[:, None] + 0 * excess)
     ax.axhline(0, linestyle="--", color="C3", label="limit", zorder=0)
     ax.scatter(
         x[~used], excess[~used], 10, "none", edgecolors=shade[~used], linewidths=0.6, label="not given"
@@ -72,7 +77,8 @@ def _by_kind(result: Result, ax: Any) -> Any:
 
 
 def _moves(result: Result, ax: Any) -> Any:
-    times, visits = result.times, result.times[by_time(result.counts) > 0]
+    times = result.times
+    visits = result.times[by_time(result.counts) > 0]
     moves = best_moves(source_of(result).problem, result.counts, result.certificate)
     size = 7 if len(times) <= 50 else 3
     ax.axhline(

@@ -84,10 +84,8 @@ def _clauses(model: Model) -> Iterator[tuple[str, int, str, dict[str, Any]]]:
     """Each with its topic, its place in that, a template and the template's figures."""
     template, figures = words_of(model.curve)
     if values := nominal(model.curve):
-        template, figures = (
-            template + ", with {nominal}",
-            figures | {"nominal": dict(zip(model.parameters, values, strict=True))},
-        )
+        template = template + ", with {nominal}"
+        figures = figures | {"nominal": dict(zip(model.parameters, values, strict=True))}
     yield _CURVE, 0, f"the mean {_MEANS[scores_of(model.response)]} follows {template}", figures
     for place, term in enumerate(terms(model.covariance)):
         yield _SUBJECTS, place, *words_of(term)

@@ -62,8 +62,10 @@ def write(
     file: str | None = None,
 ) -> None:
     """See `Result.report`. `asked` has the fields of an `Asked`; `file` is where `given` was loaded from."""
-    target, (title, unit, runs, seed) = _as_page(path), extras
-    title, units = checks.text("title", title), [unit_of(Sized.of(given).model), checks.text("unit", unit)]
+    target = _as_page(path)
+    (title, unit, runs, seed) = extras
+    title = checks.text("title", title)
+    units = [unit_of(Sized.of(given).model), checks.text("unit", unit)]
     unit = unit_among(f"The model and unit={show(unit)}", units)
     check_writable(target, f"path={os.fspath(path)!r}")
     if (
@@ -106,7 +108,8 @@ def _template() -> Any:
 
 
 def _parts(case: Case, unit: str | None) -> dict[str, Any]:
-    given, design = case.given, case.sized.design
+    given = case.given
+    design = case.sized.design
     stated = [*_setting(case, unit), *assumptions.of_model(case.sized.model), *_effect(case)]
     shifted, worst = precision.sensitivity(case)
     errors = precision.errors_table(case)
@@ -139,7 +142,8 @@ def _parts(case: Case, unit: str | None) -> dict[str, Any]:
 
 def _setting(case: Case, unit: str | None) -> Iterator[Assumption]:
     """All that the user stated beside the model."""
-    given, problem = case.given, case.sized.design.problem
+    given = case.given
+    problem = case.sized.design.problem
     yield Assumption("Aim", f"To minimise {assumptions.aim(problem.criterion)}.")
     yield Assumption(
         "Times", f"The possible times{f', in {unit},' * bool(unit)} are {written(problem.model.times)}."
@@ -183,7 +187,8 @@ def _effect(case: Case) -> Iterator[Assumption]:
     if case.test is None or callable(target := case.test.target) or isinstance(target, Gradients):
         return
     scenario, *others = scenarios_of(case.sized.model)[0]
-    weights, values = gradient(target, scenario, 0), np.array(arms_of(scenario).nominal, dtype=float)
+    weights = gradient(target, scenario, 0)
+    values = np.array(arms_of(scenario).nominal, dtype=float)
     implied = float(weights[weights != 0] @ values[weights != 0])
     if not others and np.isfinite(implied) and not np.isclose(abs(implied), abs(case.effect or 0), atol=0):
         text = f"The curve's values give {label(target)} = {written(implied)}, but the effect to detect is"
@@ -191,7 +196,8 @@ def _effect(case: Case) -> Iterator[Assumption]:
 
 
 def _schedule(case: Case) -> Table:
-    given, design = case.given, case.sized.enrolled(case.subjects).design
+    given = case.given
+    design = case.sized.enrolled(case.subjects).design
     if isinstance(design, Allocation):
         return allocation_words.schedules(design)._replace(notes=list(allocation_words.forms(design)))
     table = table_of(given) if isinstance(given, Plan) else words.table(design, source_of(design))
@@ -232,7 +238,8 @@ def _versions(design: Result | Allocation) -> list[str]:
 
 def _figures(case: Case, unit: str | None) -> dict[str, str]:
     """Each as a PNG file in base 64; none without Matplotlib."""
-    asked, design = case.asked, case.sized.enrolled(case.subjects).design
+    asked = case.asked
+    design = case.sized.enrolled(case.subjects).design
     power = functools.partial(
         plot.power,
         design,
@@ -262,5 +269,6 @@ def _on(draw: Callable[..., object], target: Any, ax: Any) -> object:
 
 
 def _drawn(panels: Sequence[Callable[[Any], object]]) -> str:
-    rows, scale = -(-len(panels) // PANELS_IN_A_ROW), 1.3 if len(panels) > 2 else 1
+    rows = -(-len(panels) // PANELS_IN_A_ROW)
+    scale = 1.3 if len(panels) > 2 else 1
     return base64.b64encode(picture(panels, "png", (scale * _WIDTH, rows * _HEIGHT))).decode()

@@ -74,7 +74,8 @@ def among(values: Sequence[Any]) -> str:
     forms = list(dict.fromkeys(map(written, values)))
     numbers = all(isinstance(each, float | int | np.ndarray) for each in values)
     if len(forms) > _FORMS and numbers and len(set(map(np.shape, values))) == 1:
-        low, high = np.min(values, axis=0), np.max(values, axis=0)
+        low = np.min(values, axis=0)
+        high = np.max(values, axis=0)
         return (
             f"{written(low)} to {written(high)}"
             if not low.ndim

@@ -52,7 +52,8 @@ class Case:
 
     @classmethod
     def of(cls, given: Result | Plan | Allocation, arguments: Asked) -> Case:
-        sized, asked = Sized.of(given), arguments.completed(given)
+        sized = Sized.of(given)
+        asked = arguments.completed(given)
         subjects = (
             None if asked.subjects is None else checks.whole("subjects", asked.subjects, 1, MAX_SUBJECTS)
         )
@@ -76,7 +77,8 @@ class Case:
         if self.test is None or self.effect is None:
             raise InputError(f"runs={runs} has no test to simulate. Give a target.")
         how: dict[str, Any] = {"alpha": self.test.alpha, "test": self.test.kind, "sides": self.test.sides}
-        design, target = self.sized.design, self.test.target
+        design = self.sized.design
+        target = self.test.target
         run = check_precision(
             design, self.size, target=target, effect=self.effect, runs=runs, seed=seed, **how
         )
@@ -99,10 +101,8 @@ class Case:
 
     def targets(self) -> list[Any]:
         """The one that is tested, those of the criterion, and the parameters that all models have."""
-        aimed, (first, *others) = (
-            aim_of(self.sized.design.problem.criterion).targets,
-            scenarios_of(self.sized.model)[0],
-        )
+        aimed = aim_of(self.sized.design.problem.criterion).targets
+        (first, *others) = scenarios_of(self.sized.model)[0]
         listed = aimed.of or () if isinstance(aimed, Listed) and not self.with_variances else ()
         common = [
             name for name in first.parameters[:_TARGETS] if all(name in each.parameters for each in others)
@@ -113,7 +113,8 @@ class Case:
         return list(found.values())[:_TARGETS]
 
     def errors(self, model: AnyModel, variances: bool = False) -> dict[str, float]:
-        targets, arrays = self.targets(), self.sized._replace(model=model).enrolled(self.size).arrays
+        targets = self.targets()
+        arrays = self.sized._replace(model=model).enrolled(self.size).arrays
         return standard_errors(*arrays, self.size, targets, variances) if targets else {}
 
     @functools.cached_property
@@ -121,7 +122,8 @@ class Case:
         """The cautions on the power itself."""
         if self.test is None or self.effect is None:
             return []
-        (model, counts), plan = self.sized.enrolled(self.size).arrays, self.given
+        (model, counts) = self.sized.enrolled(self.size).arrays
+        plan = self.given
         raised = isinstance(plan, Plan) and plan.simulated_power is not None and self.is_the_plans_test
         found = list(
             cautions.on_power(self.test.of(model), counts, self.effect, self.size, raised or bool(self.run))
@@ -182,11 +184,9 @@ def percent(power: float) -> str:
 
 
 def errors_table(case: Case) -> Table:
-    errors, enrolled, rows = (
-        case.errors(case.sized.model, case.with_variances),
-        case.sized.enrolled(case.size),
-        [],
-    )
+    errors = case.errors(case.sized.model, case.with_variances)
+    enrolled = case.sized.enrolled(case.size)
+    rows = []
     targets = {label(target): target for target in case.targets()}
     for name, error in errors.items():
         effect = math.inf
@@ -225,13 +225,17 @@ def sensitivity(case: Case) -> tuple[Table, Shift | None]:
             rows,
             left=[0],
         ), None
-    test, effect, wanted, shifts = case.test, case.effect, case.asked.power, []
+    test = case.test
+    effect = case.effect
+    wanted = case.asked.power
+    shifts = []
 
     def cells(name: str, value: str, model: AnyModel | None, effect: float) -> list[str]:
         with contextlib.suppress(DesignError):  # the target cannot be estimated under that model
             if model is not None:
                 sized = case.sized._replace(model=model)
-                power, needed = sized.power(test, effect, case.size), sized.needed(test, effect, wanted)
+                power = sized.power(test, effect, case.size)
+                needed = sized.needed(test, effect, wanted)
                 shifts.extend([Shift(name, value, power)] * (model is not case.sized.model))
                 return [value, percent(power), f"{needed:,}"]
         return ["", "", ""]

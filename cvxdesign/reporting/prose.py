@@ -55,7 +55,8 @@ def enrolment(case: Case) -> str:
 
 
 def _visits(times: np.ndarray, counts: np.ndarray) -> str:
-    times, counts = times[counts > 0], counts[counts > 0]
+    times = times[counts > 0]
+    counts = counts[counts > 0]
     if not len(counts):
         return "no items"
     total = counted(float(f"{counts.sum():.6g}"), "item")
@@ -98,10 +99,8 @@ def power(case: Case, cited: bool = False) -> str:
     """The test's power as a sentence; empty without a test."""
     if case.test is None:
         return ""
-    test, kind = (
-        case.test,
-        {Bayesian: "mean power", Maximin: "lowest power"}.get(type(case.sized.model), "power"),
-    )
+    test = case.test
+    kind = {Bayesian: "mean power", Maximin: "lowest power"}.get(type(case.sized.model), "power")
     how = " (REML, with the degrees of freedom of Satterthwaite, 1946)" * (cited and test.kind == "t")
     text = (
         f"With {counted(case.size, 'subject')}, a {test} of {label(test.target)} at the "
@@ -131,7 +130,8 @@ def gain(case: Case) -> list[str]:
         return list(words.against_usual(given, source_of(given).problem))
     if isinstance(given, Allocation):
         return list(allocation_words.comparison(given, basis_of(given)))
-    request, found = request_of(given), []
+    request = request_of(given)
+    found = []
     for usual in usual_plans(request, answer_of(given)):
         kind = (
             "uses every time equally" if len(usual.times) == len(given.design.times) else "is equally spaced"
@@ -165,17 +165,16 @@ def _is_fixed(case: Case) -> bool:
 
 
 def _purpose(case: Case) -> str:
-    given, aim = case.given, assumptions.aim(case.sized.design.problem.criterion)
+    given = case.given
+    aim = assumptions.aim(case.sized.design.problem.criterion)
     aim += ", the variance parameters included" * case.with_variances
     if not isinstance(given, Plan):
         noun = "schedule" if isinstance(given, Result) else "allocation"
         if _is_fixed(case):
             return f"The {noun} was fixed in advance, and its precision was calculated"
         return f"The {noun} was chosen to minimise {aim}"
-    request, both = (
-        request_of(given),
-        "The schedule and the number of subjects were chosen together to minimise",
-    )
+    request = request_of(given)
+    both = "The schedule and the number of subjects were chosen together to minimise"
     if request.wish:
         wish = request.wish
         effect = f"an effect of {wish.effect:g} in {label(wish.test.target)}"

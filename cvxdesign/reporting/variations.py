@@ -175,7 +175,8 @@ def _of_items(response: Value, step: int) -> Iterator[tuple[str, Change]]:
 
 def _of_curve(model: Model, factor: float) -> Iterator[tuple[str, Change]]:
     """The parameters that only scale the curve change together, and the others one by one."""
-    names, values = model.parameters, np.array(nominal(model.curve))
+    names = model.parameters
+    values = np.array(nominal(model.curve))
     linear = names if isinstance(model.curve, LinearCurve) else search_of(model.curve).linear
 
     def with_values(changed: Any) -> dict[str, Any]:

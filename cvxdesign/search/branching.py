@@ -65,14 +65,17 @@ class _Effort:
     """Spaces out an optional step while it keeps failing. It counts calls and not seconds, so runs repeat."""
 
     def __init__(self, patience: int) -> None:
-        self.patience, self.failures, self.waited = patience, 0, 0
+        self.patience = patience
+        self.failures = 0
+        self.waited = 0
 
     def due(self) -> bool:
         self.waited += 1
         return self.waited > self.failures // self.patience
 
     def record(self, success: bool) -> None:
-        self.failures, self.waited = 0 if success else self.failures + 1, 0
+        self.failures = 0 if success else self.failures + 1
+        self.waited = 0
 
 
 class Search:
@@ -88,20 +91,28 @@ class Search:
         gap: float = 0.0,
     ) -> None:
         """With a `gap`, it is enough to prove that no design has a log loss lower by that much."""
-        self.deadline, self.gap = deadline, gap
-        self.program, self.region, self.relaxation = program, region, relaxation
+        self.deadline = deadline
+        self.gap = gap
+        self.program = program
+        self.region = region
+        self.relaxation = relaxation
         self.classes = symmetry_classes(program, region)
         self.nodes: list[Node] = []
         self.open: list[tuple[float, int, Node, Any]] = []  # each with its box
-        self.design, self.value, self.cutoff = design, math.inf, math.inf
+        self.design = design
+        self.value = math.inf
+        self.cutoff = math.inf
         self.stopped: str | None = None
         self.random = np.random.default_rng(0)
-        self.exploring, self.retrying = _Effort(8 if program.points < 100 else 200), _Effort(2)
+        self.exploring = _Effort(8 if program.points < 100 else 200)
+        self.retrying = _Effort(2)
         self.offer(design[None])
 
     def run(self, nodes: float = math.inf) -> None:
         """Search until the design is proven, or so many `nodes`, the deadline or an interrupt end it."""
-        program, region, deadline = self.program, self.region, self.deadline
+        program = self.program
+        region = self.region
+        deadline = self.deadline
         width = int(np.clip(_BATCH_ENTRIES // (program.cost() + row_numbers(region) // 3), 1, _BATCH_BOXES))
         numbers = program.witness_size()
         most = MAX_TREE_BYTES / (8 * (numbers + 5 * program.points) + 500)  # a node's floats and objects
@@ -143,7 +154,9 @@ class Search:
         singular = loss(*self._on(designs[best][None])).singular
         allowed = tolerance(self.program, singular)[0]
         cutoff = values[best] - max(ACCEPTED_SHARE * allowed, self.gap - ACCEPTED_SHARE * allowed)
-        self.design, self.value, self.cutoff = designs[best], values[best], cutoff
+        self.design = designs[best]
+        self.value = values[best]
+        self.cutoff = cutoff
         return True
 
     def _explore(self) -> bool:
@@ -151,7 +164,8 @@ class Search:
         points = np.union1d(
             promising(self.program, self.region, self.relaxation), np.flatnonzero(self.design)
         )
-        program, region = self.program.at_points(points), self.region.at_points(points)
+        program = self.program.at_points(points)
+        region = self.region.at_points(points)
         start = kicked(region, self.design[points], self.relaxation[points], self.random)
         design = np.zeros_like(self.design)
         design[points] = exchange(program, region, start, self.deadline)
@@ -168,7 +182,8 @@ class Search:
         halves = Boxes(*(np.repeat(part, 2, axis=0) for part in zip(*boxes, strict=True)))
         points, counts = np.array([node.split for node in parents]).T
         rows = 2 * np.arange(len(parents))
-        halves.upper[rows, points], halves.lower[rows + 1, points] = counts, counts + 1
+        halves.upper[rows, points] = counts
+        halves.lower[rows + 1, points] = counts + 1
         children = self._evaluate(halves)
         for node, left, right in zip(parents, children[::2], children[1::2], strict=True):
             node.children = left, right
@@ -178,12 +193,14 @@ class Search:
         lower, upper, empty = tighten(self.region, self.classes, boxes.lower, boxes.upper)
         nodes = [Node() for _ in empty]
         if not empty.all():
-            lower, upper = lower[~empty], upper[~empty]
+            lower = lower[~empty]
+            upper = upper[~empty]
             bound, counts, splits = self._bound(Boxes(lower, upper, boxes.counts[~empty]))
             for index, place in enumerate(np.flatnonzero(~empty).tolist()):
                 node = nodes[place] = Node(float(bound.floor[index]), Leaf(bound, index))
                 if node.floor < self.cutoff and splits[index] is not None:
-                    node.split, box = splits[index], Boxes(lower[index], upper[index], counts[index])
+                    node.split = splits[index]
+                    box = Boxes(lower[index], upper[index], counts[index])
                     heapq.heappush(self.open, (node.floor, len(self.nodes) + place, node, box))
         self.nodes += nodes
         return nodes
@@ -208,7 +225,8 @@ class Search:
 
     def _relax(self, boxes: Boxes) -> Iterate:
         """Newton's method in each box, until it is clear on which side of the cutoff its optimum lies."""
-        (lower, upper, start), cutoff = boxes, self.cutoff
+        (lower, upper, start) = boxes
+        cutoff = self.cutoff
         inset = np.minimum(upper - lower, np.maximum(self.region.step, _COARSE * start.mean()))
         inset = np.minimum(_INSET_OF_STEP * inset, _INSET_OF_MEAN * start.mean())
         start = np.clip(start, lower + inset, upper - inset)
@@ -218,12 +236,14 @@ class Search:
             return closes | (np.abs(gap) < _CLOSE_ENOUGH * np.minimum(cutoff - value, 1))
 
         guess = float(np.clip(self.value - self.open[0][0], *_GUESSES)) if self.open else _FIRST_GUESS
-        convex, aim = relaxed(self.region, lower, upper), BOX_GAP[self.program.smooth]
+        convex = relaxed(self.region, lower, upper)
+        aim = BOX_GAP[self.program.smooth]
         return relaxed_optimum(self.program, convex, start, 3 * guess, aim, enough, boxes.counts)
 
     def _offer_roundings(self, counts: Array, designs: Array, live: Array) -> None:
         """Try the open boxes' rounded optima, and the designs that come closest to breaking their bounds."""
-        region, counts = self.region, counts[live]
+        region = self.region
+        counts = counts[live]
         nearest = np.rint(counts / region.step) * region.step
         # A box whose relaxation has a whole-number optimum can be closed only by that design.
         whole = nearest[np.abs(nearest - counts).max(axis=1) < _NEARLY_WHOLE]
@@ -234,7 +254,8 @@ class Search:
 
     def _retry(self, boxes: Boxes, bound: Bound, designs: Array, prices: Array) -> Bound:
         """Where many roundings nearly tie, the witness of one of them closes the box for all."""
-        program, live = self.program, np.flatnonzero(bound.floor < self.cutoff)
+        program = self.program
+        live = np.flatnonzero(bound.floor < self.cutoff)
         if not (live.size and program.smooth and program.blocks.nugget.any() and self.retrying.due()):
             return bound
         lower, upper, counts = stacks.select(boxes, live)
@@ -270,7 +291,8 @@ class Search:
 def _proposal(program: Program, boxes: Boxes, iterate: Iterate) -> tuple[Witness, Array]:
     """Each box's witness and multipliers. A box of one design needs no multipliers and no dual weights."""
     found = information(program, iterate.anchor, regular=True)
-    given, single = witness(program, found, *iterate.duals), np.all(boxes.lower == boxes.upper, axis=1)
+    given = witness(program, found, *iterate.duals)
+    single = np.all(boxes.lower == boxes.upper, axis=1)
     if single.any():
         given = stacks.choose(single, witness(program, found), given)
     return given, iterate.multipliers * ~single[:, None]
@@ -279,7 +301,8 @@ def _proposal(program: Program, boxes: Boxes, iterate: Iterate) -> tuple[Witness
 def _worst_rounded(region: Region, boxes: Boxes, stiffness: Array, multipliers: Array) -> list[Split | None]:
     """Where to split each box: at the count whose rounding the bound misses most. None for one design."""
     lower, upper, counts = boxes
-    step, free = region.step, upper > lower
+    step = region.step
+    free = upper > lower
     below = np.floor(counts / step + _SLIGHT) * step
     above = np.maximum(below + step, region.least)
     below = np.where(below < region.least, 0, below)

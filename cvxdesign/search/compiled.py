@@ -50,7 +50,10 @@ class Compiled:
         self.once = measures_once(model)
         self.points = points = points_of(model)
         constraints += (ONE_PER_VISIT,) * self.once + stock_limits(points, items)
-        self.model, self.items, self.criterion, self.constraints = model, items, criterion, constraints
+        self.model = model
+        self.items = items
+        self.criterion = criterion
+        self.constraints = constraints
         plain = not (constraints or points.kinds)
         rows = plain_region(points.size, items) if plain else compile_region(points, items, constraints)
         self.stated, self.labels = rows
@@ -145,7 +148,8 @@ class Compiled:
 
     def against_optimum(self, judged: Judged) -> Judged:
         """The design under the optimum's bound. A design that is not optimal keeps its own sensitivity."""
-        own, best = judged.bound, judged._replace(bound=better(judged.bound, self.optimum.bound))
+        own = judged.bound
+        best = judged._replace(bound=better(judged.bound, self.optimum.bound))
         return (
             best if best.gap[0] < tolerance(self.program, best.loss.singular)[0] else best._replace(shown=own)
         )
@@ -153,7 +157,8 @@ class Compiled:
     def rounded(self, counts: Array, deadline: float | None = None) -> Array:
         """An allowed whole-number design near `counts`."""
         self.require_whole_items()
-        program, region = self.arrays, self.region
+        program = self.arrays
+        region = self.region
         design = allowed_rounding(region, counts, deadline)
         if design is None:
             raise feasibility.conflict(self.points, self.items, self.constraints, True, deadline)
@@ -179,7 +184,8 @@ class Compiled:
 
     def require_estimable(self, program: Program, most: Array) -> None:
         """Refuse constraints that leave items only at too few times: those where `most` has some."""
-        used, times = most > _EMPTY * most.max(), self.points.times
+        used = most > _EMPTY * most.max()
+        times = self.points.times
         if np.isfinite(most).all() and not used.all() and loss(program, most * used).pooled[0] == math.inf:
             raise NotEstimableError(
                 f"constraints allow items only at times {show(times[used[0, : len(times)]])}, where the "

@@ -79,12 +79,14 @@ def _descend(program: Program, region: Region, design: Array, deadline: float) -
             break
         # Far from the optimum, a good move is worth repeating many times over.
         further = design + 2.0 ** np.arange(1, 31)[:, None] * (candidates[best] - design)
-        design, current = candidates[best], losses[best]
+        design = candidates[best]
+        current = losses[best]
         for candidate in further[region.allows(further, True)]:
             value = ranking_loss(program, candidate[None])[0]
             if not value < current - IMPROVEMENT:
                 break
-            design, current = candidate, value
+            design = candidate
+            current = value
     return design
 
 
@@ -122,7 +124,8 @@ def allowed_moves(region: Region, design: Array) -> Array:
         most = np.floor(np.minimum(money / rows[0, j], reach[j] - design[j]) / step[j]) * step[j]
         moves = np.vstack([moves, np.column_stack([moves[:, :3], most])[most != moves[:, 3]]])
     i, j = moves[:, :2].T.astype(int)
-    left, raised = design[i] - moves[:, 2], design[j] + moves[:, 3]
+    left = design[i] - moves[:, 2]
+    raised = design[j] + moves[:, 3]
     fine = (moves[:, 3] > 0) & (left >= lower[i]) & ((left == 0) | (left >= least[i]))
     fine &= (raised <= reach[j]) & (raised >= least[j])
     parts = (
@@ -137,11 +140,14 @@ def allowed_moves(region: Region, design: Array) -> Array:
 
 def _totals_allow(region: Region, design: Array, moves: Array) -> Array:
     """Which moves between members leave totals that keep their lattice and the rows on visits."""
-    T, (i, j) = region.totals, moves[:, :2].T.astype(int)
-    belongs, paid = region.members[0].T, region.visits[0].any(axis=1)
+    T = region.totals
+    (i, j) = moves[:, :2].T.astype(int)
+    belongs = region.members[0].T
+    paid = region.visits[0].any(axis=1)
     totals = design[:T] + belongs[j] * moves[:, 3:] - belongs[i] * moves[:, 2:3]
     fine = (totals % region.step[0, :T] == 0) & ((totals == 0) | (totals >= region.least[0, :T]))
-    rows, limits = region.rows[0, paid].T, (region.limits + region.slack)[0, paid]
+    rows = region.rows[0, paid].T
+    limits = (region.limits + region.slack)[0, paid]
     used = design @ rows + rows[j] * moves[:, 3:] - rows[i] * moves[:, 2:3]
     return fine.all(axis=1) & (used + (totals > 0) @ region.visits[0, paid, :T].T <= limits).all(axis=1)
 
@@ -154,10 +160,13 @@ def _promise(program: Program, design: Array, moves: Array) -> Array:
     objective = Smooth(program)
     objective.evaluate(with_ridge(design[None]), design)
     curvature = objective.hessian()
-    gain, coupling = np.maximum(-objective.gradient[0], TINY), curvature.coupling()[0]
+    gain = np.maximum(-objective.gradient[0], TINY)
+    coupling = curvature.coupling()[0]
     bend = np.maximum((np.diag(coupling) + curvature.own[0]) / gain, _LEAST_BEND)
-    (i, j), (given, taken) = moves[:, :2].T.astype(int), moves[:, 2:].T
-    down, up = np.maximum(1 - bend[i] * given, _LEAST_KEPT), 1 + bend[j] * taken
+    (i, j) = moves[:, :2].T.astype(int)
+    (given, taken) = moves[:, 2:].T
+    down = np.maximum(1 - bend[i] * given, _LEAST_KEPT)
+    up = 1 + bend[j] * taken
     alone = gain[i] / bend[i] * np.log(down) + gain[j] / bend[j] * np.log(up)
     scale = np.sqrt(gain[i] * gain[j] / (bend[i] * bend[j]))
     together = coupling[i, j] * given * taken / (down * up * scale)

@@ -46,7 +46,8 @@ def optimise(program: Program, region: Region, near: Array | None = None) -> Jud
         short = np.flatnonzero(~(judged.gap < POLISHED_SHARE * tolerance(program, judged.loss.singular)))
         if not short.size:
             break
-        other, old = attempt(*_some(program, region, iterate, short)), stacks.take(judged, short)
+        other = attempt(*_some(program, region, iterate, short))
+        old = stacks.take(judged, short)
         judged = stacks.put(judged, short, stacks.choose(other.gap < old.gap / 2, other, old))
     return judged
 
@@ -82,7 +83,8 @@ def _at_bounds(region: Region, iterate: Iterate, boldness: float) -> tuple[Array
     """The counts that are close to their lower or upper bound, and that the gradient presses against it."""
     size = iterate.counts.sum(axis=1, keepdims=True)
     press = iterate.reduced * size
-    below, above = (iterate.counts - region.lower) / size, (region.upper - iterate.counts) / size
+    below = (iterate.counts - region.lower) / size
+    above = (region.upper - iterate.counts) / size
     return below <= np.clip(boldness * press, *_AT_BOUND), above <= np.clip(-boldness * press, *_AT_BOUND)
 
 
@@ -110,7 +112,8 @@ def _refined(program: Program, region: Region, iterate: Iterate) -> Judged:
     low, high = _at_bounds(region, iterate, _BOLD)
     lower = np.where(high, region.upper, region.lower)
     face = region._replace(lower=lower, reach=np.where(low, lower, region.reach))
-    start, aim = iterate.counts, POLISHED_GAP[program.smooth]
+    start = iterate.counts
+    aim = POLISHED_GAP[program.smooth]
     again = relaxed_optimum(program, face, start, _CLEANED_GAP, aim, near=start)
     return _judged(program, region, iterate._replace(steps=iterate.steps + again.steps), again.counts)
 
@@ -122,6 +125,7 @@ def _timid(program: Program, region: Region, iterate: Iterate) -> Judged:
 def _interior(program: Program, region: Region, iterate: Iterate) -> Judged:
     """The last resort: the cleaned counts or the interior point itself, under the interior point's bound."""
     bound = _bound_at(program, region, iterate)
-    clean, raw = _timid(program, region, iterate), _judged(program, region, iterate, iterate.counts)
+    clean = _timid(program, region, iterate)
+    raw = _judged(program, region, iterate, iterate.counts)
     clean, raw = (each._replace(bound=better(bound, each.bound)) for each in (clean, raw))
     return stacks.choose(clean.gap < ACCEPTED_SHARE * tolerance(program, clean.loss.singular), clean, raw)

@@ -26,7 +26,8 @@ def one_sided(region: Region) -> tuple[Array, Array, Array]:
 
 def snap(region: Region, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Move the ends of boxes inwards, to counts that are allowed."""
-    lower, upper = np.ceil(lower / region.step) * region.step, np.floor(upper / region.step) * region.step
+    lower = np.ceil(lower / region.step) * region.step
+    upper = np.floor(upper / region.step) * region.step
     lower = np.where(lower > 0, np.maximum(lower, region.least), 0)
     return lower, np.where(upper < region.least, np.minimum(upper, 0), upper)
 
@@ -68,7 +69,8 @@ def _disjoint_runs(rows: Array, costs: Array, limits: Array) -> list[tuple[Array
 
     Each run is the sum of its rows and of their visit costs, their limits, and each one's points.
     """
-    own, starts = (rows != 0) | (costs != 0), []
+    own = (rows != 0) | (costs != 0)
+    starts = []
     taken = np.ones(rows.shape[1], dtype=bool)
     for index, points in enumerate(own):
         if not index or (taken & points).any():
@@ -85,10 +87,12 @@ def symmetry_classes(program: Program, region: Region) -> list[Array]:
     The points must agree exactly in variances and constraints. Their regressors must agree too, or else
     each point's mean must be a parameter and a target of its own.
     """
-    blocks, count = program.blocks, program.points
+    blocks = program.blocks
+    count = program.points
     by_point = [np.moveaxis(array, 3, 0) for array in (blocks.precision, blocks.nugget, blocks.factor)]
     by_point += [array.T for array in (region.lower, region.reach, region.rows, region.visits)]
-    identity, targets = np.eye(count), program.targets
+    identity = np.eye(count)
+    targets = program.targets
     own_means = (
         blocks.regressors.shape[-1] == targets.shape[-1] == count
         and (blocks.regressors == identity).all()

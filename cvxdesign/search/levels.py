@@ -38,26 +38,33 @@ def completed(
     `levels` is u at the mixture's support, `rest` is X'a − V'l, and `cost` is an item's. Only the
     `heeded` schedules fix u at their visits; the others have too little weight to make it smooth.
     """
-    points, known = np.flatnonzero(box.reach[0]), np.zeros(rest.shape)
+    points = np.flatnonzero(box.reach[0])
+    known = np.zeros(rest.shape)
     known[..., mixture.support, :] = levels
     order = np.argsort(-mixture.shares, kind="stable")
     order = order[heeded[order]]
     visited = mixture.schedules[order].max(axis=0)
-    precision, nugget = program.blocks.precision[0][..., points], program.blocks.nugget[0][..., points]
-    mean, blur = np.zeros(rest[..., points, :].shape), np.zeros(precision.shape)
+    precision = program.blocks.precision[0][..., points]
+    nugget = program.blocks.nugget[0][..., points]
+    mean = np.zeros(rest[..., points, :].shape)
+    blur = np.zeros(precision.shape)
     for index in order[:_SHAPING]:
         weight = mixture.shares[index] / mixture.shares[order[:_SHAPING]].sum()
         own = _suggested(links, np.flatnonzero(mixture.schedules[index]), points, known)
-        mean, blur = mean + weight * own[0], blur + weight * own[1]
-    apart, fixed = rest[..., points, :] - mean, visited[points]
-    low, high = np.maximum(box.lower, box.least)[0, points], box.reach[0, points]
+        mean = mean + weight * own[0]
+        blur = blur + weight * own[1]
+    apart = rest[..., points, :] - mean
+    fixed = visited[points]
+    low = np.maximum(box.lower, box.least)[0, points]
+    high = box.reach[0, points]
     gains = program.blocks.weight[0][..., None] * linalg.squares(apart)
     for _ in range(_HALVINGS if (high > low).any() else 0):
         middle = np.sqrt(low * high)
         pays = (gains * precision / (1 + (nugget + blur) * precision * middle) ** 2).sum(axis=(0, 1)) > cost[
             points
         ]
-        low, high = np.where(pays, middle, low), np.where(pays, high, middle)
+        low = np.where(pays, middle, low)
+        high = np.where(pays, high, middle)
     found = (
         rest[..., points, :]
         - apart / (1 + blur * precision * high / (1 + nugget * precision * high))[..., None]
@@ -65,8 +72,10 @@ def completed(
     # What the mixture itself says takes over at its visits, and fades between them.
     misses = (known[..., points, :] - found)[..., fixed, :]
     found += _blend(points[fixed], points) @ misses
-    full, counts = np.zeros(rest.shape), np.maximum(box.lower, box.least)[0]
-    full[..., points, :], counts[points] = found, high
+    full = np.zeros(rest.shape)
+    counts = np.maximum(box.lower, box.least)[0]
+    full[..., points, :] = found
+    counts[points] = high
     taken = visited[mixture.support]
     counts[mixture.support[taken]] = (mixture.items / np.maximum(mixture.flows, TINY))[taken]
     return full, counts
@@ -81,10 +90,14 @@ def _blend(knots: Array, points: Array) -> Array:
 
 def _suggested(links: Links, visits: Array, points: Array, levels: Array) -> tuple[Array, Array]:
     """The chain's mean and variance at each point, given u at a schedule's visits except a nearby one."""
-    weights, around = _blend(visits, points), np.concatenate([[-1], visits, [-1]])
+    weights = _blend(visits, points)
+    around = np.concatenate([[-1], visits, [-1]])
     point, left_out = np.nonzero(weights)
-    j, i, l = points[point], around[left_out], around[left_out + 2]
-    (into, pull), (out, push) = links.between(i, j), links.between(j, np.where(l < 0, j, l))
+    j = points[point]
+    i = around[left_out]
+    l = around[left_out + 2]
+    (into, pull) = links.between(i, j)
+    (out, push) = links.between(j, np.where(l < 0, j, l))
     push = push * (l >= 0) * links.present[..., l]
     hold = pull + out**2 * push
     blur = np.where(hold > 0, 1 / hold, 0)

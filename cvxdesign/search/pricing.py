@@ -53,14 +53,17 @@ def relaxed_optimum(
     if near is None:
         chosen = needed | _first(region, _gains(program, start))
         found = _on(program, region, chosen, start, gap, max(_ROUGH_GAP, tolerance), enough)
-        chosen, steps, gap = _kept(region, found), found.steps, _FAR
+        chosen = _kept(region, found)
+        steps = found.steps
+        gap = _FAR
         start = found.counts + gap * (start - found.counts)
     else:
         chosen = near.max(axis=0) > 0
     for _ in range(_ROUNDS):
         chosen = chosen | needed
         found = _on(program, region, chosen, start, gap, tolerance, enough)
-        steps, gains = steps + found.steps, np.where(chosen, 0, _excess(region, found))
+        steps = steps + found.steps
+        gains = np.where(chosen, 0, _excess(region, found))
         missed = np.maximum(gains, 0).sum(axis=1)
         if (missed <= np.maximum(found.gap, tolerance)).all():
             # A box hands its subset on to its halves through its counts.

@@ -50,8 +50,11 @@ def whole_references(
     program: Program, region: Region, rounded: Callable[[Array], Array], deadline: float, gap: float
 ) -> References:
     """Each scenario's best whole-number design, for one problem. `rounded` gives an allowed design."""
-    apart, count = program.apart(), program.width.size
-    designs, trees, stopped = [], [], None
+    apart = program.apart()
+    count = program.width.size
+    designs = []
+    trees = []
+    stopped = None
     for index, relaxation in enumerate(optimise(apart, region).counts):
         share = clock.now() if stopped == INTERRUPT else clock.share_of(deadline, count - index)
         search = new_search(stacks.take(apart, [index]), region, rounded(relaxation), relaxation, share, gap)

@@ -37,7 +37,8 @@ def allowed_rounding(region: Region, counts: Array, deadline: float | None = Non
     """Efficient rounding where the constraints allow it, else a close design that they do; None if none."""
     own = np.arange(len(counts)) >= region.totals
     fixed = region.equal[0, 0] and np.isin(region.rows[0, 0], (0, 1)).all()  # and not a weighted sum
-    step, total = region.step[0, own].max(), region.limits[0, 0] if fixed else counts[own].sum()
+    step = region.step[0, own].max()
+    total = region.limits[0, 0] if fixed else counts[own].sum()
     blocks = int(total / step + 10.0**-DECIMALS)
     design = region.tied(step * efficient_rounding(own * (counts + (not counts.any())), blocks))
     return design if region.allows(design[None], True)[0] else nearest(region, counts, True, deadline)
@@ -49,21 +50,26 @@ def visit_roundings(region: Region, counts: Array) -> Array:
     An exchange moves one kind of item, which seldom opens or closes a visit. So for each set of visits, items
     are handed out in turn while they break no limit. The designs need not be allowed.
     """
-    T, (rows, visits, limits, slack) = region.totals, (part[0] for part in region[3:7])
+    T = region.totals
+    (rows, visits, limits, slack) = (part[0] for part in region[3:7])
     if not (T and visits.any() and counts[T:].sum() < _MOST_ITEMS):
         return np.empty((0, len(counts)))
-    busiest, few = np.argsort(-counts[:T], kind="stable"), min(T, _BUSIEST)
+    busiest = np.argsort(-counts[:T], kind="stable")
+    few = min(T, _BUSIEST)
     sets = np.pad(list(itertools.product((False, True), repeat=few))[1:], [(0, 0), (0, T - few)])
     sets = np.vstack([sets, np.tri(T, dtype=bool)[few:]])[:, np.argsort(busiest)]
-    own, when = np.minimum(np.ceil(2 * counts), region.reach[0] // 1)[T:], region.members[0].argmax(axis=0)
+    own = np.minimum(np.ceil(2 * counts), region.reach[0] // 1)[T:]
+    when = region.members[0].argmax(axis=0)
     points = T + np.repeat(np.arange(len(own)), own.astype(int))
     turns = (np.concatenate([np.arange(each) for each in own]) + 1 / 2) / counts[points]
     points = points[np.lexsort((turns, when[points]))]
     # Each visit gets its first item before any gets a second, and then they fill up in proportion.
     turns = (np.arange(len(points)) - np.searchsorted(when[points], when[points])) / counts[when[points]]
-    room, designs = (limits + slack)[:-T] - sets @ visits[:-T, :T].T, np.zeros((len(sets), len(counts)))
+    room = (limits + slack)[:-T] - sets @ visits[:-T, :T].T
+    designs = np.zeros((len(sets), len(counts)))
     for point in points[np.argsort(turns, kind="stable")[: 2 * _MOST_ITEMS]].tolist():
-        visit, cost = when[point], rows[:-T, point]
+        visit = when[point]
+        cost = rows[:-T, point]
         fits = sets[:, visit] & (designs[:, visit] + 1 <= region.reach[0, visit])
         fits &= (room >= cost)[:, cost > 0].all(axis=1)
         room -= fits[:, None] * cost

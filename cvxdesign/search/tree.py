@@ -69,7 +69,8 @@ def pruned(nodes: list[Node], cutoff: float, classes: list[Array]) -> Tree:
     for node in reversed(nodes):
         if node.children:
             node.best = max(node.floor, min(child.best for child in node.children))
-    wanted, floor = min(nodes[0].best, cutoff), math.inf
+    wanted = min(nodes[0].best, cutoff)
+    floor = math.inf
     listed: list[Split | Span | Drop | Leaf | None] = []
     pending = [nodes[0]]
     while pending:

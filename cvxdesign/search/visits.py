@@ -57,7 +57,8 @@ _FIRST = 3
 
 def for_search(program: Program, model: AnyModel, region: Region) -> Program:
     """The program in the form that gives whole-number designs their best bound."""
-    points, scenarios = program.points, scenarios_of(model)[0]
+    points = program.points
+    scenarios = scenarios_of(model)[0]
     if (
         points >= MIN_POINTS
         and program.points == len(model.times)
@@ -103,7 +104,8 @@ class _Bounded(NamedTuple):
 class PathSearch(Search):
     def _start(self) -> None:
         self.links, self.excluded = Links(self.program), exclusions(self.region)
-        self.most, self.classes = min(most_visits(self.region), _MOST_VISITS), []
+        self.most = min(most_visits(self.region), _MOST_VISITS)
+        self.classes = []
         self.known = self.design[None] > 0  # the schedules that were part of some mixture
         self._node(_Box(self.region.lower[0], self.region.reach[0], (), self.known[0] * 1.0))
 
@@ -115,14 +117,16 @@ class PathSearch(Search):
 
     def _branch(self, width: int) -> None:
         _, _, node, box = heapq.heappop(self.open)
-        lower, upper = box.lower.copy(), box.upper.copy()
+        lower = box.lower.copy()
+        upper = box.upper.copy()
         if isinstance(node.split, Span):
             upper[node.split.first : node.split.last + 1] = 0
             other = box._replace(spans=(*box.spans, node.split))
         else:
             assert isinstance(node.split, Split)
             point, most = node.split
-            upper[point], lower[point] = most, most + 1
+            upper[point] = most
+            lower[point] = most + 1
             other = box._replace(lower=lower)
         node.children = self._node(box._replace(upper=upper)), self._node(other)
 
@@ -150,7 +154,8 @@ class PathSearch(Search):
             floor = floors[hopeless].min(keepdims=True)
             closed = self._added(Node(float(floor[0]), Leaf(bound._replace(floor=floor), 0)))
             node = self._added(Node(top.floor, leaf))
-            top.split, top.children = Drop(graph.points[hopeless].tolist()), (closed, node)
+            top.split = Drop(graph.points[hopeless].tolist())
+            top.children = (closed, node)
         if split is not None:
             node.split = split
             heapq.heappush(
@@ -160,9 +165,11 @@ class PathSearch(Search):
 
     def _bounded(self, box: Region, graph: Graph, parent: _Box) -> tuple[_Bounded, Mixture | None]:
         """The best bound that column generation reaches, and its last mixture, if the box has a schedule."""
-        program, flows = self.program, parent.flows
+        program = self.program
+        flows = parent.flows
         if parent.bound is None:
-            best, paths = None, graph.longest(flows[graph.points] + _WHOLE, 0.0, 0.0)
+            best = None
+            paths = graph.longest(flows[graph.points] + _WHOLE, 0.0, 0.0)
         else:
             best = self._bound_by(box, graph, parent.bound)
             paths = best.paths
@@ -178,7 +185,8 @@ class PathSearch(Search):
             if best is None
             else float(np.clip(self.value - best.bound.floor[0], BOX_GAP[True], _ROUGHEST))
         )
-        tried, stubborn = set(map(bytes, schedules)), set()
+        tried = set(map(bytes, schedules))
+        stubborn = set()
         for _ in range(_ROUNDS):
             accuracy = max(_ACCURACY * gap, BOX_GAP[program.smooth])
             mixture = best_mixture(program, self.links.between, box, schedules, shares, 3 * gap, accuracy)
@@ -188,7 +196,8 @@ class PathSearch(Search):
             self._offer_mixture(box, schedules[heeded], mixture)
             value, found = self._priced(box, graph, mixture, heeded)
             best = self._between(box, graph, best, found)
-            floor, solved = best.bound.floor[0], mixture.iterate.gap[0] < 2 * accuracy
+            floor = best.bound.floor[0]
+            solved = mixture.iterate.gap[0] < 2 * accuracy
             if floor >= self.cutoff or clock.now() >= self.deadline:
                 break
             if solved and value - floor < _CLOSE_ENOUGH * (self.cutoff - value):
@@ -237,7 +246,8 @@ class PathSearch(Search):
 
     def _without_schedules(self, box: Region, graph: Graph) -> _Bounded:
         """Any witness closes a box that has no design, or only the one without items."""
-        program, start = self.program, np.maximum(box.lower, box.least)
+        program = self.program
+        start = np.maximum(box.lower, box.least)
         shape = (
             *program.blocks.weight.shape,
             self.links.factor.shape[-1] + program.points,
@@ -248,19 +258,23 @@ class PathSearch(Search):
 
     def _schedules(self, graph: Graph, paths: Paths, most: int, wanted: Array | None = None) -> Array:
         """The longest paths, as rows of truth values. Each has a point that those before it lack."""
-        lengths, found = paths.through_points(), np.zeros((most, self.program.points), dtype=bool)
+        lengths = paths.through_points()
+        found = np.zeros((most, self.program.points), dtype=bool)
         open_ = np.where(lengths > -np.inf if wanted is None else wanted, lengths, -np.inf)
         for row in found:
             if open_.max() > -np.inf:
                 visits = paths.visits(int(open_.argmax()))
-                row[graph.points[visits]], open_[visits] = True, -np.inf
+                row[graph.points[visits]] = True
+                open_[visits] = -np.inf
         return found[found.any(axis=1)]
 
     def _offer_mixture(self, box: Region, schedules: Array, mixture: Mixture) -> None:
         """Try the schedules themselves, with their visits' items rounded."""
-        counts, step = np.zeros(self.program.points), box.step[0]
+        counts = np.zeros(self.program.points)
+        step = box.step[0]
         counts[mixture.support] = mixture.items / np.maximum(mixture.flows, TINY)
-        near, least = schedules * counts / step, np.maximum(box.lower, box.least)
+        near = schedules * counts / step
+        least = np.maximum(box.lower, box.least)
         designs = np.rint(near)
         if topped := (box.reach > least).any():
             heaviest = mixture.schedules[mixture.shares.argmax()] * counts / step
@@ -274,21 +288,24 @@ class PathSearch(Search):
         if self.offer(designs * step) and topped:
             points = np.union1d(mixture.support, np.flatnonzero(self.design))
             better = np.zeros_like(self.design)
-            program, region = self.program.at_points(points), self.region.at_points(points)
+            program = self.program.at_points(points)
+            region = self.region.at_points(points)
             better[points] = exchange(program, region, self.design[points], self.deadline)
             self.offer(better[None])
 
     def _priced(self, box: Region, graph: Graph, mixture: Mixture, heeded: Array) -> tuple[float, _Bounded]:
         """The mixture's log loss, and the bound from its witness."""
-        program, links, small, iterate = self.program, self.links, mixture.program, mixture.iterate
-        found, single = information(small, iterate.anchor, regular=True), (box.lower == box.reach).all()
+        program = self.program
+        links = self.links
+        small = mixture.program
+        iterate = mixture.iterate
+        found = information(small, iterate.anchor, regular=True)
+        single = (box.lower == box.reach).all()
         # One design needs no multipliers and no dual weights.
         directions, both, shares = witness(small, found, *(() if single else iterate.duals))
         prices = np.where(box.equal, iterate.multipliers, np.maximum(iterate.multipliers, 0))
-        prices, effects = (
-            np.nan_to_num(prices, posinf=0, neginf=0) * (not single),
-            both[..., : links.factor.shape[-1], :],
-        )
+        prices = np.nan_to_num(prices, posinf=0, neginf=0) * (not single)
+        effects = both[..., : links.factor.shape[-1], :]
         rest = (program.blocks.regressors @ directions[:, :, None] - links.factor @ effects)[0]
         u, counts = completed(
             program,
@@ -316,13 +333,12 @@ def _distinct(*schedules: Array) -> Array:
 def _split(region: Region, lower: Array, upper: Array, mixture: Mixture) -> Split | Span | None:
     """Where the mixture's schedules differ most; failing that, wherever the box is still wide."""
     flows, counts = np.zeros((2, len(upper)))
-    flows[mixture.support], counts[mixture.support] = (
-        mixture.flows,
-        mixture.items / np.maximum(mixture.flows, TINY),
-    )
+    flows[mixture.support] = mixture.flows
+    counts[mixture.support] = mixture.items / np.maximum(mixture.flows, TINY)
     if span := _doubtful_span(mixture, len(upper)):
         return span
-    undecided, step = (lower == 0) & (upper > 0), region.step[0]
+    undecided = (lower == 0) & (upper > 0)
+    step = region.step[0]
     if (undecided & (flows > 1 / 2)).any():
         return Split(int((undecided * flows).argmax()), 0)
     if not (upper > lower).any():

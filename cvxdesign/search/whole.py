@@ -27,7 +27,8 @@ def searched(problem: Compiled, deadline: float, given: Array | None = None, gap
         problem.require_whole_items()
         gap /= 1 + (problem.needs_whole and not problem.arrays.pool.smooth)  # the references' gaps add to it
         problem = problem.within(clock.share_of(deadline, 2), gap)
-        (program, references), region = problem.weighed, problem.region
+        (program, references) = problem.weighed
+        region = problem.region
         stopped = references.stopped if references else None
         if references is None or references.trees is None:
             program, references = with_references(for_search(problem.arrays, problem.model, region), region)
@@ -36,7 +37,8 @@ def searched(problem: Compiled, deadline: float, given: Array | None = None, gap
         until = clock.now() if stopped == INTERRUPT else deadline
         search = new_search(program, region, start, relaxation, until, gap)
         search.run()
-        stopped, tree = stopped or search.stopped, search.tree()
+        stopped = stopped or search.stopped
+        tree = search.tree()
         design, method = (search.design, "branch and bound") if given is None else (given, "given")
         if tree is None:
             return against_fractional(problem, design, method, stopped)

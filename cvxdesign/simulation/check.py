@@ -145,10 +145,12 @@ def check_precision(
         >>> cd.check_precision(design, subjects=200, runs=5, seed=1).failed
         0
     """
-    study, runs = Study(design, subjects, model, seed), checks.whole("runs", runs, 2, MAX_RUNS)
+    study = Study(design, subjects, model, seed)
+    runs = checks.whole("runs", runs, 2, MAX_RUNS)
     wish = wish_of(design)
     if wish is not None and target is None:
-        target, effect = wish.test.target, wish.effect if effect is None else effect
+        target = wish.test.target
+        effect = wish.effect if effect is None else effect
     if target is None and effect is not None:
         target = aimed_at(design)
     if target is None and effect is not None:
@@ -166,7 +168,9 @@ def check_precision(
     misses, limits, failures, fitted = _refitted(study, targets, structure, wald, runs, executor)
 
     method = "REML" if wald.kind == "t" else "maximum likelihood"
-    notes, power, size = [f"Fitted by {method} with covariance {fitted}."], None, None
+    notes = [f"Fitted by {method} with covariance {fitted}."]
+    power = None
+    size = None
     if curve is not None:
         tested = list(predicted).index(target) if isinstance(target, str) else -1
 
@@ -181,7 +185,8 @@ def check_precision(
         notes.append(
             f"{str(wald)[0].upper()}{str(wald)[1:]} of {label(wald.target)} at alpha={wald.alpha:g}{against}."
         )
-    errors, biases = {}, {}
+    errors = {}
+    biases = {}
     for (name, error), miss in zip(predicted.items(), misses, strict=True):
         errors[name] = _deviation(error, miss)
         biases[name] = Observed(0.0, float(miss.mean()), errors[name].observed / math.sqrt(len(miss)))
@@ -218,7 +223,8 @@ def _refitted(
                 ([(prepared(index)[0], random) for index, random in starts],),
             )
 
-    rows, failures = [], collections.Counter[str]()
+    rows = []
+    failures = collections.Counter[str]()
     with progress("Simulating", "runs", runs) as bar, linalg.quiet():
         for indices, _, outcomes in in_order(refit, jobs(), executor):
             for index, outcome in zip(indices, outcomes, strict=True):
@@ -282,7 +288,8 @@ def _errors(quantities: list[Quantity], true: Array, test: WaldTest, found: Refi
 
 def _deviation(predicted: float, misses: Array) -> Observed:
     """The standard deviation. Its error comes from the fourth moment, so it holds for heavy tails too."""
-    count, squares = len(misses), (misses - misses.mean()) ** 2
+    count = len(misses)
+    squares = (misses - misses.mean()) ** 2
     variance = squares.sum() / (count - 1)
     spread = np.mean(squares**2) - variance**2 * (count - 3) / (count - 1)
     return Observed(predicted, math.sqrt(variance), math.sqrt(spread / count / variance) / 2)

@@ -66,7 +66,8 @@ class Experiment(NamedTuple):
         Others are fitted one by one; with `reml`, together where their covariances are equal.
         """
         scenario = study.scenarios[index]
-        models, visited = arms_of(scenario).models, study.totals > 0
+        models = arms_of(scenario).models
+        visited = study.totals > 0
         if any(isinstance(model.curve, Tabulated) for model in models):
             raise InputError(
                 "A saved curve cannot be refitted. Build the model again, and give it as model=."
@@ -76,7 +77,8 @@ class Experiment(NamedTuple):
         leaders = [next(k for k, other in enumerate(models) if _alike(model, other)) for model in models]
 
         def part(arms: list[int], mean: Mean, columns: list[int]) -> Part:
-            (name, exact), response = structures[arms[0]], scores_of(models[arms[0]].response)
+            (name, exact) = structures[arms[0]]
+            response = scores_of(models[arms[0]].response)
             if response != "normal":
                 check_structure(name)
             return Part(arms, mean, name, columns, exact, response)
@@ -94,7 +96,8 @@ class Experiment(NamedTuple):
                 )
             parts = [part(list(range(len(models))), scenario, list(range(len(scenario.parameters))))]
         else:
-            parts, places = [], arms_of(scenario).columns
+            parts = []
+            places = arms_of(scenario).columns
             labels = list(scenario.models) if isinstance(scenario, Groups) else [""]
             for leader in dict.fromkeys(leaders) if reml else range(len(models)):
                 arms = [arm for arm, own in enumerate(leaders) if own == leader] if reml else [leader]
@@ -106,7 +109,8 @@ class Experiment(NamedTuple):
 
     def sample(self, part: Part, scores: Scores) -> tuple[Sample, Cells | None]:
         """The data of some arms. It lists the times without items too, since AR(1) counts them as lags."""
-        scores, count = stacks.select(scores, np.isin(scores.group, part.arms)), len(self.times)
+        scores = stacks.select(scores, np.isin(scores.group, part.arms))
+        count = len(self.times)
         if len(np.unique(scores.group)) < len({each.group for each in self.cohorts} & {*part.arms}):
             raise InputError("All subjects of a group dropped out before their first visit.")
         starts = np.flatnonzero(np.diff(scores.subject * count + scores.occasion, prepend=-1))
@@ -124,8 +128,11 @@ class Experiment(NamedTuple):
 
     def run(self, random: np.random.Generator) -> Refit | str:
         """One data set's fit, or why it failed."""
-        scores, size = drawn(self.cohorts, random), sum(len(part.columns) for part in self.parts)
-        values, spread, fits = np.zeros(size), np.zeros((size, size)), []
+        scores = drawn(self.cohorts, random)
+        size = sum(len(part.columns) for part in self.parts)
+        values = np.zeros(size)
+        spread = np.zeros((size, size))
+        fits = []
         for part in (part for part in self.parts if any(each.group in part.arms for each in self.cohorts)):
             try:
                 found = self._fit(part, *self.sample(part, scores))
@@ -133,7 +140,8 @@ class Experiment(NamedTuple):
                 return str(error).partition(". ")[0].rstrip(".")
             if found.boundaries()[0] or not found.converged:
                 return next(iter(found.boundaries()[0]), "the search reached no maximum")
-            values[part.columns], spread[np.ix_(part.columns, part.columns)] = found.values, found.covariance
+            values[part.columns] = found.values
+            spread[np.ix_(part.columns, part.columns)] = found.covariance
             fits += [] if found.sensitivity is None else [(part.columns, found.sensitivity)]
         return Refit(values, spread, Freedom(tuple(fits)))
 
@@ -184,7 +192,8 @@ def _structure(model: Model, visited: Array) -> tuple[str, bool]:
     """
     if np.ptp(_errors(model)[visited]):
         raise InputError(f"error_variance differs between times, but fits have only one. {_CHOOSE}")
-    covariance, total = model.covariance, is_total(model)
+    covariance = model.covariance
+    total = is_total(model)
     if covariance is None or visited.sum() == 1:
         return "none" if covariance is None or total else "intercept", False
     if type(covariance) in _NAMES:
@@ -202,13 +211,16 @@ def _spanned(model: Model, covariance: Covariance, visited: Array) -> tuple[str,
     """The name of a level, line or nugget that equals this covariance, and whether there is a nugget."""
     matrix = Model(model.curve, model.times, covariance).covariance_matrix()[np.ix_(visited, visited)]
     t = model.times[visited]
-    u, ones, own = (t - t.mean()) / t.std(), np.ones_like(matrix), np.eye(len(t))
+    u = (t - t.mean()) / t.std()
+    ones = np.ones_like(matrix)
+    own = np.eye(len(t))
     line = [ones, u + u[:, None], u * u[:, None]]
     spans = [("intercept", [ones]), ("cs", [ones, own]), ("intercept+slope", line)]
     spans += [("intercept+slope", [*line, own])] * is_total(model)
     for name, parts in spans:
         columns = np.reshape(parts, (len(parts), -1)).T
-        weights, allowed = np.linalg.lstsq(columns, matrix.ravel())[0], _EQUAL * np.abs(matrix).max()
+        weights = np.linalg.lstsq(columns, matrix.ravel())[0]
+        allowed = _EQUAL * np.abs(matrix).max()
         if np.abs(columns @ weights - matrix.ravel()).max() <= allowed and weights[[0, -1]].min() >= -allowed:
             return name, parts[-1] is own
     return None

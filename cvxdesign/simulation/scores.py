@@ -105,7 +105,8 @@ class Scores(NamedTuple):
 
 
 def drawn(cohorts: Sequence[Cohort], random: np.random.Generator) -> Scores:
-    parts, before = [], 0
+    parts = []
+    before = 0
     for cohort in cohorts:
         own = cohort.draw(random)
         parts.append(own._replace(subject=own.subject + before))
@@ -128,7 +129,8 @@ class Study:
             raise InputError("subjects=None, but this design has no number of its own. Give the subjects.")
         self.subjects = checks.whole("subjects", np.sum(own) if subjects is None else subjects, 1)
         truth = _truth(design, model)
-        (self.scenarios, self.weights), self.points = scenarios_of(truth), points_of(truth)
+        (self.scenarios, self.weights) = scenarios_of(truth)
+        self.points = points_of(truth)
         self.model, self.design = (
             split(design, truth) if isinstance(design, Allocation) else (truth, _whole(design))
         )
@@ -153,15 +155,20 @@ class Study:
     def cohorts(self, index: int) -> list[Cohort]:
         """Under one scenario. Their sizes are their shares, rounded by the largest remainders."""
         scenario = scenarios_of(self.model)[0][index]
-        arms, groups, times = arms_of(scenario), unsplit(scenario)[1], scenario.times
+        arms = arms_of(scenario)
+        groups = unsplit(scenario)[1]
+        times = scenario.times
         sizes = group_sizes(arms.shares, self.subjects)
         if not np.bincount(groups, sizes)[np.bincount(groups, arms.shares) > 0].all():
             raise InputError(f"subjects={self.subjects} leaves a group without any. Give more subjects.")
         counts = self.points.counts(np.broadcast_to(self.design, (len(sizes), self.points.size))).astype(int)
-        values, found = truth(scenario), []
+        values = truth(scenario)
+        found = []
         for k in np.flatnonzero(sizes).tolist():
-            model, ones = arms.models[k], np.ones(len(times))
-            (_, nugget, factor), mean = moments([model]), mean_at(model.curve, times, values[arms.columns[k]])
+            model = arms.models[k]
+            ones = np.ones(len(times))
+            (_, nugget, factor) = moments([model])
+            mean = mean_at(model.curve, times, values[arms.columns[k]])
             if not np.isfinite(mean).all():
                 raise InputError(f"curve={model.curve!r} is not finite at all times. Check its values.")
             kept = ones if model.retention is None else model.retention

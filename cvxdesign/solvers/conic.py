@@ -147,9 +147,11 @@ def _state(program: Program, region: Region, method: str) -> tuple[_Statement, f
     scenarios = [scale(program, k, centre * size / centre.sum()) for k in range(program.width.shape[1])]
     logs = np.array([scenario.log_scale for scenario in scenarios])
     overall = float(program.pool.combine(logs[None], program.weights)[0][0])
-    logarithmic, smooth = program.measure.logarithmic, program.pool.smooth
+    logarithmic = program.measure.logarithmic
+    smooth = program.pool.smooth
     # Each scenario's loss is relative to its own at the centre; these weights put that right.
-    weights, excess = program.weights[0], logs - overall
+    weights = program.weights[0]
+    excess = logs - overall
     if not smooth:
         weights = excess - weights if logarithmic else np.exp(excess - weights)
     elif not logarithmic:
@@ -170,7 +172,8 @@ def _limits(region: Region, size: float) -> _Limits:
     lower, upper, _, rows, _, limits, _, equal, *_ = (part[0] for part in region)
     norm = np.abs(rows).max(axis=1)
     norm = np.where(norm > 0, norm, 1)
-    rows, limits = rows / norm[:, None], limits / (norm * size)
+    rows = rows / norm[:, None]
+    limits = limits / (norm * size)
     capped = np.flatnonzero(np.isfinite(upper))
     return _Limits(
         lower / size,
@@ -187,7 +190,8 @@ def _expressions(statement: _Statement) -> tuple[Any, Any, list[Any]]:
 
     method, measure, pool, _, limits, scenarios, weights = statement
     shares = cp.Variable(limits.lower.size, name="shares")
-    constraints, losses = _allowed(limits, shares), []
+    constraints = _allowed(limits, shares)
+    losses = []
     for scenario in scenarios:
         loss, own = FORMULATIONS[method].formulate(measure, scenario, shares)
         losses.append(loss)

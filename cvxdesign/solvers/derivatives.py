@@ -61,7 +61,8 @@ class Evaluation:
     """A program at positive counts (N × J), in coordinates where M = I."""
 
     def __init__(self, program: Program, counts: Array, links: Array | None = None) -> None:
-        self.program, self.counts = program, counts[:, None, None, :]
+        self.program = program
+        self.counts = counts[:, None, None, :]
         blocks = program.blocks
         self._coupling: Array | None = None
         if links is None:
@@ -91,7 +92,8 @@ class Evaluation:
 
     def hessian(self, direction: Array, along: Array, gains: Array, shares: Array) -> Curvature:
         """The Hessian of Σ shares·loss, where each scenario's loss has the given direction."""
-        program, blocks = self.program, self.program.blocks
+        program = self.program
+        blocks = self.program.blocks
         count, scenarios, parts, points, _ = self.rows.shape
         outer = program.measure.curvature(self.rows, along, direction, program.width)
         damping = blocks.nugget * blocks.precision
@@ -99,7 +101,8 @@ class Evaluation:
         scale = np.sqrt(blocks.weight * shares[..., None])[..., None]
         along = along * (self.slope * scale)[..., None]
         outer = outer * np.sqrt(blocks.weight)[..., None, None]
-        rank, thin = blocks.shape[-1], is_thin(program)
+        rank = blocks.shape[-1]
+        thin = is_thin(program)
         if parts == 1 and not thin and blocks.owner is None:
             if scenarios > 1 and self._in_parts():
                 return Curvature(own, _entrywise(outer, along) + self._through_effects(along), None)
@@ -118,7 +121,8 @@ class Evaluation:
 
     def _through_effects(self, along: Array) -> Array | float:
         """2 Σ C∘(EE') over the scenarios and blocks."""
-        blocks, (count, scenarios, _, points, _) = self.program.blocks, along.shape
+        blocks = self.program.blocks
+        (count, scenarios, _, points, _) = along.shape
         if not blocks.shape[-1]:
             return 0.0
         if blocks.owner is not None:
@@ -162,7 +166,8 @@ def _entrywise(left: Array, right: Array) -> Array:
     step = max(1, PART // (points * (columns if few else points)))
     total = np.zeros((count, points, points))
     for start in range(0, left.shape[1], step):
-        a, b = left[:, start : start + step], right[:, start : start + step]
+        a = left[:, start : start + step]
+        b = right[:, start : start + step]
         if few:
             total += linalg.gram(np.einsum("ntja,ntjb->njabt", a, b).reshape(count, points, -1))
         else:

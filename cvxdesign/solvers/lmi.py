@@ -45,7 +45,8 @@ def formulate(
 
     blocks, targets = scenario
     p = targets.shape[0]
-    information, constraints = 0, []
+    information = 0
+    constraints = []
     for points, slopes, prior in blocks:
         K = prior + cp.reshape(slopes @ shares[points], prior.shape, order="F")
         if K.shape == (p, p):

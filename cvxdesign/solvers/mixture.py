@@ -53,13 +53,17 @@ class _Mapped(Objective):
     """An objective at the counts variables·matrix + base, for one problem."""
 
     def __init__(self, inner: Objective, matrix: Array, base: Array) -> None:
-        self.inner, self.matrix, self.base = inner, matrix, base
+        self.inner = inner
+        self.matrix = matrix
+        self.base = base
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
         inner = self.inner
         inner.evaluate(counts @ self.matrix + self.base, barrier)
         self.value, self.gradient, self.order = inner.value, inner.gradient @ self.matrix.T, inner.order
-        self.unit, self.excess, self.duals = inner.unit, inner.excess, inner.duals
+        self.unit = inner.unit
+        self.excess = inner.excess
+        self.duals = inner.duals
 
     def hessian(self) -> Curvature:
         inner = self.inner.hessian()
@@ -100,7 +104,8 @@ def best_mixture(
     which, place = np.nonzero(visits)
     earlier = np.where(np.append(False, np.diff(which) == 0), np.roll(place, 1), -1)
     keys, arc = np.unique((earlier + 1) * len(support) + place, return_inverse=True)
-    arcs, uses = np.column_stack(np.divmod(keys, len(support))) - [1, 0], np.zeros((len(visits), len(keys)))
+    arcs = np.column_stack(np.divmod(keys, len(support))) - [1, 0]
+    uses = np.zeros((len(visits), len(keys)))
     uses[which, arc] = 1
     small = _as_design(program, between, support, arcs)
 
@@ -108,14 +113,16 @@ def best_mixture(
     room = box.reach[0, support] - least
     more = np.diag(room)[room > 0]  # a further variable for each visit that may have more items
     size = small.targets.shape[-2]
-    items, flows = np.vstack([visits * least, more]), np.vstack([visits, 0 * more])
+    items = np.vstack([visits * least, more])
+    flows = np.vstack([visits, 0 * more])
     matrix = np.hstack([items, np.pad(uses, [(0, len(more)), (0, size)])])
     base = np.append(np.zeros(len(support) + len(arcs)), np.ones(size))
     region, needed = _on_average(box, support, items, flows, room > 0)
     shares = shares + _INSET * (1 / len(shares) - shares)
     start = np.append(shares, _topped_up(region, shares, shares @ visits[:, room > 0]))
     iterate = minimise(_Mapped(objective_of(small), matrix, base), region, start[None], gap, tolerance)
-    found, prices = iterate.anchor[0], np.zeros_like(box.limits)
+    found = iterate.anchor[0]
+    prices = np.zeros_like(box.limits)
     prices[0, needed] = iterate.multipliers[0, 1 : 1 + needed.sum()]
     iterate = iterate._replace(anchor=iterate.anchor @ matrix + base, multipliers=prices)
     return Mixture(small, iterate, found[: len(visits)], support, found @ flows, found @ items, schedules)
@@ -126,22 +133,28 @@ def _as_design(
 ) -> Program:
     """The program whose points are the visits, then the arcs, then a ridge."""
     assert program.chain is not None
-    blocks, count, size = program.blocks, len(support), program.targets.shape[-2]
+    blocks = program.blocks
+    count = len(support)
+    size = program.targets.shape[-2]
     variance, _, factor = (part[0] for part in program.chain)
-    scale, rank, (earlier, later) = _VAGUE * np.sqrt(variance), factor.shape[-1], arcs.T
+    scale = _VAGUE * np.sqrt(variance)
+    rank = factor.shape[-1]
+    (earlier, later) = arcs.T
     link, precision = between(np.where(earlier < 0, -1, support[earlier]), support[later])
-    lead, points = variance.shape, count + len(arcs) + size
-    regressors, effects = np.zeros((*lead, points, size)), np.zeros((*lead, points, rank + count))
-    regressors[..., :count, :], regressors[..., -size:, :] = (
-        blocks.regressors[0][..., support, :],
-        np.eye(size),
-    )
-    effects[..., :count, :rank], unit = factor[..., support, :], np.eye(count)
+    lead = variance.shape
+    points = count + len(arcs) + size
+    regressors = np.zeros((*lead, points, size))
+    effects = np.zeros((*lead, points, rank + count))
+    regressors[..., :count, :] = blocks.regressors[0][..., support, :]
+    regressors[..., -size:, :] = np.eye(size)
+    effects[..., :count, :rank] = factor[..., support, :]
+    unit = np.eye(count)
     effects[..., :count, rank:] = scale[..., None, None] * unit
     effects[..., count:-size, rank:] = scale[..., None, None] * (
         unit[later] - link[..., None] * unit[earlier]
     )
-    own, nugget = blocks.precision[0][..., support], blocks.nugget[0][..., support]
+    own = blocks.precision[0][..., support]
+    nugget = blocks.nugget[0][..., support]
     spread = 1 / blocks.precision.max() + blocks.nugget.max() + variance.max() + linalg.squares(factor).max()
     ridge = np.full((*lead, size), _RIDGE / (program.points * spread))
     worth = np.concatenate([own, precision * (own[..., later] > 0), ridge], axis=-1)
@@ -154,23 +167,30 @@ def _on_average(
     box: Region, support: Array, items: Array, flows: Array, topped: Array
 ) -> tuple[Region, Array]:
     """The region of the variables, and which of the box's rows it has: those that a mixture can break."""
-    count, extra = len(items) - topped.sum(), topped.sum()
-    total, limits, equal = np.arange(len(items)) < count, box.limits[0], box.equal[0]
+    count = len(items) - topped.sum()
+    extra = topped.sum()
+    total = np.arange(len(items)) < count
+    limits = box.limits[0]
+    equal = box.equal[0]
     used = box.rows[0][:, support] @ items.T + box.visits[0][:, support] @ flows.T
     over = used - limits[:, None] * total
     needed = (np.where(equal[:, None], np.abs(over), over) > box.slack[0][:, None] * total).any(axis=1)
     caps = np.hstack([-flows[:count, topped].T, np.eye(extra)])
-    rows, ones = np.vstack([total, used[needed], caps]), np.ones((1, len(items)))
+    rows = np.vstack([total, used[needed], caps])
+    ones = np.ones((1, len(items)))
     limits = np.concatenate([[1], limits[needed], np.zeros(extra)])[None]
     equal = np.concatenate([[True], equal[needed], np.zeros(extra, dtype=bool)])[None]
     # No variable can pass 1, so a reach of 2 leaves even a single schedule's share room to move.
-    ends, lattice = (0 * ones, np.inf * ones, 2 * ones), (ones, ones, rows[None, :0])
+    ends = (0 * ones, np.inf * ones, 2 * ones)
+    lattice = (ones, ones, rows[None, :0])
     region = Region(*ends, rows[None], 0 * rows[None], limits, 0 * limits, equal, *lattice)
     return region, needed
 
 
 def _topped_up(region: Region, shares: Array, flows: Array) -> Array:
     """Further items to start from: the share of their room that the tightest row allows."""
-    rows, limits = region.rows[0, 1 : region.rows.shape[1] - len(flows)], region.limits[0, 1:]
-    left, full = limits[: len(rows)] - rows[:, : len(shares)] @ shares, rows[:, len(shares) :] @ flows
+    rows = region.rows[0, 1 : region.rows.shape[1] - len(flows)]
+    limits = region.limits[0, 1:]
+    left = limits[: len(rows)] - rows[:, : len(shares)] @ shares
+    full = rows[:, len(shares) :] @ flows
     return flows * np.clip((left[full > 0] / full[full > 0]).min(initial=0.5), _INSET**3, 1 - _INSET)

@@ -117,8 +117,10 @@ def minimise(
     `value` at most.
     """
     memory.require(len(start) * row_numbers(region), "Solving", "Use fewer rows of constraints, or models")
-    state, equal = _begin(region, start, gap), region.equal[0]
-    inequal, barrier = np.flatnonzero(~equal), np.full(len(start), gap / start.shape[1])
+    state = _begin(region, start, gap)
+    equal = region.equal[0]
+    inequal = np.flatnonzero(~equal)
+    barrier = np.full(len(start), gap / start.shape[1])
     stiffness = np.ones(start.shape)
     since = np.zeros(len(start), dtype=int)  # the step of the last real progress
     for steps in range(_MAX_STEPS + 1):
@@ -128,7 +130,8 @@ def minimise(
             _first_multiplier(state, objective.gradient * state.size)
         standing = _standing(objective, state, equal)
         found = _unscaled(objective, state, standing, anchor, stiffness, steps)
-        done, index = found.gap <= tolerance, state.place
+        done = found.gap <= tolerance
+        index = state.place
         if enough is not None:
             done |= enough(*_bracket(objective.value, standing))
         if not steps:
@@ -142,7 +145,8 @@ def minimise(
             break
         if not objective.order and done.sum() > max(_MANY_DONE, len(done) / 2):
             going = np.flatnonzero(~done)
-            state, standing = stacks.select(state, going), stacks.select(standing, going)
+            state = stacks.select(state, going)
+            standing = stacks.select(standing, going)
             objective.keep(going)
             objective.evaluate(anchor[going], barrier)
             done = done[going]
@@ -151,7 +155,8 @@ def minimise(
         state = _step(objective, curvature, state, inequal, standing, steps >= _PATIENCE)
         if done.any():
             going = np.flatnonzero(~done)
-            state, stiffness = stacks.select(state, going), stiffness[going]
+            state = stacks.select(state, going)
+            stiffness = stiffness[going]
             objective.keep(going)
     if enough is not None:
         return best
@@ -180,8 +185,11 @@ def _unscaled(
     objective: Objective, state: _State, standing: _Standing, anchor: Array, stiffness: Array, steps: int
 ) -> Iterate:
     """The state in the caller's units."""
-    size, unit, taken = state.size, np.reshape(objective.unit, (-1, 1)), np.full(len(anchor), steps)
-    prices, reduced = state.y / (state.norm * unit), standing.reduced / (size * unit)
+    size = state.size
+    unit = np.reshape(objective.unit, (-1, 1))
+    taken = np.full(len(anchor), steps)
+    prices = state.y / (state.norm * unit)
+    reduced = standing.reduced / (size * unit)
     return Iterate(
         state.x * size, anchor, prices, reduced, stiffness, objective.duals, standing.distance, taken
     )
@@ -198,13 +206,17 @@ def _begin(region: Region, start: Array, gap: float) -> _State:
     """Scale the problems, and start each pair at s·z = gap / points."""
     count, points = start.shape
     size = np.maximum(start.sum(axis=1, keepdims=True), 1e-100)
-    lower, reach, x = region.lower / size, region.reach / size, start / size
+    lower = region.lower / size
+    reach = region.reach / size
+    x = start / size
     free = (reach - lower > _FIXED).astype(float)
     x = np.where(free > 0, x, lower)
     norm = np.abs(region.rows).max(axis=2) * size
     norm = np.where(norm > 0, norm, np.maximum(np.abs(region.limits), 1))
-    rows, limits = region.rows * (size / norm)[:, :, None], region.limits / norm
-    slack, live = [x - lower], [free]
+    rows = region.rows * (size / norm)[:, :, None]
+    limits = region.limits / norm
+    slack = [x - lower]
+    live = [free]
     capped = region.upper <= region.reach
     if capped.any():
         slack.append(reach - x)
@@ -261,7 +273,11 @@ def _linearised(
     objective: Objective, curvature: Curvature, state: _State, inequal: Array, standing: _Standing
 ) -> Callable[[Array | None, Array | None], _Direction]:
     """Newton's direction, as a function of the s·z to aim at: in the objective's cones, and in each pair."""
-    slack, dual, live, size, room = state.slack, state.dual, state.live, state.size, standing.room
+    slack = state.slack
+    dual = state.dual
+    live = state.live
+    size = state.size
+    room = standing.room
     points = state.x.shape[1]
     split = slack.shape[1] - len(inequal)  # where the rows' pairs begin
 
@@ -275,7 +291,8 @@ def _linearised(
     priced = standing.reduced - objective.gradient * size
 
     def direction(target: Array | None, aim: Array | None) -> _Direction:
-        top, bottom = -objective.pull(target) * size - priced, room
+        top = -objective.pull(target) * size - priced
+        bottom = room
         if aim is not None:
             top = top + onto_counts(aim / slack, -1.0)
             bottom = room.copy()
@@ -297,8 +314,10 @@ def _barrier(
     objective: Objective, state: _State, predictor: _Direction, pace: _Pace, distance: Array
 ) -> tuple[Array, Array]:
     """Mehrotra's μ, from the cube of how much the predictor shrinks s·z, and the product of its lengths."""
-    slack, dual = state.slack, state.dual
-    primal, other = 1 / np.maximum(predictor.primal, 1), 1 / np.maximum(predictor.other, 1)
+    slack = state.slack
+    dual = state.dual
+    primal = 1 / np.maximum(predictor.primal, 1)
+    other = 1 / np.maximum(predictor.other, 1)
     now = np.einsum("nc,nc->n", slack, dual) + objective.complementarity(None)
     then = np.einsum(
         "nc,nc->n", slack + primal[:, None] * predictor.slack, dual + other[:, None] * predictor.dual

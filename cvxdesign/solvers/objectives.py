@@ -94,7 +94,8 @@ class Smooth(Objective):
     """
 
     def __init__(self, program: Program) -> None:
-        self.program, self.links = program, chain_links(program.blocks)
+        self.program = program
+        self.links = chain_links(program.blocks)
         # As little as the regressors' own errors allow: more would lend information that a box lacks.
         self.ridge = min(max(_ABOVE_NOISE * float(program.noise.max()), _LEAST_ROOT) ** 2, RIDGE)
         self.numbers = peak(program, self.links is not None)
@@ -139,7 +140,8 @@ class Epigraph(Smooth):
     weight_step: Array
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
-        program, measure = self.program, self.program.measure
+        program = self.program
+        measure = self.program.measure
         self.evaluation = evaluation = self._evaluated(counts)
         logs, direction = measure.loss(evaluation.whitened, program.width)
         self.value = program.pool.combine(logs, program.weights)[0]
@@ -173,7 +175,8 @@ class Epigraph(Smooth):
 
     def _pieces(self, logs: Array, direction: Array) -> tuple[Array, Array, Array | None]:
         """The pieces and their slopes; for E and G also the targets, scaled by the loss at the start."""
-        program, evaluation = self.program, self.evaluation
+        program = self.program
+        evaluation = self.evaluation
         reference = 0.0 if program.pool.smooth else program.weights
         if program.measure.smooth:  # each scenario's log loss is one piece
             slopes = -evaluation.gains(evaluation.along(direction)).sum(axis=2)[:, :, None, :, None, None]
@@ -190,7 +193,8 @@ class Epigraph(Smooth):
         top = largest + barrier
         for _ in range(8):  # Newton's method on 1/Σ(1/s) = μ, which is concave in τ
             inverse = 1 / (top[..., None, None] - values)
-            first, second = inverse.sum(axis=(2, 3)), (inverse**2).sum(axis=(2, 3))
+            first = inverse.sum(axis=(2, 3))
+            second = (inverse**2).sum(axis=(2, 3))
             top = top + first * (barrier * first - 1) / second
         self.top = top
         self.slack = self._times_eye(top) - self.pieces
@@ -243,10 +247,12 @@ class Epigraph(Smooth):
         )
 
     def complementarity(self, length: Array | None) -> Array:
-        weight, slack = self.weight, self.slack
+        weight = self.weight
+        slack = self.slack
         if length is not None:
             length = length[:, None, None, None, None]
-            weight, slack = weight + length * self.weight_step, slack + length * self.slack_step
+            weight = weight + length * self.weight_step
+            slack = slack + length * self.slack_step
         return (self.prior * _inner(weight, slack)).sum(axis=1)
 
     def damp(self, trust: Array) -> None:
@@ -278,7 +284,8 @@ def peak(program: Program, chain: bool = False) -> int:
     """How many floats one problem's steps or its certificate hold at once, as in `arrays/footprint.py`."""
     _, K, B, J, r = program.blocks.shape
     p, s = program.targets.shape[-2:]
-    w, thin = min(p, s), is_thin(program)
+    w = min(p, s)
+    thin = is_thin(program)
     entries = 1 if program.measure.smooth else s if program.measure.name == LARGEST.name else s * s
     pieces = 0 if program.smooth else K * entries
     steps = footprint.information(program) + K * B * J * (3 * p + 3 * w + 5) + pieces * (6 * J + 20)

@@ -41,7 +41,9 @@ def _refitted(region: Region, counts: Array, multipliers: Array, reduced: Array,
     """Each constraint is a column: its normal, and the room that it leaves. The target is their sum."""
     from scipy.optimize import nnls
 
-    size, count, unit = counts.sum(), len(multipliers), np.eye(len(counts))
+    size = counts.sum()
+    count = len(multipliers)
+    unit = np.eye(len(counts))
     normals = np.vstack([region.rows, -region.rows * region.equal[:, None], -unit, unit])
     left = (region.limits - region.rows @ counts) * ~region.equal
     room = np.maximum(np.concatenate([left, 0 * left, counts - region.lower, region.reach - counts]), 0)

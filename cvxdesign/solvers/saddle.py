@@ -62,7 +62,8 @@ def _bordered(dense: Array | float, main: Array, border: Array, corner: Array) -
     count, extra, points = border.shape
     matrix = np.zeros((count, points + extra, points + extra))
     matrix[:, :points, :points] = dense
-    matrix[:, points:, :points], matrix[:, :points, points:] = border, border.mT
+    matrix[:, points:, :points] = border
+    matrix[:, :points, points:] = border.mT
     linalg.diagonal(matrix)[:, :points] += main
     if corner.ndim == 2:
         linalg.diagonal(matrix)[:, points:] = corner

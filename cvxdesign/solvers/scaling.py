@@ -38,7 +38,8 @@ class Scaled(NamedTuple):
 
 def scale(program: Program, scenario: int, centre: Array) -> Scaled:
     """Scale one scenario of a single problem around the design `centre`."""
-    size, width = int((program.spare[0, scenario] == 0).sum()), int(program.width[0, scenario])
+    size = int((program.spare[0, scenario] == 0).sum())
+    width = int(program.width[0, scenario])
     every = stacks.apply(lambda array: array[0, scenario], program.blocks).unshared()[:5]
     parts = []
     for weight, regressors, precision, nugget, factor in zip(*every, strict=True):
@@ -57,10 +58,13 @@ def scale(program: Program, scenario: int, centre: Array) -> Scaled:
     log_loss = float(program.measure.loss(targets, np.array(width))[0])
     # A target of zeros, such as a mean that is known, adds nothing to any loss.
     axes, targets = np.linalg.qr(targets[:, targets.any(axis=0)], mode="complete")
-    whiten, scaled = whiten @ axes, []
+    whiten = whiten @ axes
+    scaled = []
     for points, block, left in parts:
         # The congruence by [[W, 0], [−UW, H']] is block triangular, so it keeps the Schur complement.
-        turn, half, factor = whiten * np.sqrt(block.weight[0]), left.half[0], block.factor[0]
+        turn = whiten * np.sqrt(block.weight[0])
+        half = left.half[0]
+        factor = block.factor[0]
         rows = np.hstack([left.residual[0] @ turn, factor @ half.T])
         prior = np.hstack([-left.effects[0] @ turn, half.T])
         precision = block.precision[0] * centre.sum()

@@ -30,7 +30,8 @@ def formulate(measure: Measure, scenario: Scaled, shares: Any) -> tuple[Any, lis
     constraints = []
 
     def estimators(columns: int) -> tuple[Any, Any]:
-        means, variances = 0, 0
+        means = 0
+        variances = 0
         for block in scenario.blocks:
             # With z_j = √precision_j · y_j, the first sum is Σ y_j² / share_j.
             root = np.sqrt(block.precision)[:, None]

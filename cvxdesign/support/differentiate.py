@@ -118,8 +118,12 @@ class _Axis:
     def __init__(
         self, function: Callable[[list[Any]], Any], point: Sequence[float], index: int, outputs: int
     ) -> None:
-        self._function, self._point, self._index, self._outputs = function, point, index, outputs
-        self._at, self._size = point[index], abs(point[index]) or 1.0
+        self._function = function
+        self._point = point
+        self._index = index
+        self._outputs = outputs
+        self._at = point[index]
+        self._size = abs(point[index]) or 1.0
         self._windows: dict[float, Window] = {}
         tiny = _COMPLEX_STEP * self._size
         self._complex = self._along(complex(self._at, tiny)).imag / tiny
@@ -127,7 +131,8 @@ class _Axis:
 
     def _along(self, value: complex) -> Array:
         """The outputs; NaN outside the function's domain."""
-        point, index = self._point, self._index
+        point = self._point
+        index = self._index
         try:
             found = np.ravel(self._function([*point[:index], value, *point[index + 1 :]])) + np.float64(0)
         except Exception:  # a step may leave the domain, or be complex
@@ -136,7 +141,8 @@ class _Axis:
 
     def _confirmed(self) -> bool:
         """Whether differences show the complex step's slopes, and no kink."""
-        step, allowed = _REAL_STEP * self._size, _CONFIRMED * np.abs(self._complex).max()
+        step = _REAL_STEP * self._size
+        allowed = _CONFIRMED * np.abs(self._complex).max()
         if not allowed > 0:
             return False
         far_left, left, middle, right, far_right = (self._along(self._at + k * step) for k in range(-2, 3))
@@ -182,7 +188,8 @@ class _Axis:
         for window in map(self._window, (zoom, zoom - 1)):
             if not window.rough().all(axis=0).mean() > _MANY:
                 return False
-        wide, narrow = self._window(zoom).averaged(), self._window(zoom - 0.5).averaged()
+        wide = self._window(zoom).averaged()
+        narrow = self._window(zoom - 0.5).averaged()
         return (
             relative_error(Slopes(wide.values, wide.errors + np.abs(narrow.values - wide.values))) < USELESS
         )
@@ -194,7 +201,8 @@ class _Axis:
         first = self._window(self._first())
         if not noise or not first.defined:
             slopes, kinks = self._local()
-            error, flat = relative_error(slopes), first.stepwise() and not slopes.values.any()
+            error = relative_error(slopes)
+            flat = first.stepwise() and not slopes.values.any()
             agrees = np.abs(self._complex - slopes.values) <= _ZOOM * slopes.errors
             if error < _SLIGHT and self._complex.any() and agrees.all():
                 return self._complex, 0 * slopes.errors, kinks, 0.0
@@ -212,7 +220,8 @@ class _Axis:
     def _local(self) -> tuple[Slopes, Array]:
         """The slopes of an exact function, and its kinks."""
         first = zoom = self._first()
-        best, broken = self._window(zoom).slopes(), self._window(zoom).broken()
+        best = self._window(zoom).slopes()
+        broken = self._window(zoom).broken()
         while not self._window(zoom).smooth and zoom > -_ZOOMS:
             zoom -= 1
             window = self._window(zoom)
@@ -249,7 +258,8 @@ class _Axis:
 
     def _clearer(self, narrow: float, wide: float) -> bool:
         """Whether the narrower window has better slopes, and is still wide enough to show the noise."""
-        near, far = self._window(narrow), self._window(wide)
+        near = self._window(narrow)
+        far = self._window(wide)
         return (
             relative_error(near.averaged()) < relative_error(far.averaged()) and near.rough().mean() > _MANY
         )

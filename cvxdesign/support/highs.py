@@ -59,7 +59,8 @@ def apart(arguments: dict[str, Any], deadline: float, **options: Any) -> Answer:
     """The same in a child process, which is killed at the deadline or on Ctrl-C."""
     if sys.executable and not getattr(sys, "frozen", False):  # a frozen program would start itself again
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            file, limit = Path(folder, "milp"), {"time_limit": max(deadline - clock.now(), 0.0)}
+            file = Path(folder, "milp")
+            limit = {"time_limit": max(deadline - clock.now(), 0.0)}
             file.write_bytes(pickle.dumps({**arguments, "options": options | limit}))
             return _in_child(file, deadline)
     return here(arguments, deadline - clock.now(), **options)  # no child can be started

@@ -35,7 +35,8 @@ class _AnyWarning(Warning, metaclass=_WhileHushed):
 def hushed() -> Iterator[None]:
     """Ignore the warnings that this thread gives."""
     filters: Any = warnings.filters
-    entry, token = ("ignore", None, _AnyWarning, None, 0), _hushed.set(True)
+    entry = ("ignore", None, _AnyWarning, None, 0)
+    token = _hushed.set(True)
     filters.insert(0, entry)
     try:
         yield

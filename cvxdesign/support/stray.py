@@ -39,7 +39,8 @@ class _Memory:
     """A C stream that writes to memory. It is never closed, since another thread may still be printing."""
 
     def __init__(self) -> None:
-        self._start, self._size = ctypes.c_void_p(), ctypes.c_size_t()
+        self._start = ctypes.c_void_p()
+        self._size = ctypes.c_size_t()
         _libc().open_memstream.restype = ctypes.c_void_p
         self.stream = ctypes.c_void_p(
             _libc().open_memstream(ctypes.byref(self._start), ctypes.byref(self._size))
@@ -65,7 +66,8 @@ def _memory(process: int) -> _Memory:
 
 def _divert_stream(stdout: ctypes.c_void_p) -> Callable[[], None]:
     """Python's own output, and that of other programs, does not pass through this stream and is untouched."""
-    real, process = ctypes.c_void_p(stdout.value), os.getpid()
+    real = ctypes.c_void_p(stdout.value)
+    process = os.getpid()
     memory = _memory(process)
     stdout.value = memory.stream.value
 
@@ -80,7 +82,8 @@ def _divert_stream(stdout: ctypes.c_void_p) -> Callable[[], None]:
 def _divert_descriptor() -> Callable[[], None]:
     """Works with any C library, but holds back all that other threads print."""
     try:
-        real, process = os.dup(1), os.getpid()
+        real = os.dup(1)
+        process = os.getpid()
     except OSError:  # there is no standard output to protect
         return lambda: None
     try:

@@ -22,7 +22,8 @@ class Switch:
     """
 
     def __init__(self, change: Callable[[], Callable[[], object]]) -> None:
-        self._change, self._lock = change, threading.RLock()
+        self._change = change
+        self._lock = threading.RLock()
         self._users: set[object] = set()
         self._undo: Callable[[], object] | None = None
         if hasattr(os, "register_at_fork"):  # a fork waits for a change that is half made
@@ -45,7 +46,8 @@ class Switch:
 
     def _undo_if_unused(self) -> None:
         if self._undo and not self._users:
-            undo, self._undo = self._undo, None
+            undo = self._undo
+            self._undo = None
             undo()
 
     def _forked(self) -> None:

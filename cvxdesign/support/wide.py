@@ -41,7 +41,8 @@ class Orthonormal(NamedTuple):
     def misses(self, targets: Array) -> Array:
         """Which targets (columns) are not combinations of the matrix's rows."""
         with arithmetic():
-            along, size = product(self.null.T, targets), product(np.abs(self.null.T), np.abs(targets))
+            along = product(self.null.T, targets)
+            size = product(np.abs(self.null.T), np.abs(targets))
             return np.array(np.abs(along) > size * Decimal(_MISSED), dtype=bool).sum(axis=0) > 0
 
 

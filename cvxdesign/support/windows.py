@@ -57,7 +57,8 @@ class Window:
     def __init__(self, along: Callable[[float], Array], at: float, reach: float) -> None:
         arguments = at + reach * _NODES
         values = np.array([along(argument) for argument in arguments.tolist()])
-        self.reach, self.changes = reach, values - values[_SIDE]
+        self.reach = reach
+        self.changes = values - values[_SIDE]
         self.defined = bool(np.isfinite(self.changes).all())
         self.variation = float(np.abs(self.changes).max())
         # The arguments are rounded too, and so are the function's own products with them.

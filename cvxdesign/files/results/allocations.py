@@ -99,11 +99,9 @@ def _without_ridge(program: Program) -> Program:
 def _data(allocation: Allocation) -> dict[str, Any]:
     question, answer, single, efficiency, _ = basis_of(allocation)
     assert not isinstance(answer, dict)
-    points, certificate, program = (
-        compiled(question.problem).points,
-        allocation.certificate,
-        answer.proof.program,
-    )
+    points = compiled(question.problem).points
+    certificate = allocation.certificate
+    program = answer.proof.program
     layouts = [Layout(program, k) for k in range(program.width.shape[1])]
 
     def rows(designs: Array) -> Any:
@@ -111,7 +109,8 @@ def _data(allocation: Allocation) -> dict[str, Any]:
 
     offered: Any = None
     if question.offer is not None:
-        designs, allowed = question.offer.listing.designs(question.schedules), question.offer.allowed
+        designs = question.offer.listing.designs(question.schedules)
+        allowed = question.offer.allowed
         offered = (
             rows(designs)
             if allowed.all()
@@ -169,10 +168,8 @@ def allocation_from(data: Any, verify: bool) -> Allocation:
     schema.word("allocation.generated", generated, (True, False))
     try:
         problem = problem_from(data["problem"], "problem", saved=True)
-        question, points = (
-            Question.of(problem, *schema.table("allocation.question", asked, *_QUESTION)),
-            compiled(problem).points,
-        )
+        question = Question.of(problem, *schema.table("allocation.question", asked, *_QUESTION))
+        points = compiled(problem).points
         counts = checks.nonnegative("allocation.pool", pool, 1 + len(points.shape))
         fits = (
             counts.shape[1:] == points.shape and not (counts % 1).any() and counts.max() <= checks.MAX_ITEMS
@@ -221,7 +218,8 @@ def _keeps(question: Question, whole: bool, counts: Array) -> bool:
 
 
 def _proven(data: Any, candidates: Candidates, table: Table, whole: bool) -> Allocation:
-    question, design = candidates.question, np.array(data["counts"], dtype=float)
+    question = candidates.question
+    design = np.array(data["counts"], dtype=float)
     status, bound = schema.table("claim", data["claim"], "status", "efficiency_bound")
     value, single, efficiency, *by_model, cautions = schema.table("report", data["report"], *_REPORT)
     schema.numbers("claim and report", [bound, 0 if single is None else single, efficiency], 3, 0)
@@ -234,17 +232,16 @@ def _proven(data: Any, candidates: Candidates, table: Table, whole: bool) -> All
 
     (found, own, least, _, leeway), floors = _bounded(data, candidates, table, whole, bound)
     require(np.isfinite(found.each).all(), "report", "the counts cannot estimate the stated targets")
-    claim, program = Claim(float(bound)), table.program
+    claim = Claim(float(bound))
+    program = table.program
     if own is not None:
         schema.matrix("report.efficiencies and least_favourable", by_model, 2, len(floors))
         efficiencies, weights = np.array(by_model, dtype=float)
         proved = efficiencies_of(found, own, np.minimum(np.log(np.array(least, dtype=float)), floors))
         close = np.allclose(efficiencies, proved, rtol=2 * ROUGH_TOLERANCE + leeway, atol=0)
         require(close, "references", "the efficiencies are not those that the proof shows")
-        claim, program = (
-            Claim(float(bound), efficiencies, weights),
-            program._replace(weights=own.pooled[None]),
-        )
+        claim = Claim(float(bound), efficiencies, weights)
+        program = program._replace(weights=own.pooled[None])
         found = loss(program, design[None])
     basis = Basis(
         question, data, single, efficiency or 1.0, program.doubts and float(program.doubts.share.max())
@@ -266,12 +263,14 @@ def _bounded(
     data: Any, candidates: Candidates, table: Table, whole: bool, bound: float
 ) -> tuple[Proven, Array]:
     """Refuse a bound that the pool's proof or the ceilings do not show. It returns maximin's floors too."""
-    part, program, stored = data["allocation"], table.program, _without_ridge(table.program)
-    links, found = (
-        linked(data, stored, table.region)[0],
-        loss(program, np.array([data["counts"]], dtype=float)),
-    )
-    own, references, singular = None, [], bool(found.singular[0])
+    part = data["allocation"]
+    program = table.program
+    stored = _without_ridge(table.program)
+    links = linked(data, stored, table.region)[0]
+    found = loss(program, np.array([data["counts"]], dtype=float))
+    own = None
+    references = []
+    singular = bool(found.singular[0])
     if not program.pool.smooth:
         own = loss(
             program.apart(), np.array([each["counts"] for each in data["proof"]["references"]], dtype=float)
@@ -280,18 +279,14 @@ def _bounded(
             references.append(
                 _read_gains(each, candidates.under(candidates.reduction.only(k)), links[k : k + 1])
             )
-        candidates, singular = (
-            candidates.under(candidates.reduction.weighed(own.pooled[None])),
-            singular or bool(own.singular.any()),
-        )
+        candidates = candidates.under(candidates.reduction.weighed(own.pooled[None]))
+        singular = singular or bool(own.singular.any())
     if not program.measure.logarithmic:  # the stored targets may be any rotation of the stated ones
         table = table._replace(
             program=program._replace(targets=padded([link.targets[None] for link in links])[None])
         )
-    ceilings, error = (
-        _read_ceilings(part["ceilings"], candidates, links),
-        program.rounding[0] + _OUTSIDE * singular,
-    )
+    ceilings = _read_ceilings(part["ceilings"], candidates, links)
+    error = program.rounding[0] + _OUTSIDE * singular
     gap, charge, floors = beyond_pool(
         candidates, table, whole, found, ceilings, own, tuple(references), error
     )

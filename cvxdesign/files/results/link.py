@@ -33,7 +33,8 @@ class OtherRegressors(VerificationError):
 def _agree(
     what: str, left: ArrayLike, right: ArrayLike, tolerance: float, scale: Array | float | None = None
 ) -> None:
-    left, right = np.asarray(left, dtype=float), np.asarray(right, dtype=float)
+    left = np.asarray(left, dtype=float)
+    right = np.asarray(right, dtype=float)
     scale = np.abs(right) if scale is None else scale
     close = left.shape == right.shape and (np.abs(left - right) <= tolerance * scale).all()
     error = OtherRegressors if what in ("regressors", "targets") else VerificationError
@@ -50,7 +51,8 @@ def check_outline(found: Matrices, wanted: Matrices) -> None:
         return matrices["measure"], matrices["pooling"], models, lattice
 
     require(outline(found) == outline(wanted), "model", "the stored matrices do not fit the stated problem")
-    have, want = found["region"], wanted["region"]
+    have = found["region"]
+    want = wanted["region"]
     for ends, stated, whole in (
         (have["lower"], want["lower"], np.ceil),
         (have["upper"], want["upper"], np.floor),
@@ -66,20 +68,23 @@ class ModelLink:
     """One stored model beside the stated one. It raises VerificationError unless they are close."""
 
     def __init__(self, have: SavedModel, want: SavedModel, program: Program, reach: Array) -> None:
-        self._blocks, self._measure = have["blocks"], program.measure.name
+        self._blocks = have["blocks"]
+        self._measure = program.measure.name
         self._rounding = float(program.rounding[0])
         tolerance = max(_REGRESSORS, TILT * float(program.noise[0]))
         _agree("weights", have["weight"], want["weight"], _WEIGHTS)
         pairs = zip(have["blocks"], want["blocks"], strict=True)
         self._scale = 1 / (1 + np.max([_covariance_error(block, other, reach) for block, other in pairs]))
         # The stored regressors must be the stated ones in other coordinates, and the targets with them.
-        ours, theirs = _seen(want), _seen(have)
+        ours = _seen(want)
+        theirs = _seen(have)
         #: It takes a witness from the stored coordinates to ours. What no row sees stays as it is.
         self.turn = turn = np.eye(ours.shape[1]) + np.linalg.lstsq(ours, theirs - ours)[0]
         _agree("regressors", theirs, ours @ turn, tolerance, 1.0)
         _agree("regressors", turn.T @ turn, np.eye(len(turn)), _SKEW / len(turn), 1.0)
         errors = np.linalg.norm(theirs - ours @ turn, axis=1) + self._rounding * np.linalg.norm(ours, axis=1)
-        self._regressors, self._targets = float(errors.max()), turn.T @ np.array(want["targets"])
+        self._regressors = float(errors.max())
+        self._targets = turn.T @ np.array(want["targets"])
         targets = np.array(have["targets"], dtype=float)
         _agree(
             "targets", targets, nearest := self._nearest(targets)[0], tolerance, np.abs(self._targets).max()
@@ -127,7 +132,8 @@ def _covariance_error(block: SavedBlock, other: SavedBlock, reach: Array) -> flo
     _agree("error variances", block["precision"], other["precision"], _WEIGHTS)
     if all(block.get(part) == other.get(part) for part in ("nugget", "factor", "chain")):
         return 0.0
-    stored, sigma = _covariance(block), _covariance(other)
+    stored = _covariance(block)
+    sigma = _covariance(other)
     _agree("covariances", stored, sigma, _COVARIANCES, np.outer(*[np.sqrt(np.diag(sigma))] * 2))
     scale = np.outer(*[np.sqrt(np.array(other["precision"]) * reach)] * 2)
     whiten = linalg.inverse_root(np.eye(len(reach)) + scale * sigma)

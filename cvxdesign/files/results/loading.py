@@ -44,7 +44,8 @@ def _proven(data: Any) -> Result:
 
 def _proven_again(data: Any, error: VerificationError) -> Result:
     """The result with a new proof, if that shows all that the file claims."""
-    claim, value = data["claim"], data["report"]["value"]
+    claim = data["claim"]
+    value = data["report"]["value"]
     try:
         fresh = _afresh(data)
         check(saving.as_data(fresh))
@@ -64,8 +65,10 @@ def _proven_again(data: Any, error: VerificationError) -> Result:
 
 
 def _afresh(data: Any) -> Result:
-    problem, claim = stated_problem(data), data.get("claim")
-    stored, points = data.get("counts"), compiled(problem).points
+    problem = stated_problem(data)
+    claim = data.get("claim")
+    stored = data.get("counts")
+    points = compiled(problem).points
     counts = compiled(problem).admitted(stored[points.totals :] if isinstance(stored, list) else stored)
     whole = compiled(problem).region.allows(counts[None], True)[0]
     if whole and isinstance(claim, dict) and claim.get("relative_to") == WHOLE:
@@ -78,10 +81,13 @@ def _afresh(data: Any) -> Result:
 
 
 def _as_saved(data: Any, problem: Problem) -> Result:
-    claim, report, notes = data["claim"], data["report"], []
+    claim = data["claim"]
+    report = data["report"]
+    notes = []
     whole = claim["relative_to"] == WHOLE or all(type(count) is int for count in data["counts"])
     shown = compiled(problem).points.counts
-    counts, multipliers = shown(_frozen(data["counts"], int if whole else float)), dict(report["multipliers"])
+    counts = shown(_frozen(data["counts"], int if whole else float))
+    multipliers = dict(report["multipliers"])
     if data["format_version"] == 1 and multipliers and report["efficiencies"] is not None:
         # Its maximin multipliers leave out that each model's own optimum gains too.
         multipliers = problem.certify(counts).certificate.multipliers if compiled(problem).convex else {}

@@ -15,9 +15,11 @@ class Layout:
     """Which entries of one problem's padded arrays are real, in one scenario."""
 
     def __init__(self, program: Program, scenario: int) -> None:
-        self.size, self.width = int((program.spare[0, scenario] == 0).sum()), int(program.width[0, scenario])
+        self.size = int((program.spare[0, scenario] == 0).sum())
+        self.width = int(program.width[0, scenario])
         used = np.flatnonzero(program.blocks.weight[0, scenario] > 0)
-        chain, points = program.chain, program.points
+        chain = program.chain
+        points = program.points
         #: Each block's factor, without the chain if that is apart.
         self.factors = {
             b: program.blocks.factor_of(0, scenario, b) if chain is None else chain.factor[0, scenario, b]

@@ -52,11 +52,13 @@ def checked_data(result: Result, path: Any) -> dict[str, Any]:
             "The design cannot estimate the targets, so there is no proof. Save one that can."
         )
     trees = [proof.tree, *((proof.references and proof.references.trees) or ())]
-    nodes, witness = [len(tree.nodes) for tree in trees if tree], proof.judged.bound.witness
+    nodes = [len(tree.nodes) for tree in trees if tree]
+    witness = proof.judged.bound.witness
     size = 8 * (witness.directions[0].size + witness.effects[0].size) * max(nodes, default=0) / 2
     if max(nodes, default=0) > document.MAX_NODES or size > document.MAX_BYTES:
         raise document.too_large(path)
-    program, region = stacks.take(proof.program, [index]), stacks.take(proof.region, [index])
+    program = stacks.take(proof.program, [index])
+    region = stacks.take(proof.region, [index])
     if longer_than(document.MAX_BYTES, program, region):
         raise InputError(
             f"path={str(path)!r} is not written: the problem's matrices are past the limit of "
@@ -91,7 +93,8 @@ def as_data(result: Result) -> dict[str, Any]:
     _, proof, index, _ = source_of(result)
     if isinstance(proof, dict):
         return proof
-    certificate, totals = result.certificate, [0.0] * proof.region.totals
+    certificate = result.certificate
+    totals = [0.0] * proof.region.totals
     with linalg.quiet():
         checked = checkable(proof, index)
         return {
@@ -134,7 +137,8 @@ def as_data(result: Result) -> dict[str, Any]:
 
 def checkable(proof: Proof, index: int) -> Checkable:
     """The part of a file that the exact checker reads, for one design of a stack."""
-    program, region = stacks.take(proof.program, [index]), stacks.take(proof.region, [index])
+    program = stacks.take(proof.program, [index])
+    region = stacks.take(proof.region, [index])
     return {
         "counts": proof.judged.counts[index].tolist(),
         "matrices": stored(program, region),
@@ -163,8 +167,10 @@ def _proof(program: Program, equal: Array, proof: Proof, index: int) -> SavedPro
     parts: SavedProof = {"design": _designs(program, proof.judged.counts[[index]], layouts)}
     if proof.references is not None:
         own = stacks.take(proof.references.optima, index * len(layouts) + np.arange(len(layouts)))
-        designs, trees = _designs(program.apart(), own.counts, layouts), proof.references.trees
-        bounds, parts["references"] = own.bound, []
+        designs = _designs(program.apart(), own.counts, layouts)
+        trees = proof.references.trees
+        bounds = own.bound
+        parts["references"] = []
         if not trees and (apart := program.apart()).chain:
             bounds = with_levels(apart, apart.chain, bounds)
         for k, layout in enumerate(layouts):
@@ -195,7 +201,8 @@ def _tree(tree: Tree, layouts: list[Layout], equal: Array) -> Cover:
 
 def _designs(program: Program, counts: Array, layouts: list[Layout]) -> list[SavedDesign]:
     """For each scenario, the best linear estimator Z = DRM⁻Q, and a loss that it does not exceed."""
-    found, blocks = information(program, counts), program.blocks
+    found = information(program, counts)
+    blocks = program.blocks
     weighted = (found.left.worth[..., None] * found.left.residual) @ found.inverse.mT[:, :, None]
     estimator = np.zeros((*weighted.shape[:-1], program.targets.shape[-1]))
     for _ in range(3):  # refine, until the mean A'Z is Q to rounding

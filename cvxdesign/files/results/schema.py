@@ -107,7 +107,8 @@ def check(document: Any) -> None:
 
 def proof(document: Any, whole: bool, version: int) -> None:
     """The same for the parts that the exact checker reads. References may be trees from version 2 on."""
-    times, given = len(listed("counts", document["counts"], most=_MOST_POINTS)), document["proof"]
+    times = len(listed("counts", document["counts"], most=_MOST_POINTS))
+    given = document["proof"]
     numbers("counts", document["counts"], times, 0)
     measure, pooling, models, region = table(
         "matrices", document["matrices"], "measure", "pooling", "models", "region"

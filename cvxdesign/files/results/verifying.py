@@ -88,9 +88,12 @@ def linked(data: Any, program: Program, region: Region) -> tuple[list[ModelLink]
 
 def proven(data: Any, program: Program, region: Region, claim: float) -> Proven:
     """Raise VerificationError unless the counts have this efficiency in the stated program and region."""
-    proof, counts = data["proof"], np.array([data["counts"]], dtype=float)
+    proof = data["proof"]
+    counts = np.array([data["counts"]], dtype=float)
     try:
-        (models, limits), found, own = linked(data, program, region), loss(program, counts), None
+        (models, limits) = linked(data, program, region)
+        found = loss(program, counts)
+        own = None
         links = [model.of(*pair) for model, *pair in zip(models, proof["design"], found.each[0], strict=True)]
         if references := proof.get("references", []):
             own = loss(program.apart(), np.array([each["counts"] for each in references], dtype=float))
@@ -114,7 +117,8 @@ def proven(data: Any, program: Program, region: Region, claim: float) -> Proven:
 
 def _leeway(program: Program, found: Loss) -> float:
     """What the rounding errors in A and Σ can do to the loss of a design conditioned like this one."""
-    spread, each = found.margin.max() / ROUNDOFF, 8 * program.points * program.rounding[0]
+    spread = found.margin.max() / ROUNDOFF
+    each = 8 * program.points * program.rounding[0]
     most = MOST_LEEWAY + each * _ORDINARY_SPREAD
     return float(LINK_TOLERANCE + min(each * spread + 8 * program.points * found.blur.max(), most))
 
@@ -136,8 +140,11 @@ def _check_report(data: Any, problem: Problem, program: Program, found: Loss) ->
 
 def _check_efficiencies(report: Any, found: Loss, own: Loss, least: Any, leeway: float) -> None:
     """For maximin: each efficiency is proven, and no lower than the doubt about the own optimum explains."""
-    claimed, losses = np.array(report["efficiencies"], dtype=float), np.exp(found.each[0])
-    lowest, highest, allowed = least / losses, np.exp(own.pooled) / losses, 2 * ROUGH_TOLERANCE + leeway
+    claimed = np.array(report["efficiencies"], dtype=float)
+    losses = np.exp(found.each[0])
+    lowest = least / losses
+    highest = np.exp(own.pooled) / losses
+    allowed = 2 * ROUGH_TOLERANCE + leeway
     close = abs(report["value"] - claimed.min()) <= 10 * TIE * claimed.min()
     close &= (claimed <= highest * (1 + leeway)).all() and (
         claimed >= lowest**2 / highest * (1 - allowed)

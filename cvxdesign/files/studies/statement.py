@@ -96,14 +96,16 @@ def _common(models: dict[str, Any] | list[Any] | None) -> dict[str, Any]:
 
 def _tabulated(curve: Curve, problem: Problem) -> Tabulated:
     """A user's curve at the times that the problem uses."""
-    own, criterion = problem.model.times, problem.criterion
+    own = problem.model.times
+    criterion = problem.criterion
     grids = (
         [criterion.times, own] if isinstance(criterion, OfMeans) and criterion.times is not None else [own]
     )
     rows: dict[float, tuple[float, Array, Array]] = {}
     # One call per grid, as in solving, since a numerical derivative's step depends on the grid.
     for grid in grids:
-        jacobian, sizes = jacobians([curve], grid)[0], accuracy(curve, grid).errors
+        jacobian = jacobians([curve], grid)[0]
+        sizes = accuracy(curve, grid).errors
         columns = curve.mean(grid), jacobian, 0 * jacobian if sizes is None else sizes
         rows.update(zip(grid.tolist(), zip(*columns, strict=True), strict=True))
     times = sorted(rows)

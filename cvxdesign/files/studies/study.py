@@ -81,7 +81,8 @@ def read_without_items(path: FilePath) -> tuple[Problem, bool]:
 
 
 def _data(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
-    text, name = read_text(path, MAX_BYTES), os.fspath(path)
+    text = read_text(path, MAX_BYTES)
+    name = os.fspath(path)
     data = _parse(text, name)
     if not data:
         raise InputError(f"{name} states nothing. To get a study file to start from, run: cvxdesign init")

@@ -46,7 +46,8 @@ def study_text(problem: Problem, heading: Iterable[str] = (), observed: Array | 
     `observed` is a pilot's retention at the problem's times, which a comment offers.
     """
     data = state(problem)
-    model, times = data.pop("model"), problem.model.times
+    model = data.pop("model")
+    times = problem.model.times
     plain = "type" not in model
     lines = [*_comment(heading), f"format_version = {FORMAT_VERSION}"]
     for key, value in data.items():
@@ -58,9 +59,11 @@ def study_text(problem: Problem, heading: Iterable[str] = (), observed: Array | 
         lines += [*_explain(key), *_entry(key, value), ""]
     if plain and "retention" not in model:
         if observed is None:
-            remark, shares = "", np.linspace(1, 0.7, len(times)).round(2)
+            remark = ""
+            shares = np.linspace(1, 0.7, len(times)).round(2)
         else:
-            remark, shares = " The pilot had:", observed
+            remark = " The pilot had:"
+            shares = observed
         example = _entry("retention", [float(f"{share:.3g}") for share in shares])
         lines += [*_comment([f"{_COMMENTS['retention']}{remark}"]), *(f"# {line}" for line in example), ""]
     if plain and "error_variance" in model:

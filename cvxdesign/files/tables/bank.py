@@ -61,7 +61,8 @@ def read_bank(
 
 def _columns(header: list[str], given: Mapping[str, Any]) -> dict[str, int]:
     """Where each argument's column is."""
-    keys, places = [key(name) for name in header], {}
+    keys = [key(name) for name in header]
+    places = {}
     for argument, value in given.items():
         if isinstance(value, str):
             hits = [k for k, name in enumerate(keys) if name == key(value)]

@@ -203,7 +203,8 @@ class Column(NamedTuple):
             fits = [mark for mark, form in _NUMBER.items() if form.fullmatch(text)]
             if len(fits) == 1:
                 return fits[0]
-        unsure, short = None, False
+        unsure = None
+        short = False
         for row, cell in enumerate(cells):
             if isinstance(cell, str) and any(map(str.isdigit, cell)):
                 if _EITHER.fullmatch(cell):

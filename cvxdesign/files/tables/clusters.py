@@ -45,7 +45,8 @@ def nearest(time: Array, middles: Array) -> Array:
 
 def medians(values: Array, codes: Array) -> Array:
     """The median of the values with each code that occurs."""
-    ordered, counts = values[np.lexsort((values, codes))], np.bincount(codes)
+    ordered = values[np.lexsort((values, codes))]
+    counts = np.bincount(codes)
     counts = counts[counts > 0]
     first = np.cumsum(counts) - counts
     return (ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2
@@ -61,7 +62,8 @@ def centres(sittings: Sittings) -> Array | None:
     step = max(1, min(len(sittings.time) // _SEARCHED, sittings.subjects // 50))
     chosen = np.flatnonzero(np.cumsum(np.diff(sittings.subject, prepend=-1) > 0) % step == 0)
     chosen = chosen[sittings.time[chosen].argsort()]
-    subject, time = sittings.subject[chosen], sittings.time[chosen]
+    subject = sittings.subject[chosen]
+    time = sittings.time[chosen]
     edges = _split(subject, time, _PIECES * sittings.longest)
     if edges is None:
         return None
@@ -70,7 +72,8 @@ def centres(sittings: Sittings) -> Array | None:
         edges = [0, *(np.flatnonzero(np.diff(nearest(time, middles))) + 1).tolist(), len(time)]
     if not 2 <= len(middles) <= _SPARSE * sittings.longest + 1:
         return None
-    visit, gaps = nearest(sittings.time, middles), np.diff(middles)
+    visit = nearest(sittings.time, middles)
+    gaps = np.diff(middles)
     offset = sittings.time - middles[visit]
     toward = np.where(offset < 0, np.r_[gaps[0], gaps][visit], np.r_[gaps, gaps[-1]][visit])
     drifting = (
@@ -83,15 +86,18 @@ def centres(sittings: Sittings) -> Array | None:
 
 def _split(subject: Array, time: Array, most: int) -> list[int] | None:
     """The edges of pieces of the sorted times with no subject twice. Each cut leaves the least variance."""
-    edges, waiting = [0], [len(time)]
+    edges = [0]
+    waiting = [len(time)]
     while waiting:
-        start, stop = edges[-1], waiting[-1]
+        start = edges[-1]
+        stop = waiting[-1]
         if len(np.unique(subject[start:stop])) == stop - start:
             edges.append(waiting.pop())
             continue
         if len(edges) + len(waiting) > most:
             return None
-        part, left = time[start:stop], np.arange(1, stop - start)
+        part = time[start:stop]
+        left = np.arange(1, stop - start)
         gain = np.cumsum((part - part.mean()) / np.ptp(part))[:-1] ** 2 / (left * left[::-1])
         waiting.append(start + 1 + int(np.where(np.diff(part) > 0, gain, -1).argmax()))
     return edges

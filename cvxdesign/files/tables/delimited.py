@@ -20,7 +20,8 @@ def read_delimited(name: str, text: str, search: Search) -> Table:
     declared = re.match(r'"?sep=([^\w\n"\\^\]]).*\n?', text, re.IGNORECASE)
     misses: list[Any] = []
     for separator in declared[1] if declared else _SEPARATORS:
-        rows, more = itertools.islice(_records(name, text, separator), bool(declared), None), len(misses)
+        rows = itertools.islice(_records(name, text, separator), bool(declared), None)
+        more = len(misses)
         try:
             found = find_header(rows, search, misses)
         except _OpenQuote as error:

@@ -134,7 +134,8 @@ def _of_arrow(series: Any) -> tuple[Any, Mapping[Any, str] | None]:
     wrapped = narwhals.from_native(series, series_only=True, pass_through=True)
     if not isinstance(wrapped, narwhals.Series):
         return series.to_pylist(), None
-    kind, categories = wrapped.dtype, None
+    kind = wrapped.dtype
+    categories = None
     if kind == narwhals.Enum:
         categories = _ordered(kind.categories)
     elif kind == narwhals.Categorical:  # of these, only Arrow's can have an order

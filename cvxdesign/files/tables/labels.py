@@ -89,7 +89,8 @@ def label_times(column: Column, decimal: str | None, notes: list[str]) -> Array:
     if len(rows) < len(cells) and not follow_baseline(parts):
         baseline = next(k for k, cell in enumerate(cells) if is_baseline(cell))
         raise column.refuse(baseline, f"but beside the other times it need not be time 0. {GIVE_TIMES}")
-    times, dashed = np.zeros(len(cells)), np.zeros(len(cells), dtype=bool)
+    times = np.zeros(len(cells))
+    dashed = np.zeros(len(cells), dtype=bool)
     numbers = np.array([part.number for part in parts], dtype=object)
     times[rows] = column.take(rows)._replace(cells=numbers).numbers((), decimal)
     dashed[rows] = [part.dashed for part in parts]

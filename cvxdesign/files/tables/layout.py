@@ -222,7 +222,8 @@ def _subjects_repeat(table: Table) -> bool:
 
 def _lacks(header: list[str], lacking: list[tuple[str, Any]], no_series: bool, is_wide: bool) -> str:
     """A message that names every column that is missing."""
-    names, sentences = list(filter(None, header)), []
+    names = list(filter(None, header))
+    sentences = []
     if lacking:
         *others, last = (f"{argument}={show(name)}" for argument, name in lacking)
         fault = f"{', '.join(others)} and {last} are not columns." if others else f"{last} is not a column."

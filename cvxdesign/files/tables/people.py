@@ -129,7 +129,8 @@ def separate(
             f"The same ids in {' and '.join(map(repr, names))} occur under several levels of {column.name!r}"
         )
         if verdict == "certain":
-            subject, names = crossed(filled(subject, column.codes) + 1, subject), [column.name, *names]
+            subject = crossed(filled(subject, column.codes) + 1, subject)
+            names = [column.name, *names]
             notes.append(
                 f"{fault} at the same times, so the ids are taken to start again in each, and to name "
                 f"different people. To say so, give subject={show(names)}; if not, subject={show(names[1:])}."
@@ -150,7 +151,8 @@ def _verdict(words: set[str], subject: Array, level: Array, time: Array, score: 
     spans = _Spans.of(series, subject, level, time)
     if not spans.several.any():
         return None  # a change for one visit, or a typing error
-    grid, sitting = on_grid(series, time), crossed(subject, np.unique(time, return_inverse=True)[1])
+    grid = on_grid(series, time)
+    sitting = crossed(subject, np.unique(time, return_inverse=True)[1])
     at_once = per_subject(sitting, level)[1][sitting][spans.several[series]].any()
     if grid and not at_once:
         return None  # the level changes over time
@@ -180,12 +182,15 @@ class _Spans(NamedTuple):
     def of(cls, series: Array, subject: Array, level: Array, time: Array) -> _Spans:
         order = np.lexsort((time, series))
         starts = np.flatnonzero(np.diff(series[order], prepend=-1))
-        first, last = order[starts], order[np.r_[starts[1:], len(order)] - 1]
-        who, long = subject[first], time[last] > time[first]
+        first = order[starts]
+        last = order[np.r_[starts[1:], len(order)] - 1]
+        who = subject[first]
+        long = time[last] > time[first]
         return cls(who, level[first], time[first], time[last], long & (np.bincount(who, long)[who] > 1))
 
     def reused(self) -> bool:
-        total, shared = np.bincount(self.level), np.bincount(self.level, self.several)
+        total = np.bincount(self.level)
+        shared = np.bincount(self.level, self.several)
         return bool(((shared >= _REUSED * total) & (shared > 1)).any())
 
     def overlap(self) -> bool:
@@ -204,7 +209,8 @@ def _evidence(
         return (np.bincount(codes, values) / np.maximum(np.bincount(codes), 1))[codes]
 
     def exceeds(upper: tuple[Array, int], lower: tuple[Array, int]) -> bool:
-        (a, m), (b, n) = upper, lower
+        (a, m) = upper
+        (b, n) = lower
         if min(m, n) <= 0 or not a @ a:
             return False
         return bool(not b @ b or fdtrc(m, n, a @ a / m / (b @ b / n)) < _EVIDENCE)
@@ -213,7 +219,9 @@ def _evidence(
     cell = crossed(level, np.searchsorted(bounds, time))
     rest = score - means(cell, score)
     of_id, of_series = means(subject, rest), means(series, rest)
-    subjects, levels, count = len(np.unique(subject)), len(np.unique(level)), series.max() + 1
+    subjects = len(np.unique(subject))
+    levels = len(np.unique(level))
+    count = series.max() + 1
     between = (of_series - of_id, count - subjects - levels + 1)
     within = (rest - of_series, len(rest) - count - (cell.max() + 1) + levels)
     return exceeds((of_id, subjects - 1), between), exceeds(between, within)

@@ -80,13 +80,15 @@ def read_pilot(
     date_order = None if date_order is None else checks.choice("date_order", date_order, DATE_ORDERS)
     given, planned = stated_times(times)
     codes = _codes(missing)
-    absent, no_level = MISSING | codes, (MISSING - LEVEL_WORDS) | codes
+    absent = MISSING | codes
+    no_level = (MISSING - LEVEL_WORDS) | codes
     words = {
         word for word in absent if not re.fullmatch(r"-?[\d.]*\d", word)
     }  # 99 may be a subject or a time
 
     table = layout.read(open_table(data, sheet, encoding), given)
-    dropped, notes = {"empty row": table.empty}, list(table.notes)
+    dropped = {"empty row": table.empty}
+    notes = list(table.notes)
     table, ids = _cleaned(table, words, given, dropped)
     named_visits = _visits_given(table, given)
     reading = Reading(words, decimal, date_order, {} if named_visits else given)
@@ -101,7 +103,8 @@ def read_pilot(
     gaps |= {f"value of {each[0]}": lacking(each)[items.row] for each in covariates}
     usable = _usable(table.source, gaps, dropped, notes)
     notes += slips.missing_times(codes - words, items.time[usable])
-    normal, rows = response == "normal", items.row[usable]
+    normal = response == "normal"
+    rows = items.row[usable]
     ability = items.score + items.parameters[0] if normal else items.score
 
     subject = _people(table, layout, subject[items.row], items._replace(score=ability), notes)
@@ -195,7 +198,8 @@ def _items(
 ) -> _Items:
     roles = table.roles
     columns = [table.columns[k] for k in roles.score]
-    scores, row = columns[0], np.arange(len(columns[0].cells))
+    scores = columns[0]
+    row = np.arange(len(columns[0].cells))
     if roles.time:
         time, dated = read_times(table.columns[roles.time[0]], reading, notes)
     else:
@@ -208,7 +212,8 @@ def _items(
     score = scores.scores(absent, reading.decimal)
     check_scores(scores, score, response)
     if roles.time:
-        column, timeless = table.columns[roles.time[0]], np.flatnonzero(np.isnan(time) & ~np.isnan(score))
+        column = table.columns[roles.time[0]]
+        timeless = np.flatnonzero(np.isnan(time) & ~np.isnan(score))
         if len(timeless) and not np.isnan(time[0]) and fold(column.cells[timeless[0]]) in ("", "nan", "nat"):
             refuse_blanks(column, timeless)
     return _Items(

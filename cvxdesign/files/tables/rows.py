@@ -43,7 +43,9 @@ def find_header(rows: Iterator[Row], search: Search, misses: list[Any]) -> Found
             top = [(line, cells), *itertools.islice(rows, HEAD)]
             if not _holds_data(header[:width], top[1:]):
                 return None
-            header, line, rows = list(map(str, range(width))), line - 1, itertools.chain(top, rows)
+            header = list(map(str, range(width)))
+            line = line - 1
+            rows = itertools.chain(top, rows)
         try:
             return Found(header, search.choose(header), line, rows)
         except LacksColumn as error:
@@ -105,13 +107,16 @@ class _Others:
 
 def collect(source: str, found: Found, separator: str | None = None) -> Table:
     """The rows below the header. In a text file, one with more cells than the header has lost its columns."""
-    header, wanted, width = found.header, found.roles.positions(), len(found.header)
+    header = found.header
+    wanted = found.roles.positions()
+    width = len(found.header)
     others = _Others([k for k in range(width) if k not in wanted])
     chunk: list[Any] = []
     kept: list[Array] = []
     top: list[Sequence[Any]] = []
     notes: list[str] = []
-    numbers, empty = [], 0
+    numbers = []
+    empty = 0
     # A wide table is refused before it fills the memory.
     most = min(table.MAX_ROWS, 4 * table.MAX_ROWS // len(wanted))
 
@@ -144,7 +149,8 @@ def collect(source: str, found: Found, separator: str | None = None) -> Table:
         if len(numbers) > most:
             check_size(source, len(numbers) * len(wanted))
     keep()
-    grid, lines = np.concatenate(kept), np.array(numbers)
+    grid = np.concatenate(kept)
+    lines = np.array(numbers)
     place = f"{source}, {'line' if separator else 'row'}"
     columns = {k: Column(header[k], grid[:, i], lines, place, separator) for i, k in enumerate(wanted)}
     tops = list(zip(*top, strict=True))

@@ -17,7 +17,8 @@ _NO_ANSWER = re.compile(r"missing|refused|unknown|no answer|not applicable|(don.
 
 def unused_times(table: Table) -> list[str]:
     """A column such as "follow-up" may be a time that its name does not give away."""
-    names, totals = list[str](), list[str]()
+    names = list[str]()
+    totals = list[str]()
     for position, (name, cells) in enumerate(zip(table.header, table.top, strict=False)):
         numbers = sum(bool(re.fullmatch(r"-?\d[\d.,e+-]*", fold(cell))) for cell in cells)
         # A first column without a name numbers the rows.

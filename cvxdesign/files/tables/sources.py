@@ -23,7 +23,8 @@ def open_table(
 ) -> Callable[[Search], Table]:
     """What searches a path, a data frame or a dict of columns. A file is read once: it may be a pipe."""
     if isinstance(data, str | os.PathLike):
-        name, content = os.fspath(data), read_bytes(data, table.MAX_BYTES)
+        name = os.fspath(data)
+        content = read_bytes(data, table.MAX_BYTES)
         if content.startswith(b"PK\x03\x04"):
             return functools.partial(read_workbook, name, content, sheet)
         if sheet is None:

@@ -100,7 +100,8 @@ def _check_given(unique: Column, mapped: Array, rest: Array, given: Mapping[str,
 
 def _value_labels(unique: Column, reading: Reading, notes: list[str]) -> Column:
     """Codes give way to their value labels, if those are in `times=` or state times in one unit."""
-    cells, names = unique.cells.tolist(), unique.categories or {}
+    cells = unique.cells.tolist()
+    names = unique.categories or {}
     there = [cell for cell in cells if fold(cell) not in reading.missing]
     shown = {cell: names.get(cell, cell) for cell in there}
     if all(label(cell) == label(name) for cell, name in shown.items()):
@@ -142,7 +143,8 @@ def _unaided(column: Column, reading: Reading, notes: list[str]) -> tuple[Array,
 
 
 def from_origin(subject: Array, time: Array, dated: bool, origin: str | None, notes: list[str]) -> Array:
-    low, high = np.nanmin(time), np.nanmax(time)
+    low = np.nanmin(time)
+    high = np.nanmax(time)
     if not dated and 19000101 <= low <= high <= 21001231:
         month, day = np.divmod(time[~np.isnan(time)] % 10000, 100)
         if np.isin(month, range(1, 13)).all() and np.isin(day, range(1, 32)).all():

@@ -120,7 +120,8 @@ def _is_dense(sittings: Sittings) -> bool:
 
 
 def _is_grid(sittings: Sittings) -> bool:
-    count, times = len(sittings.time), len(sittings.times)
+    count = len(sittings.time)
+    times = len(sittings.times)
     few = times <= max(2 * sittings.longest, _FEW_TIMES) or count >= _FILLED * sittings.subjects * times
     return times == sittings.longest or (few and count >= _SHARED * times)
 
@@ -154,12 +155,14 @@ def _clustered(sittings: Sittings, is_grid: bool) -> Array | None:
     visit = nearest(sittings.time, middles)
     if not is_grid:
         return visit
-    seen, cluster = np.bincount(sittings.point), nearest(sittings.times, middles)
+    seen = np.bincount(sittings.point)
+    cluster = nearest(sittings.times, middles)
     scattered = len(seen) >= 2 * len(middles)  # as whole weeks are; else a few times lie off a grid
     if len(seen) == len(middles) or doubles(sittings.subject, visit) > scattered * _RARE * len(visit):
         return None
     usual = seen >= scattered * _RARE * np.bincount(cluster, seen)[cluster]
-    seen, gaps = seen[usual], np.diff(sittings.times[usual])
+    seen = seen[usual]
+    gaps = np.diff(sittings.times[usual])
     for left, right in itertools.pairwise([-1, *np.flatnonzero(np.diff(cluster[usual])), len(gaps)]):
         if right > left + 1:
             common = seen[left + 1 : right + 1].min() >= _COMMON * sittings.subjects

@@ -89,7 +89,8 @@ class _Sheet:
 
     def __init__(self, sheet: Any, archive: zipfile.ZipFile) -> None:
         sheet.reset_dimensions()  # some programs state a wrong size
-        self._sheet, self.title = sheet, sheet.title
+        self._sheet = sheet
+        self.title = sheet.title
         xml = archive.read(_path(archive, sheet.title))
         ranges = _MERGED.findall(xml) if b"mergeCell" in xml else []
         self.merges = [_Merge(int(r), int(s), _position(a), _position(b)) for a, r, b, s in ranges]

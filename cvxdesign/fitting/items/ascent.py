@@ -50,7 +50,8 @@ class Summit(NamedTuple):
 
 def climb(likelihood: Marginal, point: Point, accuracy: Accuracy) -> Summit:
     """Rounds of BFGS. `point` must have been found with the likelihood's present number of nodes."""
-    allowed, stuck = accuracy.error(likelihood.sample.subjects), False
+    allowed = accuracy.error(likelihood.sample.subjects)
+    stuck = False
     for _ in range(_ROUNDS):
         nodes = likelihood.nodes
         point, error = _settled(likelihood, point, allowed)
@@ -76,12 +77,14 @@ def runs_away(likelihood: Marginal, point: Point) -> bool:
 
 def _settled(likelihood: Marginal, point: Point, allowed: float) -> tuple[Point, float]:
     """Raise the nodes until more would change the deviance by less than is allowed."""
-    ladder, error = likelihood.ladder, 0.0
+    ladder = likelihood.ladder
+    error = 0.0
     if likelihood.nodes == ladder[-1] and ladder[1:]:  # only fewer nodes are left to compare with
         likelihood.nodes = ladder[-2]
         point = likelihood.at(point.levels, point.x)
     for nodes in ladder[ladder.index(likelihood.nodes) + 1 :]:
-        before, likelihood.nodes = likelihood.nodes, nodes
+        before = likelihood.nodes
+        likelihood.nodes = nodes
         finer = likelihood.at(point.levels, point.x)
         error = abs(finer.deviance - point.deviance)
         if error <= allowed or finer.deviance == np.inf > point.deviance:
@@ -100,7 +103,8 @@ def _curvature(likelihood: Marginal, point: Point) -> Array:
     """Roughly, the information on the levels and x."""
     on_mean, on_theta = likelihood.information(point)
     _, chain = likelihood.structure.parameters(point.x[likelihood.split :])
-    found, size = np.diag(_limited(likelihood) / _LONGEST**2), len(on_mean)
+    found = np.diag(_limited(likelihood) / _LONGEST**2)
+    size = len(on_mean)
     found[:size, :size] += on_mean
     found[size:, size:] += chain.T @ on_theta @ chain
     return np.nan_to_num(found, posinf=0, neginf=0)
@@ -116,7 +120,8 @@ def inverse(information: Array) -> Array:
 def _step(likelihood: Marginal, point: Point, curvature: Array) -> Array:
     """Newton's step in the coordinates that it does not push through a bound."""
     here = np.r_[point.levels, point.x]
-    low, high = here <= likelihood.lower, here >= likelihood.upper
+    low = here <= likelihood.lower
+    high = here >= likelihood.upper
     held = (low & (point.gradient >= 0)) | (high & (point.gradient <= 0))
     while True:
         step = -inverse(curvature * np.outer(~held, ~held)) @ point.gradient / 2 * ~held
@@ -130,7 +135,8 @@ def _round(
 ) -> tuple[Point, bool]:
     """The point after some steps, and whether not even the first could be taken."""
     for done in range(_STEPS):
-        here, step = np.r_[point.levels, point.x], _step(likelihood, point, curvature)
+        here = np.r_[point.levels, point.x]
+        step = _step(likelihood, point, curvature)
         if -point.gradient @ step / 2 < gain:
             break
         step /= max(1, np.abs(step[_limited(likelihood)]).max() / _LONGEST)
@@ -142,13 +148,15 @@ def _round(
                 break
         else:
             return point, not done
-        curvature, point = _updated(curvature, to - here, (trial.gradient - point.gradient) / 2), trial
+        curvature = _updated(curvature, to - here, (trial.gradient - point.gradient) / 2)
+        point = trial
     return point, False
 
 
 def _updated(curvature: Array, step: Array, change: Array) -> Array:
     expected = curvature @ step
-    before, now = step @ expected, step @ change
+    before = step @ expected
+    now = step @ change
     if not before > 0:
         return curvature
     if now < _LEAST_BEND * before:
@@ -158,7 +166,8 @@ def _updated(curvature: Array, step: Array, change: Array) -> Array:
 
 def snap(likelihood: Marginal, point: Point, allowed: float) -> Point:
     """Move onto each boundary of the covariance that is as likely: a search only creeps towards some."""
-    errors, best = np.diag(_curvature(likelihood, point))[len(point.levels) :] ** -0.5, point.deviance
+    errors = np.diag(_curvature(likelihood, point))[len(point.levels) :] ** -0.5
+    best = point.deviance
     for index, value in likelihood.structure.edges():
         at = likelihood.split + index
         if point.x[at] != value and (abs(point.x[at] - value) < _ON * errors[at] or errors[at] > _UNKNOWN):
@@ -169,7 +178,8 @@ def snap(likelihood: Marginal, point: Point, allowed: float) -> Point:
 
 def observed(likelihood: Marginal, point: Point, free: Array) -> Array:
     """The observed information on the `free` entries of the levels and x, from the gradient's changes."""
-    here, point = np.r_[point.levels, point.x], likelihood.at(point.levels, point.x)
+    here = np.r_[point.levels, point.x]
+    point = likelihood.at(point.levels, point.x)
     steps = np.diag(_DIFFERENCE / np.sqrt(np.diag(_curvature(likelihood, point))))[free]
     steps *= np.where((here + steps > likelihood.upper).any(axis=1, keepdims=True), -1, 1)
     rows = [(likelihood.moved(point, here + step).gradient - point.gradient) / step.sum() for step in steps]

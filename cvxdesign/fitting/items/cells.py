@@ -46,7 +46,8 @@ class Cells(NamedTuple):
         cell = functools.reduce(crossed, codes, sample.of_item)
         one = np.empty(cell.max() + 1, dtype=int)
         one[cell] = np.arange(len(cell))
-        visit, own = sample.of_item[one], Items(*(column[one] for column in items))
+        visit = sample.of_item[one]
+        own = Items(*(column[one] for column in items))
         apart = covariates[one] - sample.points.covariates[sample.visits.point[visit]]
         constant = left_out(response, score, items.guessing)
         return cls(response, constant, visit, np.bincount(cell) * 1.0, np.bincount(cell, score), own, apart)
@@ -84,7 +85,8 @@ class Cells(NamedTuple):
             )
             ability += np.log((np.bincount(self.visit, self.total) + 1 / 2) / exposure)
             return ability, 1 / (np.bincount(self.visit, self.total) + 1 / 2)
-        centre, steepest = ability.copy(), self.items.discrimination.max()
+        centre = ability.copy()
+        steepest = self.items.discrimination.max()
         prior = (self.items.discrimination.mean() / _WIDE) ** 2
         for _ in range(_STEPS):
             _, slope, bend = (np.bincount(self.visit, x[:, 0]) for x in self.at(ability[self.visit, None]))
@@ -118,5 +120,6 @@ def mean_scores(response: str, items: Items, mean: Array, spread: Array) -> tupl
         zip(_GRID, _MASS, strict=True) if len(mean) > len(_GRID) ** 2 else [(_GRID[:, None], _MASS)]
     ):
         e = np.exp(np.minimum(a * (mean + spread * z - b), _FARTHEST))
-        chance, slope = chance + np.dot(mass, e / (1 + e)), slope + np.dot(mass, e / (1 + e) ** 2)
+        chance = chance + np.dot(mass, e / (1 + e))
+        slope = slope + np.dot(mass, e / (1 + e) ** 2)
     return g + (1 - g) * chance, (1 - g) * a * slope

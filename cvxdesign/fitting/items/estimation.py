@@ -89,13 +89,15 @@ def _starts(sample: Sample, shape: Shape, covariates: Sequence[str], thorough: b
 
 def _search(likelihood: Marginal, means: list[Point], thorough: bool) -> Summit:
     """Climb from the first start. If thorough, try other shapes too, and where in doubt other variances."""
-    split, (first, *others) = likelihood.split, likelihood.structure.starts(0)
+    split = likelihood.split
+    (first, *others) = likelihood.structure.starts(0)
 
     def start(mean: Point, variances: Array) -> Point:
         return likelihood.at(mean.levels, np.r_[mean.x[:split], variances])
 
     def better(point: Point) -> Summit:
-        other, now = climb(likelihood, point, ROUGH), likelihood.at(best.point.levels, best.point.x)
+        other = climb(likelihood, point, ROUGH)
+        now = likelihood.at(best.point.levels, best.point.x)
         return other if other.point.deviance < now.deviance - ROUGH.least else best._replace(point=now)
 
     best = climb(likelihood, finite(start(means[0], first)), ROUGH)
@@ -110,9 +112,12 @@ def _search(likelihood: Marginal, means: list[Point], thorough: bool) -> Summit:
 
 
 def _conclusions(likelihood: Marginal, best: Summit, allowed: float) -> Estimate:
-    point, shape, structure = best.point, likelihood.shape, likelihood.structure
+    point = best.point
+    shape = likelihood.shape
+    structure = likelihood.structure
     on_mean, on_theta = _information(likelihood, point)
-    bends, root = point.x[: likelihood.split], square_root(on_mean)
+    bends = point.x[: likelihood.split]
+    root = square_root(on_mean)
     factor = propagate(root, shape.chain(bends, point.levels))
     found = shape.names, shape.natural(bends, point.levels, bends), factor @ factor.T, -point.deviance / 2
     error = best.error / 2 if best.error > allowed else 0.0
@@ -129,7 +134,9 @@ def _information(likelihood: Marginal, point: Point) -> tuple[Array, Array]:
     On a boundary, and along what the data leave open, it says nothing. There the rough one stands in.
     """
     on_mean, on_theta = likelihood.information(point)
-    size, here, x = len(on_mean), np.r_[point.levels, point.x], point.x[likelihood.split :]
+    size = len(on_mean)
+    here = np.r_[point.levels, point.x]
+    x = point.x[likelihood.split :]
     free = (likelihood.lower < here) & (here < likelihood.upper)
     free[:size] &= np.diag(on_mean) > 0
     regular = not likelihood.structure.boundaries(x) and square_root(on_theta).any(axis=1).sum() == len(x) - 1
@@ -153,7 +160,8 @@ def _method(likelihood: Marginal) -> str:
     """In words, how the integrals were found."""
     if not likelihood.dimensions:
         return "maximum likelihood"
-    nodes, structure = " × ".join([str(likelihood.nodes)] * likelihood.dimensions), likelihood.structure
+    nodes = " × ".join([str(likelihood.nodes)] * likelihood.dimensions)
+    structure = likelihood.structure
     if structure.serial:
         return f"maximum likelihood (a forward filter on {nodes} adaptive Gauss-Hermite nodes)"
     nested = "nested " * structure.occasional

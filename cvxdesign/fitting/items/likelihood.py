@@ -35,7 +35,10 @@ class Marginal:
     """The likelihood of one sample's cells. The sample's scores are rough abilities, to start from."""
 
     def __init__(self, sample: Sample, cells: Cells, shape: Shape, structure: Structure) -> None:
-        self.sample, self.cells, self.shape, self.structure = sample, cells, shape, structure
+        self.sample = sample
+        self.cells = cells
+        self.shape = shape
+        self.structure = structure
         self.split = len(shape.lower)
         free = np.full(len(shape.names) - self.split, np.inf)
         self.lower = np.concatenate([-free, shape.lower, structure.lower])
@@ -54,16 +57,19 @@ class Marginal:
         self._batches: dict[int, list[Subjects]] = {}
 
     def at(self, levels: Array, x: Array) -> Point:
-        points, bends = self.sample.points, x[: self.split]
+        points = self.sample.points
+        bends = x[: self.split]
         theta, chain = self.structure.parameters(x[self.split :])
         mean = self.shape.offset(points, bends) + self.shape.basis(points, bends) @ levels
-        value, by_theta = self.cells.constant, np.zeros(len(theta))
+        value = self.cells.constant
+        by_theta = np.zeros(len(theta))
         by_effect = np.zeros(len(self._per_covariate))
         by_visit, modes = np.empty((2, len(self._abilities)))
         for who, effects, near, shift in self._posteriors(levels, theta, mean):
             found = integral(who, effects, near, shift, self.nodes)
             value += found.value
-            by_visit[who.visits], modes[who.visits] = found.by_mean, near.ability
+            by_visit[who.visits] = found.by_mean
+            modes[who.visits] = near.ability
             by_effect += found.by_cell @ who.cells.apart
             by_theta[1:] += [(found.by_covariance * each).sum() for each in self._slopes(theta, who)]
         by_point = np.bincount(self.sample.visits.point, by_visit, len(mean))
@@ -76,11 +82,14 @@ class Marginal:
 
     def moved(self, point: Point, to: Array) -> Point:
         """The point at these levels and x. The levels are those of the basis at `point`, which may turn."""
-        (levels, x), points = np.split(to, [len(point.levels)]), self.sample.points
+        (levels, x) = np.split(to, [len(point.levels)])
+        points = self.sample.points
         if self.split and len(levels):
-            bends, step = x[: self.split], (to - np.r_[point.levels, point.x])[: len(self.shape.names)]
+            bends = x[: self.split]
+            step = (to - np.r_[point.levels, point.x])[: len(self.shape.names)]
             wanted = point.mean + self.shape.jacobian(points, point.x[: self.split], point.levels) @ step
-            basis, inside = self.shape.basis(points, bends), self.shape.inside(self.sample.inside[:, :-1])
+            basis = self.shape.basis(points, bends)
+            inside = self.shape.inside(self.sample.inside[:, :-1])
             short = wanted - self.shape.offset(points, bends) - basis @ levels
             if np.isfinite(short).all():
                 levels = (
@@ -98,11 +107,14 @@ class Marginal:
         """On the levels and the shape, and on θ, if each ℓ were its parabola. Then V⁻¹ = BW."""
         theta, _ = self.structure.parameters(point.x[self.split :])
         rows, per_covariate = self.columns(point)
-        on_mean, on_theta = np.zeros((rows.shape[1],) * 2), np.zeros((len(theta),) * 2)
+        on_mean = np.zeros((rows.shape[1],) * 2)
+        on_theta = np.zeros((len(theta),) * 2)
         for who, _, near, shift in self._posteriors(point.levels, theta, point.mean):
-            inverse, own = near.shrinkage * near.bend[:, None, :], rows[self.sample.visits.point[who.visits]]
+            inverse = near.shrinkage * near.bend[:, None, :]
+            own = rows[self.sample.visits.point[who.visits]]
             if len(per_covariate):
-                bend, apart = np.maximum(who.at(near.ability, shift)[2], 0), who.cells.apart
+                bend = np.maximum(who.at(near.ability, shift)[2], 0)
+                apart = who.cells.apart
                 centre = np.nan_to_num(who.adder @ (bend * apart) / (who.adder @ bend))
                 inside = np.sqrt(bend) * (apart - centre[who.cells.visit])
                 on_mean += per_covariate.T @ (inside.T @ inside) @ per_covariate
@@ -115,7 +127,8 @@ class Marginal:
 
     def spreads(self, point: Point) -> Array:
         """The standard deviation of ability at each visit."""
-        theta, found = self.structure.parameters(point.x[self.split :])[0], np.empty(len(self._abilities))
+        theta = self.structure.parameters(point.x[self.split :])[0]
+        found = np.empty(len(self._abilities))
         for who in self._subjects():
             found[who.visits] = np.sqrt(linalg.squares(self._effects(theta, who).factor))
         return found
@@ -127,7 +140,8 @@ class Marginal:
         self, levels: Array, theta: Array, mean: Array
     ) -> Iterator[tuple[Subjects, Effects, Posterior, Array]]:
         for who in self._subjects():
-            effects, shift = self._effects(theta, who), who.cells.apart @ (self._per_covariate @ levels)
+            effects = self._effects(theta, who)
+            shift = who.cells.apart @ (self._per_covariate @ levels)
             own = mean[self.sample.visits.point[who.visits]]
             yield who, effects, posterior(who, effects, own, shift, self._abilities[who.visits]), shift
 
@@ -157,14 +171,18 @@ class Marginal:
     def _split(self) -> Iterator[Subjects]:
         from scipy.sparse import csr_array
 
-        sample, sizes = self.sample, np.diff(self._first)
+        sample = self.sample
+        sizes = np.diff(self._first)
         for length in np.unique(sample.lengths).tolist():
             alike = np.flatnonzero(sample.lengths == length)
             batch = np.cumsum(sizes[alike] * self.nodes**self.dimensions + length**2) // _BATCH_ENTRIES
             for own in np.split(alike, np.flatnonzero(np.diff(batch)) + 1):
-                visits, ends = np.add.outer(sample.first[own], np.arange(length)), sizes[own].cumsum()
+                visits = np.add.outer(sample.first[own], np.arange(length))
+                ends = sizes[own].cumsum()
                 rows = np.arange(ends[-1]) + np.repeat(np.take(self._first, own + 1) - ends, sizes[own])
-                cells, point, each = self.cells.take(rows), sample.visits.point[visits], np.arange(len(rows))
+                cells = self.cells.take(rows)
+                point = sample.visits.point[visits]
+                each = np.arange(len(rows))
                 visit = np.searchsorted(visits.ravel(), cells.visit)
                 adder = csr_array(
                     (np.ones(len(rows)), each, np.searchsorted(visit, np.arange(visits.size + 1)))

@@ -87,7 +87,9 @@ class Integral(NamedTuple):
 
 def posterior(who: Subjects, effects: Effects, mean: Array, shift: Array, start: Array) -> Posterior:
     """By Newton's method, from the abilities `start`."""
-    factor, u, steepest = effects.factor, start - mean, who.cells.items.discrimination.max()
+    factor = effects.factor
+    u = start - mean
+    steepest = who.cells.items.discrimination.max()
     for _ in range(_STEPS):
         _, slope, bend = who.at(mean + u, shift)[0]
         bend = np.maximum(bend, 0)  # with guessing, ℓ is not concave
@@ -107,13 +109,15 @@ def posterior(who: Subjects, effects: Effects, mean: Array, shift: Array, start:
 def integral(who: Subjects, effects: Effects, near: Posterior, shift: Array, nodes: int) -> Integral:
     """With this many nodes in each dimension. Arrays run over subjects, visits, outer and inner nodes."""
     inner, outer = np.split(near.spread, [near.spread.shape[2] - effects.outer], axis=2)
-    (far, far_weights), (x, weights) = _grid(nodes, effects.outer), _grid(nodes, min(inner.shape[2], 1))
+    (far, far_weights) = _grid(nodes, effects.outer)
+    (x, weights) = _grid(nodes, min(inner.shape[2], 1))
     deviation = np.sqrt(linalg.squares(inner))
     delta = (outer @ far.T)[..., None] + deviation[:, :, None, None] * x.sum(axis=1)
     ability, h, w = (each[:, :, None, None] for each in near[:3])
     (value, slope, bend), by_cell, _ = who.at(ability + delta, shift)
     rise = w * delta - h
-    log_r, tilt = value + delta * (rise - h) / 2, slope + rise
+    log_r = value + delta * (rise - h) / 2
+    tilt = slope + rise
 
     peak = (log_r + np.log(weights)).max(axis=3, keepdims=True)
     r = np.exp(log_r - peak)
@@ -128,13 +132,15 @@ def integral(who: Subjects, effects: Effects, near: Posterior, shift: Array, nod
     else:
         mass = r * weights
         given = np.einsum("njok,njok->njo", mass, tilt)
-        mass, pairs = mass * share[:, None, :, None], (given * share[:, None]) @ given.mT
+        mass = mass * share[:, None, :, None]
+        pairs = (given * share[:, None]) @ given.mT
 
     total = mass[:, 0].sum(axis=(1, 2))
     mass /= total[:, None, None, None]
     pairs /= total[:, None, None]
     linalg.diagonal(pairs)[...] = np.einsum("njok,njok->nj", mass, tilt**2 + (w - bend))
-    shrinkage, h = near.shrinkage, near.slope[:, :, None]
+    shrinkage = near.shrinkage
+    h = near.slope[:, :, None]
     pull = shrinkage @ np.einsum("njok,njok->nj", mass, tilt)[:, :, None]
     second = (h + pull) @ h.mT + h @ pull.mT + shrinkage @ pairs @ shrinkage.mT
     if who.cells.apart.size:
@@ -162,7 +168,9 @@ def _filtered(r: Array, tilt: Array, share: Array, links: Array) -> tuple[Array,
     for j in reversed(range(visits - 1)):
         later[:, j] = carried(later[:, j + 1] * r[:, j + 1], j)
     # The first row is the filter itself. Each further one has the factor t of an earlier visit.
-    rows, mass, pairs = hermite[:, 0] + 0 * r[:, :1], np.empty(r.shape), np.zeros((count, visits, visits))
+    rows = hermite[:, 0] + 0 * r[:, :1]
+    mass = np.empty(r.shape)
+    pairs = np.zeros((count, visits, visits))
     for j in range(visits):
         rows = (carried(rows, j - 1) if j else rows) * r[:, j, None]
         mass[:, j] = rows[:, 0] * later[:, j]

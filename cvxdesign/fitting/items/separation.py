@@ -33,7 +33,8 @@ def require_mixed(sample: Sample, cells: Cells, covariance: str) -> None:
         )
     if not binary or covariance == "none":
         return
-    right, items = np.bincount(cells.visit, cells.total), sample.visits.items
+    right = np.bincount(cells.visit, cells.total)
+    items = sample.visits.items
     if "nugget" in parts_of(covariance) and not sample.repeats:
         raise NotEstimableError(
             f"covariance={covariance!r} cannot be estimated from one right-or-wrong item per visit, since "
@@ -62,8 +63,10 @@ def require_finite(
 
     The mean was if it is unknown at some cells, and the other cells leave a parameter open.
     """
-    cells, sample = likelihood.cells, likelihood.sample
-    information, (rows, per_covariate) = likelihood.information(point)[0], likelihood.columns(point)
+    cells = likelihood.cells
+    sample = likelihood.sample
+    information = likelihood.information(point)[0]
+    (rows, per_covariate) = likelihood.columns(point)
     chunks = np.array_split(np.arange(len(cells.visit)), 1 + len(cells.visit) // _CHUNK)
 
     def columns(chunk: Array) -> Array:
@@ -92,7 +95,8 @@ def _separated(
 ) -> str:
     """In words, what the cells have in common whose mean runs away."""
     point = sample.visits.point[cells.visit]
-    time, arm = sample.times[point], sample.arms[point]
+    time = sample.times[point]
+    arm = sample.arms[point]
     when = np.unique(time[lost])
     places = [f" at time {when[0]:g}" if len(when) == 1 else f" at the times {show(when)}", ""]
     masks = [np.isin(time, time[lost]), np.isin(arm, arm[lost])]
@@ -104,7 +108,8 @@ def _separated(
         options += [(f" where {name!r} is highest", values >= values[lost].min())]
         options += [(f" where {name!r} is lowest", values <= values[lost].max())]
     where = next((words for words, mask in options if (mask == lost).all() and not lost.all()), "")
-    total, trials = cells.total[lost], cells.trials[lost]
+    total = cells.total[lost]
+    trials = cells.trials[lost]
     if not total.any() or (cells.response == "binary" and (total == trials).all()):
         what = f"are all {int(total.any())}"
     elif ((total > 0) & (total < trials)).any() and cells.items.guessing.any():
