@@ -85,7 +85,7 @@ def beyond_pool(
     question = candidates.question
     program = table.program
     outside = candidates.outside(table.pool)
-    charge = 2 * BLURS * table.blur
+    charge = 2 * BLURS * table.covariance_rounding
     floors = np.empty(len(references))
     if whole and question.subjects is None:  # any shares are below some whole parts with about that many more
         charge += 2 * ((question.max_schedules or len(table.pool)) + 1) / (PARTS * question.shares.min())

@@ -38,7 +38,7 @@ class Gains(NamedTuple):
     directions: Array  # X, (1, K, p, s)
     each: Array  # (candidates, arms), −inf where not allowed. Generated schedules share one row.
     length: float  # the root of the most that a gain's terms add up to, on which rounding acts
-    blur: float
+    covariance_rounding: float
     searches: tuple[Searched | None, ...] = ()  # for generated schedules, one for each arm
 
     def deficits(self, question: Question) -> Array:
@@ -64,7 +64,7 @@ class Gains(NamedTuple):
             - np.log(top)
             - 4 * doubt
             - LOG_ROUNDOFF
-            - BLURS * self.blur
+            - BLURS * self.covariance_rounding
         )
         return -math.inf if np.isnan(found) else float(found)
 

@@ -81,7 +81,7 @@ class Generated(Candidates):
             spare=np.zeros((1, 1, 1)),
             width=np.ones((1, 1), dtype=int),
             weights=np.ones((1, 1)),
-            doubts=None,
+            derivative_errors=None,
             stated=None,
             chain=stacks.apply(lambda each: each[0, k, b][None, None], program.chain),
         )

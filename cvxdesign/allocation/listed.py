@@ -24,7 +24,7 @@ _PART, _KEPT = 2**21, 3e7
 #: A pass offers the best schedule in each of so many stretches of the list, and so many of the best of all.
 _STRETCHES, _BEST = 32, 12
 
-#: For a stretch of the list: each arm's rows, with their blur.
+#: For a stretch of the list: each arm's rows, with their covariance_rounding.
 Part = list[tuple[Array, float]]
 
 
@@ -89,7 +89,7 @@ class Listed(Candidates):
         gains = []
         sizes = linalg.squares(directions[0]).sum(axis=-1)
         length = 0.0
-        blur = 0.0
+        covariance_rounding = 0.0
         for part in self._kept or self._parts():
             by_arm = []
             for rows, own in part:
@@ -97,10 +97,12 @@ class Listed(Candidates):
                 along = rows.reshape(len(rows), -1, rows.shape[-1]) @ directions[0]
                 by_arm.append(linalg.squares(along.reshape(shape)).sum(axis=0))
                 length = max(length, (sizes @ linalg.squares(rows.reshape(shape))).max())
-                blur = max(blur, own)
+                covariance_rounding = max(covariance_rounding, own)
             gains.append(by_arm)
         each = np.nan_to_num(np.hstack(gains).T, nan=np.inf, posinf=np.inf)
-        return Gains(directions, np.where(self.offered, each, -np.inf), float(np.sqrt(length)), blur)
+        return Gains(
+            directions, np.where(self.offered, each, -np.inf), float(np.sqrt(length)), covariance_rounding
+        )
 
     def priced(
         self, directions: Array, pool: Array, limits: Array, effort: Effort, limit: Limit, until: float

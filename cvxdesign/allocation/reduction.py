@@ -174,7 +174,7 @@ class Reduction:
 
     def rows(self, arm: int, listing: Listing) -> tuple[Array, float]:
         """R for each scenario and schedule, (K, schedules, rows, p), and the relative error of R'R."""
-        whiten, blur = self._whitening(arm, listing)
+        whiten, covariance_rounding = self._whitening(arm, listing)
         own = self.arms[arm]
         regressors = self._at(arm, self.base.blocks.regressors, listing.places)
         rows = np.sqrt(own.present[:, listing.places])[..., None] * (whiten @ regressors)
@@ -182,7 +182,7 @@ class Reduction:
             rows = np.concatenate(
                 [rows, self._of_variances(arm, listing, whiten) @ own.spread.working[:, None]], 2
             )
-        return rows, float(blur)
+        return rows, float(covariance_rounding)
 
     def _of_variances(self, arm: int, listing: Listing, whiten: Array) -> Array:
         """The rows for the variance parameters, as in `design/variances.py`."""
@@ -214,7 +214,7 @@ class Reduction:
         arms = range(len(self.arms))
         count, visits = listing.places.shape
         memory.require(3 * count * len(arms) * self.numbers(visits), "The schedules", "Give fewer schedules")
-        found, blurs = zip(*(self.rows(arm, listing) for arm in arms), strict=True)
+        found, roundings = zip(*(self.rows(arm, listing) for arm in arms), strict=True)
         size = base.targets.shape[-2]
         unit = _unit(base.blocks)
 
@@ -229,18 +229,21 @@ class Reduction:
         precision = np.where(np.arange(shape[-1]) < totals, 0, np.full(shape, unit / units))
         blocks = Blocks(np.ones(shape[:-1]), regressors, precision, np.zeros(shape), np.zeros((*shape, 0)))
         stated = base.stated
-        doubts = base.doubts
+        derivative_errors = base.derivative_errors
         if stated is not None:
             jacobians = by_point([self._stated(arm, listing) for arm in arms])
             floats = _FLOAT_RANK * self.variances
             stated = stated._replace(jacobians=jacobians, tolerance=np.maximum(stated.tolerance, floats))
-        if doubts is not None:
+        if derivative_errors is not None:
             errors = [
-                np.abs(self._whitening(arm, listing)[0]) @ self._at(arm, doubts.regressors, listing.places)
+                np.abs(self._whitening(arm, listing)[0])
+                @ self._at(arm, derivative_errors.regressors, listing.places)
                 for arm in arms
             ]
-            doubts = doubts._replace(regressors=by_point(errors) / np.sqrt(unit))
-        return base._replace(blocks=blocks, stated=stated, doubts=doubts), max(blurs)
+            derivative_errors = derivative_errors._replace(regressors=by_point(errors) / np.sqrt(unit))
+        return base._replace(blocks=blocks, stated=stated, derivative_errors=derivative_errors), max(
+            roundings
+        )
 
     def _stated(self, arm: int, listing: Listing) -> Array:
         """Rows in the user's parameters that span what R does. The Jacobian's own are exact."""

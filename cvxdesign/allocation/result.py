@@ -51,7 +51,7 @@ class Basis(NamedTuple):
     proof: Answer | dict[str, Any]  # or the file that was loaded
     single: float | None  # the efficiency of the best single schedule, relative to this allocation
     efficiency: float  # its own, relative to the best allocation that was found
-    doubt: float | None  # the largest relative error of a noisy function's derivatives
+    derivative_error: float | None  # the largest relative error of a noisy function's derivatives
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +123,10 @@ class Allocation:
         """What to know before using this allocation, each as a sentence with a remedy; mostly nothing."""
         (model, designs) = split(self)
         question = self._basis.question
-        found = [*cautions.on_model(model, designs, self._basis.doubt), *cautions.on_search(self.stopped)]
+        found = [
+            *cautions.on_model(model, designs, self._basis.derivative_error),
+            *cautions.on_search(self.stopped),
+        ]
         if question.variances and not question.aims_at_variances:
             found.append(
                 "The criterion covers no variance parameter, so variances=True does not change the "
@@ -373,9 +376,11 @@ def allocation_of(answer: Answer, method: str) -> Allocation:
     program, _, judged, _, _ = answer.proof
     with linalg.quiet():
         value = judged.loss.pooled[0]
-        doubt = program.doubts and float(program.doubts.share.max())
+        derivative_error = program.derivative_errors and float(program.derivative_errors.share.max())
         single = None if answer.single is None else float(np.nan_to_num(np.exp(value - answer.single)))
-        basis = Basis(answer.candidates.question, answer, single, float(np.exp(answer.best - value)), doubt)
+        basis = Basis(
+            answer.candidates.question, answer, single, float(np.exp(answer.best - value)), derivative_error
+        )
         table = answer.table._replace(program=program)
         how = (method, answer.nodes, answer.stopped)
         return described(table, judged.counts[0], judged.loss, answer.claim(), how, basis)

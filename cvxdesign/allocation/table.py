@@ -30,7 +30,7 @@ class Table(NamedTuple):
     allowed: Array  # (schedules, arms)
     program: Program
     region: Region
-    blur: float
+    covariance_rounding: float
 
     @classmethod
     def of(cls, candidates: Candidates, pool: Array, whole: bool = False) -> Table:
@@ -38,8 +38,8 @@ class Table(NamedTuple):
         allowed = candidates.allowed(pool)
         listing = Listing.of(pool, candidates.region.totals)
         totals = question.totals(len(pool), whole)
-        program, blur = candidates.reduction.program(listing, question.units(whole), totals)
-        return cls(pool, allowed, program, question.region(allowed, whole), blur)
+        program, covariance_rounding = candidates.reduction.program(listing, question.units(whole), totals)
+        return cls(pool, allowed, program, question.region(allowed, whole), covariance_rounding)
 
     def design(self, pool: Array, counts: Array) -> Array:
         """As a design here, the counts (schedules × arms) on some of the pool's schedules."""

@@ -16,7 +16,7 @@ def held(program: Program) -> int:
     """One problem's own arrays."""
     _, K, B, J, r = program.blocks.shape
     p, s = program.targets.shape[-2:]
-    copies = 1 + (program.stated is not None) + (program.doubts is not None)
+    copies = 1 + (program.stated is not None) + (program.derivative_errors is not None)
     return K * (B * J * (copies * p + 2) + program.blocks.factor.shape[2] * J * r + copies * p * s)
 
 

@@ -38,7 +38,7 @@ class Information(NamedTuple):
     lost: Array  # (N, K, s): the targets that cannot be estimated
     singular: Array  # (N, K), or nearly so
     margin: Array  # (N, K), more than rounding can move the log of a loss
-    blur: Array  # (N, K), how much a rounding error in Σ can change M, relatively
+    covariance_rounding: Array  # (N, K), how much a rounding error in Σ can change M, relatively
 
 
 class Loss(NamedTuple):
@@ -48,7 +48,7 @@ class Loss(NamedTuple):
     each: Array  # (N, K)
     margin: Array  # (N,)
     singular: Array  # (N,)
-    blur: Array  # (N,)
+    covariance_rounding: Array  # (N,)
 
 
 def with_ridge(designs: Array) -> Array:
@@ -79,7 +79,7 @@ def information(program: Program, counts: Array, regular: bool = False) -> Infor
     spread = np.sqrt(gross * (linalg.squares(inverse) * (1 - spare)).sum(axis=-1))
     # U comes from normal equations; its error enters M squared.
     variances = blocks.by_block(linalg.squares(blocks.factor))
-    blur = EPS * np.einsum("...j,...j->...", left.worth, variances).max(axis=-1)
+    covariance_rounding = EPS * np.einsum("...j,...j->...", left.worth, variances).max(axis=-1)
     lost = np.zeros((*gross.shape, program.targets.shape[-1]), dtype=bool)
     singular = np.zeros(gross.shape, dtype=bool)
     margin = np.zeros(gross.shape)
@@ -92,11 +92,11 @@ def information(program: Program, counts: Array, regular: bool = False) -> Infor
         margin = np.where(spread < _DOUBTFUL, 0, 4 * program.noise[:, None] * spread)
         margin += SINGULAR_MARGIN * singular
         lost |= ~(margin < _HOPELESS_MARGIN)[..., None]
-    margin += ROUNDOFF * spread + LOG_ROUNDOFF + blur**2
+    margin += ROUNDOFF * spread + LOG_ROUNDOFF + covariance_rounding**2
     if program.stated is not None and not regular:  # an optimum may be singular but for a trace of items
         traces = (counts > 0) & (counts < _TRACE * counts.sum(axis=1, keepdims=True))
         singular = singular | (traces.any(axis=1, keepdims=True) & (spread > _TRACE_SPREAD))
-    return Information(left, inverse, lost, singular, margin, blur)
+    return Information(left, inverse, lost, singular, margin, covariance_rounding)
 
 
 def _by_rank(
@@ -145,7 +145,13 @@ def loss_from(program: Program, found: Information) -> Loss:
     each = program.measure.loss(found.inverse @ program.targets, program.width)[0]
     each = np.where(found.lost.any(axis=-1) | np.isnan(each), np.inf, each)
     pooled = program.pool.combine(each, program.weights)[0]
-    return Loss(pooled, each, found.margin.max(axis=1), found.singular.max(axis=1), found.blur.max(axis=1))
+    return Loss(
+        pooled,
+        each,
+        found.margin.max(axis=1),
+        found.singular.max(axis=1),
+        found.covariance_rounding.max(axis=1),
+    )
 
 
 def loss(program: Program, counts: Array, regular: bool = False) -> Loss:

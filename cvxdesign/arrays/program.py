@@ -35,7 +35,7 @@ class Stated(NamedTuple):
     tolerance: Array  # (N, K), for the rank
 
 
-class Doubts(NamedTuple):
+class DerivativeErrors(NamedTuple):
     """The errors of derivatives that come from noisy functions, in the user's parameters."""
 
     regressors: Array  # (N, K, B, J, p)
@@ -59,7 +59,7 @@ class Program(NamedTuple):
     shift: Array  # (N,)
     noise: Array  # (N,): the relative error of the regressors
     rounding: Array  # (N,): the part of it that is the package's own rounding
-    doubts: Doubts | None  # None if all derivatives are exact to rounding
+    derivative_errors: DerivativeErrors | None  # None if all derivatives are exact to rounding
     stated: Stated | None  # None if all the parameters are targets, so that no singular design will do
     chain: Chain | None = None  # (N, K, B, ...), if the search is to bound paths of visits
 
@@ -81,7 +81,7 @@ class Program(NamedTuple):
     def at_points(self, points: Array) -> Program:
         """The same problems on a subset of the points."""
         stated = self.stated and self.stated._replace(jacobians=self.stated.jacobians[..., points, :])
-        return self._replace(blocks=self.blocks.at_points(points), stated=stated, doubts=None)
+        return self._replace(blocks=self.blocks.at_points(points), stated=stated, derivative_errors=None)
 
     def apart(self) -> Program:
         """Each scenario as a problem of its own."""
@@ -182,15 +182,31 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
     blocks = stacks.apply(nested, basis.blocks)
     noise, rounding = (nested(each).max(axis=1) for each in (basis.noise, basis.rounding))
     numerical = basis.numerical or (not measure.complete and any(aim.targets.numerical for aim in aims))
-    doubts = stacks.apply(nested, _doubts(scenarios, aims, basis)) if numerical else None
+    derivative_errors = (
+        stacks.apply(nested, _derivative_errors(scenarios, aims, basis)) if numerical else None
+    )
     targets, spare, width = map(nested, (targets, spare, width))
     stated = stacks.apply(nested, stated)
     return Program(
-        measure, pool, blocks, targets, spare, width, weights, degree, shift, noise, rounding, doubts, stated
+        measure,
+        pool,
+        blocks,
+        targets,
+        spare,
+        width,
+        weights,
+        degree,
+        shift,
+        noise,
+        rounding,
+        derivative_errors,
+        stated,
     )
 
 
-def _doubts(scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis) -> Doubts | None:
+def _derivative_errors(
+    scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis
+) -> DerivativeErrors | None:
     """The errors in each scenario. Those that hide a difference between parameters are refused."""
     each = len(scenarios) // len(aims)
     parts = []
@@ -216,8 +232,10 @@ def _doubts(scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis) ->
             moved = np.linalg.norm(np.abs(turn.T) @ in_targets) / np.linalg.norm(turn.T @ stated)
             share = max(share, float(moved))
         blocks = np.repeat(arms.points.by_point(np.array(by_arm), 1), arms.patterns, axis=0)
-        parts.append(Doubts(blocks[None], in_targets[None], stated[None], turn[None], np.array([share])))
-    found = Doubts(*map(padded, zip(*parts, strict=True)))
+        parts.append(
+            DerivativeErrors(blocks[None], in_targets[None], stated[None], turn[None], np.array([share]))
+        )
+    found = DerivativeErrors(*map(padded, zip(*parts, strict=True)))
     return found if found.share.any() else None
 
 

@@ -10,31 +10,37 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays.loss import Information, information, with_ridge
-from ..arrays.program import Doubts, Program
+from ..arrays.program import DerivativeErrors, Program
 from ..support import linalg
 from ..support.checks import Array
 
 
 def allowance(program: Program, counts: Array) -> Array:
     """For each design, what to add to its gap."""
-    doubts = program.doubts
-    if doubts is None:
+    derivative_errors = program.derivative_errors
+    if derivative_errors is None:
         return np.zeros(len(counts))
     singular = information(program, counts).singular.max(axis=1)
     anchor = np.where(singular[:, None], with_ridge(counts), counts)
     found = information(program, anchor, regular=True)
-    each = _in_regressors(program, doubts, found, anchor) + _in_targets(program, doubts, found)
+    each = _in_regressors(program, derivative_errors, found, anchor) + _in_targets(
+        program, derivative_errors, found
+    )
     # Maximin also compares with each model's own optimum, which has the same errors.
     return np.nan_to_num(each.max(axis=1), nan=np.inf) * (1 if program.pool.smooth else 2)
 
 
-def _in_regressors(program: Program, doubts: Doubts, found: Information, counts: Array) -> Array:
+def _in_regressors(
+    program: Program, derivative_errors: DerivativeErrors, found: Information, counts: Array
+) -> Array:
     blocks = program.blocks
     at = counts[:, None, None]
     directions = found.inverse.mT @ program.measure.loss(found.inverse @ program.targets, program.width)[1]
     terms = np.sqrt(linalg.squares(found.left.residual @ directions[:, :, None]))
     moves = np.einsum(
-        "...bjp,...p->...bj", doubts.regressors, np.sqrt(linalg.squares(doubts.turn @ directions))
+        "...bjp,...p->...bj",
+        derivative_errors.regressors,
+        np.sqrt(linalg.squares(derivative_errors.turn @ directions)),
     )
 
     def rise(gains: Array) -> Array:
@@ -49,10 +55,10 @@ def _in_regressors(program: Program, doubts: Doubts, found: Information, counts:
     return own + np.maximum(rivals, own)
 
 
-def _in_targets(program: Program, doubts: Doubts, found: Information) -> Array:
-    whiten = found.inverse @ doubts.turn.mT
-    moves = np.einsum("...p,...ps->...s", np.sqrt(linalg.squares(whiten.mT)), doubts.targets)
-    whitened = np.nan_to_num(whiten @ doubts.stated, posinf=0, neginf=0)
+def _in_targets(program: Program, derivative_errors: DerivativeErrors, found: Information) -> Array:
+    whiten = found.inverse @ derivative_errors.turn.mT
+    moves = np.einsum("...p,...ps->...s", np.sqrt(linalg.squares(whiten.mT)), derivative_errors.targets)
+    whitened = np.nan_to_num(whiten @ derivative_errors.stated, posinf=0, neginf=0)
     if program.measure.logarithmic:  # a determinant feels each error against what the other targets leave
         share = (moves * np.sqrt(linalg.squares(np.linalg.pinv(whitened)))).sum(axis=-1) / program.width
     else:

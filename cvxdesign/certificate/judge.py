@@ -41,13 +41,13 @@ def tolerance(program: Program, singular: Array) -> Array:
     return np.where(singular | (not program.smooth), ROUGH_TOLERANCE, SMOOTH_TOLERANCE)
 
 
-def efficiency_bound(program: Program, gap: Array, blur: Array | float = 0.0) -> Array:
+def efficiency_bound(program: Program, gap: Array, covariance_rounding: Array | float = 0.0) -> Array:
     """The bound that users see.
 
     It also allows for the rounding errors in the Jacobian and in Σ. They tilt the criterion, which
     changes a design's efficiency in proportion to its distance from the optimum.
     """
-    tilt = TILT * (program.noise + blur)
+    tilt = TILT * (program.noise + covariance_rounding)
     gap = np.maximum(gap, 0)
     return np.exp(-gap - tilt * np.sqrt(np.expm1(gap)) - tilt**2)
 

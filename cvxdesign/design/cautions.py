@@ -61,7 +61,7 @@ _REMEDIES = {
 def on_design(problem: Compiled, counts: Array, stopped: str | None) -> tuple[str, ...]:
     """The cautions that hold for any number of subjects."""
     return (
-        *on_model(problem.model, counts, problem.doubt),
+        *on_model(problem.model, counts, problem.derivative_error),
         *_on_budget(problem, counts),
         *on_search(stopped),
     )

@@ -108,7 +108,7 @@ def certificates(proof: Proof, problems: Sequence[Compiled]) -> tuple[list[float
     bound = judged.shown or judged.bound
     values, scale = program.value(judged.loss.pooled)
     scale = np.where(np.isfinite(scale), scale, 1.0)[:, None]
-    bounds = efficiency_bound(program, proof.gap, judged.loss.blur)
+    bounds = efficiency_bound(program, proof.gap, judged.loss.covariance_rounding)
     bounds *= np.exp(-allowance(program, counts))
     tolerances = tolerance(program, judged.loss.singular)
     limit, prices = _prices(region, counts, bound)

@@ -68,7 +68,10 @@ class Plan(Planned):
         problem = compiled(self.design.problem)
         counts = design_of(self.design)
         wish = self._wish
-        found = [*cautions.on_model(problem.model, counts, problem.doubt), *cautions.on_search(self.stopped)]
+        found = [
+            *cautions.on_model(problem.model, counts, problem.derivative_error),
+            *cautions.on_search(self.stopped),
+        ]
         if wish is None:
             found += cautions.on_size(problem.model, self.subjects)
         else:

@@ -85,9 +85,9 @@ class Compiled:
             return program
 
     @property
-    def doubt(self) -> float | None:
+    def derivative_error(self) -> float | None:
         """The largest relative error of a noisy function's derivatives; None if all are exact."""
-        return self.arrays.doubts and float(self.arrays.doubts.share.max())
+        return self.arrays.derivative_errors and float(self.arrays.derivative_errors.share.max())
 
     @property
     def weighed(self) -> tuple[Program, References | None]:

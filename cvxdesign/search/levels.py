@@ -47,12 +47,12 @@ def completed(
     precision = program.blocks.precision[0][..., points]
     nugget = program.blocks.nugget[0][..., points]
     mean = np.zeros(rest[..., points, :].shape)
-    blur = np.zeros(precision.shape)
+    conditional_variance = np.zeros(precision.shape)
     for index in order[:_SHAPING]:
         weight = mixture.shares[index] / mixture.shares[order[:_SHAPING]].sum()
         own = _suggested(links, np.flatnonzero(mixture.schedules[index]), points, known)
         mean = mean + weight * own[0]
-        blur = blur + weight * own[1]
+        conditional_variance = conditional_variance + weight * own[1]
     apart = rest[..., points, :] - mean
     fixed = visited[points]
     low = np.maximum(box.lower, box.least)[0, points]
@@ -60,14 +60,14 @@ def completed(
     gains = program.blocks.weight[0][..., None] * linalg.squares(apart)
     for _ in range(_HALVINGS if (high > low).any() else 0):
         middle = np.sqrt(low * high)
-        pays = (gains * precision / (1 + (nugget + blur) * precision * middle) ** 2).sum(axis=(0, 1)) > cost[
-            points
-        ]
+        pays = (gains * precision / (1 + (nugget + conditional_variance) * precision * middle) ** 2).sum(
+            axis=(0, 1)
+        ) > cost[points]
         low = np.where(pays, middle, low)
         high = np.where(pays, high, middle)
     found = (
         rest[..., points, :]
-        - apart / (1 + blur * precision * high / (1 + nugget * precision * high))[..., None]
+        - apart / (1 + conditional_variance * precision * high / (1 + nugget * precision * high))[..., None]
     )
     # What the mixture itself says takes over at its visits, and fades between them.
     misses = (known[..., points, :] - found)[..., fixed, :]
@@ -100,9 +100,9 @@ def _suggested(links: Links, visits: Array, points: Array, levels: Array) -> tup
     (out, push) = links.between(j, np.where(l < 0, j, l))
     push = push * (l >= 0) * links.present[..., l]
     hold = pull + out**2 * push
-    blur = np.where(hold > 0, 1 / hold, 0)
-    mean = (blur * into * pull)[..., None] * levels[..., i, :] + (blur * out * push)[..., None] * levels[
-        ..., l, :
-    ]
+    conditional_variance = np.where(hold > 0, 1 / hold, 0)
+    mean = (conditional_variance * into * pull)[..., None] * levels[..., i, :] + (
+        conditional_variance * out * push
+    )[..., None] * levels[..., l, :]
     gather = (np.arange(len(points))[:, None] == point) * weights[point, left_out]
-    return gather @ mean, blur @ gather.T
+    return gather @ mean, conditional_variance @ gather.T

@@ -160,7 +160,7 @@ def _as_design(
     worth = np.concatenate([own, precision * (own[..., later] > 0), ridge], axis=-1)
     nuggets = np.pad(nugget, [(0, 0), (0, 0), (0, points - count)])
     small = Blocks(blocks.weight, *(part[None] for part in (regressors, worth, nuggets, effects)))
-    return program._replace(blocks=small, stated=None, doubts=None, chain=None)
+    return program._replace(blocks=small, stated=None, derivative_errors=None, chain=None)
 
 
 def _on_average(

@@ -39,23 +39,23 @@ os._exit(0)
 """
 
 
-class Answer(NamedTuple):
+class MilpResult(NamedTuple):
     status: int
     x: Array | None = None
     message: str = ""
 
 
-def here(arguments: dict[str, Any], seconds: float, **options: Any) -> Answer:
+def here(arguments: dict[str, Any], seconds: float, **options: Any) -> MilpResult:
     """`milp(**arguments)` in this process. The matrix must be sparse: SciPy checks a dense one under
     `warnings.catch_warnings`, which is not safe in threads."""
     from scipy import optimize
 
     with stray.withheld():
         found = optimize.milp(**arguments, options={**options, "time_limit": max(seconds, 0.0)})
-    return Answer(found.status, found.x, found.message)
+    return MilpResult(found.status, found.x, found.message)
 
 
-def apart(arguments: dict[str, Any], deadline: float, **options: Any) -> Answer:
+def apart(arguments: dict[str, Any], deadline: float, **options: Any) -> MilpResult:
     """The same in a child process, which is killed at the deadline or on Ctrl-C."""
     if sys.executable and not getattr(sys, "frozen", False):  # a frozen program would start itself again
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -66,7 +66,7 @@ def apart(arguments: dict[str, Any], deadline: float, **options: Any) -> Answer:
     return here(arguments, deadline - clock.now(), **options)  # no child can be started
 
 
-def _in_child(file: Path, deadline: float) -> Answer:
+def _in_child(file: Path, deadline: float) -> MilpResult:
     """The file holds the arguments, and then the answer."""
     with subprocess.Popen(
         [sys.executable, "-P", "-c", _CHILD, file],
@@ -78,12 +78,12 @@ def _in_child(file: Path, deadline: float) -> Answer:
         try:
             while child.poll() is None:
                 if clock.now() >= deadline:
-                    return Answer(OUT_OF_TIME)
+                    return MilpResult(OUT_OF_TIME)
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     child.wait(_POLL)
         finally:
             child.kill()
             child.wait()
     if child.returncode:
-        return Answer(FAILED, None, f"its process ended with code {child.returncode}")
-    return Answer(*pickle.loads(file.read_bytes()))
+        return MilpResult(FAILED, None, f"its process ended with code {child.returncode}")
+    return MilpResult(*pickle.loads(file.read_bytes()))

@@ -244,7 +244,11 @@ def _proven(data: Any, candidates: Candidates, table: Table, whole: bool) -> All
         program = program._replace(weights=own.pooled[None])
         found = loss(program, design[None])
     basis = Basis(
-        question, data, single, efficiency or 1.0, program.doubts and float(program.doubts.share.max())
+        question,
+        data,
+        single,
+        efficiency or 1.0,
+        program.derivative_errors and float(program.derivative_errors.share.max()),
     )
     allocation = described(
         table._replace(program=program), design, found, claim, (name, nodes, stopped), basis
@@ -346,7 +350,7 @@ def _floor(search: Any, candidates: Candidates, program: Program) -> float:
     """The floor that a stored search proves on the log loss of every schedule."""
     require(search is not None, "ceilings", "a search is missing")
     schema.numbers("allocation.ceilings.searches.counts", search["counts"], program.points, 0)
-    program = program._replace(doubts=None)
+    program = program._replace(derivative_errors=None)
     found = loss(program, np.array([search["counts"]], dtype=float))
     require(np.isfinite(found.pooled[0]), "ceilings", "a search's schedule tells nothing")
     efficiency = math.exp(min(search["floor"] - found.pooled[0] - found.margin[0], 0))

@@ -107,7 +107,7 @@ def proven(data: Any, program: Program, region: Region, claim: float) -> Proven:
         else 0.0
     )
     # Where rounding the model's matrices matters, the stored ones must prove more than the claim.
-    tilt = TILT * float(program.noise[0] + found.blur[0]) / 2 - SMOOTH_TOLERANCE
+    tilt = TILT * float(program.noise[0] + found.covariance_rounding[0]) / 2 - SMOOTH_TOLERANCE
     leeway = _leeway(program, found) + (0 if own is None else 2 * _leeway(program, own))
     # The proof is for the stated region, so the stored one has no say.
     stated = data | {"matrices": data["matrices"] | {"region": limits}}
@@ -120,7 +120,9 @@ def _leeway(program: Program, found: Loss) -> float:
     spread = found.margin.max() / ROUNDOFF
     each = 8 * program.points * program.rounding[0]
     most = MOST_LEEWAY + each * _ORDINARY_SPREAD
-    return float(LINK_TOLERANCE + min(each * spread + 8 * program.points * found.blur.max(), most))
+    return float(
+        LINK_TOLERANCE + min(each * spread + 8 * program.points * found.covariance_rounding.max(), most)
+    )
 
 
 def _check_report(data: Any, problem: Problem, program: Program, found: Loss) -> None:
