@@ -16,6 +16,7 @@ from ..certificate.judge import efficiency_bound
 from ..search.proof import Proof
 from ..support import stacks
 from ..support.checks import Array
+from ..support.clock import StopReason
 from ..support.tolerances import ROUGH_TOLERANCE
 from .candidates import Candidates
 from .ceilings import BLURS, Ceilings, Gains
@@ -34,7 +35,7 @@ class Answer(NamedTuple):
     nodes: int = 0
     references: tuple[Gains, ...] = ()  # for maximin, the ceilings under each model alone
     single: float | None = None  # the log loss of the best single schedule, if any is offered to all arms
-    stopped: str | None = None
+    stopped: StopReason | None = None
 
     @property
     def whole(self) -> bool:

@@ -7,11 +7,10 @@ import enum
 import numpy as np
 
 from ..arrays import feasibility
-from ..design.problem import compiled
+from ..design.statement import compiled
 from ..errors import InfeasibleError
-from ..search.branching import INTERRUPT
-from ..support import clock
 from ..support.checks import Array
+from ..support.clock import Deadline
 from .ceilings import Common, Gains
 from .question import Question
 from .reduction import Reduction
@@ -21,27 +20,6 @@ class Effort(enum.IntEnum):
     """How hard to look for schedules. From `ROOT` on, that gives ceilings too."""
 
     EXCHANGES, ROOT, PROOF = range(3)
-
-
-class Limit:
-    """When to stop, and why that happened."""
-
-    def __init__(self, deadline: float, gap: float) -> None:
-        self.deadline = deadline
-        self.gap = gap
-        self.stopped: str | None = None
-
-    def note(self, stopped: str | None) -> None:
-        if stopped == INTERRUPT:
-            self.deadline = -np.inf
-        self.stopped = stopped if stopped == INTERRUPT else self.stopped or stopped
-
-    def share(self, share: float) -> float:
-        """The deadline for this share of the time that is left."""
-        return clock.share_of(self.deadline, 1 / share)
-
-    def passed(self, until: float) -> bool:
-        return clock.now() >= min(until, self.deadline)
 
 
 class Candidates:
@@ -73,12 +51,12 @@ class Candidates:
         return np.zeros((0, self.region.lower.shape[1]))
 
     def priced(
-        self, directions: Array, pool: Array, limits: Array, effort: Effort, limit: Limit, until: float
+        self, directions: Array, pool: Array, limits: Array, effort: Effort, deadline: Deadline
     ) -> tuple[Array, Gains | None]:
         """Schedules whose gain passes an arm's limit. Those of the `pool` may help to find them."""
         raise NotImplementedError
 
-    def common(self, limit: Limit, until: float, gap: float) -> tuple[Array, Common | None]:
+    def common(self, deadline: Deadline, gap: float) -> tuple[Array, Common | None]:
         """A pool with the best single schedule for all subjects."""
         raise NotImplementedError
 

@@ -18,15 +18,15 @@ from ..criteria.determinant import FULL_DETERMINANT
 from ..criteria.pooling import GEOMETRIC_MEAN
 from ..model import memory
 from ..model.blocks import Blocks
-from ..search.branching import INTERRUPT
 from ..search.exchange import allowed_moves, exchange, moved
 from ..search.pricing import rough_optimum
 from ..search.rounding import allowed_rounding
 from ..search.visits import for_search, new_search
-from ..support import clock, linalg, stacks
+from ..support import linalg, stacks
 from ..support.checks import Array
+from ..support.clock import INTERRUPT, Deadline
 from ..support.tolerances import IMPROVEMENT
-from .candidates import Candidates, Effort, Limit, impossible
+from .candidates import Candidates, Effort, impossible
 from .ceilings import Common, Gains, Searched
 from .listing import Listing
 from .reduction import Reduction
@@ -100,12 +100,13 @@ class Generated(Candidates):
         return Gains(directions, np.fmin(tops, plain)[None], float(np.sqrt(terms.max())), 0.0, searches)
 
     def _searched(
-        self, program: Program, start: Array, limit: Limit, until: float, gap: float
+        self, program: Program, start: Array, deadline: Deadline, gap: float
     ) -> tuple[Array, Searched | None]:
         relaxation = rough_optimum(program, self.region) if program.chain is None else start
-        search = new_search(program, self.region, start, relaxation, min(until, limit.deadline), gap)
+        search = new_search(program, self.region, start, relaxation, deadline, gap)
         search.run()
-        limit.note(search.stopped if search.stopped == INTERRUPT else None)
+        if search.stopped == INTERRUPT:  # a share of the time that runs out need not end the whole search
+            deadline.record(INTERRUPT)
         tree = search.tree()
         usable = np.isfinite(loss(program, search.design[None]).pooled[0])
         return search.design, Searched(program, self.region, search.design, tree) if tree and usable else None
@@ -114,12 +115,14 @@ class Generated(Candidates):
         rows = self.reduction.rows(arm, Listing.of(designs, self.region.totals))[0]
         return linalg.squares(rows @ directions[0, :, None]).sum(axis=(0, 2))
 
-    def _climbed(self, arm: int, directions: Array, program: Program, design: Array, until: float) -> Array:
+    def _climbed(
+        self, arm: int, directions: Array, program: Program, design: Array, deadline: Deadline
+    ) -> Array:
         """After the best moves of items. With few visits, trying each is quicker than ranking them first."""
         visits = int(np.count_nonzero(design)) + 1
         if visits * len(design) * self.reduction.numbers(visits) > _EACH_MOVE:
-            return exchange(program, self.region, design, until)
-        while clock.now() < until:
+            return exchange(program, self.region, design, deadline)
+        while not deadline.passed():
             near = np.vstack([design, moved(self.region, design, allowed_moves(self.region, design))])
             near = near[self.region.allows(near, True)]
             gains = self._gains(arm, directions, near)
@@ -131,7 +134,7 @@ class Generated(Candidates):
         return design
 
     def priced(
-        self, directions: Array, pool: Array, limits: Array, effort: Effort, limit: Limit, until: float
+        self, directions: Array, pool: Array, limits: Array, effort: Effort, deadline: Deadline
     ) -> tuple[Array, Gains | None]:
         found = [pool[:0]]
         tops = [math.nan] * len(limits)
@@ -142,10 +145,12 @@ class Generated(Candidates):
                 continue
             starts = pool[np.argsort(-self._gains(arm, directions, pool), kind="stable")[:_STARTS]]
             if effort == Effort.EXCHANGES:
-                ends = np.array([self._climbed(arm, directions, program, start, until) for start in starts])
+                ends = np.array(
+                    [self._climbed(arm, directions, program, start, deadline) for start in starts]
+                )
             else:
-                share = clock.share_of(until, len(limits) - arm) if effort == Effort.PROOF else -np.inf
-                best, search = self._searched(program, starts[0], limit, share, limit.gap / 2)
+                share = deadline.share(len(limits) - arm) if effort == Effort.PROOF else deadline.root_only()
+                best, search = self._searched(program, starts[0], share, self.question.gap / 2)
                 ends = best[None]
                 searches[arm] = search
                 tops[arm] = scale * np.exp(-search.tree.floor) if search else math.nan
@@ -159,9 +164,9 @@ class Generated(Candidates):
         weight = np.tensordot(shares, [self.reduction.block_shares(arm) for arm in range(len(shares))], 1)
         return program._replace(blocks=program.blocks._replace(weight=weight[None]))
 
-    def common(self, limit: Limit, until: float, gap: float) -> tuple[Array, Common | None]:
+    def common(self, deadline: Deadline, gap: float) -> tuple[Array, Common | None]:
         program = self.common_program(self.searchable)
-        best, search = self._searched(program, self.first(1)[0], limit, until, gap)
+        best, search = self._searched(program, self.first(1)[0], deadline, gap)
         # A saved proof for maximin needs references, and those of an allocation are no common schedules.
         proven = search and program.pool.smooth and Common(np.array([search.tree.floor]), (search,))
         return best[None], proven or None

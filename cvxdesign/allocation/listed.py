@@ -11,8 +11,9 @@ import numpy as np
 
 from ..support import linalg, stacks
 from ..support.checks import Array
+from ..support.clock import Deadline
 from ..support.tolerances import ROUNDOFF
-from .candidates import Candidates, Effort, Limit
+from .candidates import Candidates, Effort
 from .ceilings import BLURS, Common, Gains
 from .listing import Listing
 from .question import Question
@@ -105,7 +106,7 @@ class Listed(Candidates):
         )
 
     def priced(
-        self, directions: Array, pool: Array, limits: Array, effort: Effort, limit: Limit, until: float
+        self, directions: Array, pool: Array, limits: Array, effort: Effort, deadline: Deadline
     ) -> tuple[Array, Gains | None]:
         found = self.gains(directions)
         chosen = []
@@ -133,7 +134,7 @@ class Listed(Candidates):
             )
         return Common(np.where(self.offered.all(axis=1), np.hstack(floors), np.inf))
 
-    def common(self, limit: Limit, until: float, gap: float) -> tuple[Array, Common | None]:
+    def common(self, deadline: Deadline, gap: float) -> tuple[Array, Common | None]:
         found = self.floors()
         return self.lowest(found.each, _BEST), found
 

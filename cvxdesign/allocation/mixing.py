@@ -15,12 +15,12 @@ from ..arrays.loss import information, loss
 from ..certificate.bound import witness
 from ..certificate.judge import Judged, tolerance
 from ..errors import NotEstimableError
-from ..search.branching import INTERRUPT, TIME_LIMIT
 from ..search.fractional import optimise
 from ..solvers import conic
 from ..support.checks import Array
+from ..support.clock import INTERRUPT, TIME_LIMIT, Deadline
 from ..support.progress import progress
-from .candidates import Candidates, Effort, Limit
+from .candidates import Candidates, Effort
 from .ceilings import Gains
 from .table import Own, Table, joined
 
@@ -46,9 +46,11 @@ class Mixture(NamedTuple):
         return Own(self.table.pool, self.table.by_column(self.judged.counts[0])).used()
 
 
-def best_mixture(candidates: Candidates, pool: Array, limit: Limit, share: float, method: str) -> Mixture:
+def best_mixture(
+    candidates: Candidates, pool: Array, deadline: Deadline, share: float, method: str
+) -> Mixture:
     """From this pool on, in this share of the time. A conic `method` solves the last pool again."""
-    generation = _Generation(candidates, pool, limit, limit.share(share))
+    generation = _Generation(candidates, pool, deadline.share(1 / share))
     with progress("Allocating", "rounds") as bar:
         while True:
             try:
@@ -57,9 +59,9 @@ def best_mixture(candidates: Candidates, pool: Array, limit: Limit, share: float
                 bar.set_postfix_str(f"gap {-math.expm1(-generation.gap):.1e}", refresh=False)
                 bar.update()
             except KeyboardInterrupt:  # one more round gives the pool its ceilings
-                if limit.stopped == INTERRUPT:
+                if deadline.stopped == INTERRUPT:
                     raise
-                limit.note(INTERRUPT)
+                deadline.record(INTERRUPT)
     table = generation.table
     judged = generation.judged
     gains = generation.best
@@ -73,11 +75,10 @@ def best_mixture(candidates: Candidates, pool: Array, limit: Limit, share: float
 class _Generation:
     """A pool with its best shares, and the best ceilings so far with their floor."""
 
-    def __init__(self, candidates: Candidates, pool: Array, limit: Limit, until: float) -> None:
+    def __init__(self, candidates: Candidates, pool: Array, deadline: Deadline) -> None:
         self.candidates = candidates
-        self.limit = limit
-        self.until = until
-        self.table = _estimable(candidates, pool, limit, until)
+        self.deadline = deadline
+        self.table = _estimable(candidates, pool, deadline)
         self.judged = optimise(self.table.program, self.table.region)
         self.best: Gains | None = None
         self.floor = -math.inf
@@ -93,15 +94,13 @@ class _Generation:
         question = self.candidates.question
         table = self.table
         judged = self.judged
-        late = self.limit.passed(self.until)
-        wanted = max(_CLOSED * tolerance(table.program, judged.loss.singular)[0], self.limit.gap)
+        late = self.deadline.passed()
+        wanted = max(_CLOSED * tolerance(table.program, judged.loss.singular)[0], question.gap)
         given = judged.bound.witness
         effort = Effort.ROOT if late else self.effort
         limits = question.limits(gains := table.gains(given))
         limits = limits + _JOINS * wanted * (question.shares @ limits)
-        new, found = self.candidates.priced(
-            given.directions, table.pool, limits, effort, self.limit, self.until
-        )
+        new, found = self.candidates.priced(given.directions, table.pool, limits, effort, self.deadline)
         if found and ((floor := found.floor(question, table.program)) > self.floor or not self.best):
             self.best = found
             self.floor = floor
@@ -109,14 +108,15 @@ class _Generation:
         if self.best and (
             self.gap <= wanted or late or (stuck and effort == Effort.PROOF) or self.idle > _PATIENCE
         ):
-            self.limit.note(TIME_LIMIT if self.gap > wanted and self.limit.passed(self.until) else None)
+            self.deadline.record(TIME_LIMIT if self.gap > wanted and self.deadline.passed() else None)
             return True
         if stuck:
             self.effort = Effort(min(effort + 1, Effort.PROOF))
             return False
         larger = Table.of(self.candidates, joined(_cut(table, judged, limits - gains), new))
-        self.table = larger
+        # The pool is replaced only once its shares are known, so that Ctrl-C leaves the two in step.
         self.judged = optimise(larger.program, larger.region)
+        self.table = larger
         self.effort = Effort.EXCHANGES
         self.idle = 0 if self.judged.loss.pooled[0] < judged.loss.pooled[0] - wanted else self.idle + 1
         return False
@@ -130,7 +130,7 @@ def _cut(table: Table, judged: Judged, deficits: Array) -> Array:
     return table.pool[keep]
 
 
-def _estimable(candidates: Candidates, pool: Array, limit: Limit, until: float) -> Table:
+def _estimable(candidates: Candidates, pool: Array, deadline: Deadline) -> Table:
     """The pool, with schedules that fill in what it cannot estimate. Under a ridge, those gain most."""
     effort = Effort.EXCHANGES
     while True:
@@ -141,7 +141,7 @@ def _estimable(candidates: Candidates, pool: Array, limit: Limit, until: float) 
         even[0, -1] = _RIDGE
         given = witness(table.program, information(table.program, even, regular=True))
         limits = np.full(table.allowed.shape[1], 2 * table.gains(given).max())
-        new = candidates.priced(given.directions, pool, limits, effort, limit, until)[0]
+        new = candidates.priced(given.directions, pool, limits, effort, deadline)[0]
         if len(grown := joined(pool, new)) > len(pool):
             pool = grown
             effort = Effort.EXCHANGES

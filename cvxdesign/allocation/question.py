@@ -10,8 +10,9 @@ import numpy as np
 from ..arrays.region import ROUNDING, Region
 from ..constraints import Row
 from ..criteria.base import Listed, aim_of
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
 from ..design.result import Result
+from ..design.statement import compiled
 from ..design.variances import variance_slopes
 from ..errors import InputError
 from ..model.groups import Groups, group_sizes
@@ -45,6 +46,7 @@ class Question(NamedTuple):
     variances: bool
     groups: tuple[str, ...] | None
     shares: Array  # of the arms; with `subjects`, those of their whole numbers
+    gap: float = 0.0  # a search may end once the log of its efficiency bound is this close to 0
 
     @classmethod
     def of(

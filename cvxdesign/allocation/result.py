@@ -18,7 +18,8 @@ from ..certificate.judge import tolerance
 from ..design import cautions, precision
 from ..design.certificate import FRACTIONAL, WHOLE, Certificate, information_of, status_of
 from ..design.power import PowerCurve, WaldTest
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
+from ..design.statement import compiled
 from ..design.variances import VarianceInformation
 from ..design.words import records
 from ..errors import InputError
@@ -29,13 +30,13 @@ from ..model.targets import Target
 from ..search.fractional import judge_alone
 from ..solvers.conic import FORMULATIONS
 from ..solvers.methods import METHODS, interior_method
-from ..support import checks, clock, linalg
+from ..support import checks, linalg
 from ..support.checks import Array, show
+from ..support.clock import Deadline, StopReason
 from ..support.display import frame
 from ..support.immutable import same
 from . import words
 from .answer import Answer, Claim
-from .candidates import Limit
 from .question import Question, as_schedules
 from .solving import solve
 from .table import Own, Table
@@ -81,7 +82,7 @@ class Allocation:
     certificate: Certificate
     method: str
     nodes: int
-    stopped: str | None
+    stopped: StopReason | None
     _basis: Basis
 
     @property
@@ -253,9 +254,7 @@ class Allocation:
             'feasible'
         """
         question, given = _given(self._basis.question, schedules, subjects, groups)
-        return allocation_of(
-            solve(question, Limit(clock.deadline_after(time_limit), 0.0), "auto", given), "given"
-        )
+        return allocation_of(solve(question, Deadline.from_time_limit(time_limit), "auto", given), "given")
 
     def plot(self, ax: Any = None) -> Any:
         """Draw who is seen when.
@@ -367,7 +366,7 @@ def allocate(question: Question, time_limit: float | None, gap: float | None, me
     """See `Problem.allocate`."""
     share = checks.gap(gap)
     method = checks.choice("method", method, METHODS)
-    answer = solve(question, Limit(clock.deadline_after(time_limit), -math.log1p(-share)), method)
+    answer = solve(question._replace(gap=-math.log1p(-share)), Deadline.from_time_limit(time_limit), method)
     used = method if method in FORMULATIONS else interior_method(answer.table.program)
     return allocation_of(answer, "branch and bound" if answer.whole else used)
 
@@ -387,7 +386,12 @@ def allocation_of(answer: Answer, method: str) -> Allocation:
 
 
 def described(
-    table: Table, design: Array, found: Loss, claim: Claim, how: tuple[str, int, str | None], basis: Basis
+    table: Table,
+    design: Array,
+    found: Loss,
+    claim: Claim,
+    how: tuple[str, int, StopReason | None],
+    basis: Basis,
 ) -> Allocation:
     """The allocation for a design on a pool, whose loss is `found`."""
     question = basis.question

@@ -10,7 +10,7 @@ from ..search.pricing import rough_optimum
 from ..search.rounding import efficient_rounding
 from ..search.tree import Boxes, Split
 from ..support.checks import Array
-from .candidates import Limit
+from ..support.clock import Deadline
 from .question import Question
 from .table import Table
 
@@ -35,11 +35,11 @@ def rounded(question: Question, shares: Array) -> Array:
 class AllocationSearch(Search):
     """A schedule's visit is open while its box allows it both to be run and not to be."""
 
-    def __init__(self, question: Question, table: Table, design: Array, limit: Limit) -> None:
+    def __init__(self, question: Question, table: Table, design: Array, deadline: Deadline) -> None:
         self.question = question
         self.table = table
         (program, region) = table[2:4]
-        super().__init__(program, region, design, rough_optimum(program, region), limit.deadline, limit.gap)
+        super().__init__(program, region, design, rough_optimum(program, region), deadline, question.gap)
 
     def _crowded(self, counts: Array) -> Array:
         """Which designs, once rounded, would run too many schedules."""

@@ -17,9 +17,10 @@ from ..search.proof import Proof
 from ..search.references import with_references
 from ..support import linalg
 from ..support.checks import Array
+from ..support.clock import Deadline, StopReason
 from ..support.tolerances import POLISHED_SHARE, ROUGH_TOLERANCE
 from .answer import Answer
-from .candidates import Candidates, Limit, impossible
+from .candidates import Candidates, impossible
 from .ceilings import Ceilings, Gains
 from .generated import Generated
 from .listed import Listed
@@ -69,7 +70,7 @@ def candidates_of(question: Question, reduction: Reduction, generated: bool | No
     return Generated(question, reduction)
 
 
-def solve(question: Question, limit: Limit, method: str, given: Own | None = None) -> Answer:
+def solve(question: Question, deadline: Deadline, method: str, given: Own | None = None) -> Answer:
     """The best allocation, or the `given` one, with its proof."""
     with linalg.quiet():
         candidates = candidates_of(question, question.reduction())
@@ -79,33 +80,35 @@ def solve(question: Question, limit: Limit, method: str, given: Own | None = Non
             )
         _require_enough(candidates)
         start = candidates.first(_FEW_COLUMNS // len(question.shares))
-        candidates, optima = _with_references(candidates, start, limit)
+        candidates, optima = _with_references(candidates, start, deadline)
         needed = joined(given.pool if given else start[:0], *(each.own.pool for each in optima))
-        share, gap = (_FIRST_SHARE, limit.gap) if question.common else (_SINGLE_SHARE, _SINGLE_GAP)
-        singles, floors = candidates.common(limit, limit.share(share), gap)
+        share, gap = (_FIRST_SHARE, question.gap) if question.common else (_SINGLE_SHARE, _SINGLE_GAP)
+        singles, floors = candidates.common(deadline.share(1 / share), gap)
         single, common = _best_single(candidates, singles)
         if question.common and floors is not None:
             if single is None or single == math.inf:
-                raise _too_few(question, limit.stopped, True)
-            found = _searched(candidates, common, joined(needed, singles), floors, limit, given)
+                raise _too_few(question, deadline.stopped, True)
+            found = _searched(candidates, common, joined(needed, singles), floors, deadline, given)
         else:
             share = _FIRST_SHARE if question.subjects or question.max_schedules else 1
             mixture = _simplest(
-                best_mixture(candidates, joined(start, singles), limit, share, method), common
+                best_mixture(candidates, joined(start, singles), deadline, share, method), common
             )
             many = len(mixture.own.pool) > (question.max_schedules or math.inf)
             if question.subjects or many:
-                near = fewer(candidates, mixture, common.pool, limit) if many else mixture.own
+                near = fewer(candidates, mixture, common.pool, deadline) if many else mixture.own
                 needed = joined(needed, common.pool, mixture.own.pool)
-                found = _searched(candidates, near, needed, mixture.gains, limit, given)
+                found = _searched(candidates, near, needed, mixture.gains, deadline, given)
             else:
                 found = _in_shares(candidates, mixture, needed, given)
         return found._replace(
-            references=tuple(each.gains for each in optima), single=single, stopped=limit.stopped
+            references=tuple(each.gains for each in optima), single=single, stopped=deadline.stopped
         )
 
 
-def _with_references(candidates: Candidates, start: Array, limit: Limit) -> tuple[Candidates, list[Mixture]]:
+def _with_references(
+    candidates: Candidates, start: Array, deadline: Deadline
+) -> tuple[Candidates, list[Mixture]]:
     """For maximin, each model's own best shares, on any number of schedules. They get half of the time."""
     reduction = candidates.reduction
     optima = []
@@ -113,7 +116,7 @@ def _with_references(candidates: Candidates, start: Array, limit: Limit) -> tupl
         return candidates, []
     for k in range(count := reduction.base.width.size):
         alone = candidates.under(reduction.only(k))
-        optima.append(thinned(best_mixture(alone, start, limit, 1 / (2 * count - k), "newton"), 0))
+        optima.append(thinned(best_mixture(alone, start, deadline, 1 / (2 * count - k), "newton"), 0))
     weights = np.array([[each.judged.loss.pooled[0] for each in optima]])
     return candidates.under(reduction.weighed(weights)), optima
 
@@ -156,29 +159,34 @@ def _in_shares(candidates: Candidates, mixture: Mixture, needed: Array, given: O
 
 
 def _searched(
-    candidates: Candidates, near: Own, needed: Array, ceilings: Ceilings, limit: Limit, given: Own | None
+    candidates: Candidates,
+    near: Own,
+    needed: Array,
+    ceilings: Ceilings,
+    deadline: Deadline,
+    given: Own | None,
 ) -> Answer:
     """Branch and bound, on the schedules that the ceilings do not rule out."""
     question = candidates.question
     start = Own(near.pool, rounded(question, near.counts)).used()
     if isinstance(ceilings, Gains):
-        start, needed = _rivals(candidates, start, needed, ceilings, limit)
+        start, needed = _rivals(candidates, start, needed, ceilings, deadline)
     table = Table.of(candidates, joined(start.pool, needed), True)
     (program, references) = with_references(table.program, table.region)
     region = table.region
     design = table.design(*start)
     if not region.allows(design[None], True)[0]:
-        raise _too_few(question, limit.stopped, False)
-    search = AllocationSearch(question, table._replace(program=program), design, limit)
+        raise _too_few(question, deadline.stopped, False)
+    search = AllocationSearch(question, table._replace(program=program), design, deadline)
     floor = ceilings.floor(question, program, candidates.outside(table.pool))
     search.run(math.inf if floor >= search.cutoff else _NODES)
-    limit.note(search.stopped)
+    deadline.record(search.stopped)
     if (tree := search.tree()) is None:
         raise KeyboardInterrupt  # it came before the first bound
     design = search.design
     best = float(loss(program, search.design[None]).pooled[0])
     if best == math.inf:
-        raise _too_few(question, limit.stopped, floor == math.inf and not search.open)
+        raise _too_few(question, deadline.stopped, floor == math.inf and not search.open)
     if given:
         design = table.design(
             given.pool, given.counts if question.subjects else rounded(question, given.counts)
@@ -188,7 +196,7 @@ def _searched(
 
 
 def _rivals(
-    candidates: Candidates, start: Own, known: Array, gains: Gains, limit: Limit
+    candidates: Candidates, start: Own, known: Array, gains: Gains, deadline: Deadline
 ) -> tuple[Own, Array]:
     """A better start, and a pool with the schedules on which one subject loses less than that start does."""
     question = candidates.question
@@ -199,7 +207,7 @@ def _rivals(
     design = table.design(*start)
     enough = math.inf
     if table.region.allows(design[None], True)[0]:
-        design = exchange(table.program, table.region, design, limit.deadline)
+        design = exchange(table.program, table.region, design, deadline)
     if question.subjects and deficits.size * arms > _ALL_COLUMNS:
         gap = ranking_loss(table.program, design[None])[0] - gains.floor(question, table.program)
         enough = question.subjects * (ROUGH_TOLERANCE - math.expm1(-gap))
@@ -223,7 +231,7 @@ def _require_enough(candidates: Candidates) -> None:
             )
 
 
-def _too_few(question: Question, stopped: str | None, proven: bool) -> InputError:
+def _too_few(question: Question, stopped: StopReason | None, proven: bool) -> InputError:
     limits = [
         f"{name}={value}" for name in ("subjects", "max_schedules") if (value := getattr(question, name))
     ]

@@ -12,7 +12,8 @@ from ..solvers.newton import minimise
 from ..solvers.objectives import objective_of, peak
 from ..support import stacks
 from ..support.checks import Array
-from .candidates import Candidates, Effort, Limit
+from ..support.clock import Deadline
+from .candidates import Candidates, Effort
 from .mixing import Mixture
 from .table import Own, Table, joined
 
@@ -24,10 +25,10 @@ _RIDGE = 1e-3
 _RIVALS = 150
 
 
-def fewer(candidates: Candidates, mixture: Mixture, common: Array, limit: Limit) -> Own:
+def fewer(candidates: Candidates, mixture: Mixture, common: Array, deadline: Deadline) -> Own:
     """`max_schedules` schedules and their shares, by dropping the least useful ones and then by swaps."""
     most = candidates.question.max_schedules or 0
-    until = limit.share(1 / 2)
+    deadline = deadline.share(2)
     pool = joined(mixture.own.pool, common)
     table = Table.of(candidates, pool)
     chosen = np.arange(len(pool))
@@ -39,8 +40,8 @@ def fewer(candidates: Candidates, mixture: Mixture, common: Array, limit: Limit)
         mixture.table.pool[:_RIVALS],
         candidates.lowest(mixture.gains.deficits(candidates.question), _RIVALS),
     )
-    while not limit.passed(until):
-        pool = joined(table.pool[chosen], _promising(candidates, table, chosen, shares, limit, until), rivals)
+    while not deadline.passed():
+        pool = joined(table.pool[chosen], _promising(candidates, table, chosen, shares, deadline), rivals)
         larger = Table.of(candidates, pool)
         swaps = np.tile(np.arange(most), (most, len(pool) - most, 1))
         swaps[np.arange(most), :, np.arange(most)] = np.arange(most, len(pool))
@@ -53,7 +54,7 @@ def fewer(candidates: Candidates, mixture: Mixture, common: Array, limit: Limit)
 
 
 def _promising(
-    candidates: Candidates, table: Table, chosen: Array, shares: Array, limit: Limit, until: float
+    candidates: Candidates, table: Table, chosen: Array, shares: Array, deadline: Deadline
 ) -> Array:
     """Schedules that gain much beside these, and beside these without the smallest."""
     found = [table.pool[:0]]
@@ -63,7 +64,7 @@ def _promising(
         given = witness(table.program, information(table.program, design, regular=True))
         none = np.zeros(shares.shape[1])
         found.append(
-            candidates.priced(given.directions, table.pool[chosen], none, Effort.EXCHANGES, limit, until)[0]
+            candidates.priced(given.directions, table.pool[chosen], none, Effort.EXCHANGES, deadline)[0]
         )
     return np.vstack(found)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..design.problem import compiled
+from ..design.statement import compiled
 from ..design.words import (
     capital,
     cautioned,

@@ -11,6 +11,7 @@ from ..errors import InfeasibleError, InputError, SolverError
 from ..model.points import Points
 from ..support import clock, highs, linalg
 from ..support.checks import Array, show
+from ..support.clock import Deadline
 from .region import Region, compile_region
 
 #: With or without presolve, HiGHS fails now and then, or returns a design that is allowed only by its own
@@ -24,10 +25,9 @@ _ROW_UNIT = 1e-3
 _AMPLE = 1e6
 
 
-def _end(deadline: float | None) -> float:
+def _end(deadline: Deadline | None) -> Deadline:
     """When to give up. Even past the deadline there is a moment, since a search needs a design to return."""
-    start = clock.now()
-    return start + clock.DEFAULT_LIMIT if deadline is None else max(deadline, start + highs.BRIEF)
+    return Deadline.after(clock.DEFAULT_LIMIT) if deadline is None else deadline.at_least(highs.BRIEF)
 
 
 def has_design(region: Region) -> bool:
@@ -38,7 +38,7 @@ def has_design(region: Region) -> bool:
     return nearest(region, region.centre()[0], False) is not None
 
 
-def nearest(region: Region, counts: Array, whole: bool, deadline: float | None = None) -> Array | None:
+def nearest(region: Region, counts: Array, whole: bool, deadline: Deadline | None = None) -> Array | None:
     """An allowed design close to `counts` (in the sum of distances), or None if there is none.
 
     If that is not settled by the deadline, it raises a SolverError.
@@ -51,7 +51,7 @@ def nearest(region: Region, counts: Array, whole: bool, deadline: float | None =
     stated = _distance_program(region, counts, whole)
     end = _end(deadline)
     tries = [(brief, *each) for brief in (True, False) for each in _TRIES]
-    while tries and (left := end - clock.now()) > 0:
+    while tries and (left := end.seconds_left()) > 0:
         brief, presolve, margin = tries.pop(0)
         if brief:
             found = highs.here(stated(margin), min(left, highs.BRIEF), presolve=presolve, mip_rel_gap=_NEAR)
@@ -119,16 +119,16 @@ def conflict(
     items: float | None,
     constraints: Sequence[Constraint],
     whole: bool,
-    deadline: float | None = None,
+    deadline: Deadline | None = None,
 ) -> InfeasibleError:
     """The error for an impossible set. It names a subset from which none can be left out.
 
     A constraint stays in the subset if it cannot be settled in time whether the others conflict without it.
     """
     # The answer is known already, and a shorter message is not worth an unlimited wait.
-    end = min(_end(deadline), _end(None))
+    end = _end(deadline).at_most(clock.DEFAULT_LIMIT)
 
-    def possible(parts: Sequence[Constraint | None], until: float) -> bool:
+    def possible(parts: Sequence[Constraint | None], until: Deadline) -> bool:
         total = items if None in parts else None
         chosen = [part for part in parts if part is not None]
         try:
@@ -143,7 +143,7 @@ def conflict(
     needed: list[Constraint | None] = [*([] if items is None else [None]), *constraints]
     for position in reversed(range(len(needed))):
         rest = needed[:position] + needed[position + 1 :]
-        if clock.now() < end and not possible(rest, clock.share_of(end, position + 1)):
+        if not end.passed() and not possible(rest, end.share(position + 1)):
             needed = rest
     names = [f"items={items:g}" if part is None else repr(part) for part in needed]
     kind = "whole-number design" if whole else "design"

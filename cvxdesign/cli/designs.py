@@ -21,7 +21,7 @@ from ..heuristics.compare import compare as compare_methods
 from ..opening import load
 from ..planning.plan import Plan
 from ..reporting.page import Extras, write
-from ..search.branching import INTERRUPT
+from ..support.clock import INTERRUPT, StopReason
 from . import paths, words
 from .output import emit, tell, tell_cautions
 
@@ -217,7 +217,7 @@ def deliver(
     stop_if_interrupted(found.stopped)
 
 
-def stop_if_interrupted(stopped: str | None) -> None:
+def stop_if_interrupted(stopped: StopReason | None) -> None:
     """The search takes Ctrl-C as a request for its best design so far. A calling script must still see it."""
     if stopped == INTERRUPT:
         raise KeyboardInterrupt

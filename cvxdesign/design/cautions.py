@@ -26,10 +26,10 @@ from ..model.linear import LinearCurve
 from ..model.model import Scenario, arms_of
 from ..model.several import AnyModel, has_response, measures_once, most_arms, points_of, scenarios_of
 from ..model.targets import Gradients
-from ..search.branching import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT
 from ..search.compiled import Compiled
 from ..support import linalg
 from ..support.checks import Array
+from ..support.clock import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT, StopReason
 from .curvature import barely_identified, curved_power
 from .power import PowerCurve, WaldTest
 from .variances import entries, inseparable
@@ -58,7 +58,7 @@ _REMEDIES = {
 }
 
 
-def on_design(problem: Compiled, counts: Array, stopped: str | None) -> tuple[str, ...]:
+def on_design(problem: Compiled, counts: Array, stopped: StopReason | None) -> tuple[str, ...]:
     """The cautions that hold for any number of subjects."""
     return (
         *on_model(problem.model, counts, problem.derivative_error),
@@ -178,7 +178,7 @@ def _on_budget(problem: Compiled, counts: Array) -> Iterator[str]:
         )
 
 
-def on_search(stopped: str | None) -> Iterator[str]:
+def on_search(stopped: StopReason | None) -> Iterator[str]:
     if stopped:
         yield f"The search was stopped by {stopped}, so a better answer may exist; {_REMEDIES[stopped]}."
 

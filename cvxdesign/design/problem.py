@@ -4,34 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from ..constraints import Constraint, as_constraints
-from ..criteria.base import Criterion
-from ..criteria.names import as_criterion
-from ..errors import InputError
-from ..model.model import Scenario
-from ..model.several import AnyModel, Several
 from ..search import whole
-from ..search.compiled import NEARLY, ROUGHLY, Compiled
+from ..search.compiled import NEARLY, ROUGHLY
 from ..search.fractional import optimise
 from ..search.proof import Found
 from ..solvers import conic
 from ..solvers.conic import ConicProgram
 from ..solvers.methods import choose_method
-from ..support import checks, clock, linalg
-from ..support.checks import show
-from ..support.immutable import Value, arguments_of, keep
+from ..support import checks, linalg
+from ..support.clock import Deadline
 from .result import Result, counts_of, results
+from .statement import Statement, compiled
 
 if TYPE_CHECKING:
     from ..allocation.result import Allocation
 
 
-class Problem(Value):
+class Problem(Statement):
     """How many items to give at each time.
 
     Args:
@@ -40,35 +34,6 @@ class Problem(Value):
         criterion: `"D"`, `"A"`, `"E"`, `"I"`, `"G"`, or an object such as `COptimal("slope")`.
         constraints: Further limits, such as `[Bounds(upper=20), MaxVisits(4)]`.
     """
-
-    model: AnyModel
-    items: float | None
-    criterion: Criterion
-    constraints: tuple[Constraint, ...]
-    _compiled: Compiled
-
-    def __init__(
-        self,
-        model: AnyModel,
-        items: float | None = None,
-        criterion: Criterion | str = "D",
-        constraints: Iterable[Constraint] | Constraint = (),
-    ) -> None:
-        if not isinstance(model, Scenario | Several):
-            raise InputError(
-                f"model={show(model)} is not a model. Give a Model, Groups, Bayesian or Maximin; "
-                "for a fit, that is its model()."
-            )
-        if items is not None and not (type(items) is int and 0 < items <= checks.MAX_ITEMS):
-            items = checks.positive("items", items, checks.MAX_ITEMS)
-            items = int(items) if items.is_integer() else items
-        limits = () if type(constraints) is tuple and not constraints else as_constraints(constraints)
-        criterion = as_criterion(criterion)
-        arrays = Compiled(model, items, criterion, limits)
-        keep(self, model=model, items=items, criterion=criterion, constraints=limits, _compiled=arrays)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, tuple(arguments_of(self).values())
 
     def solve(self, method: str = "auto", solver: str = "CLARABEL", polish: bool = True) -> Result:
         """The best fractional design, whose counts need not be whole numbers.
@@ -87,7 +52,7 @@ class Problem(Value):
             [31.6, 29.9, 5.6, 6.0, 6.5, 6.1, 14.2]
         """
         solver = checks.choice("solver", solver, conic.SOLVERS)
-        problem = self._compiled
+        problem = compiled(self)
         problem.require_convex("solve")
         with linalg.quiet():
             program = problem.program
@@ -117,8 +82,8 @@ class Problem(Value):
             [31, 30, 6, 6, 7, 6, 14]
         """
         share = checks.gap(gap)
-        deadline = clock.deadline_after(time_limit)
-        return result_of(self, whole.searched(self._compiled, deadline, gap=-math.log1p(-share)))
+        deadline = Deadline.from_time_limit(time_limit)
+        return result_of(self, whole.searched(compiled(self), deadline, gap=-math.log1p(-share)))
 
     def allocate(
         self,
@@ -174,8 +139,8 @@ class Problem(Value):
             >>> problem.round(problem.solve()).counts.tolist()
             [31, 30, 6, 6, 7, 6, 14]
         """
-        near = self._compiled.counts(counts_of(counts), ROUGHLY)
-        return result_of(self, whole.rounded(self._compiled, near, exchange))
+        near = compiled(self).counts(counts_of(counts), ROUGHLY)
+        return result_of(self, whole.rounded(compiled(self), near, exchange))
 
     def certify(self, counts: ArrayLike | Result) -> Result:
         """Any allowed design with its certificate, relative to the fractional optimum.
@@ -187,7 +152,7 @@ class Problem(Value):
             >>> round(problem.certify([20, 20, 20, 10, 10, 10, 10]).certificate.efficiency_bound, 2)
             0.91
         """
-        problem = self._compiled
+        problem = compiled(self)
         with linalg.quiet():
             return result_of(
                 self, Found(problem.proof(problem.judge(problem.admitted(counts_of(counts))[None])))
@@ -206,7 +171,7 @@ class Problem(Value):
             >>> round(problem.efficiency([20, 20, 20, 10, 10, 10, 10]), 2)
             0.98
         """
-        problem = self._compiled
+        problem = compiled(self)
         design = problem.counts(counts_of(counts), NEARLY)
         design = design if self.items is None else design * (self.items / problem.points.counts(design).sum())
         with linalg.quiet():
@@ -229,10 +194,10 @@ class Problem(Value):
             20
         """
         method = checks.choice("method", method, conic.FORMULATIONS)
-        self._compiled.require_convex("to_cvxpy")
+        compiled(self).require_convex("to_cvxpy")
         with linalg.quiet():
-            found = conic.formulate(self._compiled.program, self._compiled.region, method)
-        points = self._compiled.points
+            found = conic.formulate(compiled(self).program, compiled(self).region, method)
+        points = compiled(self).points
         if points.kinds:
             return dataclasses.replace(
                 found, counts=found.counts[points.totals :].reshape(points.shape, order="C")
@@ -240,11 +205,6 @@ class Problem(Value):
         return found
 
 
-def compiled(problem: Problem) -> Compiled:
-    """The problem as arrays, for what is built on it."""
-    return problem._compiled
-
-
 def result_of(problem: Problem, found: Found) -> Result:
     """The result for one design that was found."""
-    return results([problem], [problem._compiled], found)[0]
+    return results([problem], [compiled(problem)], found)[0]

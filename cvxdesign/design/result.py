@@ -15,6 +15,7 @@ from ..search.compiled import Compiled
 from ..search.proof import Found, Proof
 from ..support import linalg
 from ..support.checks import Array
+from ..support.clock import StopReason
 from ..support.display import frame
 from ..support.immutable import same
 from . import precision, words
@@ -64,7 +65,7 @@ class Result:
     solver: str | None = None
     solver_status: str | None = None
     nodes: int = 0
-    stopped: str | None = None
+    stopped: StopReason | None = None
 
     @property
     def status(self) -> str:

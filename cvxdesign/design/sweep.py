@@ -29,8 +29,9 @@ from ..support.checks import show
 from ..support.collector import no_collection
 from ..support.jobs import check_executor, in_order
 from ..support.progress import progress
-from .problem import Problem, compiled
+from .problem import Problem
 from .result import Result, results
+from .statement import compiled
 
 #: A chunk's Hessians hold about this many numbers, which bounds the memory and suits the cache.
 _CHUNK_ENTRIES = 200_000

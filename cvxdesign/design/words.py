@@ -15,6 +15,7 @@ from ..model.points import Points
 from ..model.several import AnyModel, Bayesian, Maximin, unit_of
 from ..search.compiled import NEARLY, Compiled
 from ..support.checks import Array
+from ..support.clock import StopReason
 from ..support.display import Table
 from .certificate import QUASI, WHOLE, Certificate
 from .rivals import equally_spaced, evenly
@@ -188,7 +189,7 @@ def _notes(result: Result, source: Source) -> Iterator[str]:
 
 
 def on_value(
-    problem: Problem, value: float, certificate: Certificate, stopped: str | None, more: str = ""
+    problem: Problem, value: float, certificate: Certificate, stopped: StopReason | None, more: str = ""
 ) -> Iterator[str]:
     """The criterion's value; for maximin, the efficiencies."""
     efficiencies = certificate.efficiencies

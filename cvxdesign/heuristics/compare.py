@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
+from ..design.statement import compiled
 from ..errors import DesignError, InputError
 from ..support import checks, linalg
 from ..support.checks import show

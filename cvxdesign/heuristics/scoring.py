@@ -12,8 +12,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays.loss import loss
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
 from ..design.result import Result, design_of
+from ..design.statement import compiled
 from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..arrays.loss import RIDGE
 from ..arrays.region import Region
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
+from ..design.statement import compiled
 from ..errors import InputError
 from ..solvers.derivatives import Evaluation
 from ..solvers.objectives import Smooth

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..support import checks, linalg, stacks
 from ..support.checks import Array, show
 from . import covariances, curves, memory
+from .attendance import Attendance, Dropout
 from .blocks import Blocks, join, padded
 from .linear import GridCurve
 from .marginal import Marginal, marginal
@@ -39,8 +40,12 @@ class Shape(NamedTuple):
     rank: int  # the most random effects in one block
     parameters: int
     arms: int
+    returning: bool = False  # whether some subjects come back after they have missed a visit
 
     def shares_factors(self, times: int) -> bool:
+        """Whether each arm's blocks are to share one factorisation, which only dropout alone permits."""
+        if self.returning:
+            return False
         return self.rank >= _SHARED_RANK and self.blocks * self.rank >= _SHARED_COPIES * self.arms * times
 
 
@@ -68,12 +73,19 @@ class Arms(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return Shape(sum(self.patterns), max(map(_rank, self.models)), self.size, len(self.models))
+        attendances = [attendance_of(model) for model in self.models]
+        return Shape(
+            blocks=sum(len(attendance.weights) for attendance in attendances),
+            rank=max(map(_rank, self.models)),
+            parameters=self.size,
+            arms=len(self.models),
+            returning=not all(attendance.nested for attendance in attendances),
+        )
 
     @property
     def patterns(self) -> list[int]:
-        """Each arm's number of blocks: one for each pattern of dropout."""
-        return [len(_stays(model)[0]) for model in self.models]
+        """Each arm's number of blocks: one for each pattern of attendance."""
+        return [len(attendance_of(model).weights) for model in self.models]
 
     @property
     def nominal(self) -> list[float | None]:
@@ -119,12 +131,9 @@ def _jacobian(model: Model, times: Array, exact: bool) -> Array:
     return curves.exact_jacobian(model.curve, times) if exact else curves.jacobians([model.curve], times)[0]
 
 
-def _stays(model: Model) -> tuple[Array, Array]:
-    """For each pattern of dropout, its share of the subjects and its last occasion."""
-    if model.retention is None:
-        return np.ones(1), np.array([len(model.times) - 1])
-    leaving = model.retention - np.append(model.retention[1:], 0)
-    return leaving[leaving > 0], np.flatnonzero(leaving > 0)
+def attendance_of(model: Model) -> Attendance:
+    """Which of an arm's subjects come to which visits."""
+    return Dropout(model.retention, len(model.times))
 
 
 def is_total(model: Model) -> bool:
@@ -191,7 +200,7 @@ def require_informative(scenarios: Sequence[Arms]) -> None:
     """Refuse a time at which subjects are present, but no item tells anything."""
     for model in (model for arms in scenarios for model in arms.models if model.response):
         best = marginal_of(model).precision.reshape(len(model.times), -1).max(axis=1)
-        silent = np.flatnonzero((best < _NOTHING) & (np.arange(len(best)) <= _stays(model)[1][-1]))
+        silent = np.flatnonzero((best < _NOTHING) & attendance_of(model).attended)
         if silent.size:
             time = model.times[silent[0]]
             raise InputError(
@@ -222,22 +231,24 @@ def _scores(family: Sequence[Model], points: Points) -> tuple[Array, Array, Arra
 def blocks_of(family: Sequence[Model], shared: bool = False) -> Blocks:
     """The blocks of models of one family, each in its own parameters."""
     points = points_at(family[0].response, family[0].times)
-    (weight, last) = _stays(family[0])
+    attendance = attendance_of(family[0])
     jacobians, precision, nugget, factor = _scores(family, points)
-    shape = len(family), len(weight), points.size
+    shape = len(family), len(attendance.weights), points.size
     return Blocks(
-        np.broadcast_to(weight, shape[:2]),
+        np.broadcast_to(attendance.weights, shape[:2]),
         np.broadcast_to(jacobians[:, None], (*shape, jacobians.shape[2])),
-        (points.visit <= last[:, None]) * precision[:, None],
+        attendance.present[:, points.visit] * precision[:, None],
         np.broadcast_to(nugget[:, None], shape),
         factor[:, None] if shared else np.broadcast_to(factor[:, None], (*shape, factor.shape[2])),
         np.zeros(shape[:2], dtype=int) if shared else None,
     )
 
 
-def check_size(models: int, times: int, blocks: int, rank: int, parameters: int, arms: int) -> None:
+def check_size(
+    models: int, times: int, blocks: int, rank: int, parameters: int, arms: int, returning: bool = False
+) -> None:
     """Refuse a problem whose matrices would be too large, before they are built."""
-    factors = arms if Shape(blocks, rank, parameters, arms).shares_factors(times) else blocks
+    factors = arms if Shape(blocks, rank, parameters, arms, returning).shares_factors(times) else blocks
     entries = models * times * (blocks * parameters + factors * rank)
     if entries > checks.MAX_ENTRIES:
         raise InputError(

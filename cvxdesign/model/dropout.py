@@ -1,4 +1,4 @@
-"""All patterns of dropout in one arm, from one factorisation.
+"""All patterns of dropout in one arm, from one factorisation. It holds for a nested `Attendance` only.
 
 With H = diag(√d) for those who stay longest, let GG' = I + HLL'H, E = G⁻¹HA and F = G⁻¹HL. G is triangular,
 so a subject who leaves after k points has the first k rows of E and of F. For that pattern,

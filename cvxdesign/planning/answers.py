@@ -16,14 +16,15 @@ from ..certificate.allowance import allowance
 from ..certificate.judge import efficiency_bound
 from ..criteria.base import Criterion
 from ..design.power import MAX_SUBJECTS, PowerCurve, Wish
-from ..design.problem import Problem, compiled, result_of
+from ..design.problem import Problem, result_of
 from ..design.result import Result, design_of
+from ..design.statement import compiled
 from ..errors import DesignError, InfeasibleError, InputError, NotEstimableError, SolverError
 from ..model.several import AnyModel, Bayesian, Maximin, scenarios_of
-from ..search.branching import INTERRUPT
 from ..search.whole import against_fractional, searched
-from ..support import clock, linalg
+from ..support import linalg
 from ..support.checks import Array, show
+from ..support.clock import INTERRUPT, Deadline, StopReason
 from .attempts import Designs
 from .bayesian import mean_power_search
 from .cuts import fittable_search
@@ -70,16 +71,16 @@ class Answer(NamedTuple):
     design: Result
     subjects: int
     bound: float
-    stopped: str | None
+    stopped: StopReason | None
     simulated: Simulated | None = None
     program: Program | None = None  # in a plan for a budget, with maximin's references
 
 
-def _plain_search(designs: Designs, goal: Goal, deadline: float) -> PriceSearch:
+def _plain_search(designs: Designs, goal: Goal, deadline: Deadline) -> PriceSearch:
     return PriceSearch(designs, goal, deadline).run()
 
 
-def most_precise(request: Request, deadline: float) -> Answer:
+def most_precise(request: Request, deadline: Deadline) -> Answer:
     model, criterion, costs, total, _ = request
     assert total is not None
     goal = MostPrecise(costs, total)
@@ -95,7 +96,7 @@ def most_precise(request: Request, deadline: float) -> Answer:
         if isinstance(model, Maximin):
             references = []
             for index, scenario in enumerate(model.models):
-                share = clock.share_of(deadline, len(model.models) - index + 2)
+                share = deadline.share(len(model.models) - index + 2)
                 own = fittable_search(Designs.of(scenario, criterion, costs), goal, share, _plain_search)
                 best = _best(own, *words)
                 if own.stopped == INTERRUPT:
@@ -116,16 +117,16 @@ def most_precise(request: Request, deadline: float) -> Answer:
     return Answer(design, subjects, bound, search.stopped or stopped, program=designs.program)
 
 
-def power_search(designs: Designs, wish: Wish, deadline: float) -> tuple[PriceSearch, list[Candidate]]:
+def power_search(designs: Designs, wish: Wish, deadline: Deadline) -> tuple[PriceSearch, list[Candidate]]:
     """The search by the z test's formula, whose floor holds for every plan, and the designs worth judging."""
     goal = Cheapest(designs.costs, float(wish.needed(np.ones(len(wish.test.weights)))))
     mean = isinstance(designs.model, Bayesian) and len(wish.test.weights) > 1
 
-    def run(designs: Designs, goal: Goal, until: float) -> PriceSearch:
+    def run(designs: Designs, goal: Goal, until: Deadline) -> PriceSearch:
         return mean_power_search(designs, wish, until) if mean else _plain_search(designs, goal, until)
 
     exact = wish.test.kind == "z" and not designs.costs.enrolment.slack
-    search = fittable_search(designs, goal, deadline if exact else clock.share_of(deadline, 2), run)
+    search = fittable_search(designs, goal, deadline if exact else deadline.share(2), run)
     if search.best is None or exact:
         return search, [search.best] if search.best else []
     found = [search.best, *search.found]
@@ -155,7 +156,7 @@ def subjects_for(designs: Designs, wish: Wish, counts: Array) -> int:
     return subjects
 
 
-def cheapest(request: Request, wish: Wish, deadline: float) -> Answer:
+def cheapest(request: Request, wish: Wish, deadline: Deadline) -> Answer:
     costs = request.costs
     most = request.costs.enrolment.most
     limit = f" with max_subjects={most}" * (most < MAX_SUBJECTS / 2)
@@ -203,7 +204,7 @@ def _best(search: PriceSearch, wish: str, remedy: str) -> Candidate:
 
 
 def _finished(
-    search: PriceSearch, best: Candidate, deadline: float, score: Callable[[Candidate], float]
+    search: PriceSearch, best: Candidate, deadline: Deadline, score: Callable[[Candidate], float]
 ) -> tuple[Candidate, Result]:
     """The best plan's design as the result of an ordinary problem, with the money that each subject has.
 
@@ -215,7 +216,7 @@ def _finished(
     mean_power = isinstance(goal, Cheapest) and len(scenarios_of(designs.model)[0]) > 1
     if not (isinstance(designs.model, Maximin) or mean_power or search.stopped == INTERRUPT):
         with contextlib.suppress(DesignError):
-            result = problem.solve_exact(max(deadline - clock.now(), 0))
+            result = problem.solve_exact(deadline.seconds_left())
             found = candidate(goal, designs.program, design_of(result))
             if not designs.fittable.lost(design_of(result)) and score(found) <= best.score + _TIE:
                 return found, result
@@ -229,7 +230,7 @@ def under_split(request: Request, design: Result, subjects: int) -> Result:
     if not request.costs.enrolment.slack:
         return design
     problem = Problem(request.enrolled(subjects), None, request.criterion, design.problem.constraints)
-    return result_of(problem, searched(compiled(problem), clock.now() + _REPROOF, design_of(design) * 1.0))
+    return result_of(problem, searched(compiled(problem), Deadline.after(_REPROOF), design_of(design) * 1.0))
 
 
 def judged_by(request: Request, best: Answer, counts: Array, subjects: int) -> float:

@@ -16,14 +16,15 @@ from ..arrays.region import Region
 from ..certificate.bound import Bound, log_kappa
 from ..constraints import Constraint
 from ..criteria.base import Criterion
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
+from ..design.statement import compiled
 from ..model.several import AnyModel
 from ..search.compiled import Compiled
 from ..search.pricing import rough_optimum
 from ..search.tree import Leaf, Tree
 from ..search.visits import for_search, new_search
-from ..support import clock
 from ..support.checks import Array
+from ..support.clock import Deadline
 from ..support.immutable import arguments_of
 from .fittable import Fittable
 from .goals import Costs
@@ -86,7 +87,7 @@ class Attempt:
     That is a SolverError, which proves nothing, if the first design is not found by the deadline.
     """
 
-    def __init__(self, designs: Designs, price: float, deadline: float | None = None) -> None:
+    def __init__(self, designs: Designs, price: float, deadline: Deadline | None = None) -> None:
         self.designs = designs
         self.price = price
         self.problem = compiled(designs.at(price))
@@ -103,7 +104,7 @@ class Attempt:
 
     def run(self, seconds: float) -> Attempt:
         """Search from the best design so far. With no time, only the root is bounded."""
-        search = new_search(self.program, self.region, self.counts, self.relaxation, clock.now() + seconds)
+        search = new_search(self.program, self.region, self.counts, self.relaxation, Deadline.after(seconds))
         search.run()
         self.counts, self.stopped, designs = search.design, search.stopped, self.designs
         self.floor = Floor(

@@ -14,12 +14,11 @@ import numpy as np
 
 from ..arrays.loss import loss
 from ..design.power import Wish
-from ..design.problem import compiled
+from ..design.statement import compiled
 from ..errors import DesignError
-from ..search.branching import INTERRUPT
 from ..search.fractional import optimise
-from ..support import clock
 from ..support.checks import Array
+from ..support.clock import INTERRUPT, Deadline
 from .attempts import Designs, floors, rates
 from .goals import Cheapest
 from .prices import Candidate, PriceSearch
@@ -32,7 +31,7 @@ _LOG_RANGE = 600  # of floats
 _CAUTIOUS = 1 - 1e-7  # for the rounding in the subjects that a floor needs
 
 
-def mean_power_search(designs: Designs, wish: Wish, deadline: float) -> PriceSearch:
+def mean_power_search(designs: Designs, wish: Wish, deadline: Deadline) -> PriceSearch:
     """A finished search, whose `best` and `least` are those for the mean power."""
     costs = designs.costs
     program = designs.program
@@ -43,7 +42,7 @@ def mean_power_search(designs: Designs, wish: Wish, deadline: float) -> PriceSea
     stopped = None
     found: list[Candidate] = []
     for done in range(_ROUNDS):
-        search = PriceSearch(weighted, goal, clock.share_of(deadline, _ROUNDS + 1 - done)).run()
+        search = PriceSearch(weighted, goal, deadline.share(_ROUNDS + 1 - done)).run()
         stopped = search.stopped or stopped
         before = min(found, default=None)
         for each in search.found:

@@ -14,7 +14,8 @@ from ..design.power import WaldTest, Wish
 from ..model.several import AnyModel
 from ..model.targets import Target
 from ..simulation.check import MAX_RUNS
-from ..support import checks, clock
+from ..support import checks
+from ..support.clock import Deadline
 from .answers import Request, cheapest, most_precise
 from .goals import Costs
 from .plan import Plan, plan_of
@@ -58,7 +59,7 @@ def plan_for_budget(
         >>> cd.plan_for_budget(model, total=5000, subject_cost=50).subjects
         70
     """
-    deadline = clock.deadline_after(time_limit)
+    deadline = Deadline.from_time_limit(time_limit)
     costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
     request = Request(model, as_criterion(criterion), costs, checks.positive("total", total), None)
     return plan_of(request, most_precise(request, deadline))
@@ -99,7 +100,7 @@ def plan_for_power(
         >>> cd.plan_for_power(model, "plateau", effect=0.3, subject_cost=50).subjects
         41
     """
-    deadline = clock.deadline_after(time_limit)
+    deadline = Deadline.from_time_limit(time_limit)
     costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
     wald = WaldTest(model, target, alpha, test, sides)
     wish = Wish(wald, checks.number("effect", effect), wald.check_aim("power", power))

@@ -14,9 +14,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..constraints import Bounds, LinearConstraint
-from ..design.problem import compiled
-from ..search.branching import INTERRUPT
-from ..support import clock
+from ..design.statement import compiled
+from ..support.clock import INTERRUPT, Deadline
 from .attempts import Designs
 from .goals import Goal
 from .prices import PriceSearch
@@ -28,24 +27,24 @@ _PARTS = 4
 
 
 def fittable_search(
-    designs: Designs, goal: Goal, deadline: float, run: Callable[[Designs, Goal, float], PriceSearch]
+    designs: Designs, goal: Goal, deadline: Deadline, run: Callable[[Designs, Goal, Deadline], PriceSearch]
 ) -> PriceSearch:
     """`run` among the designs whose data can be fitted. The search's `designs` have the added constraints."""
     fittable = designs.fittable
     least = None
     cuts = 0
-    until = clock.share_of(deadline, _PARTS) if fittable.needs else deadline
+    until = deadline.share(_PARTS) if fittable.needs else deadline
     while True:
         search = run(designs, goal, until)
         search.least = search.least if least is None else least
         if search.best is None or not fittable.lost(counts := np.array(search.best.counts)):
-            if search.stopped in (None, INTERRUPT) or until == deadline or clock.now() >= deadline:
+            if search.stopped in (None, INTERRUPT) or until.end == deadline.end or deadline.passed():
                 return search
             until = deadline
             continue
         fittable.require_possible(designs.costs.limits(goal.ceiling), counts)
         counts = counts[: len(designs.model.times)]  # at the visits
-        if (cuts := cuts + 1) > _MOST_CUTS or search.stopped == INTERRUPT or clock.now() >= deadline:
+        if (cuts := cuts + 1) > _MOST_CUTS or search.stopped == INTERRUPT or deadline.passed():
             allowed = compiled(designs.at(goal.ceiling)).stated.reach[0, : len(counts)] >= 1
             costs = designs.costs.narrowed(Bounds(lower=fittable.completed(counts, allowed) * 1))
             least = search.least
@@ -53,4 +52,4 @@ def fittable_search(
             costs = designs.costs.narrowed(LinearConstraint((counts == 0) * 1, lower=1))
         designs = designs._replace(costs=costs)
         goal = dataclasses.replace(goal, costs=costs)
-        until = clock.share_of(deadline, _PARTS)
+        until = deadline.share(_PARTS)

@@ -10,7 +10,8 @@ from ..arrays.loss import information
 from ..arrays.program import build
 from ..constraints import Constraint
 from ..criteria.trace import AOptimal
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
+from ..design.statement import compiled
 from ..errors import NotEstimableError
 from ..model.linear import LinearCurve
 from ..model.model import arms_of

@@ -18,7 +18,8 @@ import numpy as np
 
 from ..arrays.region import ROUNDING
 from ..constraints import Bounds, Budget, Constraint, Draft
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
+from ..design.statement import compiled
 from ..errors import InputError
 from ..model.several import AnyModel, points_of
 from ..support import checks

@@ -15,14 +15,15 @@ from ..criteria.base import aim_of
 from ..design import cautions
 from ..design.power import PowerCurve, Wish
 from ..design.precision import variances
-from ..design.problem import compiled
 from ..design.result import Result, design_of
+from ..design.statement import compiled
 from ..design.words import by_time, cautioned, certified, listed_times, on_items, on_unit, percent_down
 from ..model.several import Bayesian, Maximin, scenarios_of
 from ..model.targets import Target, label
 from ..simulation.scores import Planned
 from ..support import linalg
 from ..support.checks import Array
+from ..support.clock import StopReason
 from ..support.display import Table, axes
 from . import saved, tradeoff
 from .answers import Answer, Request
@@ -54,7 +55,7 @@ class Plan(Planned):
     power: float | None
     efficiency_bound: float
     status: str
-    stopped: str | None
+    stopped: StopReason | None
     subjects_by_group: dict[str, int]
     simulated_power: float | None
     _wish: Wish | None

@@ -15,11 +15,10 @@ import numpy as np
 from ..arrays.loss import loss
 from ..arrays.program import Program
 from ..certificate.judge import tolerance
-from ..design.problem import compiled
+from ..design.statement import compiled
 from ..errors import DesignError, InfeasibleError, NotEstimableError, SolverError
-from ..search.branching import INTERRUPT, TIME_LIMIT
-from ..support import clock
 from ..support.checks import Array
+from ..support.clock import INTERRUPT, TIME_LIMIT, Deadline, StopReason
 from ..support.progress import progress
 from .attempts import Attempt, Designs, Floor
 from .goals import Goal
@@ -61,14 +60,14 @@ def candidate(goal: Goal, program: Program, counts: Array) -> Candidate:
 class PriceSearch:
     """One search. `best` is the best plan so far, and no plan scores below `least`, at any time."""
 
-    def __init__(self, designs: Designs, goal: Goal, deadline: float) -> None:
+    def __init__(self, designs: Designs, goal: Goal, deadline: Deadline) -> None:
         self.designs = designs
         self.goal = goal
         self.deadline = deadline
         self.found: list[Candidate] = []
         self.best: Candidate | None = None
         self.error: DesignError | None = None  # why the highest price that failed did so
-        self.stopped: str | None = None
+        self.stopped: StopReason | None = None
         # A cell holds the prices above `low` up to `high`. It is `tried` once this round can do no more.
         below = min(goal.costs.cheapest - 1, math.nextafter(goal.costs.cheapest, 0))  # prices may pass 2**53
         self.low = np.array([below])
@@ -98,7 +97,7 @@ class PriceSearch:
                         improved = self.best is not before
                         bar.update()
                         grace = 0 if self.best else 1  # a second more, to return something
-                        if clock.now() >= self.deadline + grace and len(self.low):
+                        if self.deadline.passed(grace) and len(self.low):
                             self.stopped = self.stopped or TIME_LIMIT
         except KeyboardInterrupt:
             self.stopped = INTERRUPT
@@ -188,7 +187,7 @@ class PriceSearch:
             self.error, self._failed = (error, price) if price > self._failed else (self.error, self._failed)
         except SolverError as error:
             self.error, covered = error, price / _FAILED  # its neighbours would fail too
-            if clock.now() >= self.deadline:
+            if self.deadline.passed():
                 self.stopped = TIME_LIMIT
         # Go below the allowance for rounding in a Budget, or the same design would come again.
         below = math.floor(min(covered - 1, covered * _BELOW))
@@ -202,11 +201,11 @@ class PriceSearch:
         The root alone comes first, since it is enough far from the best plan.
         """
         # Once there is a plan, a price whose first design is hard to find waits for a later round.
-        until = min(self.deadline, clock.now() + patience) if self.best else self.deadline
+        until = self.deadline.at_most(patience) if self.best else self.deadline
         attempt = Attempt(self.designs, price, until)
         within = self.high <= price
         for allowed in (0.0, patience):
-            attempt.run(min(allowed, max(self.deadline - clock.now(), 0 if self.best else 0.2)))
+            attempt.run(min(allowed, max(self.deadline.seconds_left(), 0 if self.best else 0.2)))
             found = self._consider(attempt.counts)
             if found.loss == math.inf and not attempt.stopped:
                 raise NotEstimableError("No whole-number design can estimate the targets.")

@@ -9,13 +9,14 @@ import numpy as np
 
 from ..criteria.trace import COptimal
 from ..design.power import WaldTest, Wish
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
 from ..design.result import Result, design_of
+from ..design.statement import compiled
 from ..errors import DesignError, VerificationError
 from ..files.results import document, saving, schema
 from ..files.studies.statement import problem_from, state
-from ..search.branching import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT
 from ..support import clock, linalg
+from ..support.clock import STOP_REASONS, Deadline
 from .answers import Answer, Request, Simulated, cheapest, judged_by, most_precise
 from .goals import Costs
 
@@ -55,7 +56,7 @@ def read(part: Any, design: Result, verify: bool) -> tuple[Request, Answer, tupl
     subjects, cost, bound, stopped, simulated, cautions = schema.table("plan.claim", claim, *_CLAIM)
     schema.numbers("plan.claim.subjects", [subjects], 1, 1, whole=True)
     schema.numbers("plan.claim.cost and efficiency_bound", [cost, bound], 2, 0)
-    schema.word("plan.claim.stopped", stopped, (None, INTERRUPT, TIME_LIMIT, MEMORY_LIMIT))
+    schema.word("plan.claim.stopped", stopped, (None, *STOP_REASONS))
     schema.sentences("plan.claim.cautions", cautions)
     if simulated is not None:
         simulated = Simulated(*schema.table("plan.claim.simulated", simulated, *Simulated._fields))
@@ -64,7 +65,7 @@ def read(part: Any, design: Result, verify: bool) -> tuple[Request, Answer, tupl
     try:
         request = _request(*asked)
         _check_allowed(request, design, subjects)
-        deadline = clock.deadline_after(clock.DEFAULT_LIMIT)
+        deadline = Deadline.after(clock.DEFAULT_LIMIT)
         fresh = cheapest(request, request.wish, deadline) if request.wish else most_precise(request, deadline)
         with linalg.quiet():
             relative = judged_by(request, fresh, design_of(design), subjects)

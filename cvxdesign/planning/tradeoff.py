@@ -11,9 +11,8 @@ from ..design.power import Wish
 from ..design.result import design_of
 from ..errors import DesignError
 from ..model.several import Bayesian
-from ..search.branching import INTERRUPT
-from ..support import clock
 from ..support.checks import Array
+from ..support.clock import INTERRUPT, Deadline
 from .answers import Answer, Request, power_search, subjects_for
 from .attempts import Attempt, Designs
 from .goals import Goal, MostPrecise
@@ -81,7 +80,7 @@ def costs_of_power(request: Request, wish: Wish, counts: Array) -> Array:
             enrolment._replace(fewest=int(size), most=int(size)),
             cheapest(size)[0],
         )
-        search, found = power_search(designs._replace(costs=fixed), wish, clock.now() + seconds)
+        search, found = power_search(designs._replace(costs=fixed), wish, Deadline.after(seconds))
         if search.stopped == INTERRUPT:
             raise KeyboardInterrupt
         known += [entry(np.array(each.counts)) for each in found]
@@ -97,7 +96,7 @@ def _around(designs: Designs, goal: Goal, counts: Array, seconds: float) -> Arra
     prices = np.floor(np.append(wider, own * _NEAR))
     for price in np.unique(np.clip(goal.allowance(np.maximum(prices, 1)), costs.cheapest, goal.ceiling)):
         with contextlib.suppress(DesignError):  # too little money, or time, for any design
-            attempt = Attempt(designs, price, clock.now() + _SECONDS).run(seconds)
+            attempt = Attempt(designs, price, Deadline.after(_SECONDS)).run(seconds)
             if attempt.stopped == INTERRUPT:
                 raise KeyboardInterrupt
             found += [attempt.counts] * (not designs.fittable.lost(attempt.counts))

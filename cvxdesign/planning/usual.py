@@ -10,9 +10,10 @@ import numpy as np
 
 from ..arrays.loss import loss, on_support
 from ..constraints import Bounds
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
 from ..design.result import design_of
 from ..design.rivals import evenly, is_allowed, spaced
+from ..design.statement import compiled
 from ..errors import DesignError
 from ..support import checks, linalg
 from ..support.checks import Array

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..constraints import convex_part
 from ..criteria.base import aim_of
-from ..design.problem import Problem, compiled
+from ..design.problem import Problem
 from ..design.result import Result, counts_of, design_of
+from ..design.statement import compiled
 from ..design.sweep import solve_many
 from ..errors import InputError
 from ..model.model import Scenario

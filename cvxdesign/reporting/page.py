@@ -18,8 +18,8 @@ from .. import plot
 from ..allocation import words as allocation_words
 from ..allocation.result import Allocation, basis_of
 from ..design import words
-from ..design.problem import compiled
 from ..design.result import Result, source_of
+from ..design.statement import compiled
 from ..errors import InputError, NotEstimableError
 from ..files.results.saving import libraries
 from ..files.writing import check_writable, write_whole

@@ -19,8 +19,9 @@ from ..certificate.bound import Bound, Witness, witness
 from ..certificate.judge import better, tolerance
 from ..certificate.whole import relaxed, whole_bound
 from ..solvers.newton import Iterate, row_numbers
-from ..support import clock, stacks
+from ..support import stacks
 from ..support.checks import Array
+from ..support.clock import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT, Deadline, StopReason
 from ..support.progress import progress
 from ..support.tolerances import ACCEPTED_SHARE, BOX_GAP, IMPROVEMENT, TINY
 from .exchange import exchange, kicked, promising, ranking_loss
@@ -31,8 +32,6 @@ from .tree import Boxes, Leaf, Node, Split, Tree, pruned
 
 #: The search stops, as at its time limit, once the tree takes this many bytes.
 MAX_TREE_BYTES = 1e9
-#: What can end a search early, as `stopped` and saved results spell it.
-INTERRUPT, TIME_LIMIT, MEMORY_LIMIT = "an interrupt", "the time limit", "the memory limit"
 
 # These steer the search, and were found by trial. They change its speed, and never what a bound proves.
 #: Boxes are split in batches of about this many numbers, and of at most this many boxes.
@@ -87,7 +86,7 @@ class Search:
         region: Region,
         design: Array,
         relaxation: Array,
-        deadline: float,
+        deadline: Deadline,
         gap: float = 0.0,
     ) -> None:
         """With a `gap`, it is enough to prove that no design has a log loss lower by that much."""
@@ -102,7 +101,7 @@ class Search:
         self.design = design
         self.value = math.inf
         self.cutoff = math.inf
-        self.stopped: str | None = None
+        self.stopped: StopReason | None = None
         self.random = np.random.default_rng(0)
         self.exploring = _Effort(8 if program.points < 100 else 200)
         self.retrying = _Effort(2)
@@ -120,7 +119,7 @@ class Search:
             with progress("Searching", "nodes") as bar:
                 self._start()
                 while self.open and self.open[0][0] < self.cutoff and len(self.nodes) < nodes:
-                    if clock.now() >= deadline or len(self.nodes) > most:
+                    if deadline.passed() or len(self.nodes) > most:
                         self.stopped = MEMORY_LIMIT if len(self.nodes) > most else TIME_LIMIT
                         break
                     bar.set_postfix_str(f"gap {-math.expm1(self.open[0][0] - self.value):.1e}", refresh=False)

@@ -20,6 +20,7 @@ from ..errors import InputError, NotEstimableError, SolverError
 from ..model.several import AnyModel, measures_once, most_arms, points_of
 from ..support import checks, clock, linalg
 from ..support.checks import Array, show
+from ..support.clock import Deadline
 from .fractional import judge_alone, optimise
 from .proof import Proof
 from .references import References, whole_references, with_references
@@ -92,14 +93,14 @@ class Compiled:
     @property
     def weighed(self) -> tuple[Program, References | None]:
         """The program that is solved, and for maximin each model's own optimum."""
-        self._weighed = self._weighed or self._weigh(clock.deadline_after(clock.DEFAULT_LIMIT))
+        self._weighed = self._weighed or self._weigh(Deadline.after(clock.DEFAULT_LIMIT))
         return self._weighed
 
     @property
     def program(self) -> Program:
         return self.weighed[0]
 
-    def _weigh(self, deadline: float, gap: float = 0.0) -> tuple[Program, References | None]:
+    def _weigh(self, deadline: Deadline, gap: float = 0.0) -> tuple[Program, References | None]:
         with linalg.quiet():
             if not self.needs_whole or self.arrays.pool.smooth:
                 return with_references(self.arrays, self.region)
@@ -109,7 +110,7 @@ class Compiled:
             )
             return found.weigh(program), found
 
-    def within(self, deadline: float, gap: float = 0.0) -> Compiled:
+    def within(self, deadline: Deadline, gap: float = 0.0) -> Compiled:
         """This problem with references found by the deadline, or to a gap. Unfinished ones go into a copy."""
         if self._weighed and not (self._weighed[1] and self._weighed[1].stopped):
             return self
@@ -154,7 +155,7 @@ class Compiled:
             best if best.gap[0] < tolerance(self.program, best.loss.singular)[0] else best._replace(shown=own)
         )
 
-    def rounded(self, counts: Array, deadline: float | None = None) -> Array:
+    def rounded(self, counts: Array, deadline: Deadline | None = None) -> Array:
         """An allowed whole-number design near `counts`."""
         self.require_whole_items()
         program = self.arrays

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..arrays.loss import loss, with_ridge
@@ -11,8 +9,8 @@ from ..arrays.program import Program
 from ..arrays.region import Region
 from ..model import memory
 from ..solvers.objectives import Smooth
-from ..support import clock
 from ..support.checks import Array
+from ..support.clock import Deadline
 from ..support.tolerances import IMPROVEMENT, TIE, TINY
 
 #: Among more points than this, only those with items and this many of the most promising take part.
@@ -52,8 +50,9 @@ def promising(program: Program, region: Region, counts: Array) -> Array:
     return np.union1d(np.flatnonzero(used), np.argsort(objective.gradient[0], kind="stable")[:_CANDIDATES])
 
 
-def exchange(program: Program, region: Region, design: Array, deadline: float = math.inf) -> Array:
+def exchange(program: Program, region: Region, design: Array, deadline: Deadline | None = None) -> Array:
     """Improve an allowed whole-number design until no move does. Ties go to the earliest points."""
+    deadline = deadline or Deadline()
     points = promising(program, region, design)
     if len(points) == program.points:
         return _descend(program, region, design, deadline)
@@ -62,10 +61,10 @@ def exchange(program: Program, region: Region, design: Array, deadline: float = 
     return result
 
 
-def _descend(program: Program, region: Region, design: Array, deadline: float) -> Array:
+def _descend(program: Program, region: Region, design: Array, deadline: Deadline) -> Array:
     current = ranking_loss(program, design[None])[0]
     tries = int(np.clip(_STEP_ENTRIES // program.cost(), *_TRIES))
-    while clock.now() < deadline:
+    while not deadline.passed():
         moves = allowed_moves(region, design)
         if len(moves) > tries:
             moves = moves[np.sort(np.argsort(-_promise(program, design, moves), kind="stable")[:tries])]

@@ -10,6 +10,7 @@ from ..arrays.program import Program
 from ..arrays.region import Region
 from ..certificate.judge import Judged
 from ..support.checks import Array
+from ..support.clock import StopReason
 from .references import References
 from .tree import Tree
 
@@ -50,4 +51,4 @@ class Found(NamedTuple):
     solver: str | None = None
     solver_status: str | None = None
     nodes: int = 0
-    stopped: str | None = None
+    stopped: StopReason | None = None

@@ -11,9 +11,9 @@ from ..arrays.program import Program
 from ..arrays.region import Region
 from ..certificate.judge import Judged, tolerance
 from ..errors import NotEstimableError
-from ..support import clock, stacks
+from ..support import stacks
 from ..support.checks import Array
-from .branching import INTERRUPT
+from ..support.clock import Deadline, StopReason
 from .fractional import judge_alone, optimise
 from .tree import Tree
 from .visits import new_search
@@ -24,7 +24,7 @@ class References(NamedTuple):
 
     optima: Judged
     trees: list[Tree] | None = None
-    stopped: str | None = None
+    stopped: StopReason | None = None
 
     def weigh(self, program: Program) -> Program:
         """The maximin program that measures against these optima."""
@@ -47,31 +47,30 @@ def with_references(program: Program, region: Region) -> tuple[Program, Referenc
 
 
 def whole_references(
-    program: Program, region: Region, rounded: Callable[[Array], Array], deadline: float, gap: float
+    program: Program, region: Region, rounded: Callable[[Array], Array], deadline: Deadline, gap: float
 ) -> References:
     """Each scenario's best whole-number design, for one problem. `rounded` gives an allowed design."""
     apart = program.apart()
     count = program.width.size
     designs = []
     trees = []
-    stopped = None
     for index, relaxation in enumerate(optimise(apart, region).counts):
-        share = clock.now() if stopped == INTERRUPT else clock.share_of(deadline, count - index)
+        share = deadline.share(count - index)
         search = new_search(stacks.take(apart, [index]), region, rounded(relaxation), relaxation, share, gap)
         search.run()
         if (tree := search.tree()) is None:
             raise KeyboardInterrupt  # it came before the first bound
-        stopped = INTERRUPT if INTERRUPT in (stopped, search.stopped) else stopped or search.stopped
+        deadline.record(search.stopped)
         designs.append(search.design)
         trees.append(tree)
     optima = judge_alone(apart, region, np.array(designs))
     if not np.isfinite(optima.loss.pooled).all():
-        raise no_whole_design(stopped)
+        raise no_whole_design(deadline.stopped)
     floors = np.array([tree.floor for tree in trees])
-    return References(optima._replace(bound=optima.bound._replace(floor=floors)), trees, stopped)
+    return References(optima._replace(bound=optima.bound._replace(floor=floors)), trees, deadline.stopped)
 
 
-def no_whole_design(stopped: str | None) -> NotEstimableError:
+def no_whole_design(stopped: StopReason | None) -> NotEstimableError:
     """The error for a search in which no design could estimate the targets."""
     found = f"was found before {stopped}" if stopped else "meets the constraints"
     return NotEstimableError(

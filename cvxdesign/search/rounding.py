@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays.feasibility import nearest
 from ..arrays.region import Region
 from ..support.checks import Array
+from ..support.clock import Deadline
 
 #: Numbers of items are good to this many decimals, and shares to one more. The rest is a solver's noise.
 DECIMALS = 9
@@ -33,7 +34,7 @@ def efficient_rounding(counts: Array, total: int) -> Array:
     return result
 
 
-def allowed_rounding(region: Region, counts: Array, deadline: float | None = None) -> Array | None:
+def allowed_rounding(region: Region, counts: Array, deadline: Deadline | None = None) -> Array | None:
     """Efficient rounding where the constraints allow it, else a close design that they do; None if none."""
     own = np.arange(len(counts)) >= region.totals
     fixed = region.equal[0, 0] and np.isin(region.rows[0, 0], (0, 1)).all()  # and not a weighted sum

@@ -22,8 +22,9 @@ from ..certificate.whole import with_largest_nugget
 from ..model.chains import chains_of
 from ..model.several import AnyModel, scenarios_of
 from ..solvers.mixture import Mixture, best_mixture
-from ..support import clock, stacks
+from ..support import stacks
 from ..support.checks import Array
+from ..support.clock import Deadline
 from ..support.tolerances import BOX_GAP, TINY
 from .branching import Search
 from .exchange import exchange
@@ -80,7 +81,7 @@ def with_chain(program: Program, model: AnyModel) -> Program:
 
 
 def new_search(
-    program: Program, region: Region, design: Array, relaxation: Array, deadline: float, gap: float = 0.0
+    program: Program, region: Region, design: Array, relaxation: Array, deadline: Deadline, gap: float = 0.0
 ) -> Search:
     return (Search if program.chain is None else PathSearch)(
         program, region, design, relaxation, deadline, gap
@@ -198,7 +199,7 @@ class PathSearch(Search):
             best = self._between(box, graph, best, found)
             floor = best.bound.floor[0]
             solved = mixture.iterate.gap[0] < 2 * accuracy
-            if floor >= self.cutoff or clock.now() >= self.deadline:
+            if floor >= self.cutoff or self.deadline.passed():
                 break
             if solved and value - floor < _CLOSE_ENOUGH * (self.cutoff - value):
                 break

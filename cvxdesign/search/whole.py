@@ -9,7 +9,7 @@ from ..certificate.judge import Judged
 from ..errors import NotEstimableError
 from ..support import clock, linalg
 from ..support.checks import Array, show
-from .branching import INTERRUPT
+from ..support.clock import Deadline, StopReason
 from .compiled import Compiled
 from .exchange import exchange
 from .fractional import judge_alone
@@ -18,7 +18,7 @@ from .references import no_whole_design, with_references
 from .visits import for_search, new_search
 
 
-def searched(problem: Compiled, deadline: float, given: Array | None = None, gap: float = 0.0) -> Found:
+def searched(problem: Compiled, deadline: Deadline, given: Array | None = None, gap: float = 0.0) -> Found:
     """The best whole-number design, or the `given` one, with the bound that a search proves.
 
     It stops once the log of that bound is within `gap` of zero.
@@ -26,18 +26,17 @@ def searched(problem: Compiled, deadline: float, given: Array | None = None, gap
     with linalg.quiet():
         problem.require_whole_items()
         gap /= 1 + (problem.needs_whole and not problem.arrays.pool.smooth)  # the references' gaps add to it
-        problem = problem.within(clock.share_of(deadline, 2), gap)
+        problem = problem.within(deadline.share(2), gap)
         (program, references) = problem.weighed
         region = problem.region
-        stopped = references.stopped if references else None
         if references is None or references.trees is None:
             program, references = with_references(for_search(problem.arrays, problem.model, region), region)
         relaxation = problem.optimum.counts[0]
         start = problem.rounded(relaxation, deadline) if given is None else given
-        until = clock.now() if stopped == INTERRUPT else deadline
-        search = new_search(program, region, start, relaxation, until, gap)
+        search = new_search(program, region, start, relaxation, deadline, gap)
         search.run()
-        stopped = stopped or search.stopped
+        deadline.record(search.stopped)
+        stopped = deadline.stopped
         tree = search.tree()
         design, method = (search.design, "branch and bound") if given is None else (given, "given")
         if tree is None:
@@ -56,14 +55,14 @@ def rounded(problem: Compiled, counts: Array, improve: bool) -> Found:
         if np.isfinite(loss(problem.program, design[None]).pooled[0]):
             return against_fractional(problem, design, "rounding")
     if improve:
-        return searched(problem, clock.deadline_after(clock.DEFAULT_LIMIT))
+        return searched(problem, Deadline.after(clock.DEFAULT_LIMIT))
     raise NotEstimableError(
         f"counts round to {show(design)}, which cannot estimate the targets. Use exchange=True."
     )
 
 
 def against_fractional(
-    problem: Compiled, design: Array, method: str = "given", stopped: str | None = None
+    problem: Compiled, design: Array, method: str = "given", stopped: StopReason | None = None
 ) -> Found:
     """A whole-number design, with its bound relative to the fractional optimum."""
     with linalg.quiet():
@@ -71,7 +70,7 @@ def against_fractional(
         return Found(problem.proof(problem.against_optimum(judged)), method, whole=True, stopped=stopped)
 
 
-def _estimable(judged: Judged, stopped: str | None) -> Judged:
+def _estimable(judged: Judged, stopped: StopReason | None) -> Judged:
     if not np.isfinite(judged.loss.pooled[0]):
         raise no_whole_design(stopped)
     return judged

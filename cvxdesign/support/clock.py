@@ -1,29 +1,90 @@
-"""The one clock that time limits read, so that tests can put a steady one in its place."""
+"""Time limits: the one clock that they read, the deadline that a search gets, and why a search can stop."""
 
 from __future__ import annotations
 
 import math
 import time
+from typing import Final, Literal, get_args
 
 from .checks import is_list, number
 
 #: The seconds that a search gets where the user sets no limit of her own.
 DEFAULT_LIMIT = 30.0
 
+#: What can end a search before its proof is complete. Users read these words in `stopped`, and saved files
+#: store them, so their spelling is fixed.
+StopReason = Literal["an interrupt", "the time limit", "the memory limit"]
+STOP_REASONS: tuple[StopReason, ...] = get_args(StopReason)
+INTERRUPT: Final = "an interrupt"
+TIME_LIMIT: Final = "the time limit"
+MEMORY_LIMIT: Final = "the memory limit"
+
 
 def now() -> float:
-    """Seconds since some fixed moment."""
+    """Seconds since some fixed moment. Tests put a steady clock in its place."""
     return time.perf_counter()
 
 
-def deadline_after(time_limit: float | None) -> float:
-    """The clock's reading at which a user's time limit runs out."""
-    endless = time_limit is None or (not is_list(time_limit) and time_limit == math.inf)
-    seconds = math.inf if endless else number("time_limit", time_limit, 0)
-    return now() + seconds
+class Deadline:
+    """The moment by which a search must end, and the reason if something has cut it short.
 
+    A step of the search gets a `share` of the time that is left. All shares keep one record of why the search
+    was stopped, so whoever made the deadline can read it afterwards, and Ctrl-C in one step ends them all.
+    """
 
-def share_of(deadline: float, parts: float) -> float:
-    """The deadline for one of so many equal parts of the time that is left."""
-    start = now()
-    return start + (deadline - start) / parts
+    def __init__(self, end: float = math.inf, whole: Deadline | None = None) -> None:
+        """`end` is a reading of the clock. `whole` is the deadline of which this one is a part."""
+        self._end = end
+        self._whole: Deadline = self if whole is None else whole._whole
+        self._stopped: StopReason | None = None
+
+    @classmethod
+    def after(cls, seconds: float) -> Deadline:
+        """The deadline that lies so many seconds from now."""
+        return cls(now() + seconds)
+
+    @classmethod
+    def from_time_limit(cls, time_limit: float | None) -> Deadline:
+        """The deadline for a user's `time_limit`, which is checked. None sets no limit."""
+        endless = time_limit is None or (not is_list(time_limit) and time_limit == math.inf)
+        return cls.after(math.inf if endless else number("time_limit", time_limit, 0))
+
+    @property
+    def stopped(self) -> StopReason | None:
+        """What has cut the search short, if anything has."""
+        return self._whole._stopped
+
+    @property
+    def end(self) -> float:
+        """The clock's reading at the deadline. After an interrupt, no time is left."""
+        return -math.inf if self.stopped == INTERRUPT else self._end
+
+    def passed(self, grace: float = 0.0) -> bool:
+        """Whether the time has run out, and so many seconds of `grace` after it."""
+        return now() >= self.end + grace
+
+    def seconds_left(self) -> float:
+        """The time until the deadline, or 0 if it has passed."""
+        return max(self.end - now(), 0.0)
+
+    def share(self, parts: float) -> Deadline:
+        """The deadline for a step that gets one of so many equal parts of the time that is left."""
+        start = now()
+        return Deadline(start + (self.end - start) / parts, self)
+
+    def at_most(self, seconds: float) -> Deadline:
+        """The deadline for a step that gets so many seconds, or less if this deadline comes sooner."""
+        return Deadline(min(self.end, now() + seconds), self)
+
+    def root_only(self) -> Deadline:
+        """The deadline for a search that gets no time at all, and so only bounds its first box."""
+        return Deadline(-math.inf, self)
+
+    def at_least(self, seconds: float) -> Deadline:
+        """A deadline for a step that needs so many seconds, even if this one has passed."""
+        return Deadline(max(self.end, now() + seconds))
+
+    def record(self, reason: StopReason | None) -> None:
+        """Note why a step was cut short. The first reason is kept, but an interrupt overrides any other."""
+        if reason == INTERRUPT or self.stopped is None:
+            self._whole._stopped = reason

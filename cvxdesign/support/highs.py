@@ -15,8 +15,9 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from . import clock, stray
+from . import stray
 from .checks import Array
+from .clock import Deadline
 
 #: The seconds of a run in this process, which Ctrl-C waits for. Starting a child takes about as long.
 BRIEF = 0.5
@@ -55,18 +56,18 @@ def here(arguments: dict[str, Any], seconds: float, **options: Any) -> MilpResul
     return MilpResult(found.status, found.x, found.message)
 
 
-def apart(arguments: dict[str, Any], deadline: float, **options: Any) -> MilpResult:
+def apart(arguments: dict[str, Any], deadline: Deadline, **options: Any) -> MilpResult:
     """The same in a child process, which is killed at the deadline or on Ctrl-C."""
     if sys.executable and not getattr(sys, "frozen", False):  # a frozen program would start itself again
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             file = Path(folder, "milp")
-            limit = {"time_limit": max(deadline - clock.now(), 0.0)}
+            limit = {"time_limit": deadline.seconds_left()}
             file.write_bytes(pickle.dumps({**arguments, "options": options | limit}))
             return _in_child(file, deadline)
-    return here(arguments, deadline - clock.now(), **options)  # no child can be started
+    return here(arguments, deadline.seconds_left(), **options)  # no child can be started
 
 
-def _in_child(file: Path, deadline: float) -> MilpResult:
+def _in_child(file: Path, deadline: Deadline) -> MilpResult:
     """The file holds the arguments, and then the answer."""
     with subprocess.Popen(
         [sys.executable, "-P", "-c", _CHILD, file],
@@ -77,7 +78,7 @@ def _in_child(file: Path, deadline: float) -> MilpResult:
     ) as child:
         try:
             while child.poll() is None:
-                if clock.now() >= deadline:
+                if deadline.passed():
                     return MilpResult(OUT_OF_TIME)
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     child.wait(_POLL)

@@ -10,7 +10,7 @@ from common import gap, seconds, start, table, timed
 
 import cvxdesign as cd
 from cvxdesign.certificate.whole import with_largest_nugget
-from cvxdesign.design.problem import compiled
+from cvxdesign.design.statement import compiled
 from cvxdesign.search.visits import for_search, new_search
 from cvxdesign.support import linalg
 

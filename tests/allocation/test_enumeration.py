@@ -13,7 +13,7 @@ import cvxdesign as cd
 from cvxdesign.allocation import listed as pricing
 from cvxdesign.allocation import mixing, solving
 from cvxdesign.allocation.listing import listed
-from cvxdesign.design.problem import compiled
+from cvxdesign.design.statement import compiled
 
 LIMITS = [
     lambda J: (2, [cd.Bounds(upper=1)]),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import cvxdesign as cd
 from cvxdesign.certificate import bound
 from cvxdesign.checker import dyadic
-from cvxdesign.design.problem import compiled
+from cvxdesign.design.statement import compiled
 from cvxdesign.support import linalg
 
 SEEDS, NAMES, KINDS = st.integers(0, 10**6), st.sampled_from(cases.CRITERIA), st.sampled_from(cases.KINDS)

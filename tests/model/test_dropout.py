@@ -12,7 +12,7 @@ import pytest
 import cvxdesign as cd
 from cvxdesign.arrays.loss import information, loss
 from cvxdesign.certificate.bound import Witness, heights_at, majorant
-from cvxdesign.design.problem import compiled
+from cvxdesign.design.statement import compiled
 from cvxdesign.model import arms, dropout
 from cvxdesign.solvers import derivatives
 from cvxdesign.solvers.objectives import Smooth

@@ -8,7 +8,7 @@ import pytest
 
 import cvxdesign as cd
 from cvxdesign.arrays import footprint, loss
-from cvxdesign.design.problem import compiled
+from cvxdesign.design.statement import compiled
 from cvxdesign.files.results import document
 from cvxdesign.model import memory
 from cvxdesign.solvers import derivatives, newton, objectives

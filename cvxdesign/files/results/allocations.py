@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...allocation.answer import Claim, beyond_pool, efficiencies_of
-from ...allocation.candidates import Candidates, Limit
+from ...allocation.candidates import Candidates
 from ...allocation.ceilings import Ceilings, Common, Gains, Searched
 from ...allocation.generated import Generated
 from ...allocation.listed import Listed
@@ -25,11 +25,12 @@ from ...arrays.extent import longer_than
 from ...arrays.loss import loss
 from ...arrays.program import Program
 from ...checker.proof import require
-from ...design.problem import compiled
+from ...design.statement import compiled
 from ...errors import DesignError, NotEstimableError, SolverError, VerificationError
 from ...model.blocks import padded
 from ...support import checks, clock, linalg
 from ...support.checks import Array
+from ...support.clock import Deadline
 from ...support.tolerances import ROUGH_TOLERANCE, SMOOTH_TOLERANCE
 from ..studies.statement import problem_from, state
 from . import document, saving, schema
@@ -206,9 +207,7 @@ def _afresh(data: Any, question: Question, table: Table, whole: bool) -> Allocat
     require(fine, "feasibility", "the counts are no allowed allocation")
     used = counts.any(axis=1)
     given = Own(table.pool[used], counts[used] / (1 if question.subjects else counts.sum()))
-    return allocation_of(
-        solve(question, Limit(clock.deadline_after(clock.DEFAULT_LIMIT), 0.0), "auto", given), "given"
-    )
+    return allocation_of(solve(question, Deadline.after(clock.DEFAULT_LIMIT), "auto", given), "given")
 
 
 def _keeps(question: Question, whole: bool, counts: Array) -> bool:

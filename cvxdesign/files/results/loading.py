@@ -10,8 +10,9 @@ import numpy as np
 from ...certificate.judge import ROUGH_TOLERANCE
 from ...checker.proof import Unlinked
 from ...design.certificate import WHOLE, Certificate, information_of
-from ...design.problem import Problem, compiled, result_of
+from ...design.problem import Problem, result_of
 from ...design.result import Result, Source
+from ...design.statement import compiled
 from ...design.words import percent_down
 from ...errors import DesignError, VerificationError
 from ...model.linear import Polynomial
@@ -19,6 +20,7 @@ from ...model.model import arms_of
 from ...model.several import scenarios_of
 from ...search.whole import against_fractional, searched
 from ...support import clock
+from ...support.clock import Deadline
 from . import saving
 from .link import OtherRegressors
 from .verifying import check, has_fractional_references, stated_problem
@@ -72,9 +74,7 @@ def _afresh(data: Any) -> Result:
     counts = compiled(problem).admitted(stored[points.totals :] if isinstance(stored, list) else stored)
     whole = compiled(problem).region.allows(counts[None], True)[0]
     if whole and isinstance(claim, dict) and claim.get("relative_to") == WHOLE:
-        return result_of(
-            problem, searched(compiled(problem), clock.deadline_after(clock.DEFAULT_LIMIT), counts)
-        )
+        return result_of(problem, searched(compiled(problem), Deadline.after(clock.DEFAULT_LIMIT), counts))
     if whole and all(type(count) is int for count in data["counts"]):
         return result_of(problem, against_fractional(compiled(problem), counts))
     return problem.certify(points.counts(counts))

@@ -9,10 +9,10 @@ from typing import Any
 from ...design.certificate import FRACTIONAL, WHOLE
 from ...errors import VerificationError
 from ...model.points import MAX_POINTS
-from ...search.branching import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT
 from ...solvers.conic import SOLVERS
 from ...support import checks
 from ...support.checks import show
+from ...support.clock import STOP_REASONS
 from .document import MAX_NODES, FormatError
 
 MEASURES = ("determinant", "trace", "eigenvalue", "largest")
@@ -135,7 +135,7 @@ def proof(document: Any, whole: bool, version: int) -> None:
 
 def method(name: Any, nodes: Any, stopped: Any) -> None:
     word("method.name", name, METHODS)
-    word("method.stopped", stopped, (None, INTERRUPT, TIME_LIMIT, MEMORY_LIMIT))
+    word("method.stopped", stopped, (None, *STOP_REASONS))
     numbers("method.nodes", [nodes], 1, 0, whole=True)
 
 

@@ -16,7 +16,8 @@ from ...checker.dyadic import Numbers
 from ...checker.proof import Unlinked, prove, require
 from ...checker.saved import Checkable, SavedRegion
 from ...design.certificate import constraint_names
-from ...design.problem import Problem, compiled
+from ...design.problem import Problem
+from ...design.statement import compiled
 from ...errors import DesignError, VerificationError
 from ...model.several import AnyModel
 from ...search.visits import with_chain

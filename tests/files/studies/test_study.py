@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cvxdesign as cd
-from cvxdesign.design.problem import compiled
+from cvxdesign.design.statement import compiled
 from cvxdesign.files.studies.statement import state
 from cvxdesign.files.studies.study import MAX_BYTES
 from cvxdesign.files.studies.template import study_text
