@@ -5,16 +5,19 @@ Every other module is internal.
 """
 
 from . import plot as plot
-from .allocation.result import Allocation
+from .api.allocation import Allocation
+from .api.opening import load, read_study, verify
+from .api.plan import Plan
+from .api.planning import plan_for_budget, plan_for_power
+from .api.problem import Problem
+from .api.result import Result
+from .api.sweep import solve_many
 from .constraints import Bounds, Budget, LinearConstraint, MaxVisits, MinGap, MinPerVisit, MultipleOf
 from .criteria.determinant import DOptimal
 from .criteria.eigenvalue import EOptimal
 from .criteria.largest import GOptimal
 from .criteria.trace import AOptimal, COptimal, IOptimal
 from .design.certificate import Certificate
-from .design.problem import Problem
-from .design.result import Result
-from .design.sweep import solve_many
 from .errors import (
     DesignError,
     InfeasibleError,
@@ -23,7 +26,6 @@ from .errors import (
     SolverError,
     VerificationError,
 )
-from .files.studies.study import read_study
 from .fitting.diagnostics import FitWarning
 from .fitting.fit import fit
 from .fitting.fitted import Fit
@@ -45,11 +47,9 @@ from .model.model import Model
 from .model.priors import Normal, Uniform
 from .model.responses import Binary, ItemBank, Poisson
 from .model.several import Bayesian, Maximin
-from .opening import load, verify
-from .planning.calls import plan_for_budget, plan_for_power
-from .planning.plan import Plan
-from .simulation.check import PrecisionCheck, check_precision
-from .simulation.scores import simulate
+from .simulation.check import check_precision
+from .simulation.findings import PrecisionCheck
+from .simulation.simulation import simulate
 from .version import __version__ as __version__
 
 __all__ = [

@@ -11,7 +11,7 @@ from ..design.statement import compiled
 from ..errors import InfeasibleError
 from ..support.checks import Array
 from ..support.clock import Deadline
-from .ceilings import Common, Gains
+from .outside_bounds import Common, Gains
 from .question import Question
 from .reduction import Reduction
 

@@ -27,8 +27,8 @@ from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
 from ..support.tolerances import IMPROVEMENT
 from .candidates import Candidates, Effort, impossible
-from .ceilings import Common, Gains, Searched
 from .listing import Listing
+from .outside_bounds import Common, Gains, Searched
 from .reduction import Reduction
 
 #: Exchanges start from so many of a pool's schedules. Found by trial.

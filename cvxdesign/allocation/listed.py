@@ -14,8 +14,8 @@ from ..support.checks import Array
 from ..support.clock import Deadline
 from ..support.tolerances import ROUNDOFF
 from .candidates import Candidates, Effort
-from .ceilings import BLURS, Common, Gains
 from .listing import Listing
+from .outside_bounds import BLURS, Common, Gains
 from .question import Question
 from .reduction import Reduction
 

@@ -21,8 +21,8 @@ from ..support.checks import Array
 from ..support.clock import INTERRUPT, TIME_LIMIT, Deadline
 from ..support.progress import progress
 from .candidates import Candidates, Effort
-from .ceilings import Gains
-from .table import Own, Table, joined
+from .outside_bounds import Gains
+from .pool import Own, PoolProblem, joined
 
 # These were found by trial.
 #: A pool of more schedules than this is cut back to those with subjects, and so many of the next best.
@@ -36,7 +36,7 @@ _PATIENCE = 60
 
 
 class Mixture(NamedTuple):
-    table: Table
+    table: PoolProblem
     judged: Judged  # its bound holds for the pool
     gains: Gains  # the best ceilings that were found
 
@@ -113,7 +113,7 @@ class _Generation:
         if stuck:
             self.effort = Effort(min(effort + 1, Effort.PROOF))
             return False
-        larger = Table.of(self.candidates, joined(_cut(table, judged, limits - gains), new))
+        larger = PoolProblem.of(self.candidates, joined(_cut(table, judged, limits - gains), new))
         # The pool is replaced only once its shares are known, so that Ctrl-C leaves the two in step.
         self.judged = optimise(larger.program, larger.region)
         self.table = larger
@@ -122,7 +122,7 @@ class _Generation:
         return False
 
 
-def _cut(table: Table, judged: Judged, deficits: Array) -> Array:
+def _cut(table: PoolProblem, judged: Judged, deficits: Array) -> Array:
     if len(table.pool) <= _LARGE:
         return table.pool
     keep = table.by_column(judged.counts[0]).max(axis=1) > 0
@@ -130,11 +130,11 @@ def _cut(table: Table, judged: Judged, deficits: Array) -> Array:
     return table.pool[keep]
 
 
-def _estimable(candidates: Candidates, pool: Array, deadline: Deadline) -> Table:
+def _estimable(candidates: Candidates, pool: Array, deadline: Deadline) -> PoolProblem:
     """The pool, with schedules that fill in what it cannot estimate. Under a ridge, those gain most."""
     effort = Effort.EXCHANGES
     while True:
-        table = Table.of(candidates, pool)
+        table = PoolProblem.of(candidates, pool)
         even = table.region.reach / table.region.reach.sum()
         if np.isfinite(loss(table.program, even).pooled[0]):
             return table

@@ -10,14 +10,13 @@ import numpy as np
 from ..arrays.region import ROUNDING, Region
 from ..constraints import Row
 from ..criteria.base import Listed, aim_of
-from ..design.problem import Problem
-from ..design.result import Result
-from ..design.statement import compiled
-from ..design.variances import variance_slopes
+from ..design.record import counts_of
+from ..design.statement import Statement, compiled
 from ..errors import InputError
 from ..model.groups import Groups, group_sizes
 from ..model.model import arms_of
 from ..model.several import has_response, scenarios_of
+from ..study.variances import variance_slopes
 from ..support import checks, stacks
 from ..support.checks import Array, show
 from .listing import MAX_LISTED, MAX_VISITS, Listing
@@ -38,7 +37,7 @@ class Offer(NamedTuple):
 
 
 class Question(NamedTuple):
-    problem: Problem
+    problem: Statement
     subjects: int | None
     offer: Offer | None
     choose_shares: bool
@@ -51,7 +50,7 @@ class Question(NamedTuple):
     @classmethod
     def of(
         cls,
-        problem: Problem,
+        problem: Statement,
         subjects: Any,
         schedules: Any,
         choose_shares: Any,
@@ -159,7 +158,7 @@ class Question(NamedTuple):
         return Region(*(part[None] for part in (*ends, rows, visits, limits * 1.0, slack, equal, *lattice)))
 
 
-def _arms(problem: Problem) -> tuple[tuple[str, ...] | None, Array]:
+def _arms(problem: Statement) -> tuple[tuple[str, ...] | None, Array]:
     first, *others = scenarios_of(problem.model)[0]
     names = [tuple(each.models) if isinstance(each, Groups) else None for each in (first, *others)]
     shares = np.array(arms_of(first).shares)
@@ -173,7 +172,7 @@ def _arms(problem: Problem) -> tuple[tuple[str, ...] | None, Array]:
     return names[0], shares
 
 
-def _offer(problem: Problem, groups: tuple[str, ...] | None, schedules: Any) -> Offer:
+def _offer(problem: Statement, groups: tuple[str, ...] | None, schedules: Any) -> Offer:
     """From a list for all arms, or a dict with a list for each."""
     if not isinstance(schedules, Mapping):
         lists = [as_schedules(problem, "schedules", schedules)]
@@ -193,14 +192,14 @@ def _offer(problem: Problem, groups: tuple[str, ...] | None, schedules: Any) -> 
     return stacks.select(found, np.argsort(first))
 
 
-def as_schedules(problem: Problem, name: str, given: Any) -> Array:
+def as_schedules(problem: Statement, name: str, given: Any) -> Array:
     """A user's schedules as designs, each of which is known to be allowed."""
     points = compiled(problem).points
     region = compiled(problem).stated
     if isinstance(given, list | tuple):
         if len(given) * points.size > MAX_VISITS or len(given) > MAX_LISTED:
             raise _too_many(name, len(given))
-        given = [each.counts if isinstance(each, Result) else each for each in given]
+        given = [counts_of(each) for each in given]
         for index, each in enumerate(given):
             try:
                 shape = np.shape(each)

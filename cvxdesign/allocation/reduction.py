@@ -16,13 +16,13 @@ import numpy as np
 
 from ..arrays.program import Program, build
 from ..criteria.base import Criterion
-from ..design.variances import VarianceInformation, variance_slopes
 from ..model import memory
 from ..model.arms import Arms
 from ..model.blocks import Blocks, padded
 from ..model.linear import Regressors
 from ..model.model import Model, Scenario, arms_of
 from ..model.several import AnyModel, measures_once, scenarios_of, with_scenarios
+from ..study.variances import VarianceInformation, variance_slopes
 from ..support import linalg, stacks
 from ..support.checks import Array
 from ..support.linalg import EPS
@@ -185,7 +185,7 @@ class Reduction:
         return rows, float(covariance_rounding)
 
     def _of_variances(self, arm: int, listing: Listing, whiten: Array) -> Array:
-        """The rows for the variance parameters, as in `design/variances.py`."""
+        """The rows for the variance parameters, as in `study/variances.py`."""
         (_, _, _, present, spread) = self.arms[arm]
         (places, counts) = listing
         assert spread is not None

@@ -11,8 +11,8 @@ from ..search.rounding import efficient_rounding
 from ..search.tree import Boxes, Split
 from ..support.checks import Array
 from ..support.clock import Deadline
+from .pool import PoolProblem
 from .question import Question
-from .table import Table
 
 #: Of a batch of boxes that still use too many schedules, so many are rounded.
 _ROUNDED = 4
@@ -35,7 +35,7 @@ def rounded(question: Question, shares: Array) -> Array:
 class AllocationSearch(Search):
     """A schedule's visit is open while its box allows it both to be run and not to be."""
 
-    def __init__(self, question: Question, table: Table, design: Array, deadline: Deadline) -> None:
+    def __init__(self, question: Question, table: PoolProblem, design: Array, deadline: Deadline) -> None:
         self.question = question
         self.table = table
         (program, region) = table[2:4]

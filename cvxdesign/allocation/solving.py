@@ -15,23 +15,26 @@ from ..search.exchange import exchange, ranking_loss
 from ..search.fractional import judge_alone, optimise
 from ..search.proof import Proof
 from ..search.references import with_references
+from ..solvers.conic import FORMULATIONS
+from ..solvers.methods import interior_method
 from ..support import linalg
 from ..support.checks import Array
 from ..support.clock import Deadline, StopReason
 from ..support.tolerances import POLISHED_SHARE, ROUGH_TOLERANCE
-from .answer import Answer
 from .candidates import Candidates, impossible
-from .ceilings import Ceilings, Gains
 from .generated import Generated
 from .listed import Listed
 from .listing import MAX_LISTED, MAX_VISITS, listed
 from .mixing import Mixture, best_mixture
+from .outside_bounds import Ceilings, Gains
+from .pool import Own, PoolProblem, joined
 from .question import Question
+from .record import AllocationRecord, record_of
 from .reduction import Reduction
 from .search import AllocationSearch, rounded
+from .solution import AllocationSolution
 from .subsets import fewer
-from .table import Own, Table, joined
-from .thinning import thinned
+from .support_reduction import thinned
 
 # These were found by trial. They change the speed, and never what a bound proves.
 #: Listing is cheap if a pass over all columns takes at most this many numbers.
@@ -70,7 +73,24 @@ def candidates_of(question: Question, reduction: Reduction, generated: bool | No
     return Generated(question, reduction)
 
 
-def solve(question: Question, deadline: Deadline, method: str, given: Own | None = None) -> Answer:
+def allocate(question: Question, deadline: Deadline, method: str) -> AllocationRecord:
+    """The best allocation. `method` is the user's, for the shares."""
+    solution = _solve(question, deadline, method)
+    if solution.whole:
+        method = "branch and bound"
+    elif method not in FORMULATIONS:
+        method = interior_method(solution.table.program)
+    return record_of(solution, method)
+
+
+def certify(question: Question, given: Own, deadline: Deadline) -> AllocationRecord:
+    """A given allocation, with its bound against all that answer the question."""
+    return record_of(_solve(question, deadline, "auto", given), "given")
+
+
+def _solve(
+    question: Question, deadline: Deadline, method: str, given: Own | None = None
+) -> AllocationSolution:
     """The best allocation, or the `given` one, with its proof."""
     with linalg.quiet():
         candidates = candidates_of(question, question.reduction())
@@ -128,7 +148,7 @@ def _best_single(candidates: Candidates, singles: Array) -> tuple[float | None, 
     if not len(singles):
         offered = offer is None or offer.allowed.all(axis=1).any()
         return math.inf if offered else None, Own(singles, shares[:0])
-    table = Table.of(candidates, singles)
+    table = PoolProblem.of(candidates, singles)
     losses = loss(table.program, np.array([table.design(each[None], shares) for each in singles])).pooled
     return float(losses.min()), Own(singles[[losses.argmin()]], shares)
 
@@ -144,10 +164,12 @@ def _simplest(mixture: Mixture, common: Own) -> Mixture:
     return thinned(mixture, spare)
 
 
-def _in_shares(candidates: Candidates, mixture: Mixture, needed: Array, given: Own | None) -> Answer:
+def _in_shares(
+    candidates: Candidates, mixture: Mixture, needed: Array, given: Own | None
+) -> AllocationSolution:
     table, judged, gains = mixture
     if len(needed):
-        table = Table.of(candidates, joined(table.pool, needed))
+        table = PoolProblem.of(candidates, joined(table.pool, needed))
     (program, references) = with_references(table.program, table.region)
     best = table.design(*mixture.own)[None]
     counts = table.design(*given)[None] if given else best
@@ -155,7 +177,7 @@ def _in_shares(candidates: Candidates, mixture: Mixture, needed: Array, given: O
     proof = Proof(
         program, table.region, Judged(counts, loss(program, counts), bound, judged.steps), references
     )
-    return Answer(candidates, table, proof, gains, float(loss(program, best).pooled[0]))
+    return AllocationSolution(candidates, table, proof, gains, float(loss(program, best).pooled[0]))
 
 
 def _searched(
@@ -165,13 +187,13 @@ def _searched(
     ceilings: Ceilings,
     deadline: Deadline,
     given: Own | None,
-) -> Answer:
+) -> AllocationSolution:
     """Branch and bound, on the schedules that the ceilings do not rule out."""
     question = candidates.question
     start = Own(near.pool, rounded(question, near.counts)).used()
     if isinstance(ceilings, Gains):
         start, needed = _rivals(candidates, start, needed, ceilings, deadline)
-    table = Table.of(candidates, joined(start.pool, needed), True)
+    table = PoolProblem.of(candidates, joined(start.pool, needed), True)
     (program, references) = with_references(table.program, table.region)
     region = table.region
     design = table.design(*start)
@@ -192,7 +214,7 @@ def _searched(
             given.pool, given.counts if question.subjects else rounded(question, given.counts)
         )
     proof = Proof(program, region, judge_alone(program, region, design[None]), references, tree)
-    return Answer(candidates, table, proof, ceilings, best, len(search.nodes))
+    return AllocationSolution(candidates, table, proof, ceilings, best, len(search.nodes))
 
 
 def _rivals(
@@ -203,7 +225,9 @@ def _rivals(
     deficits = gains.deficits(candidates.question)
     most = max(_MOST_COLUMNS // len(question.shares), _ALL_COLUMNS)
     arms = len(question.shares)
-    table = Table.of(candidates, joined(start.pool, known, candidates.lowest(deficits, most // 4)), True)
+    table = PoolProblem.of(
+        candidates, joined(start.pool, known, candidates.lowest(deficits, most // 4)), True
+    )
     design = table.design(*start)
     enough = math.inf
     if table.region.allows(design[None], True)[0]:

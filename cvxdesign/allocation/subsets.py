@@ -15,7 +15,7 @@ from ..support.checks import Array
 from ..support.clock import Deadline
 from .candidates import Candidates, Effort
 from .mixing import Mixture
-from .table import Own, Table, joined
+from .pool import Own, PoolProblem, joined
 
 #: A subset's shares are found to this gap, and a swap must gain ten times that.
 _GAP = 1e-7
@@ -30,7 +30,7 @@ def fewer(candidates: Candidates, mixture: Mixture, common: Array, deadline: Dea
     most = candidates.question.max_schedules or 0
     deadline = deadline.share(2)
     pool = joined(mixture.own.pool, common)
-    table = Table.of(candidates, pool)
+    table = PoolProblem.of(candidates, pool)
     chosen = np.arange(len(pool))
     while len(chosen) > most:
         subsets = np.array([np.delete(chosen, k) for k in range(len(chosen))])
@@ -42,7 +42,7 @@ def fewer(candidates: Candidates, mixture: Mixture, common: Array, deadline: Dea
     )
     while not deadline.passed():
         pool = joined(table.pool[chosen], _promising(candidates, table, chosen, shares, deadline), rivals)
-        larger = Table.of(candidates, pool)
+        larger = PoolProblem.of(candidates, pool)
         swaps = np.tile(np.arange(most), (most, len(pool) - most, 1))
         swaps[np.arange(most), :, np.arange(most)] = np.arange(most, len(pool))
         found = _best(candidates, larger, swaps.reshape(-1, most))
@@ -54,7 +54,7 @@ def fewer(candidates: Candidates, mixture: Mixture, common: Array, deadline: Dea
 
 
 def _promising(
-    candidates: Candidates, table: Table, chosen: Array, shares: Array, deadline: Deadline
+    candidates: Candidates, table: PoolProblem, chosen: Array, shares: Array, deadline: Deadline
 ) -> Array:
     """Schedules that gain much beside these, and beside these without the smallest."""
     found = [table.pool[:0]]
@@ -69,7 +69,7 @@ def _promising(
     return np.vstack(found)
 
 
-def _best(candidates: Candidates, table: Table, subsets: Array) -> tuple[float, Array, Array]:
+def _best(candidates: Candidates, table: PoolProblem, subsets: Array) -> tuple[float, Array, Array]:
     """The log loss of the best of these subsets of the pool, that subset, and its shares."""
     arms = table.allowed.shape[1]
     blocks = table.program.blocks

@@ -5,15 +5,15 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
-from ..allocation.result import Allocation
-from ..allocation.words import totals
+from ..api.allocation import Allocation
+from ..api.opening import read_with_allocation
 from ..errors import InputError
-from ..files.studies.study import read_allocation
+from ..study.source import study_of
 from . import designs, words
 
 
 def allocate(options: argparse.Namespace) -> None:
-    problem, asked = read_allocation(options.study)
+    problem, asked = read_with_allocation(options.study)
     designs.check_outputs(options)
     own = asked.pop("own", None)
     names = "subjects", "choose_shares", "max_schedules", "variances", "gap"
@@ -43,5 +43,5 @@ def _rows(found: Allocation) -> list[dict[str, Any]]:
             "share": found.shares[k],
             **{f"items at {time:.15g}": n for time, n in zip(found.times, own, strict=True)},
         }
-        for k, own in enumerate(totals(found))
+        for k, own in enumerate(study_of(found).assignment.totals)
     ]

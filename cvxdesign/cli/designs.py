@@ -9,25 +9,27 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import plot
-from ..allocation.result import Allocation
+from ..api.allocation import Allocation
+from ..api.opening import load, read_study, read_with_allocation
+from ..api.plan import Plan
+from ..api.problem import Problem
+from ..api.result import Result
 from ..constraints import is_convex
-from ..design.certificate import FISHER, WHOLE
-from ..design.problem import Problem
-from ..design.result import Result, records_of
-from ..design.words import percent_down
+from ..design.certificate import FISHER, WHOLE, Certificate
+from ..design.statement import compiled
+from ..design.words import item_rows, percent_down
 from ..errors import DesignError, InputError
-from ..files.studies.study import read_allocation, read_study
 from ..heuristics.compare import compare as compare_methods
-from ..opening import load
-from ..planning.plan import Plan
-from ..reporting.page import Extras, write
+from ..reporting.page import ReportOptions, write_report
+from ..study.arguments import PowerArguments
+from ..study.source import study_of
 from ..support.clock import INTERRUPT, StopReason
 from . import paths, words
 from .output import emit, tell, tell_cautions
 
 
 def solve(options: argparse.Namespace) -> None:
-    problem, asked = read_allocation(options.study)
+    problem, asked = read_with_allocation(options.study)
     check_outputs(options)
     if asked:
         tell(
@@ -64,26 +66,36 @@ def _load(path: str, command: str) -> Any:
 def report(options: argparse.Namespace) -> None:
     page = options.page or f"{os.path.splitext(options.result)[0]}.html"
     paths.check_outputs([options.result], {"the report": page})
-    asked = [
-        getattr(options, name) for name in ("target", "effect", "subjects", "power", "alpha", "test", "sides")
-    ]
-    extras = Extras(options.title, options.unit, options.runs, options.seed)
-    write(_load(options.result, "report"), page, asked, extras, os.path.basename(options.result))
+    arguments = PowerArguments(**{name: getattr(options, name) for name in PowerArguments._fields})
+    report_options = ReportOptions(
+        title=options.title,
+        unit=options.unit,
+        runs=options.runs,
+        seed=options.seed,
+        file=os.path.basename(options.result),
+    )
+    write_report(study_of(_load(options.result, "report")), page, arguments, report_options)
     tell(f"wrote {page}. Open it in a browser, which can also print it as a PDF.")
 
 
 def verify(options: argparse.Namespace) -> None:
     path = options.result
-    result = _load(path, "verify")
-    design = result.design if isinstance(result, Plan) else result
-    text = f"Verified {path} in exact arithmetic.\n"
-    text += f"The {_noun(design)} meets its constraints, and is {_bound(design)}."
+    loaded = _load(path, "verify")
+    origin = study_of(loaded).origin
+    assert origin is not None
+    is_plan = isinstance(loaded, Plan)
+    design = loaded.design if is_plan else loaded  # what the exact proof is about
+    lines = [
+        f"Verified {path} in exact arithmetic.",
+        f"The {origin.noun} meets its constraints, and is {_bound(design.certificate, origin.noun)}.",
+    ]
+    if origin.checked_in_floats:
+        lines.append(origin.checked_in_floats)
     record = {"file": path, **claim(design)}
-    if isinstance(result, Allocation):
-        text += "\nListed schedules outside the file's pool, if any, were priced again in floats."
-    if design is not result:
-        text += f"\nThe search over the numbers of subjects was run again, in floats.\n\n{result}"
-        record |= {"subjects": result.subjects, "plan_efficiency_bound": result.efficiency_bound}
+    if is_plan:
+        lines += ["", str(loaded)]
+        record |= {"subjects": loaded.subjects, "plan_efficiency_bound": loaded.efficiency_bound}
+    text = "\n".join(lines)
     emit(options.format, text, [record], record)
 
 
@@ -145,19 +157,19 @@ def best(problem: Problem, options: argparse.Namespace) -> Result:
         raise InputError("--method is for fractional designs; --exact uses branch and bound. Give only one.")
     result = problem.solve_exact(**given)
     if result.stopped:
-        tell(f"the search was stopped by {result.stopped}. Its best design is {_bound(result)}.")
+        proven = _bound(result.certificate, "design")
+        tell(f"the search was stopped by {result.stopped}. Its best design is {proven}.")
     return result
 
 
-def _bound(result: Result | Allocation) -> str:
-    certificate = result.certificate
+def _bound(certificate: Certificate, noun: str) -> str:
     kind = "whole-number" if certificate.relative_to == WHOLE else "fractional"
-    share = percent_down(certificate.efficiency_bound)
-    return f"at least {share} as efficient as the best {kind} {_noun(result)}"
+    return f"at least {percent_down(certificate.efficiency_bound)} as efficient as the best {kind} {noun}"
 
 
-def _noun(result: Result | Allocation) -> str:
-    return "design" if isinstance(result, Result) else "allocation"
+def item_rows_of(result: Result) -> list[dict[str, Any]]:
+    """One for each time; under a bank, one for each item of each form."""
+    return item_rows(compiled(result.problem).points, result.counts)
 
 
 def claim(result: Result | Allocation) -> dict[str, Any]:
@@ -173,7 +185,7 @@ def on_items(result: Result) -> dict[str, Any]:
     """What JSON says of a response: the information that is meant, and a bank's forms."""
     kind = result.certificate.information
     return ({} if kind == FISHER else {"information": kind}) | (
-        {"forms": records_of(result)} if result.counts.ndim > 1 else {}
+        {"forms": item_rows_of(result)} if result.counts.ndim > 1 else {}
     )
 
 
@@ -181,7 +193,7 @@ def _deliver_result(result: Result, options: argparse.Namespace, **more: float) 
     proven = {**claim(result), **more}
     columns = {"times": result.times, "counts": result.counts, "weights": result.weights}
     rows = [
-        {**row, "share": row["items"] / (result.counts.sum() or 1), **proven} for row in records_of(result)
+        {**row, "share": row["items"] / (result.counts.sum() or 1), **proven} for row in item_rows_of(result)
     ]
     document = {
         **columns,

@@ -7,11 +7,11 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
-from ..design.power import TESTS
 from ..fitting.fit import CURVES
 from ..fitting.variances import STRUCTURES
 from ..heuristics.methods import METHODS as RIVALS
 from ..solvers.methods import METHODS
+from ..study.wald import TESTS
 from ..support.checks import hint
 from ..version import __version__
 from . import allocations, designs, sizes, studies

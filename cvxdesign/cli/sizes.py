@@ -5,20 +5,24 @@ from __future__ import annotations
 import argparse
 from typing import Any
 
+from ..api.opening import read_study
+from ..api.planning import plan_for_budget, plan_for_power
+from ..api.result import Result
 from ..criteria.trace import COptimal
-from ..design.cautions import on_power
-from ..design.power import WaldTest
-from ..design.problem import Problem
-from ..design.result import Result, design_of, records_of
+from ..design.statement import Statement
 from ..design.words import by_time, cautioned, on_items, on_unit
 from ..errors import InputError
-from ..files.studies.study import read_study, read_without_items
+from ..files.studies.study import read_without_items
 from ..model import contrasts
 from ..model.several import Bayesian, Maximin, scenarios_of
 from ..model.targets import gradient, label
-from ..planning.calls import plan_for_budget, plan_for_power
+from ..study.cautions import cautions_of
+from ..study.goals import Requirement, Superiority
+from ..study.source import study_of
+from ..study.wald import WaldTest
 from ..support import checks
 from ..support.display import Table
+from ..support.phrases import capital
 from . import designs, words
 from .output import emit, tell, tell_cautions
 
@@ -27,7 +31,7 @@ def power(options: argparse.Namespace) -> None:
     problem = read_study(options.study)
     target = _target(problem, options.target)
     alpha = checks.probability("--alpha", options.alpha)
-    test = WaldTest(problem.model, target, alpha, options.test, options.sides)
+    test = WaldTest.checked(problem.model, alpha, options.test, options.sides)
     goals = [checks.probability("--power", goal) for goal in options.power or [0.8]]
     sizes = [checks.whole("--subjects", size, 1) for size in options.subjects or ()]
     if not (options.effect or sizes):
@@ -62,6 +66,7 @@ def power(options: argparse.Namespace) -> None:
         ]
     rows = []
     cautions = []
+    study = study_of(result)
     for effect, subjects in cases:
         error, *others = result.standard_errors(subjects, [target], variances=options.variances).items()
         figures = {
@@ -71,23 +76,26 @@ def power(options: argparse.Namespace) -> None:
         }
         rows.append({"target": label(target), "effect": effect, "alpha": alpha, **figures})
         rows[-1] |= {f"standard_error of {name}": value for name, value in others}
-        cautions.append([*result.cautions, *on_power(test, design_of(result), effect, subjects)])
+        requirement = Requirement(target, test, Superiority(effect), figures["power"])
+        cautions.append(cautions_of(study.asked_for(requirement, subjects)))
     distinct = list(dict.fromkeys(caution for each in cautions for caution in each))
     records = [row | {"cautions": own} for row, own in zip(rows, cautions, strict=True)]
-    emit(options.format, _power_table(result, test, rows, distinct).text(), rows, records)
+    emit(options.format, _power_table(result, target, test, rows, distinct).text(), rows, records)
     tell_cautions(options.format, distinct)
     designs.stop_if_interrupted(result.stopped)
 
 
-def _power_table(result: Result, test: WaldTest, rows: list[dict[str, Any]], cautions: list[str]) -> Table:
+def _power_table(
+    result: Result, target: Any, test: WaldTest, rows: list[dict[str, Any]], cautions: list[str]
+) -> Table:
     design = " ".join(f"{count:.2f}".removesuffix(".00") for count in by_time(result.counts))
     pooled = {Bayesian: "the mean over the models", Maximin: "the lowest under any model"}
     notes = [
         f"Items at each time: {design}.",
-        *on_unit(test.model),
+        *on_unit(result.problem.model),
         *on_items(result),
         "Subjects are those enrolled, in all groups together.",
-        *(f"The power is {how}." for kind, how in pooled.items() if isinstance(test.model, kind)),
+        *(f"The power is {how}." for kind, how in pooled.items() if isinstance(result.problem.model, kind)),
         *cautioned(cautions),
     ]
     errors = [key for key in rows[0] if key.startswith("standard_error")]
@@ -102,7 +110,7 @@ def _power_table(result: Result, test: WaldTest, rows: list[dict[str, Any]], cau
     ]
     header = ["effect", "subjects", "power", "standard error", *(key.partition(" ")[2] for key in errors[1:])]
     return Table(
-        f"{str(test)[0].upper()}{str(test)[1:]} of {label(test.target)} at alpha = {test.alpha:g}",
+        f"{capital(str(test))} of {label(target)} at alpha = {test.alpha:g}",
         header,
         cells,
         notes,
@@ -137,12 +145,12 @@ def plan(options: argparse.Namespace) -> None:
     figures = {name: getattr(found, name) for name in names}
     schedule = {"times": found.design.times, "counts": found.design.counts} | designs.on_items(found.design)
     arms = {f"subjects in {arm}": size for arm, size in found.subjects_by_group.items()}
-    rows = [row | figures | arms for row in records_of(found.design)]
+    rows = [row | figures | arms for row in designs.item_rows_of(found.design)]
     more = {name: getattr(found, name) for name in ("subjects_by_group", "stopped", "cautions")}
     designs.deliver(found, options, rows, schedule | figures | more, found.plot)
 
 
-def _target(problem: Problem, text: str | None) -> Any:
+def _target(problem: Statement, text: str | None) -> Any:
     """The target to test. It is checked now, since solving may take long."""
     scenario = scenarios_of(problem.model)[0][0]
     if text is not None:

@@ -6,7 +6,7 @@ import argparse
 import os
 from typing import Any
 
-from ..design.problem import Problem
+from ..api.problem import Problem
 from ..errors import InputError
 from ..files.studies.template import study_text
 from ..fitting.fit import fit as fit_pilot

@@ -65,6 +65,11 @@ def status_of(certificate: Certificate) -> str:
     return "optimal" if certificate.efficiency_bound >= 1 - certificate.tolerance else "feasible"
 
 
+def is_estimable(certificate: Certificate, value: float) -> bool:
+    """Whether a design with this certificate and value can estimate what the criterion asks for."""
+    return bool(certificate.efficiency_bound) or 0 < abs(value) < np.inf
+
+
 def _prices(region: Region, counts: Array, bound: Bound) -> tuple[Array, Array]:
     """An item's worth at each point, and the multipliers of the rows, then of each point's two bounds."""
     limit = np.einsum("...m,...mj->...j", bound.multipliers, region.rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -27,11 +27,11 @@ from ..solvers.objectives import peak
 from ..support import linalg, stacks
 from ..support.checks import show
 from ..support.collector import no_collection
-from ..support.jobs import check_executor, in_order
+from ..support.jobs import in_order
 from ..support.progress import progress
-from .problem import Problem
-from .result import Result, results
-from .statement import compiled
+from .record import DesignRecord, records_of
+from .solving import solve
+from .statement import Statement, compiled
 
 #: A chunk's Hessians hold about this many numbers, which bounds the memory and suits the cache.
 _CHUNK_ENTRIES = 200_000
@@ -39,35 +39,15 @@ _CHUNK_ENTRIES = 200_000
 _STACK_NUMBERS = 4 * footprint.BATCH
 
 
-def solve_many(problems: Iterable[Problem], executor: Executor | None = None) -> list[Result | DesignError]:
-    """The certified fractional optimum of each problem, in their order.
-
-    A problem that cannot be solved gives its error, in place of a result, and the others go on.
-
-    Args:
-        problems: Any problems. Those of one shape are solved together. A generator builds them fastest.
-        executor: A `concurrent.futures` executor, such as a process pool or Dask's
-            `client.get_executor()`. Only arrays are sent to it, so users' functions need not pickle.
-
-    Returns:
-        A list with a `Result` for each problem, or the `DesignError` of one that cannot be solved.
-
-    Example:
-        >>> [each.status for each in cd.solve_many(cd.Problem(model, n) for n in (50, 100))]
-        ['optimal', 'optimal']
-    """
-    if not isinstance(problems, Iterable):
-        raise InputError(f"problems={show(problems)} is not a list. Give a list of Problem objects.")
-    check_executor(executor)
-    with no_collection():
-        listed = list(problems)
+def solve_all(listed: Sequence[Any], executor: Executor | None = None) -> list[DesignRecord | DesignError]:
+    """The fractional optimum of each statement, or its error. See `solve_many`."""
     found: list[Any] = [None] * len(listed)
     with progress("Solving", "problems", len(listed)) as bar, linalg.quiet(), no_collection():
         jobs = (job for chunk in _chunks(listed, found) for job in _prepared(listed, chunk, found))
         for chunk, (program, region), (weights, judged, references) in in_order(_solve, jobs, executor):
             proof = Proof(program._replace(weights=weights), region, judged, references)
             members = [listed[index] for index in chunk]
-            solved = results(members, list(map(compiled, members)), Found(proof, interior_method(program)))
+            solved = records_of(members, Found(proof, interior_method(program)))
             for index, result in zip(chunk, solved, strict=True):
                 found[index] = result
             for place in np.flatnonzero(~(judged.gap < ROUGH_TOLERANCE)):
@@ -82,9 +62,9 @@ def _solve(program: Program, region: Region) -> tuple[Any, Judged, References | 
         return program.weights, optimise(program, region), references
 
 
-def _alone(problem: Problem, method: str) -> Result | DesignError:
+def _alone(problem: Statement, method: str) -> DesignRecord | DesignError:
     try:
-        return problem.solve(method)
+        return solve(problem, method)
     except DesignError as error:
         return error
 
@@ -95,7 +75,7 @@ def _chunks(problems: Sequence[Any], found: list[Any]) -> Iterator[list[int]]:
     feasible: dict[Hashable, Region] = {}
     for index, problem in enumerate(problems):
         try:
-            if not isinstance(problem, Problem):
+            if not isinstance(problem, Statement):
                 raise InputError(
                     f"problems[{index}]={show(problem)} is not a Problem. Give Problem(model, items)."
                 )
@@ -130,7 +110,7 @@ def _chunks(problems: Sequence[Any], found: list[Any]) -> Iterator[list[int]]:
 
 
 def _prepared(
-    problems: Sequence[Problem], chunk: list[int], found: list[Any]
+    problems: Sequence[Statement], chunk: list[int], found: list[Any]
 ) -> Iterator[tuple[list[int], Any]]:
     """The chunk as arrays. If a problem in it is bad, its halves are tried, down to that one."""
     members = [problems[index] for index in chunk]

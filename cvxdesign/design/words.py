@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +17,12 @@ from ..search.compiled import NEARLY, Compiled
 from ..support.checks import Array
 from ..support.clock import StopReason
 from ..support.display import Table
-from .certificate import QUASI, WHOLE, Certificate
+from ..support.phrases import capital
+from .certificate import QUASI, WHOLE, Certificate, is_estimable
+from .record import DesignRecord, source_of
 from .rivals import equally_spaced, evenly
-
-if TYPE_CHECKING:
-    from .problem import Problem
-    from .result import Result, Source
+from .solving import efficiency
+from .statement import Statement, compiled
 
 #: The times without items are left out of a table if it has more rows than this, or more of these.
 _ALL_ROWS, _EMPTY_ROWS = 30, 8
@@ -59,12 +59,7 @@ def by_time(counts: Array) -> Array:
     return counts.reshape(len(counts), -1).sum(axis=1)
 
 
-def capital(text: str) -> str:
-    """The start of a sentence. The c of c-optimal stays small."""
-    return text if text.startswith("c-") else text[0].upper() + text[1:]
-
-
-def kind_of(problem: Problem) -> str:
+def kind_of(problem: Statement) -> str:
     """The criterion's letter, and how several models are pooled."""
     pooled = {Bayesian: "Bayesian ", Maximin: "maximin "}.get(type(problem.model), "")
     return pooled + aim_of(problem.criterion).letter
@@ -81,7 +76,7 @@ def forms_of(points: Points, counts: Array) -> dict[float, dict[str, float]]:
     }
 
 
-def records(points: Points, counts: Array) -> list[dict[str, Any]]:
+def item_rows(points: Points, counts: Array) -> list[dict[str, Any]]:
     """One for each time; under a bank, one for each item of each form."""
     if not points.kinds:
         return [{"time": time, "items": count} for time, count in zip(points.times, counts, strict=True)]
@@ -101,9 +96,11 @@ def in_unit(unit: str) -> str:
     return f"Time is counted in {unit}, also in slopes and rates."
 
 
-def on_items(result: Result) -> Iterator[str]:
+def on_items(result: DesignRecord) -> Iterator[str]:
     """The forms that a bank gives, and which information is meant, unless the scores are normal."""
-    yield from forms_in_words(result.forms) if result.counts.ndim > 1 else ()
+    points = compiled(result.problem).points
+    if points.kinds:
+        yield from forms_in_words(forms_of(points, result.counts))
     yield from on_information(result.certificate)
 
 
@@ -122,8 +119,15 @@ def on_information(certificate: Certificate) -> Iterator[str]:
         yield "Information: quasi-likelihood, from the exact means and covariances of the scores."
 
 
-def table(result: Result, source: Source) -> Table:
-    """The design, with its bound and how it was found."""
+def table(result: DesignRecord, cautions: Iterable[str]) -> Table:
+    """The design as it is printed, with its bound and how it was found."""
+    rows = schedule(result)
+    notes = [*on_unit(result.problem.model), *on_items(result), *_notes(result), *cautioned(cautions)]
+    return rows._replace(notes=[*rows.notes, *notes])
+
+
+def schedule(result: DesignRecord) -> Table:
+    """The items at each time. Its one note, if any, counts the times that it leaves out."""
     problem = result.problem
     counts = by_time(result.counts)
     whole = bool((result.counts % 1 == 0).all())
@@ -141,17 +145,11 @@ def table(result: Result, source: Source) -> Table:
         f"{capital(title)} (items per subject)",
         ["time", "items", "share"],
         rows,
-        [
-            *notes,
-            *on_unit(problem.model),
-            *on_items(result),
-            *_notes(result, source),
-            *cautioned(result.cautions),
-        ],
+        notes,
     )
 
 
-def claim(result: Result) -> str:
+def claim(result: DesignRecord) -> str:
     """What is proven of the design."""
     kind = "whole-number" if result.certificate.relative_to == WHOLE else "fractional"
     return (
@@ -163,20 +161,21 @@ def certified(status: str, proven: str) -> str:
     return f"Certified {'optimal' if status == 'optimal' else 'bound'}: {proven}."
 
 
-def _notes(result: Result, source: Source) -> Iterator[str]:
+def _notes(result: DesignRecord) -> Iterator[str]:
     problem = result.problem
     certificate = result.certificate
     model = result.problem.model
-    if certificate.efficiency_bound == 0 and not 0 < abs(result.value) < math.inf:
+    if not is_estimable(certificate, result.value):
         yield "This design cannot estimate what the criterion asks for, so its efficiency is 0."
         return
     yield certified(result.status, claim(result))
-    yield from source.remarks
+    yield from source_of(result).remarks
     if result.method == "given" and result.status != "optimal" and certificate.relative_to != WHOLE:
-        yield f"Its actual efficiency, against the solved optimum, is {problem.efficiency(result):.2%}."
+        actual = efficiency(problem, result.counts)
+        yield f"Its actual efficiency, against the solved optimum, is {actual:.2%}."
     if isinstance(model, Bayesian | Maximin):
         yield f"The certificate holds for this list of {len(model.models):,} models, and for no others."
-    yield from against_usual(result, source.problem)
+    yield from against_usual(result)
     yield from on_value(problem, result.value, certificate, result.stopped)
     prices = [(name, price) for name, price in certificate.multipliers.items() if name != "items"]
     stocked = sorted((each for each in prices if each[0].startswith(STOCK_OF)), key=lambda each: -each[1])
@@ -189,7 +188,7 @@ def _notes(result: Result, source: Source) -> Iterator[str]:
 
 
 def on_value(
-    problem: Problem, value: float, certificate: Certificate, stopped: StopReason | None, more: str = ""
+    problem: Statement, value: float, certificate: Certificate, stopped: StopReason | None, more: str = ""
 ) -> Iterator[str]:
     """The criterion's value; for maximin, the efficiencies."""
     efficiencies = certificate.efficiencies
@@ -208,8 +207,9 @@ def on_value(
         yield f"  models[{k}]: efficiency {efficiencies[k]:.2%}, least favourable weight {weights[k]:.3f}"
 
 
-def against_usual(result: Result, problem: Compiled) -> Iterator[str]:
+def against_usual(result: DesignRecord) -> Iterator[str]:
     """What the design gains over the one that a planner would otherwise use."""
+    problem = compiled(result.problem)
     if np.ptp(result.counts) <= NEARLY * result.counts.max():
         yield "This is the uniform design."
     elif problem.needs_whole or (result.counts.dtype.kind == "i" and by_time(result.counts).mean() < 1):
@@ -218,7 +218,7 @@ def against_usual(result: Result, problem: Compiled) -> Iterator[str]:
         yield _against_uniform(result, problem)
 
 
-def _against_uniform(result: Result, problem: Compiled) -> str:
+def _against_uniform(result: DesignRecord, problem: Compiled) -> str:
     uniform = evenly(problem, np.full(len(result.counts), result.counts.sum() / len(result.counts)))
     ratio = problem.relative(uniform, problem.points.design(result.counts), result.certificate.efficiencies)
     name = "Drawing equal forms at random" if problem.points.kinds else "The uniform design"
@@ -233,7 +233,7 @@ def _against_uniform(result: Result, problem: Compiled) -> str:
     return compared(name, ratio)
 
 
-def _against_equal_spacing(result: Result, problem: Compiled) -> Iterator[str]:
+def _against_equal_spacing(result: DesignRecord, problem: Compiled) -> Iterator[str]:
     """Where visits are few, nobody would give a fraction of an item at every time."""
     design = problem.points.design(result.counts)
     usual = equally_spaced(problem, design)
@@ -262,7 +262,7 @@ def compared(name: str, ratio: float) -> str:
     return f"{name} is {ratio:.1%} as efficient as this one, and needs {1 / ratio - 1:.1%} more subjects."
 
 
-def _how(result: Result) -> str:
+def _how(result: DesignRecord) -> str:
     steps = f"{result.steps} Newton step{'s' * (result.steps != 1)}"
     if result.solver is not None:
         word = "" if result.solver_status == "optimal" else f" (its own status: {result.solver_status})"

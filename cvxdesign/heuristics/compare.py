@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..design.problem import Problem
+from ..api.problem import Problem
 from ..design.statement import compiled
 from ..errors import DesignError, InputError
 from ..support import checks, linalg

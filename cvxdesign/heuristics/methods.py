@@ -7,8 +7,8 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from ..design.problem import Problem
-from ..design.result import Result
+from ..api.problem import Problem
+from ..api.result import Result
 from ..errors import InputError
 from ..model.linear import Line
 from ..model.model import Model

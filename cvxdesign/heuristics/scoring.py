@@ -11,9 +11,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..api.problem import Problem
+from ..api.result import Result
 from ..arrays.loss import loss
-from ..design.problem import Problem
-from ..design.result import Result, design_of
+from ..design.record import design_of
 from ..design.statement import compiled
 from ..errors import InputError
 from ..support import checks

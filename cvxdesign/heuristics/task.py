@@ -8,9 +8,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..api.problem import Problem
 from ..arrays.loss import RIDGE
 from ..arrays.region import Region
-from ..design.problem import Problem
 from ..design.statement import compiled
 from ..errors import InputError
 from ..solvers.derivatives import Evaluation

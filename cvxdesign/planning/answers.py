@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,24 +13,26 @@ from ..arrays.loss import loss
 from ..arrays.program import Program, build
 from ..certificate.allowance import allowance
 from ..certificate.judge import efficiency_bound
-from ..criteria.base import Criterion
-from ..design.power import MAX_SUBJECTS, PowerCurve, Wish
-from ..design.problem import Problem, result_of
-from ..design.result import Result, design_of
-from ..design.statement import compiled
+from ..design import solving
+from ..design.record import DesignRecord, design_of, record_of
+from ..design.statement import Statement, compiled
 from ..errors import DesignError, InfeasibleError, InputError, NotEstimableError, SolverError
-from ..model.several import AnyModel, Bayesian, Maximin, scenarios_of
-from ..search.whole import against_fractional, searched
+from ..model.several import Bayesian, Maximin, scenarios_of
+from ..search.whole import against_fractional
+from ..study.enrolment import MAX_SUBJECTS
+from ..study.goals import Requirement
+from ..study.power import PowerCurve, subjects_by_z_test
+from ..study.precision import target_variances
 from ..support import linalg
 from ..support.checks import Array, show
-from ..support.clock import INTERRUPT, Deadline, StopReason
-from .attempts import Designs
+from ..support.clock import INTERRUPT, Deadline
+from .attempts import ProblemsByPrice
 from .bayesian import mean_power_search
 from .cuts import fittable_search
-from .enrolment import as_enrolled
 from .fittable import Fittable
-from .goals import Cheapest, Costs, Goal, MostPrecise
+from .objectives import Cheapest, MostPrecise, PlanObjective, cheapest_by_z_test
 from .prices import Candidate, PriceSearch, candidate
+from .request import PlanSolution, Request, subjects_for
 
 #: Scores that differ by less than this are equal but for rounding.
 _TIE = 1e-12
@@ -41,101 +42,77 @@ _AMPLE = 1e3
 _REPROOF = 1.0
 
 
-class Request(NamedTuple):
-    """What a user asked for: a plan for a `total`, or for a `wish`."""
-
-    model: AnyModel
-    criterion: Criterion
-    costs: Costs
-    total: float | None
-    wish: Wish | None
-
-    def cost(self, counts: Array, subjects: int) -> float:
-        return float(f"{subjects * self.costs.each(self.costs.price(counts)):.14g}")
-
-    def enrolled(self, subjects: int) -> AnyModel:
-        return as_enrolled(self.model, self.costs.enrolment, subjects)
+def _plain_search(designs: ProblemsByPrice, objective: PlanObjective, deadline: Deadline) -> PriceSearch:
+    return PriceSearch(designs, objective, deadline).run()
 
 
-class Simulated(NamedTuple):
-    """The simulation that settled a plan's subjects."""
-
-    power: float
-    error: float
-    runs: int
-    seed: int
-    before: int  # the subjects that the formula asked for
-
-
-class Answer(NamedTuple):
-    design: Result
-    subjects: int
-    bound: float
-    stopped: StopReason | None
-    simulated: Simulated | None = None
-    program: Program | None = None  # in a plan for a budget, with maximin's references
-
-
-def _plain_search(designs: Designs, goal: Goal, deadline: Deadline) -> PriceSearch:
-    return PriceSearch(designs, goal, deadline).run()
-
-
-def most_precise(request: Request, deadline: Deadline) -> Answer:
+def most_precise(request: Request, deadline: Deadline) -> PlanSolution:
     model, criterion, costs, total, _ = request
     assert total is not None
-    goal = MostPrecise(costs, total)
+    objective = MostPrecise(costs, total)
     slack = costs.enrolment.slack
     words = (
         f"total={total:g} pays for {costs.enrolment.fewest:,} subject(s) or more",
         "Raise total, or loosen the limits",
     )
     with linalg.quiet():
-        designs = Designs.of(model, criterion, costs)
-        doubt = 0.0
+        designs = ProblemsByPrice.of(model, criterion, costs)
+        reference_gap = 0.0
         stopped = None
         if isinstance(model, Maximin):
             references = []
             for index, scenario in enumerate(model.models):
                 share = deadline.share(len(model.models) - index + 2)
-                own = fittable_search(Designs.of(scenario, criterion, costs), goal, share, _plain_search)
+                own = fittable_search(
+                    ProblemsByPrice.of(scenario, criterion, costs), objective, share, _plain_search
+                )
                 best = _best(own, *words)
                 if own.stopped == INTERRUPT:
                     raise KeyboardInterrupt  # there is no plan for all the models yet
                 references.append(best.score)
                 rounded = np.log(best.subjects + slack) - np.log(max(best.subjects - slack, 0))
-                doubt = max(doubt, best.score + best.margin - own.least + rounded)
+                reference_gap = max(reference_gap, best.score + best.margin - own.least + rounded)
                 stopped = stopped or own.stopped
             designs = designs._replace(program=designs.program._replace(weights=np.array([references])))
-        search = fittable_search(designs, goal, deadline, _plain_search)
+        search = fittable_search(designs, objective, deadline, _plain_search)
         best, design = _finished(search, _best(search, *words), deadline, lambda found: found.score)
         subjects = int(best.subjects)
         design = under_split(request, design, subjects)
         counts = np.array([best.counts])
         program = designs.program
-        gap = sum(_study_loss(request, program, counts[0], subjects)) - search.least + doubt
+        gap = sum(_study_loss(request, program, counts[0], subjects)) - search.least + reference_gap
         bound = float(np.nan_to_num(efficiency_bound(program, gap + allowance(program, counts)))[0])
-    return Answer(design, subjects, bound, search.stopped or stopped, program=designs.program)
+    return PlanSolution(design, subjects, bound, search.stopped or stopped, program=designs.program)
 
 
-def power_search(designs: Designs, wish: Wish, deadline: Deadline) -> tuple[PriceSearch, list[Candidate]]:
+def power_search(
+    designs: ProblemsByPrice, requirement: Requirement, deadline: Deadline
+) -> tuple[PriceSearch, list[Candidate]]:
     """The search by the z test's formula, whose floor holds for every plan, and the designs worth judging."""
-    goal = Cheapest(designs.costs, float(wish.needed(np.ones(len(wish.test.weights)))))
-    mean = isinstance(designs.model, Bayesian) and len(wish.test.weights) > 1
+    objective = cheapest_by_z_test(designs.model, designs.costs, requirement)
+    mean = isinstance(designs.model, Bayesian) and len(scenarios_of(designs.model)[0]) > 1
 
-    def run(designs: Designs, goal: Goal, until: Deadline) -> PriceSearch:
-        return mean_power_search(designs, wish, until) if mean else _plain_search(designs, goal, until)
+    def run(designs: ProblemsByPrice, objective: PlanObjective, until: Deadline) -> PriceSearch:
+        return (
+            mean_power_search(designs, requirement, until)
+            if mean
+            else _plain_search(designs, objective, until)
+        )
 
-    exact = wish.test.kind == "z" and not designs.costs.enrolment.slack
-    search = fittable_search(designs, goal, deadline if exact else deadline.share(2), run)
+    exact = requirement.test.kind == "z" and not designs.costs.enrolment.slack
+    search = fittable_search(designs, objective, deadline if exact else deadline.share(2), run)
     if search.best is None or exact:
         return search, [search.best] if search.best else []
     found = [search.best, *search.found]
     counts = np.array(search.best.counts)
     if not mean and search.stopped != INTERRUPT:
         # A t test or rounded shares take about equally many more subjects under any design.
-        more = subjects_for(designs, wish, counts) - float(wish.needed(wish.test.variances(counts)))
+        variances = target_variances(designs.model, counts, requirement.target)
+        more = subjects_for(designs.model, designs.costs, requirement, counts) - float(
+            subjects_by_z_test(designs.model, requirement, variances)
+        )
         shifted = dataclasses.replace(
-            goal, costs=search.designs.costs, extra=more - 1 + designs.costs.enrolment.slack
+            objective, costs=search.designs.costs, extra=more - 1 + designs.costs.enrolment.slack
         )
         again = fittable_search(search.designs, shifted, deadline, run)
         found = found + again.found
@@ -144,42 +121,37 @@ def power_search(designs: Designs, wish: Wish, deadline: Deadline) -> tuple[Pric
     return search, [each for each in distinct if not designs.fittable.lost(np.array(each.counts))]
 
 
-def subjects_for(designs: Designs, wish: Wish, counts: Array) -> int:
-    """The fewest subjects, whole in each arm, with whom this design has the power. It ignores `most`."""
-    enrolment = designs.costs.enrolment
-    subjects = enrolment.up(PowerCurve(wish.test, counts).subjects(wish.effect, wish.power) - enrolment.slack)
-    while enrolment.slack:
-        test = wish.test.of(as_enrolled(designs.model, enrolment, subjects))
-        if PowerCurve(test, counts).power(wish.effect, subjects) >= wish.power:
-            break
-        subjects += 1
-    return subjects
-
-
-def cheapest(request: Request, wish: Wish, deadline: Deadline) -> Answer:
+def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> PlanSolution:
     costs = request.costs
     most = request.costs.enrolment.most
     limit = f" with max_subjects={most}" * (most < MAX_SUBJECTS / 2)
-    words = f"power={wish.power:g} is reached{limit}", "Loosen the limits"
+    words = f"power={requirement.power:g} is reached{limit}", "Loosen the limits"
     with linalg.quiet():
         ample = np.full(costs.points.size, _AMPLE)
-        PowerCurve(wish.test.of(request.model, "z"), ample).subjects(wish.effect, wish.power)
-        designs = Designs.of(request.model, request.criterion, costs)
+        z_test = dataclasses.replace(requirement.test, kind="z")
+        PowerCurve(request.model, ample, requirement.target, z_test).subjects(
+            requirement.goal, requirement.power
+        )
+        designs = ProblemsByPrice.of(request.model, request.criterion, costs)
 
         def true_score(found: Candidate) -> float:
             with contextlib.suppress(DesignError):  # more subjects than any study has
-                if (subjects := subjects_for(designs, wish, np.array(found.counts))) <= most:
+                if (
+                    subjects := subjects_for(
+                        designs.model, designs.costs, requirement, np.array(found.counts)
+                    )
+                ) <= most:
                     return math.log(subjects * costs.each(found.price))
             return math.inf
 
-        search, found = power_search(designs, wish, deadline)
+        search, found = power_search(designs, requirement, deadline)
         judged = min((each._replace(score=true_score(each)) for each in found), default=None)
         search.best = judged if judged and judged.score < math.inf else None
         design = _finished(search, _best(search, *words), deadline, true_score)[1]
-        subjects = subjects_for(designs, wish, counts := design_of(design))
+        subjects = subjects_for(designs.model, designs.costs, requirement, counts := design_of(design))
         least = search.least - allowance(designs.program, counts[None].astype(float))[0]
         bound = min(1.0, math.exp(least) / (subjects * costs.each(costs.price(counts))))
-        return Answer(under_split(request, design, subjects), subjects, bound, search.stopped)
+        return PlanSolution(under_split(request, design, subjects), subjects, bound, search.stopped)
 
 
 def _best(search: PriceSearch, wish: str, remedy: str) -> Candidate:
@@ -205,46 +177,50 @@ def _best(search: PriceSearch, wish: str, remedy: str) -> Candidate:
 
 def _finished(
     search: PriceSearch, best: Candidate, deadline: Deadline, score: Callable[[Candidate], float]
-) -> tuple[Candidate, Result]:
+) -> tuple[Candidate, DesignRecord]:
     """The best plan's design as the result of an ordinary problem, with the money that each subject has.
 
     It has a proof of its own if that problem asks the same question, and there is time.
     """
     designs = search.designs
-    goal = search.goal
-    problem = designs.at(min(float(goal.allowance(best.price)), goal.ceiling))
-    mean_power = isinstance(goal, Cheapest) and len(scenarios_of(designs.model)[0]) > 1
+    objective = search.objective
+    problem = designs.at(min(float(objective.allowance(best.price)), objective.ceiling))
+    mean_power = isinstance(objective, Cheapest) and len(scenarios_of(designs.model)[0]) > 1
     if not (isinstance(designs.model, Maximin) or mean_power or search.stopped == INTERRUPT):
         with contextlib.suppress(DesignError):
-            result = problem.solve_exact(deadline.seconds_left())
-            found = candidate(goal, designs.program, design_of(result))
+            result = solving.solve_exact(problem, Deadline.after(deadline.seconds_left()))
+            found = candidate(objective, designs.program, design_of(result))
             if not designs.fittable.lost(design_of(result)) and score(found) <= best.score + _TIE:
                 return found, result
-    return best, result_of(
+    return best, record_of(
         problem, against_fractional(compiled(problem).within(deadline), np.array(best.counts))
     )
 
 
-def under_split(request: Request, design: Result, subjects: int) -> Result:
+def under_split(request: Request, design: DesignRecord, subjects: int) -> DesignRecord:
     """The same design under the shares that this many subjects really give."""
     if not request.costs.enrolment.slack:
         return design
-    problem = Problem(request.enrolled(subjects), None, request.criterion, design.problem.constraints)
-    return result_of(problem, searched(compiled(problem), Deadline.after(_REPROOF), design_of(design) * 1.0))
+    problem = Statement(request.enrolled(subjects), None, request.criterion, design.problem.constraints)
+    return solving.certify_whole(problem, design_of(design) * 1.0, Deadline.after(_REPROOF))
 
 
-def judged_by(request: Request, best: Answer, counts: Array, subjects: int) -> float:
+def relative_efficiency(request: Request, best: PlanSolution, counts: Array, subjects: int) -> float:
     """A plan's efficiency relative to `best`, in precision or in cost. It must meet the request."""
     cost = request.cost(counts, subjects)
-    wish = request.wish
+    requirement = request.requirement
     if Fittable(request.model).lost(counts):
         raise InputError(f"counts={show(counts)} cannot fit the curve. Make the plan again.")
-    if wish is not None:
+    if requirement is not None:
         if (
-            PowerCurve(wish.test.of(request.enrolled(subjects)), counts).power(wish.effect, subjects)
-            < wish.power - _TIE
+            PowerCurve(request.enrolled(subjects), counts, requirement.target, requirement.test).power(
+                requirement.goal, subjects
+            )
+            < requirement.power - _TIE
         ):
-            raise InputError(f"subjects={subjects} do not reach power={wish.power:g}. Make the plan again.")
+            raise InputError(
+                f"subjects={subjects} do not reach power={requirement.power:g}. Make the plan again."
+            )
         return request.cost(design_of(best.design), best.subjects) / cost
     if cost > (request.total or 0) * (1 + _TIE):
         raise InputError(f"subjects={subjects} cost {cost:g}, which is past the total. Make the plan again.")

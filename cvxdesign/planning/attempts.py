@@ -16,8 +16,7 @@ from ..arrays.region import Region
 from ..certificate.bound import Bound, log_kappa
 from ..constraints import Constraint
 from ..criteria.base import Criterion
-from ..design.problem import Problem
-from ..design.statement import compiled
+from ..design.statement import Statement, compiled
 from ..model.several import AnyModel
 from ..search.compiled import Compiled
 from ..search.pricing import rough_optimum
@@ -27,7 +26,7 @@ from ..support.checks import Array
 from ..support.clock import Deadline
 from ..support.immutable import arguments_of
 from .fittable import Fittable
-from .goals import Costs
+from .objectives import Costs
 
 _CAUTIOUS = 1 - 1e-9  # for the rounding in a rate
 
@@ -46,7 +45,7 @@ class Floor(NamedTuple):
         return floors(self.heights, self.rates, less).min(axis=1)
 
 
-class Designs(NamedTuple):
+class ProblemsByPrice(NamedTuple):
     """The design problems of a study, one for each price."""
 
     model: AnyModel
@@ -60,12 +59,12 @@ class Designs(NamedTuple):
     proofs: list[Floor]
 
     @classmethod
-    def of(cls, model: AnyModel, criterion: Criterion, costs: Costs) -> Designs:
+    def of(cls, model: AnyModel, criterion: Criterion, costs: Costs) -> ProblemsByPrice:
         """A maximin program starts with references of zero, so its loss is the largest one."""
         return cls(model, criterion, costs, build([model], [criterion]), Fittable(model), {}, [])
 
-    def at(self, price: float) -> Problem:
-        return Problem(self.model, None, self.criterion, self.costs.limits(price))
+    def at(self, price: float) -> Statement:
+        return Statement(self.model, None, self.criterion, self.costs.limits(price))
 
     def known(self) -> Array:
         """The designs that have been met, as rows. They need not meet this copy's constraints."""
@@ -87,7 +86,7 @@ class Attempt:
     That is a SolverError, which proves nothing, if the first design is not found by the deadline.
     """
 
-    def __init__(self, designs: Designs, price: float, deadline: Deadline | None = None) -> None:
+    def __init__(self, designs: ProblemsByPrice, price: float, deadline: Deadline | None = None) -> None:
         self.designs = designs
         self.price = price
         self.problem = compiled(designs.at(price))
@@ -133,7 +132,7 @@ class Attempt:
         return floor[keep], rate[keep]
 
 
-def _rescaled(designs: Designs, region: Region, price: float) -> Array | None:
+def _rescaled(designs: ProblemsByPrice, region: Region, price: float) -> Array | None:
     """The best allowed one of the known designs, as they are or with their items scaled to this price."""
     known = designs.known()
     costs = designs.costs

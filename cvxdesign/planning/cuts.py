@@ -16,8 +16,8 @@ import numpy as np
 from ..constraints import Bounds, LinearConstraint
 from ..design.statement import compiled
 from ..support.clock import INTERRUPT, Deadline
-from .attempts import Designs
-from .goals import Goal
+from .attempts import ProblemsByPrice
+from .objectives import PlanObjective
 from .prices import PriceSearch
 
 #: After this many constraints, a sufficient set of times is simply demanded.
@@ -27,7 +27,10 @@ _PARTS = 4
 
 
 def fittable_search(
-    designs: Designs, goal: Goal, deadline: Deadline, run: Callable[[Designs, Goal, Deadline], PriceSearch]
+    designs: ProblemsByPrice,
+    objective: PlanObjective,
+    deadline: Deadline,
+    run: Callable[[ProblemsByPrice, PlanObjective, Deadline], PriceSearch],
 ) -> PriceSearch:
     """`run` among the designs whose data can be fitted. The search's `designs` have the added constraints."""
     fittable = designs.fittable
@@ -35,21 +38,21 @@ def fittable_search(
     cuts = 0
     until = deadline.share(_PARTS) if fittable.needs else deadline
     while True:
-        search = run(designs, goal, until)
+        search = run(designs, objective, until)
         search.least = search.least if least is None else least
         if search.best is None or not fittable.lost(counts := np.array(search.best.counts)):
             if search.stopped in (None, INTERRUPT) or until.end == deadline.end or deadline.passed():
                 return search
             until = deadline
             continue
-        fittable.require_possible(designs.costs.limits(goal.ceiling), counts)
+        fittable.require_possible(designs.costs.limits(objective.ceiling), counts)
         counts = counts[: len(designs.model.times)]  # at the visits
         if (cuts := cuts + 1) > _MOST_CUTS or search.stopped == INTERRUPT or deadline.passed():
-            allowed = compiled(designs.at(goal.ceiling)).stated.reach[0, : len(counts)] >= 1
+            allowed = compiled(designs.at(objective.ceiling)).stated.reach[0, : len(counts)] >= 1
             costs = designs.costs.narrowed(Bounds(lower=fittable.completed(counts, allowed) * 1))
             least = search.least
         else:
             costs = designs.costs.narrowed(LinearConstraint((counts == 0) * 1, lower=1))
         designs = designs._replace(costs=costs)
-        goal = dataclasses.replace(goal, costs=costs)
+        objective = dataclasses.replace(objective, costs=costs)
         until = deadline.share(_PARTS)

@@ -10,8 +10,7 @@ from ..arrays.loss import information
 from ..arrays.program import build
 from ..constraints import Constraint
 from ..criteria.trace import AOptimal
-from ..design.problem import Problem
-from ..design.statement import compiled
+from ..design.statement import Statement, compiled
 from ..errors import NotEstimableError
 from ..model.linear import LinearCurve
 from ..model.model import arms_of
@@ -47,7 +46,7 @@ class Fittable:
         """Refuse constraints that leave too few visits."""
         scenario, criterion = self.needs[0]
         try:
-            compiled(Problem(scenario, None, criterion, limits)).rounded(counts)
+            compiled(Statement(scenario, None, criterion, limits)).rounded(counts)
         except NotEstimableError as error:
             raise NotEstimableError(f"A plan must be able to fit its non-linear curve. {error}") from None
 

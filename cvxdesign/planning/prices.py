@@ -20,8 +20,8 @@ from ..errors import DesignError, InfeasibleError, NotEstimableError, SolverErro
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, TIME_LIMIT, Deadline, StopReason
 from ..support.progress import progress
-from .attempts import Attempt, Designs, Floor
-from .goals import Goal
+from .attempts import Attempt, Floor, ProblemsByPrice
+from .objectives import PlanObjective
 
 _CELLS = 1024  # the open cells are split until there are about this many
 _AMPLE = 1e6  # items for one subject
@@ -45,13 +45,13 @@ class Candidate(NamedTuple):
     counts: tuple[float, ...]
 
 
-def candidate(goal: Goal, program: Program, counts: Array) -> Candidate:
+def candidate(objective: PlanObjective, program: Program, counts: Array) -> Candidate:
     found = loss(program, np.array([counts], dtype=float))
-    price = goal.costs.price(counts)
+    price = objective.costs.price(counts)
     pooled = float(found.pooled[0])
     margin = float(found.margin[0])
-    score = float(goal.score(price, pooled))
-    subjects = float(goal.subjects(price, pooled))
+    score = float(objective.score(price, pooled))
+    subjects = float(objective.subjects(price, pooled))
     whole = pooled - math.log(max(subjects, 1))
     allowed = float(tolerance(program, found.singular)[0])
     return Candidate(score, whole, price, subjects, pooled, margin, allowed, tuple(counts.tolist()))
@@ -60,18 +60,20 @@ def candidate(goal: Goal, program: Program, counts: Array) -> Candidate:
 class PriceSearch:
     """One search. `best` is the best plan so far, and no plan scores below `least`, at any time."""
 
-    def __init__(self, designs: Designs, goal: Goal, deadline: Deadline) -> None:
+    def __init__(self, designs: ProblemsByPrice, objective: PlanObjective, deadline: Deadline) -> None:
         self.designs = designs
-        self.goal = goal
+        self.objective = objective
         self.deadline = deadline
         self.found: list[Candidate] = []
         self.best: Candidate | None = None
         self.error: DesignError | None = None  # why the highest price that failed did so
         self.stopped: StopReason | None = None
         # A cell holds the prices above `low` up to `high`. It is `tried` once this round can do no more.
-        below = min(goal.costs.cheapest - 1, math.nextafter(goal.costs.cheapest, 0))  # prices may pass 2**53
+        below = min(
+            objective.costs.cheapest - 1, math.nextafter(objective.costs.cheapest, 0)
+        )  # prices may pass 2**53
         self.low = np.array([below])
-        self.high = np.array([goal.ceiling])
+        self.high = np.array([objective.ceiling])
         self.floor = np.array([-np.inf])
         self.tried = np.array([False])
         self._closed = self._cutoff = math.inf  # the least score in the closed cells, and what closes one
@@ -107,12 +109,12 @@ class PriceSearch:
         """Begin with the designs and floors of earlier searches in the same study."""
         known = self.designs.known()
         if len(known) and len(self.low):
-            for counts in known[compiled(self.designs.at(self.goal.ceiling)).stated.allows(known, True)]:
+            for counts in known[compiled(self.designs.at(self.objective.ceiling)).stated.allows(known, True)]:
                 self._consider(counts)
             self._solved = sorted(each.price for each in self.designs.proven())
 
     def _consider(self, counts: Array) -> Candidate:
-        found = candidate(self.goal, self.designs.program, counts)
+        found = candidate(self.objective, self.designs.program, counts)
         if found.loss < math.inf:
             self.found.append(found)
         if found.score < math.inf and (self.best is None or found < self.best):
@@ -122,12 +124,12 @@ class PriceSearch:
 
     def _hopeless(self) -> bool:
         """Whether even ample money gave no design that estimates the targets. More would only be slow."""
-        costs = self.goal.costs
+        costs = self.objective.costs
         ample = self._failed * costs.unit > _AMPLE * (costs.item + costs.visit).max()
         return ample and not self.found and isinstance(self.error, NotEstimableError)
 
     def _scores(self) -> Array:
-        return self.goal.score(self.low + 1, self.floor)
+        return self.objective.score(self.low + 1, self.floor)
 
     def _keep(self, cells: Array) -> None:
         self.low, self.high, self.floor, self.tried = (
@@ -158,7 +160,7 @@ class PriceSearch:
         low = self.low[~self.tried]
         high = self.high[~self.tried]
         inner = np.floor(np.geomspace(low + 2, high + 2, _CELLS // len(low) + 1)[1:-1]).ravel() - 2
-        self._cut(np.append(inner, self.goal.allowance(low + 1) if len(low) < 4 * _CELLS else []))
+        self._cut(np.append(inner, self.objective.allowance(low + 1) if len(low) < 4 * _CELLS else []))
         for proven in self.designs.proven():
             self._raise(proven)
         self._close()
@@ -214,7 +216,9 @@ class PriceSearch:
                 self.stopped = attempt.stopped
             if self.stopped or not attempt.stopped:
                 return min(found.price, price)
-            scores = self.goal.score(self.low[within][-1] + 1, np.array([self.floor[within][-1], found.loss]))
+            scores = self.objective.score(
+                self.low[within][-1] + 1, np.array([self.floor[within][-1], found.loss])
+            )
             proven, reached = scores - self._cutoff
             if proven > max(_CLEARLY, reached / 2):
                 return price

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..design.result import Result
 from ..errors import InputError
 from ..model.model import arms_of
 from ..model.responses import items_of
 from ..model.several import AnyModel, scenarios_of, unit_of
-from ..planning.plan import Plan
 from ..support import checks
 from ..support.checks import show
 from ..support.display import plain
@@ -22,14 +20,12 @@ TICKS = 15
 _LETTERS = 60
 
 
-def as_result(given: Result | Plan) -> Result:
-    """A result, or a plan's design."""
-    if not isinstance(given, Result | Plan):
-        raise InputError(
-            f"result={show(given)} is not a Result. Give what solve, solve_exact, round or certify "
-            "returns, or a plan."
-        )
-    return given.design if isinstance(given, Plan) else given
+def not_a_result(given: object) -> InputError:
+    """The error for a plot's first argument."""
+    return InputError(
+        f"result={show(given)} is not a Result. Give what solve, solve_exact, round or certify "
+        "returns, or a plan."
+    )
 
 
 def time_label(unit: str | None) -> str:
@@ -45,8 +41,8 @@ def time_axis(ax: Any, model: AnyModel) -> None:
         ax.set_xticks(times, labels, **({"rotation": 45, "ha": "right"} if crowded else {}))
 
 
-def difficulties(result: Result) -> checks.Array:
+def difficulties(model: AnyModel) -> checks.Array:
     """Those of a bank, in the shape of the counts; under several models, the first one's."""
-    bank = arms_of(scenarios_of(result.problem.model)[0][0]).models[0].response
+    bank = arms_of(scenarios_of(model)[0][0]).models[0].response
     assert bank is not None
-    return items_of(bank, len(result.times)).difficulty
+    return items_of(bank, len(model.times)).difficulty

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..constraints import convex_part
 from ..criteria.base import aim_of
-from ..design.problem import Problem
-from ..design.result import Result, counts_of, design_of
-from ..design.statement import compiled
-from ..design.sweep import solve_many
-from ..errors import InputError
+from ..design.record import DesignRecord, counts_of, design_of
+from ..design.statement import Statement, compiled
+from ..design.sweep import solve_all
+from ..errors import DesignError, InputError
 from ..model.model import Scenario
 from ..search.compiled import ROUGHLY
 from ..support import checks
@@ -22,8 +21,8 @@ from ..support.display import axes, legend, plain, series
 
 
 def efficiency(
-    problem: Problem,
-    designs: Mapping[str, Result | ArrayLike],
+    problem: Statement,
+    designs: Mapping[str, DesignRecord | ArrayLike],
     parameter: str,
     values: ArrayLike,
     ax: Any = None,
@@ -43,19 +42,19 @@ def efficiency(
     Example:
         >>> ax = cd.plot.efficiency(problem, {"ours": design}, "rate", [0.5, 1, 2])
     """
-    if not isinstance(problem, Problem) or not isinstance(problem.model, Scenario):
+    if not isinstance(problem, Statement) or not isinstance(problem.model, Scenario):
         raise InputError(f"problem={show(problem)} cannot be varied. Give a Problem on one Model or Groups.")
     if not isinstance(designs, Mapping) or not designs:
         raise InputError(f"designs={show(designs)} has no labels. Give a dict such as {{'local': result}}.")
     grid = checks.array("values", values, 1)
     convex = [convex_part(constraint) for constraint in problem.constraints]
     varied = [
-        Problem(problem.model.replace({parameter: value}), problem.items, problem.criterion, convex)
+        Statement(problem.model.replace({parameter: value}), problem.items, problem.criterion, convex)
         for value in grid.tolist()
     ]
     optima = []
-    for optimum in solve_many(varied):
-        if not isinstance(optimum, Result):
+    for optimum in solve_all(varied):
+        if isinstance(optimum, DesignError):
             raise optimum
         optima.append(optimum)
     ax = axes(ax)

@@ -8,25 +8,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..allocation.result import Allocation
-from ..design.power import WaldTest
-from ..design.result import Result
 from ..errors import InputError
 from ..model.several import most_arms
-from ..model.targets import Target, label
-from ..planning.plan import Plan
-from ..planning.sized import Asked, Sized, missing_target
+from ..model.targets import Target, as_target, label
+from ..study.arguments import PowerArguments, missing_target
+from ..study.goals import Requirement, Superiority, as_goals
+from ..study.power import PowerCurve
+from ..study.source import StudySource, study_of
+from ..study.study import Study
 from ..support import checks
 from ..support.checks import Array
 from ..support.display import axes, plain
 
+#: A curve is drawn through so many points.
 _POINTS = 120
 #: More lines than this cannot be told apart.
 _LINES = 10
 
 
 def power(
-    design: Result | Plan | Allocation,
+    design: StudySource,
     target: Target | None = None,
     effect: ArrayLike | None = None,
     subjects: ArrayLike | None = None,
@@ -52,66 +53,84 @@ def power(
     Example:
         >>> ax = cd.plot.power(design, "plateau - initial", effect=[0.2, 0.3])
     """
-    sized = Sized.of(design)
-    asked = Asked(target, effect, subjects, power, alpha, test, sides).completed(design)
-    if asked.target is None:
-        raise missing_target(sized.model)
-    if asked.effect is None and asked.subjects is None:
+    study = study_of(design)
+    given = PowerArguments(
+        target=target, effect=effect, subjects=subjects, power=power, alpha=alpha, test=test, sides=sides
+    )
+    return draw_power(study, given.with_defaults(study), ax)
+
+
+def draw_power(study: Study, arguments: PowerArguments, ax: Any) -> Any:
+    """The plot for `arguments` that have their defaults. New axes are made only once these are checked."""
+    if arguments.target is None:
+        raise missing_target(study.model)
+    if arguments.effect is None and arguments.subjects is None:
         raise InputError("effect=None and subjects=None leave nothing to draw. Give one of them, or both.")
-    wald = asked.test(sized.model, asked.target)
+    target = as_target("target", arguments.target)
+    test = arguments.checked_test(study.model)
     sizes = np.empty(0)
-    if asked.subjects is not None:
-        sizes = checks.several(checks.positive, "subjects", asked.subjects).ravel()
-    if asked.effect is None:
-        ax = _by_effect(sized, wald, _few("subjects", sizes), asked.power, ax)
+    if arguments.subjects is not None:
+        sizes = checks.several(checks.positive, "subjects", arguments.subjects).ravel()
+    if arguments.effect is None:
+        _require_few("subjects", sizes)
+        ax = _against_effect(study.curve(target, test), sizes, arguments.power, ax)
     else:
-        effects = _few("effect", checks.several(checks.number, "effect", asked.effect).ravel())
-        ax = _by_subjects(sized, wald, effects, sizes, asked.power, ax)
-    ax.axhline(asked.power, color="0.6", linestyle="--", linewidth=0.8, zorder=0)
+        goal = as_goals(arguments.effect)
+        effects = np.ravel(goal.effect)
+        _require_few("effect", effects)
+        lines = [
+            Requirement(target, test, goal.with_effect(each), arguments.power) for each in effects.tolist()
+        ]
+        ax = _against_subjects(study, lines, sizes, ax)
+    ax.axhline(arguments.power, color="0.6", linestyle="--", linewidth=0.8, zorder=0)
     ax.set(ylim=(0, 1.02), ylabel="power")
     ax.yaxis.set_major_formatter("{x:.0%}")
     ax.legend(frameon=False, loc="lower right")
     return ax
 
 
-def _few(name: str, values: Array) -> Array:
+def _require_few(name: str, values: Array) -> None:
     if not 1 <= len(values) <= _LINES:
         raise InputError(f"{name} has {len(values):,} values, each of which is a line. Give 1 to {_LINES}.")
-    return values
 
 
-def _by_subjects(sized: Sized, test: WaldTest, effects: Array, sizes: Array, wanted: float, ax: Any) -> Any:
-    curve = sized.curve(test)
+def _against_subjects(study: Study, lines: list[Requirement], sizes: Array, ax: Any) -> Any:
+    """Several `sizes` are the places to draw. Otherwise a dot marks the one given, or the one needed."""
+    curve = study.curve(lines[0].target, lines[0].test)
+    marked = len(sizes) < 2
     grid = np.sort(sizes)
-    if len(sizes) < 2:
-        needed = [sized.needed(test, effect, wanted) for effect in effects.tolist()]
-        fewest = most_arms(sized.model) + 1
-        grid = np.linspace(fewest, max(2 * max(needed), 1.3 * sizes.max(initial=0), 3 * fewest), _POINTS)
+    if marked:
+        needed = [study.subjects_needed(requirement) for requirement in lines]
+        fewest = most_arms(study.model) + 1
+        most = max(2 * max(needed), 1.3 * sizes.max(initial=0), 3 * fewest)  # room beyond every dot
+        grid = np.linspace(fewest, most, _POINTS)
     ax = axes(ax)
-    for index, effect in enumerate(effects.tolist()):
-        name = f"effect {effect:.4g}"
-        if len(sizes) < 2:
+    for index, requirement in enumerate(lines):
+        colour = f"C{index}"
+        name = f"effect {requirement.goal.effect:.4g}"
+        if marked:
             size = max(round(sizes[0]), 1) if len(sizes) else needed[index]
-            reached = sized.power(test, effect, size)
+            reached = study.power(requirement, size)
             name += f": {reached:.1%} with {size:,} subjects"
-            ax.plot(size, reached, "o", color=f"C{index}")
-        ax.plot(grid, curve.power(effect, grid), color=f"C{index}", label=name)
+            ax.plot(size, reached, "o", color=colour)
+        ax.plot(grid, curve.power(requirement.goal, grid), color=colour, label=name)
     ax.set_xlabel("subjects enrolled")
-    ax.set_xlim(0 if len(sizes) < 2 else None)
+    ax.set_xlim(0 if marked else None)
     ax.xaxis.get_major_locator().set_params(integer=True, nbins=7)
     ax.xaxis.set_major_formatter("{x:,.0f}")
     return ax
 
 
-def _by_effect(sized: Sized, test: WaldTest, sizes: Array, wanted: float, ax: Any) -> Any:
-    curve = sized.curve(test)
-    found = curve.effect(sizes, np.array(wanted))
-    if not np.isfinite(found).all():
+def _against_effect(curve: PowerCurve, sizes: Array, wanted: float, ax: Any) -> Any:
+    """A line for each number of subjects, with a dot at the effect that it detects."""
+    detectable = curve.detectable_effect(sizes, wanted)
+    if not np.isfinite(detectable).all():
         raise InputError(f"subjects={sizes.min():g} leaves a t test no degrees of freedom. Give more.")
     ax = axes(ax)
-    grid = np.linspace(0, 1.7 * found.max(), _POINTS)
-    for index, (size, effect) in enumerate(zip(sizes, found, strict=True)):
-        ax.plot(grid, curve.power(grid, size), color=f"C{index}", label=f"{size:,.10g} subjects")
-        ax.plot(effect, wanted, "o", color=f"C{index}")
-    ax.set(xlim=0, xlabel=plain(textwrap.fill(f"effect in {label(test.target)}", 60, max_lines=3)))
+    grid = np.linspace(0, 1.7 * detectable.max(), _POINTS)  # far enough for the power to near 1
+    for index, (size, effect) in enumerate(zip(sizes, detectable, strict=True)):
+        colour = f"C{index}"
+        ax.plot(grid, curve.power(Superiority(grid), size), color=colour, label=f"{size:,.10g} subjects")
+        ax.plot(effect, wanted, "o", color=colour)
+    ax.set(xlim=0, xlabel=plain(textwrap.fill(f"effect in {label(curve.target)}", 60, max_lines=3)))
     return ax

@@ -6,20 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..allocation.result import Allocation
-from ..allocation.words import totals
-from ..design.result import Result
-from ..design.words import by_time
 from ..model.curves import nominal
 from ..model.custom import Tabulated
 from ..model.groups import Groups
 from ..model.linear import GridCurve
 from ..model.model import arms_of
 from ..model.several import has_response, scenarios_of
-from ..planning.plan import Plan
+from ..study.source import StudySource, study_of
+from ..study.study import Study
 from ..support import checks
 from ..support.display import axes, legend_above, plain, series
-from .axis import TICKS, as_result, difficulties, time_axis
+from .axis import TICKS, difficulties, not_a_result, time_axis
 
 #: Of a long list of models, this many curves are drawn.
 _CURVES = 30
@@ -42,12 +39,15 @@ def _label_visits(ax: Any, times: checks.Array, counts: checks.Array, span: floa
         )
 
 
-def _who_is_seen(allocation: Allocation, ax: Any) -> Any:
-    times = allocation.times
-    counts = totals(allocation)
-    rows = np.arange(len(allocation.shares))
-    arms = list(dict.fromkeys(allocation.groups or [""]))
-    colours = [f"C{arms.index(name)}" for name in allocation.groups or [""] * len(rows)]
+def _who_is_seen(study: Study, ax: Any) -> Any:
+    """A line for each row of subjects, with a dot at each of its visits."""
+    times = study.model.times
+    counts = study.assignment.totals
+    listed = study.assignment.rows
+    rows = np.arange(len(listed))
+    arms = list(dict.fromkeys(row.arm for row in listed))
+    colours = [f"C{arms.index(row.arm)}" for row in listed]
+    in_shares = listed[0].subjects is None
     row, visit = np.nonzero(counts)
     size = min(14.0, 190 / len(rows)) ** 2
     ax.hlines(rows, times[0], times[-1], "0.85", zorder=0)
@@ -66,12 +66,8 @@ def _who_is_seen(allocation: Allocation, ax: Any) -> Any:
         ax.annotate(
             counts[k, j], (times[j], k), (0, 9), textcoords="offset points", ha="center", size="small"
         )
-    sizes = (
-        [f"{share:.1%}" for share in allocation.shares]
-        if allocation.subjects is None
-        else allocation.subjects
-    )
-    names = [f"{plain(name)}: " for name in allocation.groups] if allocation.groups else [""] * len(rows)
+    sizes = [f"{row.share:.1%}" if in_shares else row.subjects for row in listed]
+    names = ["" if row.arm is None else f"{plain(row.arm)}: " for row in listed]
     ax.set_yticks(
         rows,
         [f"{name}{size}" for name, size in zip(names, sizes, strict=True)],
@@ -79,13 +75,13 @@ def _who_is_seen(allocation: Allocation, ax: Any) -> Any:
     )
     ax.set(
         ylim=(len(rows) - 0.5, -0.7),
-        ylabel="share of subjects" if allocation.subjects is None else "subjects",
+        ylabel="share of subjects" if in_shares else "subjects",
     )
-    time_axis(ax, allocation.problem.model)
+    time_axis(ax, study.model)
     return ax
 
 
-def design(result: Result | Plan | Allocation, ax: Any = None) -> Any:
+def design(result: StudySource, ax: Any = None) -> Any:
     """The items at each time as bars, over the mean curve if it has nominal values.
 
     Under an `ItemBank`, dots show the difficulties of each time's items. An allocation shows who is seen
@@ -97,17 +93,25 @@ def design(result: Result | Plan | Allocation, ax: Any = None) -> Any:
     Example:
         >>> cd.plot.design(design).figure.savefig("design.png")
     """
-    if isinstance(result, Allocation):
-        return _who_is_seen(result, axes(ax))
-    result = as_result(result)
-    ax = axes(ax)
-    times = result.times
-    counts = by_time(result.counts)
+    if not isinstance(result, StudySource):
+        raise not_a_result(result)
+    return draw_schedules(study_of(result), axes(ax))
+
+
+def draw_schedules(study: Study, ax: Any) -> Any:
+    """Bars if all subjects follow one schedule, and else who is seen when."""
+    return _items_by_time(study, ax) if study.assignment.common else _who_is_seen(study, ax)
+
+
+def _items_by_time(study: Study, ax: Any) -> Any:
+    times = study.model.times
+    by_kind = study.assignment.rows[0].counts
+    counts = study.assignment.totals[0]
     # Each bar is narrower than the gaps to its neighbours, and labelled only if there is room.
     span = np.ptp(times) or 10.0
     gaps = np.minimum(np.diff(times, prepend=-np.inf), np.diff(times, append=np.inf))
     width = np.minimum(
-        0.7 * gaps, max((0.6 if result.counts.ndim == 1 else 0.4) * min(gaps.min(), span / 5), span / 60)
+        0.7 * gaps, max((0.6 if by_kind.ndim == 1 else 0.4) * min(gaps.min(), span / 5), span / 60)
     )
     bars = ax.bar(times, counts, width=width, color="#9ecae1", edgecolor="#3182bd", linewidth=0.6)
     labels = [""] * len(times)
@@ -126,8 +130,8 @@ def design(result: Result | Plan | Allocation, ax: Any = None) -> Any:
     ax.yaxis.get_major_locator().set_params(integer=True)
     ax.set_ylabel("items per subject")
     ax.set_ylim(0, (1.7 if sparse else 1.3) * (counts.max() or 1))
-    time_axis(ax, result.problem.model)
-    scenarios = scenarios_of(result.problem.model)[0]
+    time_axis(ax, study.model)
+    scenarios = scenarios_of(study.model)[0]
     curves: Any = None
     for position, scenario in enumerate(scenarios[:: -(-len(scenarios) // _CURVES)]):
         names = list(scenario.models) if isinstance(scenario, Groups) else ["mean curve"]
@@ -144,13 +148,13 @@ def design(result: Result | Plan | Allocation, ax: Any = None) -> Any:
                 style["linestyle"] = ("-", "--", ":")[index // 10 % 3]  # there are ten colours
                 curves.plot(grid, arm.curve.mean(grid), label=None if position else series(name), **style)
     if curves is not None:
-        curves.set_ylabel("mean ability" if has_response(result.problem.model) else "mean score")
-        if result.counts.ndim > 1:
-            (when, _) = np.nonzero(result.counts)
-            amounts = result.counts[result.counts > 0]
+        curves.set_ylabel("mean ability" if has_response(study.model) else "mean score")
+        if by_kind.ndim > 1:
+            (when, _) = np.nonzero(by_kind)
+            amounts = by_kind[by_kind > 0]
             beside = times + width / 2 + span / 80
             sizes = 6 + 30 * amounts / amounts.max(initial=1)
-            dots = beside[when], difficulties(result)[result.counts > 0], sizes
+            dots = beside[when], difficulties(study.model)[by_kind > 0], sizes
             curves.scatter(*dots, color="0.15", alpha=0.6, linewidths=0, label="an item's difficulty")
         legend_above(curves)
     return ax

@@ -8,15 +8,16 @@ import numpy as np
 
 from ..criteria.base import aim_of
 from ..design.certificate import WHOLE
-from ..design.result import Result, source_of
+from ..design.record import DesignRecord
 from ..design.rivals import best_moves
+from ..design.statement import compiled
 from ..design.words import by_time
-from ..planning.plan import Plan
+from ..planning.record import PlanRecord
 from ..support.display import axes
-from .axis import as_result, difficulties, time_axis
+from .axis import difficulties, not_a_result, time_axis
 
 
-def sensitivity(result: Result | Plan, ax: Any = None) -> Any:
+def sensitivity(result: DesignRecord | PlanRecord, ax: Any = None) -> Any:
     """The equivalence theorem as a picture: at the fractional optimum, no sensitivity is above the limit.
 
     That is no test for whole numbers. A result of `solve_exact` shows the best allowed move to each time.
@@ -28,7 +29,10 @@ def sensitivity(result: Result | Plan, ax: Any = None) -> Any:
     Example:
         >>> ax = cd.plot.sensitivity(design)
     """
-    result = as_result(result)
+    # Unlike the other plots, this one draws a certificate and no study. A plan has that of its design.
+    result = result.design if isinstance(result, PlanRecord) else result
+    if not isinstance(result, DesignRecord):
+        raise not_a_result(result)
     if result.certificate.relative_to == WHOLE:
         return _moves(result, axes(ax))
     if result.counts.ndim > 1:
@@ -55,14 +59,14 @@ def sensitivity(result: Result | Plan, ax: Any = None) -> Any:
     return ax
 
 
-def _by_kind(result: Result, ax: Any) -> Any:
+def _by_kind(result: DesignRecord, ax: Any) -> Any:
     """A stock gives each kind a limit of its own, so the limit is subtracted."""
     from matplotlib import cm, colors
 
     excess = result.certificate.sensitivity - result.certificate.limit
     used = result.counts > 0
     shades = cm.ScalarMappable(colors.Normalize(result.times[0], result.times[-1]), "viridis")
-    x = difficulties(result)
+    x = difficulties(result.problem.model)
     shade = shades.to_rgba(result.times[:, None] + 0 * excess)
     ax.axhline(0, linestyle="--", color="C3", label="limit", zorder=0)
     ax.scatter(
@@ -76,10 +80,10 @@ def _by_kind(result: Result, ax: Any) -> Any:
     return ax
 
 
-def _moves(result: Result, ax: Any) -> Any:
+def _moves(result: DesignRecord, ax: Any) -> Any:
     times = result.times
     visits = result.times[by_time(result.counts) > 0]
-    moves = best_moves(source_of(result).problem, result.counts, result.certificate)
+    moves = best_moves(compiled(result.problem), result.counts, result.certificate)
     size = 7 if len(times) <= 50 else 3
     ax.axhline(
         1, linestyle="--", color="C3", label="this design" + ", proven best" * (result.status == "optimal")

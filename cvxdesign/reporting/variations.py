@@ -18,7 +18,7 @@ from ..model.linear import LinearCurve
 from ..model.model import Model, Scenario, arms_of
 from ..model.several import AnyModel, all_arms, with_scenarios
 from ..support.immutable import Value, arguments_of
-from .phrases import among, joined
+from ..support.phrases import among, joined
 
 #: A variance, a speed or a rate of loss is this many times as large, or as small.
 FACTOR = 1.5

@@ -7,106 +7,39 @@ import functools
 import math
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..design import precision
-from ..design.power import PowerCurve, WaldTest
 from ..errors import InputError, NotEstimableError, SolverError
 from ..fitting.variances import structure_name
 from ..model.linear import LinearCurve
 from ..model.model import arms_of
 from ..model.several import AnyModel
 from ..model.targets import Quantity, Target, as_quantity, as_target, gradient, label
+from ..study import precision
+from ..study.arguments import PowerArguments
+from ..study.goals import as_goal
+from ..study.power import PowerCurve
+from ..study.source import StudySource, study_of
+from ..study.wald import WaldTest
 from ..support import checks, linalg
 from ..support.checks import Array
-from ..support.display import Table
 from ..support.jobs import check_executor, in_order
+from ..support.phrases import capital
 from ..support.progress import progress
+from .findings import Observed, PrecisionCheck, observed_deviation, observed_share
 from .refit import Experiment, Refit, refit
-from .scores import Design, Study, aimed_at, truth, wish_of
+from .simulation import Simulation, true_values
 
+#: The most data sets of one check.
 MAX_RUNS = 1_000_000
+#: An executor gets the runs in jobs of this many, so that sending a job takes little of its time.
 _RUNS_PER_JOB = 10
 
 
-class Observed(NamedTuple):
-    """A figure as the design predicts it, and as the simulation found it."""
-
-    predicted: float
-    observed: float
-    monte_carlo_error: float  # the standard error of `observed`
-
-
-@dataclass(frozen=True, repr=False)
-class PrecisionCheck:
-    """What `check_precision` found. `print(check)` shows it as a table.
-
-    Each figure has the fields `predicted`, `observed` and `monte_carlo_error`.
-
-    Attributes:
-        standard_errors: For each parameter and the target, the standard deviation of its estimates.
-        biases: For each of them, the mean of estimate minus truth.
-        power: The share of all runs in which the test rejects; None without an effect.
-        false_positives: The share in which it rejects the true value; None without a target.
-        subjects: The number enrolled in each run.
-        runs: The number of data sets.
-        failed: How many of them could not be fitted. They count as not rejecting, and have no estimates.
-        failures: That number by reason.
-        seed: The seed that gives these results again.
-    """
-
-    standard_errors: dict[str, Observed]
-    biases: dict[str, Observed]
-    power: Observed | None
-    false_positives: Observed | None
-    subjects: int
-    runs: int
-    failed: int
-    failures: dict[str, int]
-    seed: int
-    _notes: tuple[str, ...] = ()
-
-    def _table(self) -> Table:
-        figures = [
-            (f"standard error of {name}", each, ".4g", ".2g") for name, each in self.standard_errors.items()
-        ]
-        for name, rate in (("power", self.power), ("false positives", self.false_positives)):
-            figures += [] if rate is None else [(name, rate, ".1%", ".1%")]
-        rows = [
-            [name, f"{a:{form}}", f"{b:{form}}", f"{error:{short}}"]
-            for name, (a, b, error), form, short in figures
-        ]
-        # Outliers blow up a standard error's own Monte Carlo error, so that of normal estimates counts too.
-        normal = 1 / math.sqrt(2 * (self.runs - self.failed - 1))
-        far = [
-            name
-            for k, (name, (a, b, error), *_) in enumerate(figures)
-            if abs(a - b) > 3 * ((normal * a if b > a else error) if k < len(self.standard_errors) else error)
-        ]
-        far += [
-            f"bias of {name} ({b:.2g})" for name, (_, b, error) in self.biases.items() if abs(b) > 3 * error
-        ]
-        reasons = "; ".join(f"{count:,} × {reason}" for reason, count in self.failures.items())
-        notes = [
-            *self._notes,
-            f"Failed fits: {self.failed:,} ({reasons})." if self.failed else "Failed fits: none.",
-            f"More than three Monte Carlo errors from the prediction: {', '.join(far) or 'nothing'}.",
-        ]
-        title = f"{self.runs:,} simulated studies of {self.subjects:,} subjects (seed {self.seed})"
-        return Table(title, ["", "predicted", "observed", "Monte Carlo error"], rows, notes, [0])
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
-
-
 def check_precision(
-    design: Design,
+    design: StudySource,
     subjects: int | None = None,
     *,
     target: Target | None = None,
@@ -145,157 +78,184 @@ def check_precision(
         >>> cd.check_precision(design, subjects=200, runs=5, seed=1).failed
         0
     """
-    study = Study(design, subjects, model, seed)
+    simulation = Simulation(study_of(design), subjects, model, seed)
+    given = PowerArguments(target=target, effect=effect, alpha=alpha, test=test, sides=sides)
+    arguments = given.with_defaults(simulation.study)
+    if target is None and arguments.effect is None:  # no test is asked for, whatever the criterion's target
+        arguments = arguments._replace(target=None)
+    return simulated_precision(simulation, arguments, runs, covariance, executor)
+
+
+def simulated_precision(
+    simulation: Simulation,
+    arguments: PowerArguments,
+    runs: int,
+    covariance: str | None = None,
+    executor: Executor | None = None,
+) -> PrecisionCheck:
+    """The check, for `arguments` that have their defaults. Without a target, nothing is tested."""
     runs = checks.whole("runs", runs, 2, MAX_RUNS)
-    wish = wish_of(design)
-    if wish is not None and target is None:
-        target = wish.test.target
-        effect = wish.effect if effect is None else effect
-    if target is None and effect is not None:
-        target = aimed_at(design)
-    if target is None and effect is not None:
-        raise InputError(f"effect={checks.show(effect)} has no target. Say what is tested, with target=.")
-    usual = (0.05, "z", 2) if wish is None else (wish.test.alpha, wish.test.kind, wish.test.sides)
-    how: list[Any] = [
-        own if given is None else given for given, own in zip((alpha, test, sides), usual, strict=True)
-    ]
-    wald = WaldTest(study.model, study.scenarios[0].parameters[0] if target is None else target, *how)
-    distance = 0.0 if effect is None else checks.number("effect", effect)
-    curve = None if target is None else PowerCurve(wald, study.design)
+    if arguments.target is None and arguments.effect is not None:
+        raise InputError(
+            f"effect={checks.show(arguments.effect)} has no target. Say what is tested, with target=."
+        )
+    model, counts = simulation.arrays
+    target = None if arguments.target is None else as_target("target", arguments.target)
+    test = WaldTest.checked(model, arguments.alpha, arguments.test, arguments.sides)
+    goal = None if arguments.effect is None else as_goal(arguments.effect)
+    curve = None if target is None else PowerCurve(model, counts, target, test)
     check_executor(executor)
     structure = None if covariance is None else structure_name(covariance)
-    predicted, targets = _predicted(study, target)
-    misses, limits, failures, fitted = _refitted(study, targets, structure, wald, runs, executor)
 
-    method = "REML" if wald.kind == "t" else "maximum likelihood"
-    notes = [f"Fitted by {method} with covariance {fitted}."]
+    targets = _checked_targets(simulation, target)
+    predicted_errors = precision.standard_errors(model, counts, simulation.subjects, targets)
+    fits = _refitted(simulation, targets, structure, test, runs, executor)
+
+    method = "REML" if test.kind == "t" else "maximum likelihood"
+    notes = [f"Fitted by {method} with covariance {fits.covariances}."]
     power = None
-    size = None
+    false_positives = None
     if curve is not None:
-        tested = list(predicted).index(target) if isinstance(target, str) else -1
+        # A parameter has its own place among the targets, and any other target comes last.
+        tested = list(predicted_errors).index(target) if isinstance(target, str) else -1
+        misses = fits.misses[tested]
+        errors = fits.errors[tested]
+        freedom = fits.freedom[tested] if test.kind == "t" else None
+        direction = 1.0 if goal is None else math.copysign(1, goal.distance)
+        false_positives = observed_share(test.alpha, test.rejects(misses * direction, errors, freedom), runs)
+        against = ""
+        if goal is not None:
+            predicted = float(curve.power(goal, simulation.subjects))
+            power = observed_share(predicted, goal.met_in_runs(test, misses, errors, freedom), runs)
+            against = f", for {goal.phrase()}"
+        notes.append(f"{capital(str(test))} of {label(target)} at alpha={test.alpha:g}{against}.")
 
-        def rejected(null: float) -> Array:
-            off = (misses[tested] + null) * math.copysign(1, distance)
-            return (np.abs(off) if wald.sides == 2 else off) > limits[tested]
-
-        size = _share(wald.alpha, rejected(0), runs)
-        if effect is not None:
-            power = _share(float(curve.power(distance, study.subjects)), rejected(distance), runs)
-        against = "" if effect is None else f", for an effect of {distance:g}"
-        notes.append(
-            f"{str(wald)[0].upper()}{str(wald)[1:]} of {label(wald.target)} at alpha={wald.alpha:g}{against}."
-        )
-    errors = {}
+    deviations = {}
     biases = {}
-    for (name, error), miss in zip(predicted.items(), misses, strict=True):
-        errors[name] = _deviation(error, miss)
-        biases[name] = Observed(0.0, float(miss.mean()), errors[name].observed / math.sqrt(len(miss)))
-    failed = sum(failures.values())
+    for (name, predicted), misses in zip(predicted_errors.items(), fits.misses, strict=True):
+        deviations[name] = observed_deviation(predicted, misses)
+        biases[name] = Observed(0.0, float(misses.mean()), deviations[name].observed / math.sqrt(len(misses)))
     return PrecisionCheck(
-        errors, biases, power, size, study.subjects, runs, failed, failures, study.seed, tuple(notes)
+        standard_errors=deviations,
+        biases=biases,
+        power=power,
+        false_positives=false_positives,
+        subjects=simulation.subjects,
+        runs=runs,
+        failed=sum(fits.failures.values()),
+        failures=fits.failures,
+        seed=simulation.seed,
+        _notes=tuple(notes),
     )
 
 
+def _checked_targets(simulation: Simulation, target: Any) -> list[Any]:
+    """What is checked: the estimable parameters that all scenarios have, and then the user's target."""
+    scenarios = simulation.scenarios
+    first = scenarios[0]
+    model, counts = simulation.arrays
+    common = [name for name in first.parameters if all(name in other.parameters for other in scenarios)]
+    errors = precision.standard_errors(model, counts, simulation.subjects, common) if common else {}
+    lost = [name for name, error in errors.items() if error == math.inf]
+    targets: list[Any] = [name for name in errors if name not in lost]
+    # A linear curve can be fitted without its lost parameters, but no other curve can.
+    linear = all(isinstance(arm.curve, LinearCurve) for each in scenarios for arm in arms_of(each).models)
+    needs_lost = target is not None and gradient(target, first, 0)[np.isin(first.parameters, lost)].any()
+    if lost and (needs_lost or not linear or not targets):
+        raise NotEstimableError(
+            f"counts={checks.show(simulation.totals)} cannot estimate {', '.join(lost)}, so the curve "
+            "cannot be refitted. Give items at more times, for example with Bounds(lower=1)."
+        )
+    if target is not None and not (isinstance(target, str) and target in targets):
+        targets.append(target)
+    if not targets:
+        raise InputError("target=None, but the models have no parameter in common. Give a target.")
+    return targets
+
+
+class _Fits(NamedTuple):
+    """What the data sets gave. The arrays have a row for each target and a column for each usable fit."""
+
+    misses: Array  # the estimate less the truth
+    errors: Array  # the standard error that the fit reports
+    freedom: Array  # its degrees of freedom, which only a t test uses
+    failures: dict[str, int]  # how many fits failed, by reason
+    covariances: str  # those that were fitted, in words
+
+
+class _UnderScenario(NamedTuple):
+    """All that the runs under one true scenario share."""
+
+    experiment: Experiment
+    quantities: list[Quantity]  # the targets, as functions of the parameters
+    true_values: list[float]  # of those
+
+
 def _refitted(
-    study: Study,
+    simulation: Simulation,
     targets: list[Any],
     structure: str | None,
     test: WaldTest,
     runs: int,
     executor: Executor | None,
-) -> tuple[Array, Array, dict[str, int], str]:
-    """Estimate minus truth and where the test rejects (a row a target), failures, and what was fitted."""
-    fitted: set[str] = set()
+) -> _Fits:
+    """Draw and fit all data sets."""
+    covariances: set[str] = set()
 
     @functools.lru_cache(maxsize=256)
-    def prepared(index: int) -> tuple[Experiment, list[Quantity], Array]:
-        scenario = study.scenarios[index]
-        experiment = Experiment.of(study, index, structure, reml=test.kind == "t")
-        fitted.update(part.covariance for part in experiment.parts)
-        quantities = [as_quantity(each, scenario, index) for each in targets]
-        return experiment, quantities, np.array([quantity(truth(scenario))[0] for quantity in quantities])
+    def under(index: int) -> _UnderScenario:
+        scenario = simulation.scenarios[index]
+        experiment = Experiment.of(simulation, index, structure, reml=test.kind == "t")
+        covariances.update(part.covariance for part in experiment.parts)
+        quantities = [as_quantity(target, scenario, index) for target in targets]
+        at_truth = [quantity(true_values(scenario)) for quantity in quantities]
+        return _UnderScenario(experiment, quantities, [value for value, _ in at_truth])
 
     def jobs() -> Iterator[tuple[list[int], tuple[Any]]]:
+        """Each with the positions of its runs' true scenarios, and the one argument of `refit`."""
         for first in range(0, runs, _RUNS_PER_JOB):
-            starts = [study.start(run) for run in range(first, min(first + _RUNS_PER_JOB, runs))]
-            yield (
-                [index for index, _ in starts],
-                ([(prepared(index)[0], random) for index, random in starts],),
-            )
+            starts = [simulation.start(run) for run in range(first, min(first + _RUNS_PER_JOB, runs))]
+            indices = [index for index, _ in starts]
+            experiments = [(under(index).experiment, random) for index, random in starts]
+            yield indices, (experiments,)
 
     rows = []
     failures = collections.Counter[str]()
     with progress("Simulating", "runs", runs) as bar, linalg.quiet():
         for indices, _, outcomes in in_order(refit, jobs(), executor):
             for index, outcome in zip(indices, outcomes, strict=True):
-                row = outcome if isinstance(outcome, str) else _errors(*prepared(index)[1:], test, outcome)
-                if isinstance(row, str):
+                row = outcome if isinstance(outcome, str) else _figures(under(index), test, outcome)
+                if isinstance(row, str):  # the reason why this run failed
                     failures[row] += 1
                 else:
                     rows.append(row)
             bar.update(len(indices))
     if len(rows) < 2:
+        commonest, _ = failures.most_common()[0]
         raise SolverError(
-            f"{runs - len(rows):,} of {runs:,} fits failed, most often with: {failures.most_common()[0][0]}. "
+            f"{runs - len(rows):,} of {runs:,} fits failed, most often with: {commonest}. "
             "Give more subjects, or a design with more times."
         )
-    misses, reported = np.array(rows).T
-    return misses, reported, dict(failures.most_common()), " or ".join(map(repr, sorted(fitted)))
-
-
-def _predicted(study: Study, target: Any) -> tuple[dict[str, float], list[Any]]:
-    """The standard errors and the list of what is checked: the estimable parameters, then the target."""
-    first = study.scenarios[0]
-    common = [name for name in first.parameters if all(name in each.parameters for each in study.scenarios)]
-    known = precision.standard_errors(study.model, study.design, study.subjects, common) if common else {}
-    lost = [name for name, error in known.items() if error == math.inf]
-    targets: list[Any] = [name for name in known if name not in lost]
-    linear = all(
-        isinstance(arm.curve, LinearCurve) for each in study.scenarios for arm in arms_of(each).models
+    misses, errors, freedom = np.array(rows).T
+    return _Fits(
+        misses=misses,
+        errors=errors,
+        freedom=freedom,
+        failures=dict(failures.most_common()),
+        covariances=" or ".join(map(repr, sorted(covariances))),
     )
-    needs = (
-        target is not None
-        and gradient(as_target("target", target), first, 0)[np.isin(first.parameters, lost)].any()
-    )
-    if lost and (needs or not linear or not targets):
-        raise NotEstimableError(
-            f"counts={checks.show(study.totals)} cannot estimate {', '.join(lost)}, so the curve "
-            "cannot be refitted. Give items at more times, for example with Bounds(lower=1)."
-        )
-    if target is not None and not (isinstance(target, str) and target in targets):
-        targets.append(as_target("target", target))
-    if not targets:
-        raise InputError("target=None, but the models have no parameter in common. Give a target.")
-    return precision.standard_errors(study.model, study.design, study.subjects, targets), targets
 
 
-def _errors(quantities: list[Quantity], true: Array, test: WaldTest, found: Refit) -> Array | str:
-    """For each quantity, estimate minus truth and the distance at which the test rejects."""
-    from scipy.special import stdtrit
-
+def _figures(scenario: _UnderScenario, test: WaldTest, fit: Refit) -> Array | str:
+    """For each target of one fit, its miss, its standard error by the delta method, and its freedom."""
     rows = []
-    for quantity, wanted in zip(quantities, true, strict=True):
-        value, slopes = quantity(found.values)
-        used = slopes != 0
-        error = np.sqrt(slopes[used] @ found.spread[np.ix_(used, used)] @ slopes[used])
-        tail = test.alpha / test.sides
-        critical = -stdtrit(found.freedom(slopes), tail) if test.kind == "t" else test.critical
-        rows.append((value - wanted, critical * error))
-    return (
-        np.array(rows) if np.isfinite(rows).all() else "the data did not determine a parameter or the target"
-    )
-
-
-def _deviation(predicted: float, misses: Array) -> Observed:
-    """The standard deviation. Its error comes from the fourth moment, so it holds for heavy tails too."""
-    count = len(misses)
-    squares = (misses - misses.mean()) ** 2
-    variance = squares.sum() / (count - 1)
-    spread = np.mean(squares**2) - variance**2 * (count - 3) / (count - 1)
-    return Observed(predicted, math.sqrt(variance), math.sqrt(spread / count / variance) / 2)
-
-
-def _share(predicted: float, hits: Array, runs: int) -> Observed:
-    """A share of the runs. Its error counts two more hits and misses, so that it is never 0."""
-    smooth = (int(hits.sum()) + 2) / (runs + 4)
-    return Observed(predicted, int(hits.sum()) / runs, math.sqrt(smooth * (1 - smooth) / (runs + 4)))
+    for quantity, true_value in zip(scenario.quantities, scenario.true_values, strict=True):
+        estimate, slopes = quantity(fit.values)
+        used = slopes != 0  # a parameter that the target does not involve may have no finite variance
+        error = np.sqrt(slopes[used] @ fit.spread[np.ix_(used, used)] @ slopes[used])
+        freedom = fit.freedom(slopes) if test.kind == "t" else None
+        miss = estimate - true_value
+        if not np.isfinite([miss, test.critical_value(freedom) * error]).all():
+            return "the data did not determine a parameter or the target"
+        rows.append((miss, error, math.inf if freedom is None else freedom))
+    return np.array(rows)

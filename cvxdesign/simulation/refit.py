@@ -24,7 +24,8 @@ from ..model.model import Model, arms_of
 from ..model.responses import Items, scores_of
 from ..support import linalg, stacks
 from ..support.checks import Array
-from .scores import Cohort, Scores, Study, drawn
+from .scores import Cohort, Scores, drawn
+from .simulation import Simulation
 
 _NAMES = {kind: name for name, kind in KINDS.items()}
 _CHOOSE = f"Name the covariance to fit with covariance=, from: {', '.join(STRUCTURES)}, or a sum of them."
@@ -60,7 +61,7 @@ class Experiment(NamedTuple):
     reml: bool
 
     @classmethod
-    def of(cls, study: Study, index: int, covariance: str | None, reml: bool = False) -> Experiment:
+    def of(cls, study: Simulation, index: int, covariance: str | None, reml: bool = False) -> Experiment:
         """Arms that share a parameter are fitted together with one covariance.
 
         Others are fitted one by one; with `reml`, together where their covariances are equal.

@@ -9,8 +9,8 @@ import pytest
 import cvxdesign as cd
 from cvxdesign.arrays import footprint, loss
 from cvxdesign.design.statement import compiled
-from cvxdesign.files.results import document
 from cvxdesign.model import memory
+from cvxdesign.saved import document
 from cvxdesign.solvers import derivatives, newton, objectives
 
 CHAIN, LEVEL = cd.AR1(0.5, 0.6), cd.RandomIntercept(0.5)

@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import cvxdesign as cd
-from cvxdesign.planning import attempts, goals, tradeoff
+from cvxdesign.planning import attempts, objectives, tradeoff
 from cvxdesign.planning.prices import PriceSearch
+from cvxdesign.planning.record import source_of
 from cvxdesign.support import linalg
 
 T = np.array([0.0, 1, 3])
@@ -191,9 +192,9 @@ def test_a_mean_power_is_reached_and_its_bound_is_true():
 @pytest.mark.parametrize("costs", COSTS[:3])
 @pytest.mark.parametrize(("model", "criterion"), CASES[1:4])
 def test_a_proof_for_one_budget_holds_for_all_smaller_ones(model, criterion, costs):
-    checked = goals.Costs(model, 1, costs.get("item_cost", 1), costs.get("visit_cost", 0), CAP, 1, None)
+    checked = objectives.Costs(model, 1, costs.get("item_cost", 1), costs.get("visit_cost", 0), CAP, 1, None)
     top, goal = checked.price(np.array([9, 4, 8])), cd.Problem(model, 9, criterion).criterion
-    designs = attempts.Designs.of(model, goal, checked)
+    designs = attempts.ProblemsByPrice.of(model, goal, checked)
     price, loss = np.array([checked.price(counts) for counts in GRID]), losses(model, criterion)
     less = top - np.unique(price[price <= top])
     best = np.log([loss[price <= top - gap].min() for gap in less])
@@ -221,6 +222,11 @@ def test_the_bound_is_true_whenever_the_search_is_interrupted(monkeypatch):
         assert plan.efficiency_bound <= each.min() / each[row(plan)]
         assert (plan.status, plan.stopped) == ("feasible", "an interrupt")
         assert "stopped by an interrupt" in str(plan)
+
+
+def alternatives(plan):
+    source = source_of(plan)
+    return tradeoff.alternatives(source.request, source.solution)
 
 
 def test_the_time_limit_gives_a_plan_within_the_budget(steady_clock):
@@ -324,7 +330,7 @@ def test_each_plotted_cost_is_the_least_for_its_subjects(model, monkeypatch):
             model, "plateau", 2, subject_cost=30, visit_cost=5, constraints=CAP, **limits
         )
 
-    points = plan()._alternatives()
+    points = alternatives(plan())
     assert len(points) > 3
     for subjects, _, cost in points:
         assert cost == plan(min_subjects=int(subjects), max_subjects=int(subjects)).cost
@@ -340,7 +346,7 @@ def test_each_plotted_efficiency_is_the_best_for_its_subjects(monkeypatch):
         return found.subjects * np.linalg.det(CURVE.information(found.design.counts)) ** (1 / 3)
 
     best = plan()
-    points = best._alternatives()
+    points = alternatives(best)
     assert len(points) > 3
     for subjects, _, efficiency in points:
         fixed = plan(min_subjects=int(subjects), max_subjects=int(subjects))

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 import cvxdesign as cd
-from cvxdesign.planning.attempts import Attempt, Designs
-from cvxdesign.planning.goals import Costs, MostPrecise
+from cvxdesign.planning.attempts import Attempt, ProblemsByPrice
+from cvxdesign.planning.objectives import Costs, MostPrecise
 from cvxdesign.planning.prices import PriceSearch
 from cvxdesign.support import highs, linalg
+from cvxdesign.support.clock import Deadline
 
 TARGET = "b.plateau - a.plateau"
 
@@ -21,7 +22,9 @@ def arms():
 
 
 def designs():
-    return Designs.of(arms(), cd.COptimal(TARGET), Costs(arms(), 40, 0.5, 15, cd.Bounds(10, 40), 1, None))
+    return ProblemsByPrice.of(
+        arms(), cd.COptimal(TARGET), Costs(arms(), 40, 0.5, 15, cd.Bounds(10, 40), 1, None)
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -56,9 +59,9 @@ def test_a_later_price_starts_from_an_earlier_design_without_highs(monkeypatch):
 
 def test_a_search_goes_on_from_earlier_ones(monkeypatch):
     study = designs()
-    first = PriceSearch(study, MostPrecise(study.costs, 40_000), np.inf).run()
+    first = PriceSearch(study, MostPrecise(study.costs, 40_000), Deadline()).run()
     monkeypatch.setattr(Attempt, "run", None)
-    again = PriceSearch(study, first.goal, np.inf).run()
+    again = PriceSearch(study, first.objective, Deadline()).run()
     assert again.best == first.best
     assert again.least == pytest.approx(first.best.score, abs=1e-9)
 

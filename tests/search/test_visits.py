@@ -15,7 +15,7 @@ from cvxdesign.certificate import path
 from cvxdesign.certificate.bound import Witness
 from cvxdesign.checker.proof import prove
 from cvxdesign.design.statement import compiled
-from cvxdesign.files.results import saving
+from cvxdesign.saved import saving
 from cvxdesign.search import visits
 from cvxdesign.support import linalg
 

@@ -9,7 +9,8 @@ from scipy import stats
 
 import cvxdesign as cd
 from cvxdesign.simulation.refit import Experiment
-from cvxdesign.simulation.scores import Study
+from cvxdesign.simulation.simulation import Simulation
+from cvxdesign.study.source import study_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxdesign.FitWarning")
 
@@ -23,7 +24,7 @@ def design(model, counts=(2, 2, 2, 2, 2)):
 
 
 def run(model, subjects, counts=(2, 2, 2, 2, 2), reml=True):
-    study = Study(design(model, counts), subjects, None, 0)
+    study = Simulation(study_of(design(model, counts)), subjects, None, 0)
     return pickle.loads(pickle.dumps(Experiment.of(study, 0, None, reml).run(study.start(0)[1])))
 
 

@@ -10,7 +10,8 @@ from scipy import stats
 
 import cvxdesign as cd
 from cvxdesign.simulation.refit import Experiment, refit
-from cvxdesign.simulation.scores import Study
+from cvxdesign.simulation.simulation import Simulation
+from cvxdesign.study.source import study_of
 
 LINE = cd.Model(cd.Line(1, 0.1), 5, cd.RandomSlope([[1, 0.1], [0.1, 0.2]]))
 CURVE = cd.Model(cd.Exponential(0, 1, 1), 7, cd.AR1(0.5, 0.6))
@@ -75,7 +76,7 @@ def test_a_run_is_the_fit_of_the_data_that_simulate_gives(model, counts, name):
     """On times one apart, "car1" is AR(1) with the lags of the times that have no items."""
     given = design(model, counts)
     fitted = cd.fit(cd.simulate(given, 150, seed=5), model.curve, name)
-    study = Study(given, 150, None, 5)
+    study = Simulation(study_of(given), 150, None, 5)
     ((values, spread, _),) = refit([(Experiment.of(study, 0, None), study.start(0)[1])])
     assert values == pytest.approx([fitted.estimates[name] for name in model.parameters], abs=1e-5)
     errors = [fitted.standard_errors[name] for name in model.parameters]

@@ -9,7 +9,7 @@ from typing import Any
 from ...allocation.reduction import WithVariances
 from ...criteria.base import aim_of
 from ...criteria.names import BY_LETTER, as_criterion
-from ...design.problem import Problem
+from ...design.statement import Statement
 from ...model import contrasts, covariances
 from ...model.covariances import Matrix, RandomSlope, Sum
 from ...model.groups import Groups
@@ -26,7 +26,7 @@ MAX_MODEL_TIMES = 2 * 10**7
 _IN_MODEL = dict.fromkeys(INHERITED, "It belongs in the table [model].")
 ELSEWHERE = {
     **dict.fromkeys(
-        arguments(Problem), "It belongs at the top of the file, above the first line in square brackets."
+        arguments(Statement), "It belongs at the top of the file, above the first line in square brackets."
     ),
     **dict.fromkeys(("shares", "shared"), 'It belongs to type = "Groups".'),
     "models": 'It belongs to type = "Groups", "Bayesian" or "Maximin", without priors or a grid.',
@@ -43,7 +43,7 @@ _MIXED_UP: dict[type, dict[str, str]] = {
 }
 
 
-def problem_from(data: Any, source: str, saved: bool = False, variances: bool = False) -> Problem:
+def problem_from(data: Any, source: str, saved: bool = False, variances: bool = False) -> Statement:
     """The problem that `data` states. Each error names `source` and the key.
 
     A saved result may hold what stands in for a user's function; a study file may hold priors instead.
@@ -66,14 +66,14 @@ class _Reader:
         self.parameters: Sequence[str] = ()  # those that a study file may write in another letter case
         self.times = 0
 
-    def problem(self, node: Node, variances: bool) -> Problem:
-        fields = node.fields(arguments(Problem), _IN_MODEL)
+    def problem(self, node: Node, variances: bool) -> Statement:
+        fields = node.fields(arguments(Statement), _IN_MODEL)
         given = {"model": self.model(fields.pop("model"), TYPES["model"], {})} if "model" in fields else {}
         if given and not self.saved:
             first = scenarios_of(given["model"])[0][0]
             first = node.call(WithVariances, first) if variances else first
             self.parameters = first.parameters
-        problem = self.build(node, Problem, given | self.values(fields))
+        problem = self.build(node, Statement, given | self.values(fields), "Problem")
         if "criterion" in fields and not self.saved:  # a wrong target should name its file, too
             fields["criterion"].call(aim_of(problem.criterion).targets.coefficients, first, 0)
         return problem
@@ -95,11 +95,12 @@ class _Reader:
             if key != "type"
         }
 
-    def build(self, node: Node, builder: Callable[..., Any], given: Mapping[str, Any]) -> Any:
+    def build(self, node: Node, builder: Callable[..., Any], given: Mapping[str, Any], name: str = "") -> Any:
+        """What `builder` makes of these arguments. Messages call it by its own name, or by `name`."""
         needed = [key for key, required in arguments(builder).items() if required]
         if missing := [key for key in needed if key not in given]:
             raise node.error(
-                f"the key {missing[0]!r} is missing. {builder.__name__} needs {', '.join(needed)}."
+                f"the key {missing[0]!r} is missing. {name or builder.__name__} needs {', '.join(needed)}."
             )
         return node.call(builder, **given)
 

@@ -7,7 +7,7 @@ import re
 import tomllib
 from typing import Any
 
-from ...design.problem import Problem
+from ...design.statement import Statement
 from ...errors import InputError
 from ...support.checks import fold, show
 from ..text import FilePath, read_text
@@ -54,26 +54,13 @@ _SLIPS = (
 )
 
 
-def read_study(path: FilePath) -> Problem:
-    """The problem that a study file states. Each error names the file, and the key or the line.
-
-    Returns:
-        A `Problem`.
-
-    Example:
-        >>> cd.read_study("examples/study.toml") == problem
-        True
-    """
-    return read_allocation(path)[0]
-
-
-def read_allocation(path: FilePath) -> tuple[Problem, dict[str, Any]]:
-    """That problem, and what the file's table `allocation` says."""
+def read_allocation(path: FilePath) -> tuple[Statement, dict[str, Any]]:
+    """The problem that a study file states, and what the file's table `allocation` says."""
     data, asked = _data(path)
     return problem_from(data, os.fspath(path), variances=bool(asked.get("variances"))), asked
 
 
-def read_without_items(path: FilePath) -> tuple[Problem, bool]:
+def read_without_items(path: FilePath) -> tuple[Statement, bool]:
     """A study for a plan, which needs no total of items, and whether the file has one."""
     data = _data(path)[0]
     rest = {key: value for key, value in data.items() if fold(key) != "items"}

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...design.problem import Problem
+from ...design.statement import Statement
 from ...errors import InputError
 from ...support.checks import Array
-from .statement import state
+from .plain_data import state
 from .study import FORMAT_VERSION, MAX_BYTES
 from .vocabulary import SAVED_ONLY, TYPES, arguments
 
@@ -40,7 +40,7 @@ _ROLES = {"constraints": "constraint", "curve": "curve", "covariance": "covarian
 _CONSTRAINTS = ({"type": "Bounds", "lower": 1}, {"type": "MaxVisits", "k": 4})
 
 
-def study_text(problem: Problem, heading: Iterable[str] = (), observed: Array | None = None) -> str:
+def study_text(problem: Statement, heading: Iterable[str] = (), observed: Array | None = None) -> str:
     """A study file from which `read_study` builds `problem` again, below the comment lines `heading`.
 
     `observed` is a pilot's retention at the problem's times, which a comment offers.

@@ -11,7 +11,7 @@ import oracle
 import pytest
 
 import cvxdesign as cd
-from cvxdesign.files.results import saving
+from cvxdesign.saved import saving
 
 FORGED = Path(__file__).parent / "forged"
 

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import cvxdesign as cd
 from cvxdesign.checker.proof import prove
-from cvxdesign.files.results import document, schema
+from cvxdesign.saved import document, schema
 
 SAMPLES = sorted((Path(__file__).parents[1] / "samples").glob("result-v*.json"))
 

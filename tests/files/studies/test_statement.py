@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cvxdesign as cd
-from cvxdesign.files.studies.statement import problem_from, state
+from cvxdesign.files.studies.plain_data import problem_from, state
 from cvxdesign.files.studies.vocabulary import TYPES
 from cvxdesign.model.arms import reduce
 from cvxdesign.model.model import arms_of

@@ -6,7 +6,7 @@ import pytest
 
 import cvxdesign as cd
 from cvxdesign.design.statement import compiled
-from cvxdesign.files.studies.statement import state
+from cvxdesign.files.studies.plain_data import state
 from cvxdesign.files.studies.study import MAX_BYTES
 from cvxdesign.files.studies.template import study_text
 from cvxdesign.files.studies.vocabulary import SAVED_ONLY, TYPES, arguments

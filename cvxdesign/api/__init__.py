@@ -1,0 +1,1 @@
+"""The public classes and functions. They check arguments and hand the work to the folders below."""

@@ -1,0 +1,103 @@
+"""Opening saved results, plans and allocations, and study files."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, VerificationError
+from ..files.studies.study import read_allocation
+from ..files.text import FilePath
+from ..saved import document
+from ..saved.allocations import allocation_from
+from ..saved.loading import design_from
+from ..saved.plans import plan_from
+from ..support.checks import show
+from .allocation import Allocation
+from .plan import Plan, as_plan, as_result
+from .problem import Problem
+from .promotion import promoted
+from .result import Result
+
+_WAY_OUT = "For the stated problem and the counts with a bound computed afresh, use load(path, verify=False)."
+
+
+def verify(path: str | os.PathLike[str]) -> float:
+    """Re-prove a saved result in exact rational arithmetic, and return the efficiency bound that was proved.
+
+    It needs no conic solver. The stored matrices are compared with those of the stated problem, and the
+    proof must cover the difference. For a plan, that proves its design, and the search over the numbers of
+    subjects is run again in floats; the bound is the plan's.
+
+    Returns:
+        A number from 0 to 1.
+
+    Raises:
+        VerificationError: If the file cannot be read or does not prove its claim. It names the step.
+
+    Example:
+        >>> design.save("design.json")
+        >>> cd.verify("design.json") > 0.999999
+        True
+    """
+    loaded = load(path)
+    return loaded.efficiency_bound if isinstance(loaded, Plan) else loaded.certificate.efficiency_bound
+
+
+def load(path: str | os.PathLike[str], verify: bool = True) -> Any:
+    """The `Result`, `Plan` or `Allocation` in a saved file. It is verified first.
+
+    With `verify=False` the file's proof and claim are ignored. The result has the stated problem and the
+    counts, with a bound that is computed afresh: by a search, if the file compares with whole numbers.
+
+    Returns:
+        What was saved.
+
+    Example:
+        >>> design.save("design.json")
+        >>> cd.load("design.json") == design
+        True
+    """
+    if not isinstance(verify, bool | np.bool_):
+        raise InputError(f"verify={show(verify)} is not a truth value. Give True or False.")
+    data = document.read(path)
+    try:
+        return _opened(data, verify)
+    except VerificationError as error:
+        kind = document.FormatError if isinstance(error, document.FormatError) else VerificationError
+        way_out = f" {_WAY_OUT}" if verify else ""
+        raise kind(f"{os.fspath(path)}: {error}{way_out}") from None
+
+
+def _opened(data: dict[str, Any], verify: bool) -> Result | Plan | Allocation:
+    """Format version 1 has only results. A later file says by a part of its own what else it is."""
+    later_format = data["format_version"] > 1
+    if later_format and "allocation" in data:
+        record = allocation_from(data, verify)
+        return promoted(Allocation, record, problem=promoted(Problem, record.problem))
+    if later_format and "plan" in data:
+        plan = data.pop("plan")
+        return as_plan(plan_from(plan, design_from(data, verify), verify))
+    return as_result(design_from(data, verify))
+
+
+def read_study(path: FilePath) -> Problem:
+    """The problem that a study file states. Each error names the file, and the key or the line.
+
+    Returns:
+        A `Problem`.
+
+    Example:
+        >>> cd.read_study("examples/study.toml") == problem
+        True
+    """
+    problem, _ = read_with_allocation(path)
+    return problem
+
+
+def read_with_allocation(path: FilePath) -> tuple[Problem, dict[str, Any]]:
+    """That problem, and what the file's table `allocation` says."""
+    statement, allocation = read_allocation(path)
+    return promoted(Problem, statement), allocation

@@ -1,0 +1,119 @@
+"""Subjects against items: the most precise plan for a budget, and the cheapest plan for a power."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from numpy.typing import ArrayLike
+
+from ..constraints import Constraint
+from ..criteria.base import Criterion
+from ..criteria.names import as_criterion
+from ..criteria.trace import COptimal
+from ..model.several import AnyModel
+from ..model.targets import Target, as_target
+from ..planning.answers import cheapest, most_precise
+from ..planning.objectives import Costs
+from ..planning.record import record_of
+from ..planning.request import Request
+from ..planning.simulated_size import with_simulated_size
+from ..simulation.check import MAX_RUNS
+from ..study.goals import Requirement, as_goal
+from ..study.wald import WaldTest
+from ..support import checks
+from ..support.clock import Deadline
+from .plan import Plan, as_plan
+
+
+def plan_for_budget(
+    model: AnyModel,
+    total: float,
+    *,
+    subject_cost: float,
+    item_cost: ArrayLike = 1,
+    visit_cost: ArrayLike = 0,
+    criterion: Criterion | str = "D",
+    constraints: Iterable[Constraint] | Constraint = (),
+    min_subjects: int = 1,
+    max_subjects: int | None = None,
+    time_limit: float | None = 30.0,
+) -> Plan:
+    """The number of subjects and the whole-number design that together are most precise for the money.
+
+    Args:
+        model: A `Model`, `Groups`, `Bayesian` or `Maximin`. Maximin measures each of its models against
+            that model's own best plan.
+        total: The budget of the whole study.
+        subject_cost: The cost of enrolling one subject.
+        item_cost: The cost of one item for one subject: one number, or one per time; for a bank, as in
+            `Budget`.
+        visit_cost: One number or one per time for a visit, which is a time with at least one item.
+        criterion: As in `Problem`.
+        constraints: Further limits on a subject's design, as in `Problem`.
+        min_subjects: The fewest subjects to enrol, in all groups together.
+        max_subjects: The most that can be enrolled.
+        time_limit: After about this many seconds (None for no limit), or on Ctrl-C, the best plan so far
+            is returned as `"feasible"`, with the bound that has been proven.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> cd.plan_for_budget(model, total=5000, subject_cost=50).subjects
+        70
+    """
+    deadline = Deadline.from_time_limit(time_limit)
+    costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
+    request = Request(model, as_criterion(criterion), costs, total=checks.positive("total", total))
+    return as_plan(record_of(request, most_precise(request, deadline)))
+
+
+def plan_for_power(
+    model: AnyModel,
+    target: Target,
+    effect: float,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    *,
+    subject_cost: float,
+    item_cost: ArrayLike = 1,
+    visit_cost: ArrayLike = 0,
+    constraints: Iterable[Constraint] | Constraint = (),
+    min_subjects: int = 1,
+    max_subjects: int | None = None,
+    time_limit: float | None = 30.0,
+    test: str = "z",
+    sides: int = 2,
+    runs: int = 0,
+    seed: int | None = None,
+) -> Plan:
+    """The cheapest number of subjects and whole-number design at which a test reaches `power`.
+
+    The test is that of `Result.power`, and the other arguments are those of `plan_for_budget`. The
+    design serves `target` alone: use `constraints` to keep times that other questions need. For a
+    Bayesian model, the search for the mean power is not exhaustive, and the plan's bound says so.
+
+    With `runs`, each number of subjects that is tried is simulated so many times, from `seed`, and the
+    subjects are raised until the simulated power reaches `power` too. `time_limit` does not cover that.
+
+    Returns:
+        A `Plan`.
+
+    Example:
+        >>> cd.plan_for_power(model, "plateau", effect=0.3, subject_cost=50).subjects
+        41
+    """
+    deadline = Deadline.from_time_limit(time_limit)
+    costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
+    checked_target = as_target("target", target)
+    wald = WaldTest.checked(model, alpha, test, sides)
+    requirement = Requirement(checked_target, wald, as_goal(effect), wald.checked_power("power", power))
+    if checks.whole("runs", runs):
+        runs = checks.whole("runs", runs, 2, MAX_RUNS)
+    if seed is not None:
+        seed = checks.whole("seed", seed)
+    request = Request(model, COptimal(target), costs, requirement=requirement)
+    solution = cheapest(request, requirement, deadline)
+    if runs:
+        solution = with_simulated_size(request, requirement, solution, runs, seed)
+    return as_plan(record_of(request, solution))

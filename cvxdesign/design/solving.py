@@ -1,0 +1,72 @@
+"""The ways to find a design for a statement, or to judge one. `Problem` explains the arguments."""
+
+from __future__ import annotations
+
+from numpy.typing import ArrayLike
+
+from ..search import whole
+from ..search.compiled import NEARLY, ROUGHLY
+from ..search.fractional import optimise
+from ..search.proof import Found
+from ..solvers import conic
+from ..solvers.methods import choose_method
+from ..support import linalg
+from ..support.checks import Array
+from ..support.clock import Deadline
+from .record import DesignRecord, record_of
+from .statement import Statement, compiled
+
+
+def solve(statement: Statement, method: str, solver: str = "CLARABEL", polish: bool = True) -> DesignRecord:
+    """The best fractional design."""
+    problem = compiled(statement)
+    problem.require_convex("solve")
+    with linalg.quiet():
+        program = problem.program
+        region = problem.region
+        method = choose_method(program, method)
+        if method not in conic.FORMULATIONS:
+            return record_of(statement, Found(problem.proof(problem.optimum), method))
+        # The solver only proposes a design. What is claimed for it comes from judging it afterwards.
+        proposed, solver_status = conic.run(program, region, method, solver)
+        counts = region.settle(proposed[None])
+        judged = optimise(program, region, counts) if polish else problem.judge(counts)
+        proof = problem.proof(problem.usable(judged, solver))
+        return record_of(statement, Found(proof, method, solver=solver, solver_status=solver_status))
+
+
+def solve_exact(statement: Statement, deadline: Deadline, gap: float = 0.0) -> DesignRecord:
+    """The best whole-number design. The search may end once the log of its bound is within `gap` of 0."""
+    return record_of(statement, whole.searched(compiled(statement), deadline, gap=gap))
+
+
+def round_counts(statement: Statement, counts: ArrayLike, exchange: bool) -> DesignRecord:
+    """An allowed whole-number design near a user's counts."""
+    problem = compiled(statement)
+    return record_of(statement, whole.rounded(problem, problem.counts(counts, ROUGHLY), exchange))
+
+
+def certify(statement: Statement, counts: ArrayLike) -> DesignRecord:
+    """A user's counts, with their bound against the fractional optimum."""
+    problem = compiled(statement)
+    with linalg.quiet():
+        judged = problem.judge(problem.admitted(counts)[None])
+        return record_of(statement, Found(problem.proof(judged)))
+
+
+def certify_whole(statement: Statement, design: Array, deadline: Deadline) -> DesignRecord:
+    """An allowed whole-number design, with the bound that a search proves against all others of its kind."""
+    return record_of(statement, whole.searched(compiled(statement), deadline, design))
+
+
+def efficiency(statement: Statement, counts: ArrayLike) -> float:
+    """The efficiency of a user's counts against the fractional optimum. They may break a constraint."""
+    problem = compiled(statement)
+    design = problem.counts(counts, NEARLY)
+    if statement.items is not None:
+        design = design * (statement.items / problem.points.counts(design).sum())
+    with linalg.quiet():
+        ratio = problem.relative(design, problem.optimum.counts[0])
+        allowed = problem.region.allows(design[None], False)[0]
+    # An allowed design can pass the optimum only through rounding.
+    return min(ratio, 1.0) if allowed else ratio

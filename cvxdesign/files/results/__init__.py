@@ -1,1 +1,0 @@
-"""Saved results with their proofs."""

@@ -1,0 +1,121 @@
+"""A plan as a study, which has its subjects and, for a power, its requirement."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..design.origin import DesignOrigin
+from ..design.statement import compiled
+from ..design.words import on_items
+from ..model.targets import label
+from ..study.assignment import Assignment, CommonSchedule
+from ..study.assumptions import Assumption, of_limits
+from ..study.origin import Origin, on_search
+from ..study.study import Study
+from ..support.display import Table
+from ..support.phrases import items_at_times, money, written
+from . import words
+from .baselines import BaselinePlan, baseline_plans
+from .record import PlanRecord, source_of
+
+
+def study_of_plan(record: PlanRecord) -> Study:
+    source = source_of(record)
+    return Study(
+        model=source.request.model,
+        assignment=CommonSchedule(compiled(record.design.problem).points, record.design.counts),
+        subjects=record.subjects,
+        requirement=source.request.requirement,
+        origin=PlanOrigin(record),
+        simulated=source.solution.simulated,
+    )
+
+
+class PlanOrigin(Origin):
+    """The subjects and their schedule were chosen together, for a budget or for a power."""
+
+    will_check_in_floats = "It repeats the comparison between numbers of subjects in floating point."
+    checked_in_floats = "The search over the numbers of subjects was run again, in floats."
+
+    def __init__(self, record: PlanRecord) -> None:
+        source = source_of(record)
+        design = DesignOrigin(record.design)
+        self._record = record
+        self._request = source.request
+        self._design = design
+        self.model = design.model
+        self.criterion = design.criterion
+        self.status = record.status
+        self.stopped = record.stopped
+        self.estimable = True
+        self.whole_numbers = True
+        self.cost = record.cost
+        self.solver = design.solver
+        self.saved_file = design.saved_file
+        self.remarks = design.remarks
+        self.recorded_cautions = source.recorded_cautions
+
+    def derivative_error(self) -> float | None:
+        return self._design.derivative_error()
+
+    def cautions(self) -> list[str]:
+        return on_search(self.stopped)
+
+    def assumptions(self) -> list[Assumption]:
+        costs = self._request.costs
+        stated = costs.arguments
+        assumptions = of_limits(None, costs.constraints)
+        if stated.min_subjects != 1 or stated.max_subjects:
+            most = f" and at most {stated.max_subjects:,}" if stated.max_subjects else ""
+            text = f"The number of subjects is at least {stated.min_subjects:,}{most}."
+            assumptions.append(Assumption("Limits", text))
+        text = (
+            f"Enrolling a subject costs {written(stated.subject_cost)}, a visit {written(stated.visit_cost)} "
+            f"and an item {written(stated.item_cost)}."
+        )
+        return [*assumptions, Assumption("Costs", text)]
+
+    def purpose(self, aim: str) -> str:
+        requirement = self._request.requirement
+        if requirement is None:
+            minimised = f"{aim} within a budget of {money(self._request.total or 0)}"
+        else:
+            goal = f"{requirement.goal.phrase()} in {label(requirement.target)}"
+            minimised = f"the cost of {requirement.percent} power for {goal}"
+        return f"The schedule and the number of subjects were chosen together to minimise {minimised}"
+
+    def claim(self, subjects: int | None) -> str:
+        requirement = self._request.requirement
+        if requirement is None:
+            return f"the plan is {words.claim_on_precision(self._record)}"
+        return f"the power formula {words.claim_on_cost(self._record, requirement.percent)}"
+
+    def gain(self) -> list[str]:
+        baselines = baseline_plans(self._request, source_of(self._record).solution)
+        return [self._compared_with(baseline) for baseline in baselines]
+
+    def _compared_with(self, baseline: BaselinePlan) -> str:
+        design = self._record.design
+        counts = baseline.items * np.isin(design.times, baseline.times)
+        from_bank = design.counts.ndim > 1
+        if not from_bank and (counts == design.counts).all():
+            return (
+                "This plan has equally many items at equally spaced visits, and is the best such plan found."
+            )
+        kind = "uses every time equally" if len(baseline.times) == len(design.times) else "is equally spaced"
+        name = f"The best plan found that {kind} has {items_at_times(design.times, counts)}"
+        if from_bank:
+            name += " drawn at random"
+        if self._request.requirement is None:
+            return (
+                f"{name}. It pays for {baseline.subjects:,} subjects and is {baseline.efficiency:.1%} as "
+                "efficient as this one."
+            )
+        extra_cost = 1 / baseline.efficiency - 1
+        return (
+            f"{name}. It needs {baseline.subjects:,} subjects for the plan's power and costs "
+            f"{money(baseline.cost)}, which is {abs(extra_cost):.1%} {'more' if extra_cost >= 0 else 'less'}."
+        )
+
+    def table(self, enrolled: Assignment) -> Table:
+        return words.schedule(self._record)._replace(notes=list(on_items(self._record.design)))

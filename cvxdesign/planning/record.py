@@ -1,0 +1,66 @@
+"""A plan as plain data. `Plan` adds the public methods, and explains the fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..design.record import DesignRecord, design_of
+from ..study.enrolment import subjects_by_arm
+from ..study.power import PowerCurve
+from ..support.clock import StopReason
+from .request import PlanSolution, Request
+
+
+class PlanSource(NamedTuple):
+    """The question and the search behind a plan."""
+
+    request: Request
+    solution: PlanSolution
+    #: Those in a loaded file, which holds no user's function to judge again.
+    recorded_cautions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PlanRecord:
+    """What a search over numbers of subjects and designs returns."""
+
+    subjects: int
+    design: DesignRecord
+    cost: float
+    power: float | None
+    efficiency_bound: float
+    status: str
+    stopped: StopReason | None
+    subjects_by_group: dict[str, int]
+    simulated_power: float | None
+    _source: PlanSource
+
+
+def source_of(record: PlanRecord) -> PlanSource:
+    return record._source
+
+
+def record_of(
+    request: Request, solution: PlanSolution, recorded_cautions: tuple[str, ...] = ()
+) -> PlanRecord:
+    """The plan, with its cost, its power and the status that its bound shows."""
+    design = solution.design
+    requirement = request.requirement
+    power = None
+    if requirement is not None:
+        curve = PowerCurve(design.problem.model, design_of(design), requirement.target, requirement.test)
+        power = float(curve.power(requirement.goal, solution.subjects))
+    proven_best = solution.bound >= 1 - design.certificate.tolerance
+    return PlanRecord(
+        subjects=solution.subjects,
+        design=design,
+        cost=request.cost(design_of(design), solution.subjects),
+        power=power,
+        efficiency_bound=solution.bound,
+        status="optimal" if proven_best else "feasible",
+        stopped=solution.stopped,
+        subjects_by_group=subjects_by_arm(request.model, solution.subjects),
+        simulated_power=None if solution.simulated is None else solution.simulated.power,
+        _source=PlanSource(request, solution, recorded_cautions),
+    )

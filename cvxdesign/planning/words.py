@@ -1,0 +1,109 @@
+"""A plan in words that a study planner can read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ..criteria.base import aim_of
+from ..design.record import design_of
+from ..design.words import by_time, cautioned, certified, listed_times, on_items, on_unit, percent_down
+from ..model.several import scenarios_of
+from ..model.targets import label
+from ..study.power import name_of_power
+from ..study.precision import variances
+from ..support.display import Table
+from ..support.phrases import capital, money, plural
+from .record import PlanRecord, source_of
+
+#: A lower bound on a cost is shown with so many digits.
+_BOUND_DIGITS = 4
+
+
+def table(record: PlanRecord, cautions: Iterable[str]) -> Table:
+    """The plan as it is printed, with its bound."""
+    model = source_of(record).request.model
+    notes = [*on_unit(model), *on_items(record.design), *_notes(record), *cautioned(cautions)]
+    return schedule(record)._replace(notes=notes)
+
+
+def schedule(record: PlanRecord) -> Table:
+    """The items and their cost at each time, and the totals, without notes."""
+    costs = source_of(record).request.costs
+    times = record.design.times
+    counts = by_time(record.design.counts)
+    spent = by_time(costs.points.counts(costs.item) * record.design.counts)
+    spent += costs.visit[: len(times)] * (counts > 0)
+    rows = [[f"{times[j]:.10g}", f"{counts[j]:,}", money(spent[j])] for j in listed_times(counts)]
+    rows += [
+        ["enrolment", "", money(costs.subject)],
+        ["one subject", f"{counts.sum():,}", money(record.cost / record.subjects)],
+        ["all subjects", f"{int(counts.sum()) * record.subjects:,}", money(record.cost)],
+    ]
+    return Table(_title(record), ["time", "items", "cost"], rows)
+
+
+def _title(record: PlanRecord) -> str:
+    request = source_of(record).request
+    proven_best = record.status == "optimal"
+    if request.requirement is None:
+        name = f"{aim_of(request.criterion).letter}-optimal plan" if proven_best else "Plan"
+        purpose = f"a budget of {money(request.total or 0)}"
+    else:
+        name = "Cheapest plan" if proven_best else "Plan"
+        purpose = f"{request.requirement.percent} power"
+    title = f"{name} for {purpose}: {record.subjects:,} {plural('subject', record.subjects)}"
+    if record.subjects_by_group:
+        arms = ", ".join(f"{arm} {size:,}" for arm, size in record.subjects_by_group.items())
+        title += f" ({arms})"
+    return title
+
+
+def _notes(record: PlanRecord) -> Iterator[str]:
+    source = source_of(record)
+    model = record.design.problem.model
+    requirement = source.request.requirement
+    if requirement is None:
+        yield certified(record.status, claim_on_precision(record))
+    else:
+        test = requirement.test
+        yield (
+            f"{capital(name_of_power(model))} {record.power:.1%} by the formula, for "
+            f"{requirement.goal.phrase()} in {label(requirement.target)} ({test} at alpha={test.alpha:g})."
+        )
+        simulated = source.solution.simulated
+        if simulated is not None:
+            yield (
+                f"Simulated power {simulated.power:.1%} ± {simulated.error:.1%} in {simulated.runs:,} "
+                f"studies (seed {simulated.seed}); the formula alone asks for {simulated.before:,} subjects."
+            )
+        yield f"Certified for the formula, which is an approximation: it {claim_on_cost(record, 'that')}."
+    scenarios, _ = scenarios_of(model)
+    if not np.isfinite(variances(scenarios[0], design_of(record.design), None)).all():
+        yield "This design cannot estimate all of the curve's parameters."
+
+
+def claim_on_precision(record: PlanRecord) -> str:
+    """What is proven of a plan for a budget."""
+    bound = percent_down(record.efficiency_bound)
+    return f"at least {bound} as efficient as any {_rivals(record)} within the budget"
+
+
+def claim_on_cost(record: PlanRecord, power: str) -> str:
+    """What is proven of the power formula. `power` names the power, as in "that" or "80%"."""
+    least = (
+        record.cost if record.status == "optimal" else _rounded_down(record.efficiency_bound * record.cost)
+    )
+    return f"gives {power} power to no {_rivals(record)} that costs less than {money(least)}"
+
+
+def _rivals(record: PlanRecord) -> str:
+    return "plan with these shares" if record.subjects_by_group else "plan"
+
+
+def _rounded_down(amount: float) -> float:
+    """A lower bound, cut to a few digits on the side that keeps it true."""
+    step = 10.0 ** (math.floor(math.log10(amount or 1)) - (_BOUND_DIGITS - 1))
+    return math.floor(amount / step) * step

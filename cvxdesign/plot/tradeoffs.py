@@ -1,0 +1,54 @@
+"""A plan among those with fewer and more subjects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..criteria.base import aim_of
+from ..planning.record import PlanRecord, source_of
+from ..planning.tradeoff import alternatives
+from ..support.display import axes
+
+#: The axis of costs ends near this many times the plan's own, so that dear plans do not flatten the rest.
+_DEAREST = 3
+#: The subjects get a log scale if the most are this many times the fewest.
+_WIDE = 8
+
+
+def tradeoff(plan: PlanRecord, ax: Any) -> Any:
+    """The efficiency, or for a power the cost, against the number of subjects. See `Plan.plot`."""
+    ax = axes(ax)
+    source = source_of(plan)
+    requirement = source.request.requirement
+    subjects, items, values = alternatives(source.request, source.solution).T
+    if requirement is None:
+        name = f"{aim_of(source.request.criterion).letter}-efficiency"
+        own_value = 1.0
+        top = values.max()
+    else:
+        name = f"cost of {requirement.percent} power"
+        own_value = plan.cost
+        top = min(values.max(), _DEAREST * plan.cost)
+    ax.plot(subjects, values, "o-", color="C0", markersize=3.5)
+    chosen = f"{plan.subjects:,} subjects with {plan.design.counts.sum():,} items each"
+    ax.plot(plan.subjects, own_value, "*", color="C3", markersize=13, label=chosen)
+    ax.set_xlabel("subjects")
+    ax.set_ylabel(name, color="C0")
+    ax.set_ylim(0, 1.1 * top)
+    if values.max() >= 1000:
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+
+    right = ax.twinx()
+    right.plot(subjects, items, "--", color="0.45", linewidth=1)
+    right.set_ylabel("items per subject (dashed)", color="0.35")
+    right.set_ylim(bottom=0)
+
+    if subjects[-1] > _WIDE * subjects[0]:
+        ax.set_xscale("log")
+        ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+    else:
+        ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax

@@ -1,0 +1,1 @@
+"""Results, plans and allocations as files, and the check of their proofs."""

@@ -1,0 +1,190 @@
+"""A plan as a file: its design's saved result, with one more part for the request and the claim.
+
+The design is proven by the exact checker. The comparison between numbers of subjects is not stored, so
+loading runs that search again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checker.saved import require
+from ..criteria.trace import COptimal
+from ..design.record import DesignRecord, design_of
+from ..design.statement import Statement, compiled
+from ..errors import DesignError, InputError, VerificationError
+from ..files.studies.plain_data import problem_from, state
+from ..planning.answers import cheapest, most_precise, relative_efficiency
+from ..planning.objectives import CostArguments, Costs
+from ..planning.record import PlanRecord, record_of, source_of
+from ..planning.request import PlanSolution, Request
+from ..study.goals import Requirement, Superiority
+from ..study.study import SimulatedPower
+from ..study.wald import WaldTest
+from ..support import linalg
+from ..support.clock import DEFAULT_LIMIT, STOP_REASONS, Deadline
+from . import document, saving, schema
+
+#: A claim and its new proof may differ by this share, through rounding.
+_ROUNDING = 1e-9
+
+
+class _SavedPlan(NamedTuple):
+    """The file's part `plan`. In these three records, the fields' names and their order are the file's."""
+
+    problem: Any
+    costs: Any
+    total: Any
+    wish: Any  # the requirement
+    claim: Any
+
+
+class _SavedRequirement(NamedTuple):
+    """The target is not here, since the problem's criterion names it."""
+
+    effect: Any
+    power: Any
+    alpha: Any
+    test: Any
+    sides: Any
+
+
+class _SavedClaim(NamedTuple):
+    subjects: Any
+    cost: Any
+    efficiency_bound: Any
+    stopped: Any
+    simulated: Any
+    cautions: Any
+
+
+def save(record: PlanRecord, cautions: Sequence[str], path: Any) -> None:
+    """See `Plan.save`."""
+    request = source_of(record).request
+    simulated = source_of(record).solution.simulated
+    # A statement needs a total of items, which a plan has not.
+    problem = state(Statement(request.model, 1, request.criterion, request.costs.constraints))
+    del problem["items"]
+    claim = _SavedClaim(
+        subjects=record.subjects,
+        cost=record.cost,
+        efficiency_bound=record.efficiency_bound,
+        stopped=record.stopped,
+        simulated=None if simulated is None else simulated._asdict(),
+        cautions=list(cautions),
+    )
+    plan = _SavedPlan(
+        problem=problem,
+        costs=request.costs.arguments._asdict(),
+        total=request.total,
+        wish=None if request.requirement is None else _saved_requirement(request.requirement)._asdict(),
+        claim=claim._asdict(),
+    )
+    document.write(saving.checked_data(record.design, path) | {"plan": plan._asdict()}, path)
+
+
+def _saved_requirement(requirement: Requirement) -> _SavedRequirement:
+    """The format holds a goal as its effect, so any other kind would load as the wrong one."""
+    if type(requirement.goal) is not Superiority:
+        raise InputError(f"effect={requirement.goal!r} cannot be saved. Save the plan's design alone.")
+    return _SavedRequirement(
+        effect=requirement.goal.effect,
+        power=requirement.power,
+        alpha=requirement.test.alpha,
+        test=requirement.test.kind,
+        sides=requirement.test.sides,
+    )
+
+
+def plan_from(part: Any, design: DesignRecord, verify: bool) -> PlanRecord:
+    """The plan around a loaded design. Its bound is proven again, by a new search."""
+    saved = _SavedPlan(*schema.table("plan", part, *_SavedPlan._fields))
+    claim = _read_claim(saved.claim)
+    try:
+        request = _read_request(saved)
+        _check_allowed(request, design, claim.subjects)
+        deadline = Deadline.after(DEFAULT_LIMIT)
+        if request.requirement is None:
+            fresh = most_precise(request, deadline)
+        else:
+            fresh = cheapest(request, request.requirement, deadline)
+        with linalg.quiet():
+            against_fresh = relative_efficiency(request, fresh, design_of(design), claim.subjects)
+    except VerificationError:
+        raise
+    except DesignError as error:
+        raise VerificationError(f"step 'plan' failed: {error}") from None
+    if verify:
+        true_cost = request.cost(design_of(design), claim.subjects)
+        require(math.isclose(claim.cost, true_cost), "plan", "the cost is not that of the counts")
+        unbeaten = claim.efficiency_bound <= min(against_fresh, 1) * (1 + _ROUNDING)
+        require(unbeaten, "plan", "there is a better plan than the bound allows")
+    solution = PlanSolution(
+        design=design,
+        subjects=claim.subjects,
+        bound=claim.efficiency_bound,
+        stopped=claim.stopped,
+        simulated=claim.simulated,
+        program=fresh.program,
+    )
+    proven = min(fresh.bound * against_fresh, 1.0)
+    if not verify or solution.bound > proven * (1 + _ROUNDING):  # the new search may have stopped sooner
+        solution = solution._replace(bound=proven, stopped=fresh.stopped)
+    return record_of(request, solution, tuple(claim.cautions))
+
+
+def _read_claim(part: Any) -> _SavedClaim:
+    claim = _SavedClaim(*schema.table("plan.claim", part, *_SavedClaim._fields))
+    schema.numbers("plan.claim.subjects", [claim.subjects], 1, 1, whole=True)
+    schema.numbers("plan.claim.cost and efficiency_bound", [claim.cost, claim.efficiency_bound], 2, 0)
+    schema.word("plan.claim.stopped", claim.stopped, (None, *STOP_REASONS))
+    schema.sentences("plan.claim.cautions", claim.cautions)
+    if claim.simulated is None:
+        return claim
+    where = "plan.claim.simulated"
+    simulated = SimulatedPower(*schema.table(where, claim.simulated, *SimulatedPower._fields))
+    schema.numbers(where, [simulated.power, simulated.error], 2, 0, 1)
+    schema.numbers(where, [simulated.runs, simulated.seed, simulated.before], 3, 0, whole=True)
+    return claim._replace(simulated=simulated)
+
+
+def _read_request(saved: _SavedPlan) -> Request:
+    one_purpose = (saved.total is None) != (saved.wish is None)
+    require(isinstance(saved.problem, dict) and one_purpose, "plan", "it needs a total or a wish")
+    problem = problem_from(saved.problem | {"items": 1}, "plan.problem", saved=True)
+    stated = CostArguments(*schema.table("plan.costs", saved.costs, *CostArguments._fields))
+    costs = Costs(problem.model, constraints=problem.constraints, **stated._asdict())
+    if saved.wish is None:
+        schema.numbers("plan.total", [saved.total], 1, math.ulp(0))
+        return Request(problem.model, problem.criterion, costs, total=float(saved.total))
+    return Request(
+        problem.model, problem.criterion, costs, requirement=_read_requirement(saved.wish, problem)
+    )
+
+
+def _read_requirement(part: Any, problem: Statement) -> Requirement:
+    saved = _SavedRequirement(*schema.table("plan.wish", part, *_SavedRequirement._fields))
+    schema.numbers("plan.wish", [saved.effect, saved.power], 2)
+    if not isinstance(problem.criterion, COptimal):
+        raise VerificationError("step 'plan' failed: a plan for power needs the criterion COptimal.")
+    test = WaldTest.checked(problem.model, saved.alpha, saved.test, saved.sides)
+    power = test.checked_power("power", saved.power)
+    return Requirement(problem.criterion.target, test, Superiority(saved.effect), power)
+
+
+def _check_allowed(request: Request, design: DesignRecord, subjects: int) -> None:
+    """Refuse subjects or a design that the request rules out."""
+    enrolment = request.costs.enrolment
+    allowed = enrolment.fewest <= subjects <= enrolment.most and subjects % enrolment.step == 0
+    require(allowed, "plan", "that number of subjects is not allowed")
+    problem = design.problem
+    same = problem.model == request.enrolled(subjects) and problem.criterion == request.criterion
+    require(same, "plan", "the design is for another problem")
+    counts = design_of(design)
+    limits = request.costs.limits(request.costs.price(counts))
+    region = compiled(Statement(request.model, None, request.criterion, limits)).stated
+    require(region.allows(np.array([counts], dtype=float), True)[0], "plan", "the counts break a constraint")

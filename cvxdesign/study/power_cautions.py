@@ -1,0 +1,109 @@
+"""Cautions on a number of subjects, and on a power that comes from the large-sample formula."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..model.custom import Tabulated
+from ..model.linear import LinearCurve
+from ..model.model import Scenario, arms_of
+from ..model.several import AnyModel, has_response, most_arms, scenarios_of
+from ..model.targets import Gradients
+from ..support import linalg
+from .assignment import StudyArrays
+from .curvature import curved_power
+from .goals import Requirement
+from .model_cautions import QUICK_ENTRIES, sampled_scenarios
+from .power import PowerCurve
+from .precision import target_variances
+from .variances import entries
+
+#: A z test is too optimistic if the t test has this much less power.
+_OPTIMISM = 0.045
+#: That happens below about so many degrees of freedom, which decides where no t test is worked out.
+_FEW_DEGREES = 17
+#: A variance between subjects needs this many subjects beyond one per arm.
+_FEWEST_SPARE = 3
+#: The power formula is in doubt if second-order terms change it by this much. Those of higher order can
+#: double that; examples/benchmarks/power.py shows what is caught.
+_CURVED = 0.025
+
+
+def on_size(model: AnyModel, subjects: int) -> list[str]:
+    """For standard errors, where no test is named."""
+    if subjects - most_arms(model) >= _FEW_DEGREES:
+        return []
+    t_test = "" if has_response(model) else 'use test="t" for power, and '
+    return [
+        f"With only {subjects} subject(s) the variances are poorly known, so z tests and their intervals "
+        f"are optimistic; {t_test}see check_precision."
+    ]
+
+
+def on_power(study: StudyArrays, requirement: Requirement, subjects: float, simulated: bool) -> list[str]:
+    """For a power by the formula. If it was `simulated` too, that has allowed for the curve already."""
+    with linalg.quiet():
+        on_curvature = [] if simulated else _on_curvature(study, requirement, subjects)
+        return _on_few_subjects(study, requirement, subjects) + on_curvature
+
+
+def _on_few_subjects(study: StudyArrays, requirement: Requirement, subjects: float) -> list[str]:
+    model = study.model
+    scenarios, _ = scenarios_of(model)
+    subjects_differ = any(arm.covariance for arm in arms_of(scenarios[0]).models)
+    if subjects_differ and subjects - most_arms(model) < _FEWEST_SPARE:
+        return [
+            f"With only {subjects:g} subject(s), how much subjects differ can hardly be estimated, so "
+            "neither a z test nor a t test can be trusted; raise min_subjects, or see check_precision."
+        ]
+    if requirement.test.kind == "t":
+        return []
+    if sum(map(entries, scenarios)) > QUICK_ENTRIES or has_response(model):
+        return on_size(model, int(subjects))
+
+    def power_by(kind: str) -> float:
+        test = dataclasses.replace(requirement.test, kind=kind)
+        return float(
+            PowerCurve(model, study.counts, requirement.target, test).power(requirement.goal, subjects)
+        )
+
+    by_z = power_by("z")
+    by_t = power_by("t")
+    if by_z - by_t > _OPTIMISM:
+        return [
+            f"With only {subjects:g} subject(s) the z test is optimistic, and a t test has {by_t:.0%} power "
+            f'where it has {by_z:.0%}; use test="t", or see check_precision.'
+        ]
+    return []
+
+
+def _on_curvature(study: StudyArrays, requirement: Requirement, subjects: float) -> list[str]:
+    """Compare the formula with a second-order one, for the test against the goal's nearest value."""
+    variances = target_variances(study.model, study.counts, requirement.target)
+    distance = requirement.goal.distance
+    changes = []
+    for position, scenario in sampled_scenarios(study.model).items():
+        if not distance or not _has_curvature_to_judge(scenario, requirement):
+            changes.append(0.0)
+            continue
+        second_order = curved_power(scenario, position, study.counts, subjects, requirement)
+        first_order = float(requirement.test.power(abs(distance) * np.sqrt(subjects / variances[position])))
+        # Where many fits would fail, the formula may be off by any amount.
+        changes.append(1.0 if second_order is None else abs(second_order - first_order))
+    if np.median(changes) > _CURVED:
+        return [
+            "At this precision the curve or the target is too non-linear for the power formula; simulate "
+            "it, with runs=1000 in plan_for_power or in a report, or with check_precision."
+        ]
+    return []
+
+
+def _has_curvature_to_judge(scenario: Scenario, requirement: Requirement) -> bool:
+    """A linear model and target have none, and a saved function is known at its nominal values only."""
+    curves = [model.curve for model in arms_of(scenario).models]
+    target = requirement.target
+    linear = all(isinstance(curve, LinearCurve) for curve in curves) and not callable(target)
+    saved = isinstance(target, Gradients) or any(isinstance(curve, Tabulated) for curve in curves)
+    return not linear and not saved
