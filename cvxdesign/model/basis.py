@@ -1,13 +1,17 @@
 """Working coordinates: parameters in which the regressors are orthonormal.
 
-Designs do not depend on how a model is parametrised, but rounding errors do. All numerical work
-uses the regressors A·S and the targets S'Q, for a matrix S that is found here. Where floats would
-lose too much (a cubic in calendar years), S is found and applied in 200-digit arithmetic.
+Designs do not depend on how a model is parametrised, but rounding errors do. So all numerical work uses the
+regressors A·S and the targets S'Q, where A is the Jacobian, Q holds the targets as columns, and the matrix S
+is found here. Where floats would lose too much (a cubic in calendar years), S is found and applied in
+200-digit arithmetic. That also shows whether A lacks full rank, and S then has fewer columns than rows.
+
+In the shapes, K counts the scenarios, B the blocks, J the points, and p the most parameters of any scenario.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,90 +24,135 @@ from .blocks import Blocks
 
 #: Above this condition number, floats do not orthonormalise well enough.
 _FLOAT_CONDITION = 1e5
-#: Columns are told apart from this many times the Jacobian's error on, kept within these shares of a length.
-_ABOVE_ERROR, _RANK_TOLERANCES = 1e3, (1e-150, 1e-6)
-#: Outside these lengths, the squares of a column's entries come close to leaving the floats' range.
-_SHORTEST, _LONGEST = 1e-140, 1e140
+#: The rank tolerance is this many times the Jacobian's relative error, so that errors do not add to the rank.
+_RANK_TOLERANCE_PER_ERROR = 1e3
+#: An exact Jacobian has this rank tolerance, which stays above the rounding of 200-digit arithmetic.
+_LEAST_RANK_TOLERANCE = 1e-150
+#: However inexact the Jacobian is, its rank tolerance is at most this.
+_MOST_RANK_TOLERANCE = 1e-6
+#: A column shorter than this is left to decimals, since the squares of its entries come close to underflow.
+_SHORTEST_COLUMN = 1e-140
+#: A column longer than this is left to decimals, since the squares of its entries come close to overflow.
+_LONGEST_COLUMN = 1e140
 #: A target this close to a unit vector is one, but for rounding.
-_UNIT = 1e-12
+_UNIT_VECTOR_TOLERANCE = 1e-12
+
+
+class _FloatTransform(NamedTuple):
+    """Each scenario's S, as far as floats can find it."""
+
+    matrix: Array  # (K, p, p)
+    log_det: Array  # (K,)
+    condition: Array  # (K,): that of A with columns of length one; NaN if a column is too short or too long
 
 
 class Basis:
-    """The blocks of a list of scenarios in working coordinates, and the way there for targets."""
+    """The blocks of a list of scenarios in working coordinates, and the way there for targets.
+
+    Attributes:
+        blocks: The blocks, with the regressors A·S.
+        jacobians: The regressors A as the model states them, (K, B, J, p). They are Decimals where they are
+            known exactly and floats were too short.
+        numerical: Whether a curve is a user's function.
+        size: Each scenario's number of parameters, (K,).
+        rank: Each scenario's number of working coordinates, (K,).
+        tolerance: A column of A is dependent if it keeps less than this share of its length once the
+            earlier columns are projected out, (K,).
+        wide: The first factor of S in Decimals, by the index of each scenario that needs one.
+        transform: S, or its second factor for a scenario in `wide`, (K, p, p).
+        log_det: log |det S|, (K,).
+        noise: The relative error of A·S, (K,).
+        rounding: What that error would be if the floats in A were exact, (K,).
+        saturated: Whether a scenario is one block with as many coordinates as points, (K,).
+    """
 
     def __init__(self, scenarios: Sequence[Arms]) -> None:
-        blocks, sizes, accuracy, self.numerical = reduce(scenarios)
+        reduced = reduce(scenarios)
         require_informative(scenarios)
-        self.rank = sizes.copy()
-        self.size = sizes
+        blocks = reduced.blocks
+        accuracy = reduced.accuracy
+        self.numerical = reduced.numerical
+        self.size = reduced.sizes
+        self.rank = reduced.sizes.copy()
+        self.jacobians = blocks.regressors
+        self.tolerance = np.clip(
+            _RANK_TOLERANCE_PER_ERROR * accuracy, _LEAST_RANK_TOLERANCE, _MOST_RANK_TOLERANCE
+        )
+
+        in_floats = _float_transform(blocks, self.spare)
+        self.transform = in_floats.matrix
+        self.log_det = in_floats.log_det
+        self.noise = np.maximum(accuracy, EPS) * in_floats.condition
+        self.rounding = EPS * in_floats.condition
+
         self.wide: dict[int, Orthonormal] = {}
-        regressors = self.jacobians = blocks.regressors
-        #: A column that keeps less than this share of its length, apart from the others, is dependent.
-        self.tolerance = np.clip(_ABOVE_ERROR * accuracy, *_RANK_TOLERANCES)
-        self.transform, self.log_det, condition = self._in_floats(blocks)
-        self.noise = np.maximum(accuracy, EPS) * condition  # the relative error of the regressors
-        self.rounding = EPS * condition  # what it would be if the Jacobian's floats were exact
-        hard = np.flatnonzero(~(condition < _FLOAT_CONDITION))
-        if hard.size:
+        regressors = blocks.regressors
+        ill_conditioned = np.flatnonzero(~(in_floats.condition < _FLOAT_CONDITION))  # NaN counts too
+        if ill_conditioned.size:
             regressors = regressors.copy()
-            if (accuracy[hard] == 0).any():
+            if (accuracy[ill_conditioned] == 0).any():
                 self.jacobians = self.jacobians.astype(object)
-            for index in hard.tolist():
-                self._in_decimals(index, scenarios[index], regressors[index], accuracy[index])
+            for index in ill_conditioned.tolist():
+                self._redo_in_decimals(index, scenarios[index], regressors[index], accuracy[index])
         regressors = regressors @ self.transform[:, None]
-        # With as many parameters as points, the means themselves are the best coordinates: the
-        # symmetries between points are then exact, which the whole-number search needs.
-        count, points = regressors.shape[1:3]
-        self.saturated = (self.rank == points) & (count == 1)
+
+        block_count, point_count = regressors.shape[1:3]
+        self.saturated = (self.rank == point_count) & (block_count == 1)
         if self.saturated.any():
-            square = regressors[self.saturated, 0, :, :points]
-            self.transform[self.saturated, :, :points] @= np.linalg.inv(square)
-            self.log_det[self.saturated] -= np.linalg.slogdet(square)[1]
-            regressors[self.saturated, 0, :, :points] = np.eye(points)
+            self._use_means_where_saturated(regressors)
         self.blocks = blocks._replace(regressors=regressors)
 
     @property
     def spare(self) -> Array:
-        """1 for each coordinate that only pads a scenario to the common size."""
+        """1 for each coordinate that only pads a scenario to the common size, and else 0, (K, p)."""
         return (np.arange(self.size.max()) >= self.rank[:, None]).astype(float)
 
-    def _in_floats(self, blocks: Blocks) -> tuple[Array, Array, Array]:
-        count, _, _, width = blocks.regressors.shape
-        seen = (blocks.regressors * (blocks.precision > 0)[..., None]).reshape(count, -1, width)
-        spare = self.spare
-        scale = np.sqrt(linalg.squares(seen.mT)) + spare
-        scale[(scale < _SHORTEST) | (scale > _LONGEST)] = np.nan
-        columns = np.concatenate([seen / scale[:, None], spare[:, None] * np.eye(width)], axis=1)
-        inverse = linalg.invert_lower(linalg.triangle(columns))
-        condition = np.sqrt(linalg.squares(inverse.reshape(count, -1)))
-        log_det = np.log(linalg.diagonal(inverse) / scale).sum(axis=-1)
-        return inverse.mT * ((1 - spare) / scale)[:, :, None], log_det, condition
+    def _redo_in_decimals(self, index: int, arms: Arms, regressors: Array, accuracy: float) -> None:
+        """Find one scenario's S in Decimals, and overwrite its `regressors` (B, J, p) with A·S.
 
-    def _in_decimals(self, index: int, arms: Arms, regressors: Array, accuracy: float) -> None:
-        """Orthonormalise one scenario's regressors, in place."""
+        `accuracy` is the relative error of A, and 0 if A is known exactly.
+        """
         jacobians = arms.jacobians(arms.models[0].times, exact=True)
-        seen = [
-            rows if arm.retention is None else rows[arm.retention > 0]
-            for arm, rows in zip(arms.models, jacobians, strict=True)
+        observed = [
+            jacobian if model.retention is None else jacobian[model.retention > 0]
+            for model, jacobian in zip(arms.models, jacobians, strict=True)
         ]
-        found = self.wide[index] = orthonormalise(np.vstack(seen), self.tolerance[index])
-        rank = self.rank[index] = found.transform.shape[1]
+        orthonormal = orthonormalise(np.vstack(observed), self.tolerance[index])
+        rank = orthonormal.transform.shape[1]
+        self.wide[index] = orthonormal
+        self.rank[index] = rank
+        self.log_det[index] = orthonormal.log_det
+
+        by_arm = np.array([product(jacobian, orthonormal.transform) for jacobian in jacobians], dtype=float)
+        working = _by_block(arms, by_arm)
         regressors[...] = 0
-        working = np.array([product(rows, found.transform) for rows in jacobians], dtype=float)
-        working, stated = (
-            np.repeat(arms.points.by_point(np.array(each), 1), arms.patterns, axis=0)
-            for each in (working, jacobians)
-        )
-        if accuracy == 0:
-            self.jacobians[index, : len(working), :, : self.size[index]] = stated
         regressors[: len(working), :, :rank] = working
+        # S is applied already, so the factor in floats only has to keep the first `rank` coordinates.
         self.transform[index] = np.diag(np.arange(regressors.shape[-1]) < rank)
-        self.log_det[index] = found.log_det
-        self.noise[index] = accuracy * found.condition if accuracy else EPS
-        self.rounding[index] = EPS * found.condition if accuracy else EPS
+        if accuracy == 0:
+            self.jacobians[index, : len(working), :, : self.size[index]] = _by_block(
+                arms, np.array(jacobians)
+            )
+            self.noise[index] = EPS
+            self.rounding[index] = EPS
+        else:
+            self.noise[index] = accuracy * orthonormal.condition
+            self.rounding[index] = EPS * orthonormal.condition
+
+    def _use_means_where_saturated(self, regressors: Array) -> None:
+        """Make the means at the points the coordinates of saturated scenarios, also in `regressors`.
+
+        The regressors are then the identity. So the symmetries between points are exact, which the
+        whole-number search needs.
+        """
+        point_count = regressors.shape[2]
+        square = regressors[self.saturated, 0, :, :point_count]
+        self.transform[self.saturated, :, :point_count] @= np.linalg.inv(square)
+        self.log_det[self.saturated] -= np.linalg.slogdet(square).logabsdet
+        regressors[self.saturated, 0, :, :point_count] = np.eye(point_count)
 
     def turn(self, index: int) -> Array:
-        """One scenario's S, in floats."""
+        """One scenario's whole S, in floats."""
         return np.array(self.express(index, np.eye(self.size[index])), dtype=float).T
 
     def lost(self, index: int, targets: Array) -> Array:
@@ -122,7 +171,33 @@ class Basis:
         """Expressed targets as floats. One point's mean in a saturated model is exactly a unit vector."""
         targets = targets.astype(float)
         if self.saturated[index]:
-            unit = np.abs(targets - 1) < _UNIT
-            clean = (unit | (np.abs(targets) < _UNIT)).all(axis=0) & (unit.sum(axis=0) == 1)
-            targets[:, clean] = unit[:, clean]
+            ones = np.abs(targets - 1) < _UNIT_VECTOR_TOLERANCE
+            zeros = np.abs(targets) < _UNIT_VECTOR_TOLERANCE
+            is_unit_vector = (ones | zeros).all(axis=0) & (ones.sum(axis=0) == 1)
+            targets[:, is_unit_vector] = ones[:, is_unit_vector]
         return targets
+
+
+def _float_transform(blocks: Blocks, spare: Array) -> _FloatTransform:
+    """S from a QR factorisation of the regressors at the points where subjects are present.
+
+    With the columns' lengths on the diagonal of D, let A·D⁻¹ = Q·T' for a lower triangular T. Then
+    S = D⁻¹·T⁻ᵀ gives A·S = Q. Each `spare` column is zero, so it gets a unit entry in a row of its own,
+    which keeps T regular. Its row of S is zero.
+    """
+    scenario_count, _, _, width = blocks.regressors.shape
+    observed = (blocks.regressors * (blocks.precision > 0)[..., None]).reshape(scenario_count, -1, width)
+    lengths = np.sqrt(linalg.squares(observed.mT)) + spare
+    lengths[(lengths < _SHORTEST_COLUMN) | (lengths > _LONGEST_COLUMN)] = np.nan
+    columns = np.concatenate([observed / lengths[:, None], spare[:, None] * np.eye(width)], axis=1)
+    inverse = linalg.invert_lower(linalg.triangle(columns))
+    return _FloatTransform(
+        matrix=inverse.mT * ((1 - spare) / lengths)[:, :, None],
+        log_det=np.log(linalg.diagonal(inverse) / lengths).sum(axis=-1),
+        condition=np.sqrt(linalg.squares(inverse.reshape(scenario_count, -1))),
+    )
+
+
+def _by_block(arms: Arms, by_arm: Array) -> Array:
+    """An array (arms, times, columns) as (B, J, columns). An arm has a block for each pattern of dropout."""
+    return np.repeat(arms.points.by_point(by_arm, 1), arms.patterns, axis=0)

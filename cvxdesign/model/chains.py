@@ -1,4 +1,12 @@
-"""Serial correlation as a Markov chain: Σ = diag(nugget) + LL' + C, where C_ij = variance · Π links."""
+"""Serial correlation as a Markov chain, for the bound on which visits to make.
+
+`Blocks` holds a covariance as diag(nugget) + LL'. Here one AR(1) term C is kept apart from the factor:
+
+    Σ = diag(nugget) + LL' + C,    C_ij = variance · links_{i+1} · ... · links_j  for i ≤ j.
+
+Given the chain's value at one visit, its value at the next does not depend on earlier ones. So under C, what
+a visit adds depends only on the visit before it.
+"""
 
 from __future__ import annotations
 
@@ -8,17 +16,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support.checks import Array
-from . import covariances
-from .arms import is_total, moments
+from . import covariance_base
+from .arms import Arms, is_total, moments
 from .blocks import padded
+from .covariances import MarkovTerm, as_markov
 from .model import Model, Scenario, arms_of
 
-#: Neighbours must leave each other this share of their variance, since the bound divides by it.
-_FRESH = 1e-5
+#: Given its neighbour, a point must keep more than this share of its variance, since the bound divides by it.
+_LEAST_INNOVATION = 1e-5
 
 
 class Chain(NamedTuple):
-    """The same covariances as in `Blocks`, with the chain apart from the rest of the factor."""
+    """The same covariances as in `Blocks`, with the chain apart from the rest of the factor.
+
+    The leading axes `...` run over the scenarios. B counts the blocks, J the points and r the columns of L.
+    """
 
     variance: Array  # (..., B); 0 for a block without a chain
     links: Array  # (..., B, J): each point's correlation with the one before it
@@ -27,28 +39,56 @@ class Chain(NamedTuple):
 
 def chains_of(scenarios: Sequence[Scenario]) -> Chain | None:
     """The chains of each scenario's blocks; None if no block has one."""
-    stacked = []
+    by_scenario = []
     for arms in map(arms_of, scenarios):
         # A total covariance counts a part of the chain as error, and a response's scores form no chain.
         if any(is_total(model) or model.response for model in arms.models):
             return None
-        parts = [
-            [np.repeat(part, patterns, axis=0) for part in _split(model)]
-            for model, patterns in zip(arms.models, arms.patterns, strict=True)
-        ]
-        stacked.append([padded(each)[None] for each in zip(*parts, strict=True)])
-    found = Chain(*map(padded, zip(*stacked, strict=True)))
-    return found if found.variance.any() else None
+        by_scenario.append(_scenario_chain(arms))
+    chains = _joined(by_scenario)
+    return chains if chains.variance.any() else None
 
 
-def _split(model: Model) -> Chain:
-    """Of several chains in a sum, the largest is kept apart."""
-    setting = moments([model])[0]
-    rest = list(covariances.terms(model.covariance))
-    variance = 0.0
-    links = np.zeros(len(model.times))
-    serial = [(term, *chain) for term in rest if (chain := covariances.chain(term, model.times))]
-    if usable := [each for each in serial if each[1] and each[2].any() and (1 - each[2] ** 2).min() > _FRESH]:
-        term, variance, links = max(usable, key=lambda each: each[1])
-        rest.remove(term)
-    return Chain(np.array([variance]), links[None], covariances.factored([covariances.Sum(rest)], setting)[1])
+def _scenario_chain(arms: Arms) -> Chain:
+    """The chains of one scenario's blocks, as a stack of one scenario."""
+    by_arm = [_arm_chain(model, patterns) for model, patterns in zip(arms.models, arms.patterns, strict=True)]
+    chain = _joined(by_arm)
+    return Chain(chain.variance[None], chain.links[None], chain.factor[None])
+
+
+def _arm_chain(model: Model, blocks: int) -> Chain:
+    """One arm's chain, repeated for each of its blocks. Of several in a sum, the largest is kept apart."""
+    setting, _, _ = moments([model])
+    other_terms = list(covariance_base.terms(model.covariance))
+    candidates = [as_markov(term, model.times) for term in other_terms]
+    usable = [chain for chain in candidates if chain is not None and _is_usable(chain)]
+    if usable:
+        largest = max(usable, key=lambda chain: chain.variance)
+        other_terms.remove(largest.term)
+        variance = largest.variance
+        links = largest.links
+    else:
+        variance = 0.0
+        links = np.zeros(len(model.times))
+    factor = covariance_base.factored([covariance_base.Sum(other_terms)], setting).factor
+    return Chain(
+        variance=np.repeat(variance, blocks),
+        links=np.repeat(links[None], blocks, axis=0),
+        factor=np.repeat(factor, blocks, axis=0),
+    )
+
+
+def _is_usable(chain: MarkovTerm) -> bool:
+    """Whether the chain correlates any neighbours, and none of them almost perfectly."""
+    if chain.variance == 0 or not chain.links.any():
+        return False
+    return (1 - chain.links**2).min() > _LEAST_INNOVATION
+
+
+def _joined(chains: Sequence[Chain]) -> Chain:
+    """Chains joined along their first axis, with zeros where the other axes are too short."""
+    return Chain(
+        variance=padded([chain.variance for chain in chains]),
+        links=padded([chain.links for chain in chains]),
+        factor=padded([chain.factor for chain in chains]),
+    )

@@ -1,4 +1,4 @@
-"""Targets written as text."""
+"""Targets written as text: a parameter's name, or a sum of multiples of parameters."""
 
 from __future__ import annotations
 
@@ -7,34 +7,59 @@ from collections.abc import Sequence
 
 from ..support.checks import spelled
 
+#: The pattern of a decimal number without a sign, such as 2, .5 or 1e-3.
 NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
-_LONGEST = 2000  # characters; reading takes more than linear time
+#: A text with more characters than this is not read as a sum, since reading takes more than linear time.
+_LONGEST_SUM = 2000
 
 
 def target(text: str, parameters: Sequence[str]) -> str | dict[str, float]:
-    """A parameter's name, or a sum of multiples such as "treated.slope - control.slope"."""
-    whole = spelled(text, parameters)
+    """A parameter's name, or the coefficients of a sum such as "treated.slope - control.slope".
+
+    If the text is neither, the part that could not be read comes back. The caller's error for a target that
+    is no parameter then offers the name that is nearest to that part.
+    """
+    as_name = spelled(text, parameters)
+    is_name = as_name in parameters
     # Spelling ignores hyphens, but "a - b" is a difference, even if there is a parameter "ab".
-    if (
-        text in parameters
-        or (whole in parameters and "-" not in text)
-        or not parameters
-        or len(text) > _LONGEST
-    ):
-        return whole
-    names = "|".join(map(re.escape, sorted(parameters, key=len, reverse=True)))
-    term = re.compile(rf"\s*+([-+]?)\s*+(?:({NUMBER})\s*+\*?\s*+)??({names})\s*+(?=[-+]|$)", re.IGNORECASE)
+    surely_a_name = text in parameters or (is_name and "-" not in text)
+    if surely_a_name or not parameters or len(text) > _LONGEST_SUM:
+        return as_name
+
+    coefficients, unread = _leading_terms(text, parameters)
+    is_sum = bool(coefficients) and not unread
+    if is_name and (not is_sum or coefficients == {as_name: 1}):
+        return as_name
+    if is_sum:
+        return coefficients
+    unknown = unread.strip(" +-")
+    return unknown if unknown and unknown not in parameters else text
+
+
+def _leading_terms(text: str, parameters: Sequence[str]) -> tuple[dict[str, float], str]:
+    """The coefficients of the terms with which the text begins, and the rest of the text."""
+    pattern = _term_pattern(parameters)
     coefficients: dict[str, float] = {}
     position = 0
-    while position < len(text) and (found := term.match(text, position)):
-        name = spelled(found[3], parameters)
-        position = found.end()
-        coefficients[name] = coefficients.get(name, 0) + float(found[1] + (found[2] or "1"))
-    read = bool(coefficients) and position == len(text)
-    if whole in parameters and (not read or coefficients == {whole: 1}):
-        return whole
-    if read:
-        return coefficients
-    # The error for a target that is no parameter offers the nearest one, so it gets the part that failed.
-    rest = text[position:].strip(" +-")
-    return rest if rest and rest not in parameters else text
+    while position < len(text):
+        term = pattern.match(text, position)
+        if term is None:
+            break
+        name = spelled(term["name"], parameters)
+        multiple = term["multiple"] or "1"
+        coefficients[name] = coefficients.get(name, 0) + float(term["sign"] + multiple)
+        position = term.end()
+    return coefficients, text[position:]
+
+
+def _term_pattern(parameters: Sequence[str]) -> re.Pattern[str]:
+    """The pattern of one term, such as "- 2 * slope". Spaces are matched without backtracking."""
+    longest_first = sorted(parameters, key=len, reverse=True)
+    names = "|".join(map(re.escape, longest_first))
+    return re.compile(
+        r"\s*+(?P<sign>[-+]?)\s*+"
+        rf"(?:(?P<multiple>{NUMBER})\s*+\*?\s*+)??"  # lazy, since a name may begin with a digit
+        rf"(?P<name>{names})\s*+"
+        r"(?=[-+]|$)",
+        re.IGNORECASE,
+    )

@@ -1,6 +1,7 @@
-"""Mean curves and their Jacobians.
+"""Mean curves and their Jacobians: the base class, and the non-linear curves that a user can name.
 
-Each curve works on a stack of parameter vectors, so that thousands of models cost one call.
+Curves of one *family* differ in their nominal values alone. Each curve works on a stack of parameter
+vectors, so that thousands of models of one family cost one call.
 """
 
 from __future__ import annotations
@@ -16,42 +17,36 @@ from ..support import checks
 from ..support.checks import Array, number, show
 from ..support.immutable import Value, arguments_of
 from ..support.linalg import EPS
+from .search_ranges import SearchRange, Window, speed_at, speed_range
+
+# The constants limit a fit's search. A speed is a rate times the span of the data's times.
+#: At this speed a curve is straight to six digits, and its parameters keep the other ten.
+_LEAST_SPEED = 1e-6
+#: Once exp(−this) of a change is left after one gap between times, no data can tell a faster change.
+_SETTLED_EXPONENT = 15
+#: At this speed a logistic curve is straight to five digits.
+_LOGISTIC_LEAST_SPEED = 0.01
+#: This speed stops short of where a logistic curve's tails underflow.
+_LOGISTIC_MOST_SPEED = 500
+#: So many logits from its midpoint, a logistic curve is an exponential to five digits.
+_LOGISTIC_TAIL = 12
+#: Once one gap between times is this many times ed50, no data can tell a faster Emax curve.
+_EMAX_SETTLED = 1e4
+#: Below this speed, a Gompertz curve's asymptote soon overflows.
+_GOMPERTZ_LEAST_SPEED = 0.02
+#: Above this speed, its displacement soon overflows.
+_GOMPERTZ_MOST_SPEED = 100
+#: At this arsinh of log(last mean / first mean), a Gompertz curve falls to 1e-12 of its first mean.
+_GOMPERTZ_LEAST_GROWTH = -4
+#: At this one, it rises from what is 0 in floating point.
+_GOMPERTZ_MOST_GROWTH = 20
 
 
-class Accuracy(NamedTuple):
+class JacobianAccuracy(NamedTuple):
     """How far a Jacobian can be trusted."""
 
     rounding: float  # the relative rounding error of its entries
     errors: Array | None = None  # their absolute errors, if those are more than rounding
-
-
-class Window(NamedTuple):
-    """The times of the data that a curve is fitted to."""
-
-    start: float
-    span: float
-    first_gap: float  # between neighbouring times, as a share of the span
-    least_gap: float
-
-
-class Range(NamedTuple):
-    """A coordinate without a unit, in which a fit searches."""
-
-    nominal: float
-    low: float
-    high: float
-    limits: tuple[str, str]  # what it means when the estimate is `low`, and when it is `high`
-
-
-_STRAIGHT = "the data do not level off, so the curve is all but a straight line"
-_SUDDEN = "the whole change falls between two neighbouring times, so its speed is unknown"
-_LEAST_SPEED = 1e-6  # the curve is then straight to six digits, and its parameters keep the other ten
-_SETTLED = 15  # after exp(−15) of a change is left, no data can tell a faster one
-
-
-def _speed(nominal: float, low: float, high: float, slow: str = _STRAIGHT) -> Range:
-    """log(1 + k), for a speed k in units of the whole span."""
-    return Range(np.log1p(nominal), np.log1p(low), np.log1p(high), (slow, _SUDDEN))
 
 
 class MeanCurve(Value):
@@ -68,20 +63,25 @@ class MeanCurve(Value):
     #: names them also has `_ranges` and `_bends`. Any other is searched from its nominal values.
     _linear: tuple[str, ...] = ()
 
-    def _accuracy(self, t: Array) -> Accuracy:
-        return Accuracy(EPS)
+    def _accuracy(self, t: Array) -> JacobianAccuracy:
+        """How far the Jacobian at the times t can be trusted."""
+        return JacobianAccuracy(EPS)
 
     @property
     def _family(self) -> object:
+        """A key that is equal for curves that differ in their nominal values alone."""
         return type(self)
 
     def _names(self, count: int) -> tuple[str, ...]:
+        """The parameters' names in a model with `count` times."""
         return tuple(arguments_of(self))
 
     def _with(self, values: Sequence[float]) -> MeanCurve:
+        """The same curve at other nominal values."""
         return type(self)(*values)
 
     def _mean(self, t: Array, *values: Any) -> Array:
+        """The mean at the times t, for these values of the parameters."""
         raise NotImplementedError
 
     def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
@@ -92,20 +92,21 @@ class MeanCurve(Value):
         """The Jacobians (curves × times × parameters) at each row of `values`."""
         with np.errstate(all="ignore"):
             columns = self._columns(t, *values.T[:, :, None])
-        result = np.empty((len(values), len(t), len(columns)))
+        stack = np.empty((len(values), len(t), len(columns)))
         for index, column in enumerate(columns):
-            result[:, :, index] = column
-        return result
+            stack[:, :, index] = column
+        return stack
 
     def _exact_jacobian(self, t: Array) -> Array:
+        """The Jacobian with as many digits as are known; Decimals where floats are too short."""
         return self.jacobian(t)
 
-    def _ranges(self, seen: Window) -> Sequence[Range]:
-        """One coordinate for each parameter that is not linear."""
+    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+        """The coordinates of a fit's search: one for each parameter that is not linear."""
         raise NotImplementedError
 
-    def _bends(self, seen: Window, x: Array) -> Sequence[Any]:
-        """Those parameters at the coordinates x, which may be complex, or rows of many."""
+    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+        """The parameters that are not linear, at the coordinates x. Each may be complex, or a row of many."""
         raise NotImplementedError
 
     def _preferred(self, values: Array) -> Array:
@@ -156,7 +157,7 @@ def parameter_names(curve: MeanCurve, count: int) -> tuple[str, ...]:
 
 
 def family(curve: MeanCurve) -> object:
-    """Equal for curves that differ in their nominal values alone."""
+    """A key that is equal for curves that differ in their nominal values alone."""
     return curve._family
 
 
@@ -165,7 +166,8 @@ def is_numerical(curve: MeanCurve) -> bool:
     return curve._numerical
 
 
-def accuracy(curve: MeanCurve, t: Array) -> Accuracy:
+def accuracy(curve: MeanCurve, t: Array) -> JacobianAccuracy:
+    """How far the Jacobian at the times t can be trusted."""
     return curve._accuracy(t)
 
 
@@ -179,32 +181,35 @@ def columns_at(curve: MeanCurve, t: Array, values: Sequence[Any]) -> Sequence[An
     return curve._columns(t, *values)
 
 
-class Search(NamedTuple):
+class FitHooks(NamedTuple):
     """A curve's hooks for a fit, as `MeanCurve` describes them."""
 
     linear: tuple[str, ...]
-    ranges: Callable[[Window], Sequence[Range]]
+    ranges: Callable[[Window], Sequence[SearchRange]]
     bends: Callable[[Window, Array], Sequence[Any]]
     preferred: Callable[[Array], Array]
 
 
-def search_of(curve: MeanCurve) -> Search:
-    return Search(curve._linear, curve._ranges, curve._bends, curve._preferred)
+def search_of(curve: MeanCurve) -> FitHooks:
+    """What a fit needs to search for the curve's parameters."""
+    return FitHooks(
+        linear=curve._linear, ranges=curve._ranges, bends=curve._bends, preferred=curve._preferred
+    )
 
 
 def jacobians(curves: Sequence[MeanCurve], t: Array) -> Array:
     """The Jacobians (curves × times × parameters) of one family. Any that is not finite is refused."""
     if curves[0]._numerical:
-        found = np.array([curve.jacobian(t) for curve in curves])
+        stack = np.array([curve.jacobian(t) for curve in curves])
     else:
-        found = curves[0]._jacobians(t, np.array([curve._values for curve in curves]))
-    if not np.isfinite(found).all():
-        curve, time, _ = np.argwhere(~np.isfinite(found))[0]
+        stack = curves[0]._jacobians(t, np.array([curve._values for curve in curves]))
+    if not np.isfinite(stack).all():
+        curve, time, _ = np.argwhere(~np.isfinite(stack))[0]
         raise InputError(
             f"curve={curves[curve]!r} has no finite derivative at time {t[time]:g}. "
             "Check its nominal values, or count time from the start of the study."
         )
-    return found
+    return stack
 
 
 def exact_jacobian(curve: MeanCurve, t: Array) -> Array:
@@ -217,6 +222,7 @@ def _times(times: ArrayLike) -> Array:
 
 
 def _expit(x: Array) -> Array:
+    """1 / (1 + exp(−x)), without overflow and with full relative precision in both tails."""
     small = np.exp(-np.abs(x))
     return np.where(x >= 0, 1.0, small) / (1 + small)
 
@@ -240,14 +246,18 @@ class Exponential(MeanCurve):
 
     def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
         initial, plateau, rate = values
-        left = np.exp(-rate * t)
-        return left, -np.expm1(-rate * t), (plateau - initial) * t * left
+        by_initial = np.exp(-rate * t)
+        by_plateau = -np.expm1(-rate * t)
+        by_rate = (plateau - initial) * t * by_initial
+        return by_initial, by_plateau, by_rate
 
-    def _ranges(self, seen: Window) -> Sequence[Range]:
-        return [_speed(self.rate * seen.span, _LEAST_SPEED, _SETTLED / seen.first_gap)]
+    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+        fastest = _SETTLED_EXPONENT / window.first_gap
+        return [speed_range(self.rate * window.span, _LEAST_SPEED, fastest)]
 
-    def _bends(self, seen: Window, x: Array) -> Sequence[Any]:
-        return [np.expm1(x[0]) / seen.span]
+    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+        rate = speed_at(x[0]) / window.span
+        return [rate]
 
 
 class Logistic(MeanCurve):
@@ -255,8 +265,6 @@ class Logistic(MeanCurve):
 
     _words = "the logistic curve lower + (upper − lower) / (1 + exp(−slope·t − shift))"
     _linear = ("lower", "upper")
-    _TAIL = 12  # logits from the bend, where the curve is an exponential to five digits
-    _SPEEDS = 0.01, 500  # straight to five digits; and short of where the tails underflow
     lower: float
     upper: float
     slope: float
@@ -277,27 +285,39 @@ class Logistic(MeanCurve):
 
     def _columns(self, t: Array, *values: Any) -> Sequence[Any]:
         lower, upper, slope, shift = values
-        done = _expit(slope * t + shift)
-        left = _expit(-(slope * t + shift))
-        steepness = (upper - lower) * done * left
-        return left, done, t * steepness, steepness
+        by_lower = _expit(-(slope * t + shift))
+        by_upper = _expit(slope * t + shift)
+        by_shift = (upper - lower) * by_upper * by_lower
+        return by_lower, by_upper, t * by_shift, by_shift
 
-    def _ranges(self, seen: Window) -> Sequence[Range]:
-        """The second coordinate places the bend: at ±1 all times lie in one of its tails."""
-        k = abs(self.slope) * seen.span
-        middle = self.slope * (seen.start + seen.span / 2) + self.shift
-        limits = "the data do not level off at late times", "the data do not level off at early times"
-        speed = _speed(k, self._SPEEDS[0], min(2 * _SETTLED / seen.least_gap, self._SPEEDS[1]))
-        return speed, Range(np.sign(self.slope) * middle / (k / 2 + self._TAIL), -1, 1, limits)
+    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+        """The speed, and a position: the logit at the middle time, scaled so that ±1 puts all in one tail."""
+        speed = abs(self.slope) * window.span
+        fastest = min(2 * _SETTLED_EXPONENT / window.least_gap, _LOGISTIC_MOST_SPEED)
+        middle_logit = self.slope * (window.start + window.span / 2) + self.shift
+        position = SearchRange(
+            nominal=np.sign(self.slope) * middle_logit / (speed / 2 + _LOGISTIC_TAIL),
+            low=-1,
+            high=1,
+            limits=("the data do not level off at late times", "the data do not level off at early times"),
+        )
+        return speed_range(speed, _LOGISTIC_LEAST_SPEED, fastest), position
 
-    def _bends(self, seen: Window, x: Array) -> Sequence[Any]:
-        k = np.expm1(x[0])
+    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+        speed = speed_at(x[0])
+        position = x[1]
         sign = -1 if self.slope < 0 else 1
-        middle = x[1] * (k / 2 + self._TAIL)
-        return sign * k / seen.span, sign * (middle - k * (seen.start / seen.span + 0.5))
+        middle_logit = position * (speed / 2 + _LOGISTIC_TAIL)
+        slope = sign * speed / window.span
+        shift = sign * (middle_logit - speed * (window.start / window.span + 0.5))
+        return slope, shift
 
     def _preferred(self, values: Array) -> Array:
-        return values if values[0].real <= values[1].real else values[[1, 0, 2, 3]] * [1, 1, -1, -1]
+        """Swapping the two levels and negating the logit gives the same curve. Keep lower ≤ upper."""
+        lower, upper, slope, shift = values
+        if lower.real <= upper.real:
+            return values
+        return np.array([upper, lower, slope, shift]) * [1, 1, -1, -1]
 
 
 class Emax(MeanCurve):
@@ -305,7 +325,6 @@ class Emax(MeanCurve):
 
     _words = "the Emax curve e0 + emax·t / (ed50 + t)"
     _linear = ("e0", "emax")
-    _SETTLED = 1e4  # multiples of ed50, after which no data can tell a faster change
     e0: float
     emax: float
     ed50: float
@@ -322,18 +341,22 @@ class Emax(MeanCurve):
         _, emax, ed50 = values
         if t.min() < 0:
             raise InputError(f"times={show(t)} go below 0, where Emax is not defined. Count time from 0.")
-        done = t / (ed50 + t)
-        return 1.0, done, -emax * done / (ed50 + t)
+        by_emax = t / (ed50 + t)
+        by_ed50 = -emax * by_emax / (ed50 + t)
+        return 1.0, by_emax, by_ed50
 
-    def _ranges(self, seen: Window) -> Sequence[Range]:
-        if seen.start < 0:
+    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+        if window.start < 0:
             raise InputError(
-                f"time={seen.start:g} is below 0, where Emax is not defined. Give origin='study'."
+                f"time={window.start:g} is below 0, where Emax is not defined. Give origin='study'."
             )
-        return [_speed((seen.start + seen.span) / self.ed50, _LEAST_SPEED, self._SETTLED / seen.first_gap)]
+        last_time = window.start + window.span
+        return [speed_range(last_time / self.ed50, _LEAST_SPEED, _EMAX_SETTLED / window.first_gap)]
 
-    def _bends(self, seen: Window, x: Array) -> Sequence[Any]:
-        return [(seen.start + seen.span) / np.expm1(x[0])]
+    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+        last_time = window.start + window.span
+        ed50 = last_time / speed_at(x[0])
+        return [ed50]
 
 
 class Gompertz(MeanCurve):
@@ -341,8 +364,6 @@ class Gompertz(MeanCurve):
 
     _words = "the Gompertz curve asymptote·exp(−displacement·exp(−rate·t))"
     _linear = ("asymptote",)
-    _SPEEDS = 0.02, 100  # beyond them the asymptote, or the displacement, soon overflows
-    _GROWTHS = -4, 20  # a fall to 1e-12 of the first mean; and a rise from what is 0 in floating point
     asymptote: float
     displacement: float
     rate: float
@@ -364,20 +385,31 @@ class Gompertz(MeanCurve):
         exponent = -displacement * np.exp(-rate * t)
         # One exponential for the product, which is 0 and not 0·∞ far to the left.
         by_displacement = -asymptote * np.exp(exponent - rate * t)
-        return np.exp(exponent), by_displacement, -displacement * t * by_displacement
+        by_rate = -displacement * t * by_displacement
+        return np.exp(exponent), by_displacement, by_rate
 
-    def _ranges(self, seen: Window) -> Sequence[Range]:
-        """The second coordinate is arsinh of log(last mean / first mean). A negative rate reverses time."""
-        k = abs(self.rate) * seen.span
-        first = seen.start + seen.span * (self.rate < 0)
-        growth = np.arcsinh(-self.displacement * np.exp(-self.rate * first) * np.expm1(-k))
-        slow = "the data do not level off, so the curve is all but a pure exponential"
-        limits = "the curve falls to zero at once", "the curve rises from zero at once"
-        speed = _speed(k, self._SPEEDS[0], min(_SETTLED / seen.least_gap, self._SPEEDS[1]), slow)
-        return speed, Range(growth, *self._GROWTHS, limits)
+    def _first_time(self, window: Window) -> float:
+        """The time of the data that is farthest from the asymptote. A negative rate reverses time."""
+        return window.start + window.span if self.rate < 0 else window.start
 
-    def _bends(self, seen: Window, x: Array) -> Sequence[Any]:
-        k = np.expm1(x[0])
-        first = seen.start + seen.span * (self.rate < 0)
-        rate = (-k if self.rate < 0 else k) / seen.span
-        return -np.sinh(x[1]) / np.expm1(-k) * np.exp(rate * first), rate
+    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+        """The speed, and the growth: arsinh of log(last mean / first mean)."""
+        speed = abs(self.rate) * window.span
+        fastest = min(_SETTLED_EXPONENT / window.least_gap, _GOMPERTZ_MOST_SPEED)
+        if_slowest = "the data do not level off, so the curve is all but a pure exponential"
+        log_ratio = -self.displacement * np.exp(-self.rate * self._first_time(window)) * np.expm1(-speed)
+        growth = SearchRange(
+            nominal=np.arcsinh(log_ratio),
+            low=_GOMPERTZ_LEAST_GROWTH,
+            high=_GOMPERTZ_MOST_GROWTH,
+            limits=("the curve falls to zero at once", "the curve rises from zero at once"),
+        )
+        return speed_range(speed, _GOMPERTZ_LEAST_SPEED, fastest, if_slowest), growth
+
+    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+        speed = speed_at(x[0])
+        growth = x[1]
+        signed_speed = -speed if self.rate < 0 else speed
+        rate = signed_speed / window.span
+        displacement = -np.sinh(growth) / np.expm1(-speed) * np.exp(rate * self._first_time(window))
+        return displacement, rate

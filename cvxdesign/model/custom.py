@@ -1,4 +1,4 @@
-"""Users' own mean curves."""
+"""Users' own mean curves: a function that is differentiated numerically, and what a file keeps of one."""
 
 from __future__ import annotations
 
@@ -15,10 +15,12 @@ from ..support.differentiate import NEGLIGIBLE, NOISE_REMEDY, USELESS, Derivativ
 from ..support.hush import hushed
 from ..support.linalg import EPS
 from ..support.windows import Slopes
-from .curves import Accuracy, MeanCurve
+from .curves import JacobianAccuracy, MeanCurve
 
 #: Two means differ by more than a solver's noise if they do so by this share of the largest.
-_CLEARLY = 0.02
+_CLEAR_DIFFERENCE = 0.02
+#: A saved curve may have this many times: those of its model, and as many for the targets of a criterion.
+_MOST_SAVED_TIMES = 2 * checks.MAX_TIMES
 
 
 class Curve(MeanCurve):
@@ -82,55 +84,75 @@ class Curve(MeanCurve):
     def _mean(self, t: Array, *values: Any) -> Array:
         return self._evaluator(t, values)(values).astype(float)
 
+    def _raw_derivatives(self, t: Array) -> Derivatives:
+        """The derivatives (times, parameters) at the nominal values, however poor they are."""
+        return self._memory.differentiate(t.tobytes(), self._evaluator(t, self._values), self._values)
+
     def _derivatives(self, t: Array) -> Derivatives:
         """The derivatives at the nominal values, or the error that says why there are none to use."""
-        found = self._memory.differentiate(t.tobytes(), self._evaluator(t, self._values), self._values)
+        derivatives = self._raw_derivatives(t)
         name = f"Curve {getattr(self.function, '__name__', show(self.function))}"
-        for k, (parameter, value) in enumerate(self.nominal.items()):
-            if found.kinks[:, k].any():
+        for column, (parameter, value) in enumerate(self.nominal.items()):
+            kink_times = t[derivatives.kinks[:, column]]
+            if kink_times.size:
                 raise InputError(
-                    f"{name} has a kink or jump at time {t[found.kinks[:, k]][0]:g} when "
+                    f"{name} has a kink or jump at time {kink_times[0]:g} when "
                     f"{parameter}={value:g}, so it has no derivative in {parameter} there. Move {parameter} "
                     "a little to either side, leave that time out, or for a known knot use PiecewiseLinear."
                 )
-            error = relative_error(Slopes(found.values[:, k], found.errors[:, k]))
-            if error > USELESS and found.reach[k]:
+            is_noisy = derivatives.reach[column] != 0
+            if _column_error(derivatives, column) > USELESS and is_noisy:
                 raise InputError(
                     f"{name} has no usable derivative in {parameter}={value:g}: its noise or its jumps "
                     f"hide the effect of that parameter. {NOISE_REMEDY}"
                 )
-        return found
+        return derivatives
 
     def _jacobians(self, t: Array, values: Array) -> Array:
+        """A stack of one Jacobian, at the nominal values. Numerical curves are not stacked in one call."""
         with np.errstate(all="ignore"):
             return self._derivatives(t).values[None].copy()
 
-    def _accuracy(self, t: Array) -> Accuracy:
-        found = self._derivatives(t)
-        size = np.abs(found.values).max(axis=0)
-        error = float((found.errors.max(axis=0) / np.where(size > 0, size, np.inf)).max())
-        return Accuracy(min(max(error, EPS), NEGLIGIBLE), found.errors if error > NEGLIGIBLE else None)
+    def _accuracy(self, t: Array) -> JacobianAccuracy:
+        """Errors up to `NEGLIGIBLE` count as rounding. Larger ones are passed on, entry by entry."""
+        derivatives = self._derivatives(t)
+        column_sizes = np.abs(derivatives.values).max(axis=0)
+        column_errors = derivatives.errors.max(axis=0) / np.where(column_sizes > 0, column_sizes, np.inf)
+        worst = float(column_errors.max())
+        return JacobianAccuracy(
+            rounding=min(max(worst, EPS), NEGLIGIBLE),
+            errors=derivatives.errors if worst > NEGLIGIBLE else None,
+        )
+
+
+def _column_error(derivatives: Derivatives, column: int) -> float:
+    """The relative error of the derivatives by one parameter, over all times."""
+    return relative_error(Slopes(derivatives.values[:, column], derivatives.errors[:, column]))
 
 
 def mixes_times(curve: Curve, t: Array) -> bool:
     """Whether the first or last mean clearly differs between a call for all times and one for it alone."""
     together = curve.mean(t)
+    ends = [0, -1]
     try:
         with hushed(), np.errstate(all="ignore"):
-            alone = np.array(
-                [curve.function(time, **curve.nominal) for time in t[[0, -1]].tolist()], dtype=float
-            )
+            means = [curve.function(time, **curve.nominal) for time in t[ends].tolist()]
+            alone = np.array(means, dtype=float)
     except Exception:  # it is written for arrays
         return False
-    size = np.abs(together).max()
-    return alone.size == 2 and bool((np.abs(alone.ravel() - together[[0, -1]]) > _CLEARLY * size).any())
+    if alone.size != len(ends):
+        return False
+    differences = np.abs(alone.ravel() - together[ends])
+    return bool((differences > _CLEAR_DIFFERENCE * np.abs(together).max()).any())
 
 
 def noise_of(curve: Curve, t: Array) -> float:
     """The function's noise, as a share of how much it changes with a parameter; 0 if it is exact."""
-    found = curve._memory.differentiate(t.tobytes(), curve._evaluator(t, curve._values), curve._values)
-    errors = [relative_error(Slopes(*pair)) for pair in zip(found.values.T, found.errors.T, strict=True)]
-    return float(np.median(errors)) if found.reach.any() else 0.0
+    derivatives = curve._raw_derivatives(t)
+    if not derivatives.reach.any():
+        return 0.0
+    errors = [_column_error(derivatives, column) for column in range(len(curve.nominal))]
+    return float(np.median(errors))
 
 
 class Tabulated(MeanCurve):
@@ -157,26 +179,26 @@ class Tabulated(MeanCurve):
         if not isinstance(nominal, Mapping):
             raise InputError(f"nominal={show(nominal)} is not a table. Give names with their values.")
         checked = {name: number(name, value) for name, value in nominal.items()}
-        most = 2 * checks.MAX_TIMES
-        t = checks.array("times", times, 1, most=most)
-        mean = checks.array("means", means, 1, most=most)
-        rows = checks.array("derivatives", derivatives, 2, most=most)
+        t = checks.array("times", times, 1, most=_MOST_SAVED_TIMES)
+        mean = checks.array("means", means, 1, most=_MOST_SAVED_TIMES)
+        rows = checks.array("derivatives", derivatives, 2, most=_MOST_SAVED_TIMES)
         if rows.shape != (len(t), len(checked)) or len(mean) != len(t):
             raise InputError("derivatives and means do not fit the times. Give one row and mean per time.")
         accuracy = number("accuracy", accuracy, 0, 1)
+        if errors is not None:
+            errors = checks.nonnegative("errors", errors, 2, most=_MOST_SAVED_TIMES)
+            if errors.shape != rows.shape:
+                raise InputError(f"errors has shape {errors.shape}. Give one for each derivative.")
         self.nominal = checked
         self.times = t
         self.means = mean
         self.derivatives = rows
         self.accuracy = accuracy
-        sizes = None if errors is None else checks.nonnegative("errors", errors, 2, most=most)
-        if sizes is not None and sizes.shape != rows.shape:
-            raise InputError(f"errors has shape {sizes.shape}. Give one for each derivative.")
-        self.errors = sizes
+        self.errors = errors
         self._values = tuple(checked.values())
 
-    def _accuracy(self, t: Array) -> Accuracy:
-        return Accuracy(self.accuracy, None if self.errors is None else self.errors[self._rows(t)])
+    def _accuracy(self, t: Array) -> JacobianAccuracy:
+        return JacobianAccuracy(self.accuracy, None if self.errors is None else self.errors[self._rows(t)])
 
     @property
     def _family(self) -> object:
@@ -189,6 +211,7 @@ class Tabulated(MeanCurve):
         raise InputError("A saved curve is known at its nominal values only. Build it again with Curve.")
 
     def _rows(self, t: Array) -> list[int]:
+        """The rows of the table for the times t, which must all be in it."""
         position = {time: row for row, time in enumerate(self.times.tolist())}
         if not position.keys() >= set(t.tolist()):
             raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,24 +16,29 @@ from .arms import Arms
 from .model import Model, Scenario, arms_of, settings_of, unit_among
 
 #: Quotas that agree to so many decimals are equal, whatever the rounding in the shares.
-_DIGITS = 9
+_QUOTA_DECIMALS = 9
 
 
 def common_times(argument: str, members: Mapping[Any, Scenario]) -> Array:
     """The times of all the members, which must be the same. So must their unit, kinds of item and stock."""
-    (first, times), *others = ((name, member.times) for name, member in members.items())
-    key = times.tobytes()
-    for name, other in others:
-        if other is not times and other.tobytes() != key and not np.array_equal(other, times):
+    first, *others = members
+    times = members[first].times
+    times_bytes = times.tobytes()
+    for name in others:
+        other = members[name].times
+        # The first two tests are shortcuts, for lists of thousands of models.
+        is_same = other is times or other.tobytes() == times_bytes or np.array_equal(other, times)
+        if not is_same:
             raise InputError(
                 f"{argument}[{name!r}] has times {show(other)}, but {argument}[{first!r}] has {show(times)}. "
                 "All subjects follow one schedule: give every model the same times."
             )
-    arms = [arms_of(member) for member in members.values()]
-    unit_among(f"The {argument}", (model.unit for each in arms for model in each.models))
-    bank, *banks = (each.points[1:] for each in arms)
-    for (name, _), own in zip(others, banks, strict=True):
-        if own != bank:
+    arms = {name: arms_of(member) for name, member in members.items()}
+    unit_among(f"The {argument}", (model.unit for each in arms.values() for model in each.models))
+    first_points = arms[first].points
+    for name in others:
+        points = arms[name].points
+        if points.kinds != first_points.kinds or points.stock != first_points.stock:
             raise InputError(
                 f"{argument}[{name!r}] and {argument}[{first!r}] do not have the same kinds of item. All "
                 "subjects get the same forms: give every model an ItemBank with the same names and the "
@@ -70,28 +76,22 @@ class Groups(Scenario):
             if not isinstance(name, str) or not name or not isinstance(model, Model):
                 raise InputError(f"models has {show(name)}: {show(model)}. Give each arm a name and a Model.")
         times = common_times("models", models)
-        shares = checks.labelled(shares)
-        if isinstance(shares, Mapping):
-            if set(shares) != set(models):
-                raise InputError(f"shares={show(shares)} does not name the arms. Name {', '.join(models)}.")
-            shares = [shares[name] for name in models]
-        parts = checks.shares("shares", shares, len(models), "arms")
-        if parts.min() == 0:
-            raise InputError(f"shares={show(shares)} leaves an arm without subjects. Leave that arm out.")
-        common = _shared(shared, models)
-        own = [
-            [p if p in common else f"{arm}.{p}" for p in model.parameters] for arm, model in models.items()
-        ]
-        names = tuple(dict.fromkeys([*common, *(name for arm in own for name in arm)]))
-        position = {name: index for index, name in enumerate(names)}
+        self.shares = _arm_shares(shares, models)
+        self.shared = _shared_names(shared, models)
         self.models = dict(models)
-        self.shares = parts
-        self.shared = common
         self.times = times
-        family = names, *(arms_of(model).family for model in models.values())
-        places = tuple([position[name] for name in arm] for arm in own)
-        self._names = names
-        self._joint = Arms(tuple(models.values()), family, parts.tolist(), places)
+
+        names_by_arm = [
+            [name if name in self.shared else f"{arm}.{name}" for name in model.parameters]
+            for arm, model in models.items()
+        ]
+        self._names = tuple(dict.fromkeys(itertools.chain(self.shared, *names_by_arm)))
+        position = {name: index for index, name in enumerate(self._names)}
+        places = tuple([position[name] for name in arm_names] for arm_names in names_by_arm)
+        family = (self._names, *(arms_of(model).family for model in models.values()))
+        self._joint = Arms(
+            models=tuple(models.values()), family=family, shares=self.shares.tolist(), places=places
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Groups, (self.models, self.shares, self.shared)
@@ -105,38 +105,59 @@ class Groups(Scenario):
         return self._joint
 
     def _with(self, changes: Mapping[str, float]) -> Groups:
-        by_arm: dict[str, dict[str, float]] = {arm: {} for arm in self.models}
-        known = {arm: settings_of(model) for arm, model in self.models.items()}
+        changes_by_arm: dict[str, dict[str, float]] = {arm: {} for arm in self.models}
+        settings_by_arm = {arm: settings_of(model) for arm, model in self.models.items()}
         for key, value in changes.items():
-            meant = [(arm, key) for arm in known if key in known[arm]] or [
-                (arm, key[len(arm) + 1 :]) for arm in known if str(key).startswith(f"{arm}.")
-            ]
-            if not meant:
+            # A plain name changes every arm that knows it. Otherwise the key must begin with an arm's name.
+            name_by_arm = {arm: key for arm, settings in settings_by_arm.items() if key in settings}
+            if not name_by_arm:
+                named_arms = [arm for arm in self.models if str(key).startswith(f"{arm}.")]
+                name_by_arm = {arm: key.removeprefix(f"{arm}.") for arm in named_arms}
+            if not name_by_arm:
                 raise InputError(
                     f"{show(key)} is not a parameter of any arm. {checks.hint(key, self._names)}"
                 )
-            for arm, name in meant:
-                by_arm[arm][name] = value
-        arms = {arm: model.replace(by_arm[arm]) for arm, model in self.models.items()}
-        return Groups(arms, self.shares, self.shared)
+            for arm, name in name_by_arm.items():
+                changes_by_arm[arm][name] = value
+        models = {arm: model.replace(changes_by_arm[arm]) for arm, model in self.models.items()}
+        return Groups(models, self.shares, self.shared)
 
 
-def _shared(shared: Any, models: Mapping[str, Model]) -> tuple[str, ...]:
-    names = (shared,) if isinstance(shared, str) else sorted(shared) if isinstance(shared, set) else shared
+def _arm_shares(shares: Any, models: Mapping[str, Model]) -> Array:
+    """The user's `shares` in the order of the arms, scaled to add up to one."""
+    shares = checks.labelled(shares)
+    if isinstance(shares, Mapping):
+        if set(shares) != set(models):
+            raise InputError(f"shares={show(shares)} does not name the arms. Name {', '.join(models)}.")
+        shares = [shares[name] for name in models]
+    scaled = checks.shares("shares", shares, len(models), "arms")
+    if scaled.min() == 0:
+        raise InputError(f"shares={show(shares)} leaves an arm without subjects. Leave that arm out.")
+    return scaled
+
+
+def _shared_names(shared: Any, models: Mapping[str, Model]) -> tuple[str, ...]:
+    """The names in `shared`, each once. Every arm must have them, and no two at different nominal values."""
+    names = shared
+    if isinstance(shared, str):
+        names = [shared]
+    elif isinstance(shared, set):
+        names = sorted(shared)
     if not isinstance(names, list | tuple):
         raise InputError(f"shared={show(shared)} is not a list. Give the names of the common parameters.")
     for name in names:
-        values = set()
+        nominal_values = set()
         for arm, model in models.items():
             if name not in model.parameters:
                 raise InputError(
                     f"shared={show(name)} is not a parameter of arm {arm!r}. "
                     f"{checks.hint(name, model.parameters)}"
                 )
-            values.add(arms_of(model).nominal[model.parameters.index(name)])
-        if len(values - {None}) > 1:
+            nominal_values.add(arms_of(model).nominal[model.parameters.index(name)])
+        stated = nominal_values - {None}
+        if len(stated) > 1:
             raise InputError(
-                f"shared={name!r} has different nominal values in the arms: {show(values - {None})}. "
+                f"shared={name!r} has different nominal values in the arms: {show(stated)}. "
                 "Give it one value, or do not share it."
             )
     return tuple(dict.fromkeys(names))
@@ -144,7 +165,9 @@ def _shared(shared: Any, models: Mapping[str, Model]) -> tuple[str, ...]:
 
 def group_sizes(shares: ArrayLike, subjects: int) -> Array:
     """The shares of so many subjects, rounded by the largest remainders. Ties go to the earlier arm."""
-    quotas = np.round(subjects * np.asarray(shares), _DIGITS)
+    quotas = np.round(subjects * np.asarray(shares), _QUOTA_DECIMALS)
     sizes = np.floor(quotas).astype(int)
-    sizes[np.argsort(np.round(sizes - quotas, _DIGITS), kind="stable")[: subjects - sizes.sum()]] += 1
+    largest_remainder_first = np.argsort(np.round(sizes - quotas, _QUOTA_DECIMALS), kind="stable")
+    left_over = subjects - sizes.sum()
+    sizes[largest_remainder_first[:left_over]] += 1
     return sizes

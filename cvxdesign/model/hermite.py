@@ -1,77 +1,132 @@
 """Slopes of response curves as series in the orthonormal Hermite polynomials H_k of a standard normal z.
 
-For f(x + τz), the coefficients are c_k = E[f′·H_k(z)] / E[f′], so c_0 = 1. Slopes are positive and all sums
-are relative to the largest term, so nothing overflows or cancels in a far tail.
+Let a response curve f have the normal argument x + τz, with the mean x and the standard deviation τ (the
+spread). The series of its slope has the coefficients
+
+    c_k = E[f′·H_k(z)] / E[f′],    so c_0 = 1.
+
+For f = exp they have a closed form. For the logistic curve they are integrated by the trapezoid rule. Slopes
+are positive and all sums are relative to the largest term, so nothing overflows or cancels in a far tail.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..support.checks import Array
 
-#: The largest τ. The numbers of terms and of nodes both grow with its square.
+#: τ may be at most this, since the numbers of terms and of nodes both grow with its square.
 MAX_SPREAD = 16.0
-#: A logit beyond this gives a precision below the floats' range at every τ.
-_FARTHEST = 2000.0
-#: The logistic's poles lie π/τ off the real axis. So c_k falls like exp(−π√k/τ), and the trapezoid rule's
-#: error like exp(−π(2π/step − √k)/τ). These put both below 1e-13, with room for a small τ.
-_ROOT_TERMS, _STEP = (4.6, 3.5), 2.4
-#: The integrands have their mass within 2τ of z = 0, and nothing is left this much further out.
-_REACH = 12.0
-#: The tables up to this τ are kept. Together they take under 30 MB.
-_KEPT = 6.0
-#: Items are integrated in batches of about this many numbers.
-_BATCH = 2**21
+
+# For f = exp, the c_k² are proportional to Poisson probabilities with mean τ² and standard deviation τ.
+#: The series runs this many of those standard deviations past the mean.
+_EXPONENTIAL_DEVIATIONS = 9
+#: It has this many terms more, for the long tail that a small τ gives.
+_EXPONENTIAL_EXTRA_TERMS = 16
+
+# The logistic's poles lie π/τ off the real axis. So c_k falls like exp(−π√k/τ), and the trapezoid rule's
+# error like exp(−π(2π/step − √k)/τ). The next three numbers put both below 1e-13.
+#: The square root of the number of terms grows by this for each unit of τ.
+_ROOT_TERMS_PER_SPREAD = 4.6
+#: That square root is this at τ = 0, which leaves room for a small τ.
+_ROOT_TERMS_AT_ZERO = 3.5
+#: The rule has this many times τ + 1 nodes in each unit of z.
+_NODE_DENSITY = 2.4
+
+#: The integrands have their mass within 2τ of z = 0. The nodes go this much further, where nothing is left.
+_TAIL_WIDTH = 12.0
+#: Logits are clipped to this size, since beyond it the precision is below the floats' range at every τ.
+_LARGEST_LOGIT = 2000.0
+#: The rules up to this τ are cached. Together they take under 30 MB.
+_LARGEST_CACHED_SPREAD = 6.0
+#: Items are integrated in batches of about this many numbers, which limits the memory.
+_BATCH_NUMBERS = 2**21
+
+
+class LogisticIntegrals(NamedTuple):
+    """Expectations for the logistic curve F. The leading axes `...` run over the items."""
+
+    log_slope: Array  # (...): log E[F′]
+    log_wrong: Array  # (...): log E[1 − F], the chance of a wrong answer
+    series: Array  # (..., terms): the c_k
+
+
+class _TrapezoidRule(NamedTuple):
+    """Nodes and weights w for expectations over z."""
+
+    nodes: Array  # (nodes,)
+    log_weights: Array  # (nodes,)
+    polynomials: Array  # (terms, nodes): H_k·√w, which stays bounded where H_k alone is huge
 
 
 def exponential(spread: Array) -> Array:
-    """The series for f = exp, in closed form: c_k = τ^k / √k!."""
-    most = float(spread.max())
-    steps = spread[..., None] / np.sqrt(np.arange(1, math.ceil(most * (most + 9)) + 16))
-    return np.cumprod(np.insert(steps, 0, 1, axis=-1), axis=-1)
+    """The series for f = exp along a new last axis, in closed form: c_k = τ^k / √k!."""
+    largest = float(spread.max())
+    terms = math.ceil(largest * (largest + _EXPONENTIAL_DEVIATIONS)) + _EXPONENTIAL_EXTRA_TERMS
+    ratios = spread[..., None] / np.sqrt(np.arange(1, terms))  # c_k / c_{k−1}
+    return np.cumprod(np.insert(ratios, 0, 1, axis=-1), axis=-1)
 
 
-def logistic(logit: Array, spread: Array) -> tuple[Array, Array, Array]:
-    """For F = expit: log E[F′], log E[1 − F], and the series."""
-    most = max(math.ceil(2 * spread.max()), 1) / 2
-    z, log_weight, table = (_kept_table if most <= _KEPT else _table)(most)
-    x = np.clip(logit, -_FARTHEST, _FARTHEST).reshape(-1, 1)
+def logistic(logit: Array, spread: Array) -> LogisticIntegrals:
+    """The integrals for items with these x and τ, which have one shape."""
+    rule = _rule_for(spread.max())
+    x = np.clip(logit, -_LARGEST_LOGIT, _LARGEST_LOGIT).reshape(-1, 1)
     tau = spread.reshape(-1, 1)
-    found = []
-    step = max(1, _BATCH // len(z))
-    for start in range(0, len(x), step):
-        u = x[start : start + step] + tau[start : start + step] * z
-        rest = np.log1p(np.exp(-np.abs(u)))
-        slope = -np.abs(u) - 2 * rest
-        wrong = -np.maximum(u, 0) - rest
-        log_slope = _log_sum(slope + log_weight)
-        log_wrong = _log_sum(wrong + log_weight)
-        found.append((log_slope, log_wrong, np.exp(slope - log_slope[:, None] + log_weight / 2) @ table.T))
-    log_slope, log_wrong, series = map(np.concatenate, zip(*found, strict=True))
-    return log_slope.reshape(logit.shape), log_wrong.reshape(logit.shape), series.reshape(*logit.shape, -1)
+    batch_size = max(1, _BATCH_NUMBERS // len(rule.nodes))
+    batches = []
+    for start in range(0, len(x), batch_size):
+        items = slice(start, start + batch_size)
+        batches.append(_integrate(x[items] + tau[items] * rule.nodes, rule))
+    return LogisticIntegrals(
+        log_slope=np.concatenate([batch.log_slope for batch in batches]).reshape(logit.shape),
+        log_wrong=np.concatenate([batch.log_wrong for batch in batches]).reshape(logit.shape),
+        series=np.concatenate([batch.series for batch in batches]).reshape(*logit.shape, -1),
+    )
 
 
-def _log_sum(logs: Array) -> Array:
-    top = logs.max(axis=1)
-    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+def _integrate(u: Array, rule: _TrapezoidRule) -> LogisticIntegrals:
+    """The integrals from each item's logits u at the nodes, (items, nodes).
+
+    With d = 1 + exp(−|u|), the curve has F′ = exp(−|u|) / d² and 1 − F = exp(−max(u, 0)) / d.
+    """
+    log_d = np.log1p(np.exp(-np.abs(u)))
+    log_slope_at_nodes = -np.abs(u) - 2 * log_d
+    log_wrong_at_nodes = -np.maximum(u, 0) - log_d
+    log_slope = _log_sum_exp(log_slope_at_nodes + rule.log_weights)
+    log_wrong = _log_sum_exp(log_wrong_at_nodes + rule.log_weights)
+    # The polynomials hold one factor √w of each weight, and the slopes get the other.
+    series = np.exp(log_slope_at_nodes - log_slope[:, None] + rule.log_weights / 2) @ rule.polynomials.T
+    return LogisticIntegrals(log_slope, log_wrong, series)
 
 
-def _table(spread: float) -> tuple[Array, Array, Array]:
-    """The trapezoid rule's nodes, the logs of its weights w, and H_k·√w, which stays bounded."""
-    terms = math.ceil((_ROOT_TERMS[0] * spread + _ROOT_TERMS[1]) ** 2)
-    step = 1 / (_STEP * (spread + 1))
-    half = math.ceil((_REACH + 2 * spread) / step)
-    z = step * np.arange(-half, half + 1)
-    log_weight = math.log(step / math.sqrt(2 * math.pi)) - z**2 / 2
-    table = np.zeros((terms, len(z)))
-    table[0] = np.exp(log_weight / 2)
+def _log_sum_exp(logs: Array) -> Array:
+    """log Σ exp(logs) for each row, without overflow."""
+    largest = logs.max(axis=1)
+    return largest + np.log(np.exp(logs - largest[:, None]).sum(axis=1))
+
+
+def _rule_for(spread: float) -> _TrapezoidRule:
+    """A rule that suffices up to this τ. It is rounded up to a multiple of ½, so that few are ever built."""
+    rounded = max(math.ceil(2 * spread), 1) / 2
+    return _cached_rule(rounded) if rounded <= _LARGEST_CACHED_SPREAD else _build_rule(rounded)
+
+
+def _build_rule(spread: float) -> _TrapezoidRule:
+    """The rule for this τ. The polynomials follow from √k·H_k = z·H_{k−1} − √(k − 1)·H_{k−2}."""
+    terms = math.ceil((_ROOT_TERMS_PER_SPREAD * spread + _ROOT_TERMS_AT_ZERO) ** 2)
+    step = 1 / (_NODE_DENSITY * (spread + 1))
+    nodes_per_side = math.ceil((_TAIL_WIDTH + 2 * spread) / step)
+    z = step * np.arange(-nodes_per_side, nodes_per_side + 1)
+    log_weights = math.log(step / math.sqrt(2 * math.pi)) - z**2 / 2
+    polynomials = np.zeros((terms, len(z)))
+    polynomials[0] = np.exp(log_weights / 2)
     for k in range(1, terms):  # at k = 1, the row before the first is the last, which is still zero
-        table[k] = (z * table[k - 1] - math.sqrt(k - 1) * table[k - 2]) / math.sqrt(k)
-    return z, log_weight, table
+        polynomials[k] = (z * polynomials[k - 1] - math.sqrt(k - 1) * polynomials[k - 2]) / math.sqrt(k)
+    return _TrapezoidRule(z, log_weights, polynomials)
 
 
-_kept_table = functools.cache(_table)
+_cached_rule = functools.cache(_build_rule)

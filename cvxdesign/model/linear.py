@@ -7,6 +7,7 @@ and non-linear targets use them.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from ..errors import InputError
 from ..support import checks, wide
 from ..support.checks import Array, number, show
 from ..support.immutable import arguments_of
-from .curves import Accuracy, MeanCurve
+from .curves import JacobianAccuracy, MeanCurve
+from .matrices import are_distinct_names
 
+#: A polynomial's degree may be at most this.
 MAX_DEGREE = 20
 
 
@@ -25,6 +28,7 @@ class LinearCurve(MeanCurve):
     """The base of curves whose mean is a matrix times the parameters."""
 
     def _matrix(self, t: Array) -> Array:
+        """The regressors at the times t, (times, parameters)."""
         raise NotImplementedError
 
     def _mean(self, t: Array, *values: Any) -> Array:
@@ -44,8 +48,8 @@ class _Powers(LinearCurve):
 
     _powers: tuple[int, ...]
 
-    def _accuracy(self, t: Array) -> Accuracy:
-        return Accuracy(0.0)
+    def _accuracy(self, t: Array) -> JacobianAccuracy:
+        return JacobianAccuracy(0.0)
 
     @property
     def _family(self) -> object:
@@ -56,7 +60,13 @@ class _Powers(LinearCurve):
 
     def _exact_jacobian(self, t: Array) -> Array:
         with wide.arithmetic():
-            return np.array([[x**k if k else x * 0 + 1 for k in self._powers] for x in wide.numbers(t)])
+            rows = [[_decimal_power(time, power) for power in self._powers] for time in wide.numbers(t)]
+        return np.array(rows)
+
+
+def _decimal_power(base: Decimal, power: int) -> Decimal:
+    """base^power. Decimals leave 0^0 undefined, and a polynomial needs it to be 1."""
+    return base**power if power else base * 0 + 1
 
 
 class Ratio(_Powers):
@@ -67,9 +77,8 @@ class Ratio(_Powers):
     slope: float | None
 
     def __init__(self, slope: float | None = None) -> None:
-        values = () if slope is None else (number("slope", slope),)
-        self.slope = values[0] if values else None
-        self._values = values
+        self.slope = None if slope is None else number("slope", slope)
+        self._values = () if self.slope is None else (self.slope,)
 
     def _with(self, values: Sequence[float]) -> MeanCurve:
         return Ratio(*values)
@@ -85,13 +94,14 @@ class Line(_Powers):
 
     def __init__(self, intercept: float | None = None, slope: float | None = None) -> None:
         if intercept is None and slope is None:
-            self.intercept = self.slope = None
+            self.intercept = None
+            self.slope = None
         else:
-            start = number("intercept", 0 if intercept is None else intercept)
-            rise = number("slope", 0 if slope is None else slope)
-            self.intercept = start
-            self.slope = rise
-            self._values = (start, rise)
+            intercept = number("intercept", 0 if intercept is None else intercept)
+            slope = number("slope", 0 if slope is None else slope)
+            self.intercept = intercept
+            self.slope = slope
+            self._values = (intercept, slope)
 
     def _with(self, values: Sequence[float]) -> MeanCurve:
         return Line(*values)
@@ -110,7 +120,7 @@ class Polynomial(_Powers):
         self.degree = degree
         self.values = given or None
         self._values = given
-        self._powers = (*range(degree + 1),)
+        self._powers = tuple(range(degree + 1))
 
     def _names(self, count: int) -> tuple[str, ...]:
         return tuple(f"b{power}" for power in self._powers)
@@ -127,11 +137,11 @@ class PiecewiseLinear(LinearCurve):
     values: tuple[float, ...] | None
 
     def __init__(self, knots: ArrayLike, values: ArrayLike | None = None) -> None:
-        bends = np.atleast_1d(checks.array("knots", knots, 0, 1))
-        if (np.diff(bends) <= 0).any():
+        knot_times = np.atleast_1d(checks.array("knots", knots, 0, 1))
+        if (np.diff(knot_times) <= 0).any():
             raise InputError(f"knots={show(knots)} do not rise. Give each knot once, in rising order.")
-        given = _nominal_values(values, len(bends) + 2)
-        self.knots = bends
+        given = _nominal_values(values, len(knot_times) + 2)
+        self.knots = knot_times
         self.values = given or None
         self._values = given
 
@@ -206,11 +216,7 @@ class Regressors(GridCurve):
         rows = checks.array("matrix", matrix, 2)
         count = rows.shape[1]
         labels = tuple(f"b{k}" for k in range(count)) if names is None else names
-        if (
-            not isinstance(labels, list | tuple)
-            or not all(isinstance(label, str) for label in labels)
-            or not len(labels) == len(set(labels)) == count
-        ):
+        if not are_distinct_names(labels, count):
             raise InputError(f"names={show(names)} does not fit matrix. Give {count} different strings.")
         given = _nominal_values(values, count)
         self.matrix = rows
@@ -234,7 +240,7 @@ class Regressors(GridCurve):
 
 
 def _nominal_values(values: ArrayLike | None, count: int | None) -> tuple[float, ...]:
-    """The optional nominal values of a linear curve."""
+    """The optional nominal values of a linear curve with `count` parameters, or any number for None."""
     if values is None:
         return ()
     given = checks.array("values", values, 1)

@@ -1,12 +1,14 @@
-"""Scores that are not normal, in the form of Lemma 1. docs/theory.md derives it.
+"""Scores that are not normal, as normal scores with the same information. docs/theory.md derives it.
 
-Let a point c at time j have the mean score m_c(θ_j), with the mean slope s_c = E[m_c′]. Divided by s_c, its
-scores have the curve's own Jacobian, the error variance E[Var(score | θ)] / s_c², and by Mehler's formula
+A subject's abilities θ_j are normal, with the standard deviations sd_j and the correlations ρ_jl. Let a point
+c at time j have the mean score m_c(θ_j), with the mean slope s_c = E[m_c′]. Divided by s_c, its scores have
+the curve's own Jacobian and the error variance E[Var(score | θ)] / s_c². By Mehler's formula, the random
+effects of that point and of a point d at time l have the covariance
 
-    Σ*_cd = Σ_k h_ck · h_dk · ρ_jl^k,    h_ck = sd_j · c_{k−1} / √k,    k = 1, 2, ...
+    Σ*_cd = Σ_k h_ck · h_dk · ρ_jl^k,    h_ck = sd_j · a_{k−1} / √k,    k = 1, 2, ...
 
-where c is the series of `hermite.py`. The first term is the abilities' own Σ, and none of the terms has a
-negative eigenvalue. The quasi-likelihood information is that of normal scores with these moments.
+where a is the series that `hermite.py` gives for m_c. The first term is the abilities' own Σ, and none of the
+terms has a negative eigenvalue. The quasi-likelihood information is that of normal scores with these moments.
 """
 
 from __future__ import annotations
@@ -23,67 +25,88 @@ from .responses import Response, expansion
 _LEFT_OUT = 1e-13
 #: A precision of 0 would say that subjects are absent, so none is below this.
 _LEAST_PRECISION = 1e-300
-#: Smaller correlations count as 0 in each power, since subnormal numbers are slow.
-_NEGLIGIBLE = 1e-40
+#: A power of a correlation counts as 0 below this, since subnormal numbers are slow.
+_NEGLIGIBLE_POWER = 1e-40
+#: The factor starts with room for this many columns. The room doubles whenever it is full.
+_FIRST_COLUMNS = 16
 
 
 class Marginal(NamedTuple):
-    """The moments of the points that get items, in the order of time and then of kind."""
+    """The moments of the points that get items, in the order of time and then of kind.
 
-    precision: Array
-    nugget: Array  # Σ* = diag(nugget) + factor·factor'
-    factor: Array
+    Their random effects have the covariance Σ* = diag(nugget) + factor·factor'.
+    """
+
+    precision: Array  # (points,): one over an item's error variance
+    nugget: Array  # (points,)
+    factor: Array  # (points, rank)
 
 
 def marginal(response: Response, mean: Array, nugget: Array, factor: Array) -> Marginal:
     """For abilities with this mean at each time, and the covariance diag(nugget) + factor·factor'."""
-    shared = linalg.squares(factor)
-    spread = np.sqrt(nugget + shared)
-    log_precision, series = expansion(response, mean, spread)
-    h = spread[:, None, None] * series / np.sqrt(np.arange(1, series.shape[-1] + 1))
-    later = np.cumsum(h[..., ::-1] ** 2, axis=-1)[..., ::-1]
-    variance = later[..., 0]
-    h = h[..., : max(1, (later > _LEFT_OUT * variance[..., None]).sum(axis=-1).max())]
-    scale = np.where(spread > 0, spread, 1)
-    loadings = factor / scale[:, None]
-    fresh = nugget / scale**2
-    own = np.zeros(variance.size)
-    if h.shape[1] == 1:  # a time's own share of the variance then belongs to one point, and stays a nugget
-        lost = -np.expm1(np.log1p(-np.minimum(fresh, 1))[:, None] * np.arange(1, h.shape[-1] + 1))
-        own = (h[:, 0] ** 2 * lost).sum(axis=-1)
-        fresh = 0 * fresh
-    precision = np.maximum(np.exp(log_precision.ravel()), _LEAST_PRECISION)
-    return Marginal(precision, own, _factor(h, loadings, fresh, variance.ravel()))
-
-
-def _factor(h: Array, loadings: Array, fresh: Array, variance: Array) -> Array:
-    """Mehler's sum for ρ = loadings·loadings' + diag(fresh), by Cholesky's method with the best pivots first.
-
-    The rank is low, and only that many columns of the sum are ever formed.
-    """
+    spread = np.sqrt(nugget + linalg.squares(factor))
+    expanded = expansion(response, mean, spread)
+    h, variance = _mehler_coefficients(spread, expanded.series)
     _, kinds, terms = h.shape
 
-    def powers(rho: Array) -> Array:
-        rho = np.clip(rho, -1, 1)[:, None]
-        needed = np.log(np.abs(rho)) * np.arange(1, terms + 1) > np.log(_NEGLIGIBLE)
-        return np.cumprod(rho * needed, axis=1)
+    # The abilities' correlations are ρ = loadings·loadings' + diag(uniqueness).
+    scale = np.where(spread > 0, spread, 1)
+    loadings = factor / scale[:, None]
+    uniqueness = nugget / scale**2
 
-    unit = np.where(variance > 0, variance, 1)
-    left = np.einsum("jck,jk->jc", h**2, powers(linalg.squares(loadings) + fresh)).ravel()
-    columns = np.zeros((min(len(left), 16), len(left)))
+    score_nugget = np.zeros(variance.size)
+    if kinds == 1:
+        # A time's unique variance then belongs to one point, so it can stay a nugget, which keeps the rank
+        # low. Without it ρ_jj is 1 − uniqueness, so the nugget gets 1 − (1 − uniqueness)^k of term k.
+        log_communality = np.log1p(-np.minimum(uniqueness, 1))
+        unique_shares = -np.expm1(log_communality[:, None] * np.arange(1, terms + 1))
+        score_nugget = (h[:, 0] ** 2 * unique_shares).sum(axis=-1)
+        uniqueness = np.zeros_like(uniqueness)
+
+    precision = np.maximum(np.exp(expanded.log_precision.ravel()), _LEAST_PRECISION)
+    return Marginal(precision, score_nugget, _mehler_factor(h, loadings, uniqueness, variance.ravel()))
+
+
+def _mehler_coefficients(spread: Array, series: Array) -> tuple[Array, Array]:
+    """The h of the terms that matter (times, kinds, terms), and each point's variance Σ_k h_ck²."""
+    h = spread[:, None, None] * series / np.sqrt(np.arange(1, series.shape[-1] + 1))
+    tail_sums = np.cumsum(h[..., ::-1] ** 2, axis=-1)[..., ::-1]
+    variance = tail_sums[..., 0]
+    terms_needed = (tail_sums > _LEFT_OUT * variance[..., None]).sum(axis=-1)
+    return h[..., : max(1, terms_needed.max())], variance
+
+
+def _mehler_factor(h: Array, loadings: Array, uniqueness: Array, variance: Array) -> Array:
+    """A factor (points, rank) of Mehler's sum for ρ = loadings·loadings' + diag(uniqueness).
+
+    This is Cholesky's method with pivots. Each step takes the point that has the largest share of its
+    `variance` left to explain. The rank is low, and only that many columns of the sum are ever formed.
+    """
+    _, kinds, terms = h.shape
+    point_count = len(variance)
+    scale = np.where(variance > 0, variance, 1)
+    diagonal_powers = _powers(linalg.squares(loadings) + uniqueness, terms)
+    unexplained = np.einsum("jck,jk->jc", h**2, diagonal_powers).ravel()
+    columns = np.zeros((min(point_count, _FIRST_COLUMNS), point_count))  # the factor's transpose
     rank = 0
-    while rank < len(left) and (left / unit).max() > _LEFT_OUT:
-        pivot = int((left / unit).argmax())
+    while rank < point_count and (unexplained / scale).max() > _LEFT_OUT:
+        pivot = int((unexplained / scale).argmax())
         time, kind = divmod(pivot, kinds)
         rho = loadings @ loadings[time]
-        rho[time] += fresh[time]
-        column = (h @ (powers(rho) * h[time, kind])[..., None]).ravel() - columns[:rank, pivot] @ columns[
-            :rank
-        ]
+        rho[time] += uniqueness[time]
+        with_pivot = (h @ (_powers(rho, terms) * h[time, kind])[..., None]).ravel()  # its column of the sum
+        explained = columns[:rank, pivot] @ columns[:rank]
         if rank == len(columns):
-            columns = np.vstack([columns, np.zeros_like(columns[: len(left) - rank])])
-        columns[rank] = column / np.sqrt(left[pivot])
-        left -= columns[rank] ** 2
-        left[pivot] = 0
-        rank = rank + 1
+            columns = np.vstack([columns, np.zeros_like(columns[: point_count - rank])])
+        columns[rank] = (with_pivot - explained) / np.sqrt(unexplained[pivot])
+        unexplained -= columns[rank] ** 2
+        unexplained[pivot] = 0
+        rank += 1
     return columns[:rank].T.copy()
+
+
+def _powers(rho: Array, terms: int) -> Array:
+    """ρ^k for k from 1 to `terms`, with one row for each correlation."""
+    rho = np.clip(rho, -1, 1)[:, None]
+    large_enough = np.log(np.abs(rho)) * np.arange(1, terms + 1) > np.log(_NEGLIGIBLE_POWER)
+    return np.cumprod(rho * large_enough, axis=1)

@@ -1,10 +1,13 @@
-"""One population: a mean curve, its times, and how scores vary around it."""
+"""One population: a mean curve, its times, and how scores vary around it.
+
+A *scenario* is one set of assumptions with one vector of parameters: a `Model`, or several as `Groups`.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,23 +17,24 @@ from ..support import checks, linalg
 from ..support.checks import Array, show
 from ..support.differentiate import Memory
 from ..support.immutable import Value, arguments_of
-from . import covariances, curves
+from . import covariance_base, curves
 from .arms import Arms, check_size, is_total, moments, reduce
 from .blocks import residuals
-from .covariances import NO_COVARIANCE, Covariance, Sum, as_covariance
+from .covariance_base import NO_COVARIANCE, Covariance, Sum, as_covariance
 from .curves import MeanCurve
 from .linear import GridCurve, check_grid
+from .model_arguments import UNIT_VARIANCE, as_error_variance, as_retention, as_times, check_beside_response
 from .responses import Response, as_response, points_at
 
-#: Where a name in `replace` leads, if not to one of the covariance's terms.
-_RESPONSE, _ERRORS, _CURVE = -3, -2, -1
+_AnyValue = TypeVar("_AnyValue", bound=Value)
 
 
-class _LeftOut(float):
-    """A default that can be told from the same number when a user gives it."""
+class ParameterPlace(NamedTuple):
+    """Where a model keeps a number that `replace` can change."""
 
-
-_UNIT_VARIANCE = _LeftOut(1.0)
+    component: Literal["error_variance", "curve", "covariance", "response"]
+    name: str  # the number's name within that component
+    term: int = 0  # for a covariance, the index of the term in its sum
 
 
 class Scenario(Value):
@@ -44,6 +48,7 @@ class Scenario(Value):
         raise NotImplementedError
 
     def _arms(self) -> Arms:
+        """The scenario as the numerical code sees it."""
         raise NotImplementedError
 
     @functools.cached_property
@@ -51,6 +56,7 @@ class Scenario(Value):
         return Memory()
 
     def _with(self, changes: Mapping[str, float]) -> Self:
+        """A copy with these changes, which are named as in `replace`."""
         raise NotImplementedError
 
     def replace(self, changes: Mapping[str, float] | None = None, /, **named: float) -> Self:
@@ -83,11 +89,13 @@ class Scenario(Value):
             [[2.0, 1.0], [1.0, 1.0]]
         """
         arms = self._arms()
-        given = arms.points.design(checks.nonnegative("counts", arms.points.read(counts), 1, 2))
+        design = arms.points.design(checks.nonnegative("counts", arms.points.read(counts), 1, 2))
         with linalg.quiet():
-            most = np.repeat([1 if is_total(model) else np.inf for model in arms.models], arms.patterns)
+            # Under a total covariance a visit has one measurement, so further items add nothing.
+            most_items = np.repeat([1 if is_total(model) else np.inf for model in arms.models], arms.patterns)
+            design_by_block = np.minimum(design, most_items[:, None])
             blocks = reduce([arms]).blocks
-            root = residuals(blocks, np.minimum(given, most[:, None])).root(blocks.weight)[0]
+            root = residuals(blocks, design_by_block).root(blocks.weight)[0]
             return root.T @ root
 
 
@@ -134,7 +142,7 @@ class Model(Scenario):
         curve: MeanCurve,
         times: int | ArrayLike,
         covariance: Covariance | ArrayLike | None = None,
-        error_variance: ArrayLike = _UNIT_VARIANCE,
+        error_variance: ArrayLike = UNIT_VARIANCE,
         retention: ArrayLike | None = None,
         *,
         response: Response | None = None,
@@ -147,42 +155,54 @@ class Model(Scenario):
                 f"curve={show(curve)} is not a mean curve. Give one such as Line() or Exponential(0, 1, 1), "
                 f"or wrap your own function in Curve.{checks.uncalled(curve)}"
             )
-        t, key = _counted_times(times) if type(times) is int else _listed_times(times)
+        t, times_key = as_times(times)
         effects = as_covariance(covariance)
-        errors = None
-        scores = None
+        # Models of one family have the same form of errors: a total covariance, one error variance, one for
+        # each time, or a response with the same shape of counts.
+        error_form: object
         if response is None:
-            errors = _error_variances(error_variance, len(t))
+            errors = as_error_variance(error_variance, len(t))
+            is_total_covariance = isinstance(errors, float) and errors == 0
+            error_form = "total" if is_total_covariance else type(errors)
         else:
-            scores = points_at(as_response(response, t), t).shape
-            _check_beside(response, curve, error_variance)
-        total = isinstance(errors, float) and not errors
-        if total and effects is NO_COVARIANCE:
+            errors = None
+            is_total_covariance = False
+            error_form = points_at(as_response(response, t), t).shape
+            check_beside_response(response, curve, error_variance)
+        if is_total_covariance and effects is NO_COVARIANCE:
             raise InputError(
                 "error_variance=0 is not positive, and there is no covariance, so scores would not vary. "
                 "Give an error variance, or the total covariance."
             )
-        kept = None if retention is None else _retention(retention, len(t))
-        dropout = None if kept is None else kept.tobytes()
-        noise = total or scores or type(errors)
-        self._family = curves.family(curve), covariances.family(effects), key, dropout, noise
+        present = None if retention is None else as_retention(retention, len(t))
+        retention_key = None if present is None else present.tobytes()
+        # Models with equal keys differ in their numbers alone, so their blocks can be built in one call.
+        self._family = (
+            curves.family(curve),
+            covariance_base.family(effects),
+            times_key,
+            retention_key,
+            error_form,
+        )
         self.curve = curve
         self.times = t
         self.response = response
         self.covariance = None if effects is NO_COVARIANCE else effects
         self.error_variance = errors
-        self.retention = kept
-        if unit is not None or source is not None:  # sweeps build models by the thousand
+        self.retention = present
+        # Absent labels keep the class's None, which saves time when sweeps build models by the thousand.
+        if unit is not None or source is not None:
             self.unit = checks.text("unit", unit)
             self.source = checks.text("source", source)
         if source_items is not None:
             self.source_items = checks.whole("source_items", source_items, 1)
         if isinstance(curve, GridCurve):
             check_grid(curve, t)
-        covariances.check_fits(effects, len(t), curve)
+        covariance_base.check_fits(effects, len(t), curve)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(Model, **arguments_of(self)), ()  # a family may hold addresses in memory
+        # A copy is built anew, since the family's key may hold addresses in this process's memory.
+        return functools.partial(Model, **arguments_of(self)), ()
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -204,37 +224,31 @@ class Model(Scenario):
         """
         count = len(self.times)
         arms = self._arms()
-        check_size(1, count, sum(arms.patterns), covariances.rank(self.covariance, count), arms.size, 1)
+        rank = covariance_base.rank(self.covariance, count)
+        check_size(models=1, times=count, blocks=sum(arms.patterns), rank=rank, parameters=arms.size, arms=1)
         _, nugget, factor = moments([self])
         return np.diag(nugget[0]) + linalg.gram(factor[0])
 
     def _with(self, changes: Mapping[str, float]) -> Model:
-        places = settings_of(self)
+        settings = settings_of(self)
         curve = self.curve
         response = self.response
         errors: Any = self.error_variance
-        terms = list(covariances.terms(self.covariance))
+        terms = list(covariance_base.terms(self.covariance))
         for key, value in changes.items():
-            if key not in places:
-                plain = [name for name in places if "." not in name]
-                raise InputError(f"{show(key)} is not a parameter of the model. {checks.hint(key, plain)}")
-            if len(places[key]) > 1:
-                clear = [
-                    name for name, found in places.items() if len(found) == 1 and found[0] in places[key]
-                ]
-                raise InputError(f"{key!r} names more than one parameter. Say which: {', '.join(clear)}.")
-            index, name = places[key][0]
-            if index == _ERRORS:
+            place = _place_named(key, settings)
+            if place.component == "error_variance":
                 errors = value
-            elif index == _RESPONSE and response:
-                response = type(response)(**{**arguments_of(response), name: value})
-            elif index == _CURVE:
+            elif place.component == "curve":
                 values = list(curves.nominal(curve) or [0.0] * len(self.parameters))
-                values[self.parameters.index(name)] = value
+                values[self.parameters.index(place.name)] = value
                 curve = curves.with_nominal(curve, values)
+            elif place.component == "covariance":
+                terms[place.term] = _with_argument(terms[place.term], place.name, value)
             else:
-                terms[index] = type(terms[index])(**{**arguments_of(terms[index]), name: value})
-        covariance = terms[0] if len(terms) == 1 else Sum(terms) if terms else None
+                assert response is not None
+                response = _with_argument(response, place.name, value)
+        covariance = _sum_of(terms)
         labels = {name: getattr(self, name) for name in self._labels}
         return Model(curve, self.times, covariance, errors, self.retention, response=response, **labels)
 
@@ -251,85 +265,52 @@ def unit_among(name: str, units: Iterable[str | None]) -> str | None:
     return next(iter(stated.values()), None)
 
 
-def settings_of(model: Model) -> dict[str, list[tuple[int, str]]]:
-    """The names that `replace` takes, each with the parts and arguments that it can mean."""
-    places: dict[str, list[tuple[int, str]]] = {} if model.response else {"error_variance": [(_ERRORS, "")]}
+def settings_of(model: Model) -> dict[str, list[ParameterPlace]]:
+    """The names that `replace` takes, each with all the places that it can mean."""
+    settings: dict[str, list[ParameterPlace]] = {}
 
-    def numbers(part: Value) -> tuple[str, ...]:
-        return tuple(name for name, value in arguments_of(part).items() if isinstance(value, float))
+    def add(place: ParameterPlace, *prefixes: str) -> None:
+        settings.setdefault(place.name, []).append(place)
+        for prefix in prefixes:
+            settings.setdefault(f"{prefix}.{place.name}", []).append(place)
 
-    parts = [(_CURVE, ["curve"], model.parameters)]
-    for index, term in enumerate(covariances.terms(model.covariance)):
-        parts.append((index, ["covariance", f"covariance{index + 1}"], numbers(term)))
-    if model.response:
-        parts.append((_RESPONSE, ["response"], numbers(model.response)))
-    for index, prefixes, names in parts:
-        for name in names:
-            for key in (name, *(f"{prefix}.{name}" for prefix in prefixes)):
-                places.setdefault(key, []).append((index, name))
-    return places
-
-
-@functools.lru_cache(maxsize=64)
-def _counted_times(count: int) -> tuple[Array, bytes]:
-    if not 1 <= count <= checks.MAX_TIMES:
-        raise InputError(f"times={show(count)} is out of range. Give from 1 to {checks.MAX_TIMES:,} times.")
-    return _listed_times(range(count))
+    if model.response is None:
+        add(ParameterPlace("error_variance", "error_variance"))
+    for name in model.parameters:
+        add(ParameterPlace("curve", name), "curve")
+    for index, term in enumerate(covariance_base.terms(model.covariance)):
+        for name in _number_arguments(term):
+            add(ParameterPlace("covariance", name, index), "covariance", f"covariance{index + 1}")
+    if model.response is not None:
+        for name in _number_arguments(model.response):
+            add(ParameterPlace("response", name), "response")
+    return settings
 
 
-def _listed_times(times: Any) -> tuple[Array, bytes]:
-    if isinstance(times, np.integer):
-        return _counted_times(int(times))
-    if isinstance(times, float):
-        raise InputError(f"times={times} is neither a count nor a list. Give a whole number, or the times.")
-    t = checks.array("times", times, 1)
-    falls = np.flatnonzero(t[1:] <= t[:-1])
-    if falls.size:
-        before = t[falls[0]]
-        after = t[falls[0] + 1]
-        fault = f"repeat {after:g}" if before == after else f"are not sorted: {after:g} follows {before:g}"
-        raise InputError(f"times={show(t)} {fault}. Give each time once, in rising order.")
-    return t, t.tobytes()
+def _number_arguments(component: Value) -> list[str]:
+    """The names of the constructor's arguments that hold one number."""
+    return [name for name, value in arguments_of(component).items() if isinstance(value, float)]
 
 
-def _check_beside(response: Response, curve: MeanCurve, error_variance: Any) -> None:
-    if error_variance is not _UNIT_VARIANCE and error_variance is not None:
-        raise InputError(
-            f"error_variance={show(error_variance)} is given beside response={response!r}, whose own "
-            "variance follows from the ability. Leave error_variance out."
-        )
-    if not curves.nominal(curve):
-        raise InputError(
-            f"curve={curve!r} has no nominal values, but under response={response!r} what an item tells "
-            "depends on the mean ability. Give the values that you expect, as in Line(-0.5, 0.2)."
-        )
+def _place_named(key: str, settings: Mapping[str, list[ParameterPlace]]) -> ParameterPlace:
+    """The one place that a name in `replace` means. An unknown or ambiguous name is refused."""
+    if key not in settings:
+        plain = [name for name in settings if "." not in name]
+        raise InputError(f"{show(key)} is not a parameter of the model. {checks.hint(key, plain)}")
+    meant = settings[key]
+    if len(meant) > 1:
+        unambiguous = [name for name, places in settings.items() if len(places) == 1 and places[0] in meant]
+        raise InputError(f"{key!r} names more than one parameter. Say which: {', '.join(unambiguous)}.")
+    return meant[0]
 
 
-def _error_variances(value: ArrayLike, count: int) -> float | Array:
-    if value is _UNIT_VARIANCE:
-        return 1.0
-    if isinstance(value, float | int):
-        return checks.positive("error_variance", value) if value else checks.number("error_variance", value)
-    given = checks.array("error_variance", value, 0, 1)
-    if not checks.per_time("error_variance", given, count).any():
-        return 0.0
-    least = checks.positive("error_variance", given.min())
-    return given if given.ndim else least
+def _with_argument(component: _AnyValue, name: str, value: float) -> _AnyValue:
+    """The same covariance or response, built again with another value of one argument."""
+    return type(component)(**{**arguments_of(component), name: value})
 
 
-def _retention(value: ArrayLike, count: int) -> Array:
-    if isinstance(value, float | int):
-        raise InputError(
-            f"retention={value} is one number. Give the share still present at each of the {count} times; "
-            f"for a steady loss of 15%, that is numpy.linspace(1, 0.85, {count})."
-        )
-    given = checks.per_time("retention", checks.nonnegative("retention", value, 1), count)
-    if not 0 < given.max() <= 1:
-        raise InputError(f"retention={show(value)} is out of range. Give shares from 0 to 1, not all 0.")
-    rises = np.flatnonzero(np.diff(given) > 0)
-    if rises.size:
-        raise InputError(
-            f"retention={show(value)} rises from {given[rises[0]]:g} to {given[rises[0] + 1]:g}. "
-            "Subjects who leave do not return: give shares that stay level or fall."
-        )
-    return given
+def _sum_of(terms: list[Covariance]) -> Covariance | None:
+    """The terms as a user would state them: None, one covariance, or their sum."""
+    if not terms:
+        return None
+    return terms[0] if len(terms) == 1 else Sum(terms)

@@ -1,11 +1,16 @@
-"""Priors on parameters, turned into lists of models."""
+"""Priors on parameters, turned into lists of models.
+
+Each prior becomes an axis of weighted nodes: its listed values, or the nodes of a Gauss rule. Sobol points
+make one axis for all continuous priors together. The priors are independent, so there is a model for each
+combination of one node from every axis, and its weight is the product of theirs.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,18 +21,30 @@ from ..support.immutable import Value
 from .arms import check_size
 from .model import Scenario, arms_of
 
+#: A Gauss rule may have at most this many nodes for one parameter.
 MAX_GAUSS_NODES = 100
 #: With more continuous parameters than this, Sobol points replace the Gauss product rule.
 MAX_GAUSS_DIMENSIONS = 4
+#: So many Sobol points are used by default. They are balanced best in a number that is a power of two.
+_DEFAULT_SAMPLES = 1024
+
+
+class _PriorNode(NamedTuple):
+    """Values for some of the parameters, and their weight."""
+
+    changes: dict[str, float]
+    weight: float
 
 
 class Distribution(Value):
     """The base of continuous priors on one parameter."""
 
     def _gauss(self, nodes: int) -> tuple[Array, Array]:
+        """The points and weights of the Gauss rule with so many nodes. The weights need not add up to 1."""
         raise NotImplementedError
 
     def _quantiles(self, shares: Array) -> Array:
+        """The values below which these shares of the prior lie."""
         raise NotImplementedError
 
 
@@ -82,52 +99,73 @@ def expand(
     if not isinstance(priors, Mapping) or not priors:
         raise InputError(f"priors={show(priors)} names no parameter. Give, say, {{'rate': Normal(1, 0.2)}}.")
     nodes = checks.whole("nodes", nodes, 1, MAX_GAUSS_NODES)
-    smooth = {name: prior for name, prior in priors.items() if isinstance(prior, Distribution)}
     for name, prior in priors.items():
         if hasattr(prior, "rvs"):
             raise InputError(
                 f"priors[{name!r}] is a SciPy distribution. Give Normal, Uniform, or a list of values."
             )
-    # Each axis is a list of (changes, weight); the models are the axes' product.
-    axes = [
-        [({name: value}, 1.0) for value in np.atleast_1d(checks.array(name, grid, 0, 1)).tolist()]
-        for name, grid in priors.items()
-        if name not in smooth
-    ]
-    if smooth and (samples is not None or len(smooth) > MAX_GAUSS_DIMENSIONS):
-        count = 1024 if samples is None else checks.whole("samples", samples, 1, checks.MAX_MODELS)
-        axes.append([(point, 1.0) for point in _sobol(smooth, count, checks.whole("seed", seed))])
-    else:
-        for name, prior in smooth.items():
-            axes.append([({name: float(x)}, float(w)) for x, w in zip(*prior._gauss(nodes), strict=True)])
+    axes = _axes(priors, nodes, samples, seed)
     total = math.prod(map(len, axes))
     if total > checks.MAX_MODELS:
         raise InputError(
             f"priors gives {total:,} models; the limit is {checks.MAX_MODELS:,}. "
-            "Use fewer nodes or grid values, or Sobol points with samples=1024."
+            f"Use fewer nodes or grid values, or Sobol points with samples={_DEFAULT_SAMPLES}."
         )
     check_size(total, len(model.times), *arms_of(model).shape)
     models = []
     weights = []
-    for point in itertools.product(*axes):
-        changes = {name: value for part, _ in point for name, value in part.items()}
-        try:
-            models.append(model.replace(changes))
-        except InputError as error:
-            if "out of range" not in str(error) and "not positive" not in str(error):
-                raise
-            node = ", ".join(f"{name}={value:.6g}" for name, value in changes.items())
-            raise InputError(
-                f"priors has a node outside a parameter's range, at {node}: {error} "
-                "Narrow the prior, use fewer nodes, or use a Uniform prior inside the range."
-            ) from None
-        weights.append(math.prod(weight for _, weight in point))
+    for combination in itertools.product(*axes):
+        models.append(_model_at(model, combination))
+        weights.append(math.prod(node.weight for node in combination))
     return models, weights
 
 
-def _sobol(priors: Mapping[str, Distribution], count: int, seed: int) -> list[dict[str, float]]:
+def _axes(priors: Mapping[str, Any], nodes: int, samples: int | None, seed: int) -> list[list[_PriorNode]]:
+    """The axes of the listed values, and then those of the continuous priors."""
+    continuous = {name: prior for name, prior in priors.items() if isinstance(prior, Distribution)}
+    axes = [_listed_axis(name, values) for name, values in priors.items() if name not in continuous]
+    if continuous and (samples is not None or len(continuous) > MAX_GAUSS_DIMENSIONS):
+        count = (
+            _DEFAULT_SAMPLES if samples is None else checks.whole("samples", samples, 1, checks.MAX_MODELS)
+        )
+        axes.append(_sobol_axis(continuous, count, checks.whole("seed", seed)))
+    else:
+        axes.extend(_gauss_axis(name, prior, nodes) for name, prior in continuous.items())
+    return axes
+
+
+def _listed_axis(name: str, values: Any) -> list[_PriorNode]:
+    listed = np.atleast_1d(checks.array(name, values, 0, 1))
+    return [_PriorNode({name: value}, 1.0) for value in listed.tolist()]
+
+
+def _gauss_axis(name: str, prior: Distribution, nodes: int) -> list[_PriorNode]:
+    points, weights = prior._gauss(nodes)
+    return [
+        _PriorNode({name: float(point)}, float(weight)) for point, weight in zip(points, weights, strict=True)
+    ]
+
+
+def _sobol_axis(priors: Mapping[str, Distribution], count: int, seed: int) -> list[_PriorNode]:
     from scipy.stats import qmc
 
-    cube = qmc.Sobol(len(priors), seed=seed).random_base2(math.ceil(math.log2(count)))[:count]
-    columns = [prior._quantiles(column) for prior, column in zip(priors.values(), cube.T, strict=True)]
-    return [dict(zip(priors, row, strict=True)) for row in np.column_stack(columns).tolist()]
+    # SciPy warns unless it draws a power of two, so the next one is drawn and cut short.
+    exponent = math.ceil(math.log2(count))
+    cube = qmc.Sobol(len(priors), seed=seed).random_base2(exponent)[:count]
+    columns = [prior._quantiles(shares) for prior, shares in zip(priors.values(), cube.T, strict=True)]
+    return [_PriorNode(dict(zip(priors, row, strict=True)), 1.0) for row in np.column_stack(columns).tolist()]
+
+
+def _model_at(model: Scenario, combination: Sequence[_PriorNode]) -> Scenario:
+    """The model with the values of these nodes. If one is outside its range, the error blames the prior."""
+    changes = {name: value for node in combination for name, value in node.changes.items()}
+    try:
+        return model.replace(changes)
+    except InputError as error:
+        if "out of range" not in str(error) and "not positive" not in str(error):
+            raise
+        values = ", ".join(f"{name}={value:.6g}" for name, value in changes.items())
+        raise InputError(
+            f"priors has a node outside a parameter's range, at {values}: {error} "
+            "Narrow the prior, use fewer nodes, or use a Uniform prior inside the range."
+        ) from None

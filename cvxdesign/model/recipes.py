@@ -7,9 +7,15 @@ from typing import Any, Literal, NamedTuple
 
 
 class Recipe(NamedTuple):
-    """How a covariance is fitted. Without parts, in its arguments, which must then be numbers."""
+    """How a covariance is fitted.
 
-    word: str = ""  # its name in `fit`, if not that of the class
+    A fit estimates the values of the `parts`. `named` turns those into the parameters that it reports, and
+    `arguments` turns these into what the constructor takes. A covariance without parts is fitted in its
+    constructor's arguments, which must then be numbers.
+    """
+
+    #: Its name in `fit`, if not that of the class.
+    word: str = ""
     #: Σ as a sum of independent parts: a subject's "level", their "line", a "nugget" at each time, or a
     #: Markov chain over "occasions" or in "time". `fitting/parts.py` lists the values of each.
     parts: tuple[Literal["level", "line", "nugget", "occasions", "time"], ...] = ()
@@ -21,5 +27,7 @@ class Recipe(NamedTuple):
     limits: tuple[str, ...] = ()
 
 
+#: What a fit says when it ends at the upper limit of a correlation.
 RHO_ONE = "rho is estimated as 1, which says that subjects do not vary from one occasion to the next"
+#: What a fit says when it ends at the lower limit of a correlation.
 RHO_ZERO = "rho is estimated as 0, which says that a subject's occasions are unrelated"

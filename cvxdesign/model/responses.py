@@ -1,8 +1,11 @@
-"""Scores that are not normal: right-or-wrong items, counts, and banks of items to choose from."""
+"""Scores that are not normal: right-or-wrong items, counts, and banks of items to choose from.
+
+Under a response, a model's curve and covariance describe a normal ability θ at each time. The response says
+how an item's score depends on θ. `marginal.py` turns its `Expansion` into the moments that designs rest on.
+"""
 
 from __future__ import annotations
 
-import collections
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,12 +17,15 @@ from ..support import checks
 from ..support.checks import Array, show
 from ..support.immutable import Value, arguments_of
 from . import hermite
+from .item_arguments import as_stock, column_by_time, common_length, in_item_order, item_names, number_or_list
 from .points import MAX_POINTS, Points
 
 #: No sum of counts stays exact in floats if their mean has a larger logarithm.
 _MOST_LOG_COUNT = 30.0
+#: A simulated subject's log mean is cut off here, since NumPy refuses a Poisson mean above about exp(43.7).
+_MOST_DRAWN_LOG_COUNT = 1.4 * _MOST_LOG_COUNT
 #: A bank of more kinds than this is shown in short.
-_SHOWN = 12
+_MOST_KINDS_SHOWN = 12
 
 
 class Items(NamedTuple):
@@ -33,12 +39,15 @@ class Items(NamedTuple):
 class Expansion(NamedTuple):
     """Each item's mean score m(θ) for a normal ability θ, in units of its mean slope s = E[m′(θ)]."""
 
-    log_precision: Array  # of s² / E[Var(score | θ)]; (times, kinds)
-    series: Array  # m′(θ) / s in orthonormal Hermite polynomials of the standardised θ; (times, kinds, terms)
+    log_precision: Array  # (times, kinds): the log of s² / E[Var(score | θ)]
+    series: Array  # (times, kinds, terms): m′(θ) / s in orthonormal Hermite polynomials of the standardised θ
 
 
 class Response(Value):
-    """The base of all responses. Other modules use the private members through the functions at the end."""
+    """The base of all responses.
+
+    A subclass fills in the private members. Other modules use them through the functions at the end.
+    """
 
     #: What `fit` calls such scores.
     _scores: ClassVar[str]
@@ -46,29 +55,39 @@ class Response(Value):
     _for_spread: ClassVar[int] = 0
 
     def _items(self, count: int) -> Items:
+        """The items at `count` times. Parameters that are given for another number of times are refused."""
         raise NotImplementedError
 
     def _points(self, times: Array) -> Points:
+        """The design points: one for each time, unless there are several kinds of item."""
         return Points(times)
 
     def _expansion(self, mean: Array, spread: Array) -> Expansion:
-        """For abilities with these means and standard deviations, one of each per time."""
+        """The expansion for abilities with these means and standard deviations, one of each per time."""
         raise NotImplementedError
 
     def _draw(self, ability: Array, items: Items, random: np.random.Generator) -> Array:
+        """One random score for each ability. The items' parameters broadcast against them."""
         raise NotImplementedError
 
 
 class _RightOrWrong(Response):
-    _scores, _for_spread = "binary", 2
+    """The base of scores of 0 or 1.
+
+    A 1 has the chance g + (1 − g)·F(a·(θ − b)), for the logistic curve F, the difficulty b, the
+    discrimination a and the guessing chance g.
+    """
+
+    _scores = "binary"
+    _for_spread = 2  # the variance of a single 0 or 1 follows from its mean
     difficulty: float | Array
     discrimination: float | Array
     guessing: float | Array
 
-    def _keep(self, difficulty: Any, discrimination: Any, guessing: Any) -> None:
-        self.difficulty = _numbers("difficulty", difficulty)
-        self.discrimination = _numbers("discrimination", discrimination)
-        self.guessing = _numbers("guessing", guessing)
+    def _set_parameters(self, difficulty: Any, discrimination: Any, guessing: Any) -> None:
+        self.difficulty = number_or_list("difficulty", difficulty)
+        self.discrimination = number_or_list("discrimination", discrimination)
+        self.guessing = number_or_list("guessing", guessing)
         if np.min(self.discrimination) <= 0:
             raise InputError(
                 f"discrimination={show(discrimination)} is not positive. Give numbers above 0; for an item "
@@ -81,15 +100,25 @@ class _RightOrWrong(Response):
             )
 
     def _expansion(self, mean: Array, spread: Array) -> Expansion:
-        b, a, g = self._items(len(mean))
-        _require_spread(a * spread[:, None], "times its discrimination ")
-        log_slope, log_wrong, series = hermite.logistic(a * (mean[:, None] - b), a * spread[:, None])
-        # With F = expit, the score's variance is (1 − g)·(g·(1 − F) + (1 − g)·F′), and s = (1 − g)·a·E[F′].
-        noise = np.logaddexp(np.log(g) + log_wrong - log_slope, np.log1p(-g))
-        return Expansion(np.log1p(-g) + 2 * np.log(a) + log_slope - noise, series)
+        """The mean slope is s = (1 − g)·a·E[F′], and the score's variance (1 − g)·(g·(1 − F) + (1 − g)·F′).
+
+        So the precision is (1 − g)·a²·E[F′] / noise, where noise = g·E[1 − F] / E[F′] + (1 − g).
+        """
+        items = self._items(len(mean))
+        a = items.discrimination
+        g = items.guessing
+        logit_spread = a * spread[:, None]
+        _require_spread(logit_spread, "times its discrimination ")
+        integrals = hermite.logistic(a * (mean[:, None] - items.difficulty), logit_spread)
+        log_noise = np.logaddexp(np.log(g) + integrals.log_wrong - integrals.log_slope, np.log1p(-g))
+        log_precision = np.log1p(-g) + 2 * np.log(a) + integrals.log_slope - log_noise
+        return Expansion(log_precision, integrals.series)
 
     def _draw(self, ability: Array, items: Items, random: np.random.Generator) -> Array:
-        b, a, g = items
+        a = items.discrimination
+        b = items.difficulty
+        g = items.guessing
+        # F(x) is written as exp(−log(1 + exp(−x))), which cannot overflow.
         chance = g + (1 - g) * np.exp(-np.logaddexp(0, -a * (ability - b)))
         return (random.random(chance.shape) < chance).astype(int)
 
@@ -114,11 +143,15 @@ class Binary(_RightOrWrong):
     def __init__(
         self, difficulty: ArrayLike = 0, discrimination: ArrayLike = 1, guessing: ArrayLike = 0
     ) -> None:
-        self._keep(difficulty, discrimination, guessing)
-        _common_length(arguments_of(self), "time")
+        self._set_parameters(difficulty, discrimination, guessing)
+        common_length(arguments_of(self), "time")
 
     def _items(self, count: int) -> Items:
-        return Items(*(_per_time(name, value, count) for name, value in arguments_of(self).items()))
+        return Items(
+            difficulty=column_by_time("difficulty", self.difficulty, count),
+            discrimination=column_by_time("discrimination", self.discrimination, count),
+            guessing=column_by_time("guessing", self.guessing, count),
+        )
 
 
 class Poisson(Response):
@@ -134,14 +167,17 @@ class Poisson(Response):
     difficulty: float | Array
 
     def __init__(self, difficulty: ArrayLike = 0) -> None:
-        self.difficulty = _numbers("difficulty", difficulty)
+        self.difficulty = number_or_list("difficulty", difficulty)
 
     def _items(self, count: int) -> Items:
         return Items(
-            _per_time("difficulty", self.difficulty, count), np.ones((count, 1)), np.zeros((count, 1))
+            difficulty=column_by_time("difficulty", self.difficulty, count),
+            discrimination=np.ones((count, 1)),
+            guessing=np.zeros((count, 1)),
         )
 
     def _expansion(self, mean: Array, spread: Array) -> Expansion:
+        """A count's mean, slope and variance are all exp(θ − difficulty). So its precision is its mean."""
         _require_spread(spread, "")
         log_mean = (mean + spread**2 / 2)[:, None] - self._items(len(mean)).difficulty
         if log_mean.max() > _MOST_LOG_COUNT:
@@ -152,7 +188,7 @@ class Poisson(Response):
         return Expansion(log_mean, hermite.exponential(spread[:, None]))
 
     def _draw(self, ability: Array, items: Items, random: np.random.Generator) -> Array:
-        return random.poisson(np.exp(np.minimum(ability - items.difficulty, 1.4 * _MOST_LOG_COUNT)))
+        return random.poisson(np.exp(np.minimum(ability - items.difficulty, _MOST_DRAWN_LOG_COUNT)))
 
 
 class ItemBank(_RightOrWrong):
@@ -195,14 +231,14 @@ class ItemBank(_RightOrWrong):
             "stock": stock,
         }
         given = {argument: checks.labelled(value) for argument, value in given.items()}
-        keys = next((list(value) for value in given.values() if isinstance(value, Mapping)), None)
-        self.names = None if names is None and keys is None else _names(keys if names is None else names)
-        *parameters, stock = (_in_order(argument, value, self.names) for argument, value in given.items())
-        self._keep(*parameters)
-        self.stock = _stock(stock)
-        count = _common_length(arguments_of(self), "kind of item")
+        self.names = item_names(names, given)
+        ordered = {argument: in_item_order(argument, value, self.names) for argument, value in given.items()}
+        self._set_parameters(ordered["difficulty"], ordered["discrimination"], ordered["guessing"])
+        self.stock = as_stock(ordered["stock"])
+        count = common_length(arguments_of(self), "kind of item")
         self._kinds = self.names or tuple(f"item{k + 1}" for k in range(count))
-        self._stock = tuple(np.broadcast_to(np.inf if self.stock is None else self.stock, count).tolist())
+        limits = np.inf if self.stock is None else self.stock
+        self._stock = tuple(np.broadcast_to(limits, count).tolist())
 
     @classmethod
     def from_table(
@@ -240,17 +276,25 @@ class ItemBank(_RightOrWrong):
         """
         from ..files.tables.bank import read_bank
 
-        columns = {"name": name, "difficulty": difficulty, "discrimination": discrimination}
-        return cls(
-            **read_bank(table, columns | {"guessing": guessing, "stock": stock}, decimal, sheet, encoding)
-        )
+        columns = {
+            "name": name,
+            "difficulty": difficulty,
+            "discrimination": discrimination,
+            "guessing": guessing,
+            "stock": stock,
+        }
+        return cls(**read_bank(table, columns, decimal, sheet, encoding))
 
     def _figures(self) -> dict[str, Any]:
         return arguments_of(self) | {"size": len(self._kinds)}
 
     def _items(self, count: int) -> Items:
-        parameters = self.difficulty, self.discrimination, self.guessing
-        return Items(*(np.broadcast_to(each, (count, len(self._kinds))) for each in parameters))
+        shape = (count, len(self._kinds))
+        return Items(
+            difficulty=np.broadcast_to(self.difficulty, shape),
+            discrimination=np.broadcast_to(self.discrimination, shape),
+            guessing=np.broadcast_to(self.guessing, shape),
+        )
 
     def _points(self, times: Array) -> Points:
         if len(times) * len(self._kinds) > MAX_POINTS:
@@ -262,70 +306,21 @@ class ItemBank(_RightOrWrong):
         return Points(times, self._kinds, self._stock)
 
     def __repr__(self) -> str:
-        if len(self._kinds) <= _SHOWN:
+        if len(self._kinds) <= _MOST_KINDS_SHOWN:
             return super().__repr__()
-        parameters = 3 if np.any(self.guessing) else 2 if np.ptp(self.discrimination) else 1
+        if np.any(self.guessing):
+            parameters = 3
+        elif np.ptp(self.discrimination):
+            parameters = 2
+        else:
+            parameters = 1
         return (
             f"ItemBank({len(self._kinds):,} kinds of {parameters}-parameter item, stock={show(self.stock)})"
         )
 
 
-def _numbers(name: str, value: Any) -> float | Array:
-    given = checks.array(name, value, 0, 1)
-    return given if given.ndim else float(given)
-
-
-def _per_time(name: str, value: float | Array, count: int) -> Array:
-    return checks.per_time(name, np.asarray(value), count)[:, None]
-
-
-def _common_length(arguments: Mapping[str, Any], each: str) -> int:
-    lengths = {name: len(value) for name, value in arguments.items() if isinstance(value, np.ndarray | tuple)}
-    if len(set(lengths.values())) > 1:
-        listed = " and ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise InputError(f"The lengths disagree: {listed}. Give one number, or one per {each}.")
-    return max(lengths.values(), default=1)
-
-
-def _names(names: Any) -> tuple[str, ...]:
-    listed = [] if isinstance(names, str | set) or not hasattr(names, "__len__") else names
-    if not 0 < len(listed) <= MAX_POINTS or not all(
-        isinstance(name, str | int | np.integer) for name in listed
-    ):
-        raise InputError(
-            f"names={show(names)} is not a list of 1 to {MAX_POINTS:,} names. Give one per item."
-        )
-    found = tuple(map(str, listed))
-    for name, count in collections.Counter(found).items():
-        if count > 1 or not name.strip() or not name.isprintable():
-            fault = f"{count} times" if count > 1 else "which cannot be printed"
-            raise InputError(f"names has {show(name)}, {fault}. Give each item a name of its own.")
-    return found
-
-
-def _in_order(argument: str, value: Any, names: tuple[str, ...] | None) -> Any:
-    if not isinstance(value, Mapping) or names is None:
-        return value
-    by_name = {str(name): entry for name, entry in value.items()}
-    if odd := sorted(by_name.keys() ^ set(names)):
-        raise InputError(f"{argument} and the items' names differ in {show(odd)}. Give one value per item.")
-    return [by_name[name] for name in names]
-
-
-def _stock(stock: Any) -> float | Array | None:
-    if isinstance(stock, list | tuple):
-        stock = [np.inf if entry is None else entry for entry in stock]
-    given = checks.array("stock", np.inf if stock is None else stock, 0, 1, infinite=True)
-    limited = given[given < np.inf]
-    if given.min() < 0 or not given.any() or (limited != np.floor(limited)).any():
-        raise InputError(
-            f"stock={show(stock)} is not a number of times that a subject may meet an item. Give whole "
-            "numbers of 0 or more and not all 0, or None for no limit."
-        )
-    return given if given.ndim else float(given) if limited.size else None
-
-
 def _require_spread(spread: Array, scaled: str) -> None:
+    """Refuse a spread too large for the series, or NaN. `scaled` says in the message how it was scaled."""
     if not spread.max() <= hermite.MAX_SPREAD:
         raise InputError(
             f"covariance gives ability a standard deviation that {scaled}is {spread.max():.4g}; the limit is "
@@ -341,11 +336,14 @@ def as_response(response: Any, times: Array) -> Response:
             f"response={show(response)} is not a response. Give Binary(), Poisson() or an ItemBank, or None "
             f"for normal scores.{checks.uncalled(response)}"
         )
-    response._points(times), response._items(len(times))
+    # Each of these refuses times that it does not fit.
+    response._points(times)
+    response._items(len(times))
     return response
 
 
 def points_at(response: Response | None, times: Array) -> Points:
+    """The design points at these times, under a response or for normal scores."""
     return Points(times) if response is None else response._points(times)
 
 
@@ -360,10 +358,12 @@ def scores_of(response: Response | None) -> str:
 
 
 def items_for_spread(response: Response) -> int:
+    """The fewest items at a visit whose scores say anything about the variance of its abilities."""
     return response._for_spread
 
 
 def expansion(response: Response, mean: Array, spread: Array) -> Expansion:
+    """The expansion for abilities with these means and standard deviations, one of each per time."""
     return response._expansion(mean, spread)
 
 

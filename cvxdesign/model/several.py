@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,9 +33,10 @@ class Several(Value):
                 "models is one model. Give a list of them, or vary this one with "
                 "Bayesian.from_prior(model, priors) or Maximin.from_grid(model, grid)."
             )
-        listed = (
-            tuple(itertools.islice(models, checks.MAX_MODELS + 1)) if isinstance(models, Iterable) else ()
-        )
+        listed: tuple[Scenario, ...] = ()
+        if isinstance(models, Iterable):
+            # One more than the limit shows that there are too many, even if they never end.
+            listed = tuple(itertools.islice(models, checks.MAX_MODELS + 1))
         if not 1 <= len(listed) <= checks.MAX_MODELS:
             raise InputError(f"models={show(models)} must be a list of 1 to {checks.MAX_MODELS:,} models.")
         for index, model in enumerate(listed):
@@ -98,7 +100,8 @@ class Bayesian(Several):
             >>> cd.Bayesian.from_prior(model, {"rate": cd.Uniform(0.5, 2)})
             Bayesian(5 models)
         """
-        return cls(*expand(model, priors, nodes, samples, seed))
+        models, weights = expand(model, priors, nodes, samples, seed)
+        return cls(models, weights)
 
 
 class Maximin(Several):
@@ -123,40 +126,57 @@ class Maximin(Several):
         for name, values in grid.items():
             if isinstance(values, Distribution):
                 raise InputError(f"grid[{name!r}]={values!r} is a prior. List the values, with both ends.")
-        return cls(expand(model, grid, 1, None, 0)[0])
+        models, _ = expand(model, grid, nodes=1, samples=None, seed=0)
+        return cls(models)
 
 
 AnyModel = Scenario | Several
 
 
-def scenarios_of(model: AnyModel) -> tuple[tuple[Scenario, ...], Array]:
+class WeightedScenarios(NamedTuple):
+    """The scenarios that count in a model."""
+
+    scenarios: tuple[Scenario, ...]
+    weights: Array  # one for each scenario; they add up to one
+
+
+def scenarios_of(model: AnyModel) -> WeightedScenarios:
     """The scenarios that count in `model`, and their weights. Those without weight are left out."""
     if isinstance(model, Bayesian):
-        return tuple(itertools.compress(model.models, model.weights > 0)), model.weights[model.weights > 0]
+        counted = model.weights > 0
+        return WeightedScenarios(tuple(itertools.compress(model.models, counted)), model.weights[counted])
     if isinstance(model, Maximin):
-        return model.models, np.full(len(model.models), 1 / len(model.models))
+        return WeightedScenarios(model.models, np.full(len(model.models), 1 / len(model.models)))
     assert isinstance(model, Scenario)
-    return (model,), np.ones(1)
+    return WeightedScenarios((model,), np.ones(1))
 
 
 def with_scenarios(model: AnyModel, change: Callable[[Scenario], Scenario]) -> AnyModel:
     """The same kind of model, after a change to each scenario that counts."""
+    if isinstance(model, Scenario):
+        return change(model)
     if isinstance(model, Bayesian):
-        pairs = zip(model.models, model.weights, strict=True)
-        return Bayesian((change(each) if weight else each for each, weight in pairs), model.weights)
-    return change(model) if isinstance(model, Scenario) else Maximin(map(change, model.models))
+        changed = [
+            change(scenario) if weight else scenario
+            for scenario, weight in zip(model.models, model.weights, strict=True)
+        ]
+        return Bayesian(changed, model.weights)
+    return Maximin(map(change, model.models))
 
 
 def points_of(model: AnyModel) -> Points:
-    return arms_of(model if isinstance(model, Scenario) else model.models[0]).points
+    """The design points, which are the same in all scenarios."""
+    scenario = model if isinstance(model, Scenario) else model.models[0]
+    return arms_of(scenario).points
 
 
 def all_arms(model: AnyModel) -> list[Model]:
-    """Those of every scenario."""
-    return [arm for scenario in scenarios_of(model)[0] for arm in arms_of(scenario).models]
+    """The arms of every scenario that counts."""
+    return [arm for scenario in scenarios_of(model).scenarios for arm in arms_of(scenario).models]
 
 
 def unit_of(model: AnyModel) -> str | None:
+    """The unit of time, if any arm states one."""
     return unit_among("The models", (arm.unit for arm in all_arms(model)))
 
 
@@ -168,8 +188,12 @@ def has_response(model: AnyModel) -> bool:
 
 
 def most_arms(model: AnyModel) -> int:
-    """The number of arms, in the scenario that has most."""
-    return max(len(arms_of(unsplit(scenario)[0]).models) for scenario in scenarios_of(model)[0])
+    """The number of arms that the user stated, in the scenario that has most."""
+    most = 0
+    for scenario in scenarios_of(model).scenarios:
+        stated, _ = unsplit(scenario)
+        most = max(most, len(arms_of(stated).models))
+    return most
 
 
 def measures_once(model: AnyModel) -> bool:

@@ -1,4 +1,11 @@
-"""Targets: the quantities that a study is meant to estimate."""
+"""Targets: the quantities that a study is meant to estimate.
+
+A user gives a parameter's name, a sum of parameters as text, a dict or list of coefficients, or a function of
+the parameters. A design needs only the target's gradient at the nominal values, which is found here.
+
+Where a function here takes a `position`, that is the scenario's index among those of its model. It picks the
+gradient that a saved result kept for that scenario.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +32,12 @@ Target = str | Mapping[str, float] | Callable[..., float] | ArrayLike
 #: A target's value and gradient at any values of the parameters.
 Quantity = Callable[[Array], tuple[float, Array]]
 
+#: A function counts as linear if its gradients at two points agree to this share, beyond their errors.
+_LINEAR_TOLERANCE = 1e-9
+_REAL_NUMBER_REMEDY = (
+    "It must return one real number near the curve's nominal values; a linear curve takes them as arguments."
+)
+
 
 class Gradients(Value):
     """What a saved result keeps of a user's function: its gradient under each model."""
@@ -39,15 +52,15 @@ class Gradients(Value):
         if not isinstance(gradients, list | tuple):
             raise InputError(f"gradients={show(gradients)} is not a list. Give one gradient per model.")
         vectors = tuple(checks.array("gradients", each, 1) for each in gradients)
-        sizes = None
+        error_vectors = None
         if errors is not None:
             listed = errors if isinstance(errors, list | tuple) else ()
-            sizes = tuple(checks.nonnegative("errors", each, 1) for each in listed)
-            if list(map(len, sizes)) != list(map(len, vectors)):
+            error_vectors = tuple(checks.nonnegative("errors", each, 1) for each in listed)
+            if list(map(len, error_vectors)) != list(map(len, vectors)):
                 raise InputError(f"errors={show(errors)} does not fit gradients. Give one for each entry.")
         self.label = str(label)
         self.gradients = vectors
-        self.errors = sizes
+        self.errors = error_vectors
 
 
 def as_target(name: str, target: Any) -> Any:
@@ -88,31 +101,31 @@ def label(target: Any) -> str:
     if isinstance(target, Gradients):
         return target.label
     if isinstance(target, Mapping):
-        terms = [
-            f"{'-' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} '}{n}" for n, c in target.items()
-        ]
+        terms = [_signed_term(name, coefficient) for name, coefficient in target.items()]
         return " ".join(terms).removeprefix("+ ")
     if callable(target):
         return getattr(target, "__name__", "function").replace("<lambda>", "function")
     return target if isinstance(target, str) else show(target)
 
 
+def _signed_term(name: str, coefficient: float) -> str:
+    """One term of a sum in words, such as "+ slope" or "- 2 slope"."""
+    sign = "-" if coefficient < 0 else "+"
+    size = abs(coefficient)
+    return f"{sign} {name}" if size == 1 else f"{sign} {size:g} {name}"
+
+
 def gradient(target: Any, scenario: Scenario, position: int) -> Array:
     """The derivatives of one target by the parameters."""
     names = scenario.parameters
-    vector = np.zeros(len(names))
     if isinstance(target, Gradients):
         if position >= len(target.gradients):
             raise InputError(f"target={target.label!r} was saved for fewer models. Give the function again.")
         vector = target.gradients[position]
     elif callable(target):
-        vector = _differentiate(target, scenario).values
+        vector = _function_gradient(target, scenario).values
     elif isinstance(target, str | Mapping):
-        read = contrasts.target(target, names) if isinstance(target, str) and target not in names else target
-        for name, coefficient in ({read: 1.0} if isinstance(read, str) else read).items():
-            if name not in names:
-                raise InputError(f"target={show(name)} is not a parameter. {checks.hint(name, names)}")
-            vector[names.index(name)] = coefficient
+        vector = _coefficient_vector(target, names)
     else:
         vector = target
     if len(vector) != len(names):
@@ -121,10 +134,23 @@ def gradient(target: Any, scenario: Scenario, position: int) -> Array:
             f"Give {len(names)}, one for each of: {', '.join(names)}."
         )
     if not vector.any():
+        ending = ", or refine the grid that it is read from." if callable(target) else "."
         raise InputError(
-            f"target={label(target)} does not change with any parameter. Give one that does"
-            + (", or refine the grid that it is read from." if callable(target) else ".")
+            f"target={label(target)} does not change with any parameter. Give one that does{ending}"
         )
+    return vector
+
+
+def _coefficient_vector(target: str | Mapping[str, float], names: Sequence[str]) -> Array:
+    """A name, a sum as text, or coefficients by name, as one coefficient for each parameter."""
+    if isinstance(target, str) and target not in names:
+        target = contrasts.target(target, names)
+    coefficients = {target: 1.0} if isinstance(target, str) else target
+    vector = np.zeros(len(names))
+    for name, coefficient in coefficients.items():
+        if name not in names:
+            raise InputError(f"target={show(name)} is not a parameter. {checks.hint(name, names)}")
+        vector[names.index(name)] = coefficient
     return vector
 
 
@@ -132,102 +158,146 @@ def gradient_errors(target: Any, scenario: Scenario, position: int) -> Array:
     """The errors of `gradient` beyond rounding."""
     if isinstance(target, Gradients) and target.errors:
         return target.errors[position]
-    return _differentiate(target, scenario).errors if callable(target) else np.zeros(len(scenario.parameters))
+    if callable(target):
+        return _function_gradient(target, scenario).errors
+    return np.zeros(len(scenario.parameters))
 
 
 def as_quantity(target: Any, scenario: Scenario, position: int) -> Quantity:
-    """A target as a function of the parameter vector. A user's function takes them by name."""
+    """A target as a function of the parameter vector. One that has no gradient is refused, as in a design."""
     vector = gradient(target, scenario, position)
-    if not callable(target):
-        return lambda values: (float(vector[vector != 0] @ values[vector != 0]), vector)
-    arguments = inspect.signature(target).parameters
-    rest = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
-    keys = [short if (short := name.replace(".", "_")) in arguments else name for name in scenario.parameters]
-    used = np.array([rest or key in arguments for key in keys])
+    if callable(target):
+        return _function_quantity(target, scenario.parameters)
+    used = vector != 0  # the other parameters' values need not be finite
+    return lambda values: (float(vector[used] @ values[used]), vector)
 
-    def function(point: Any) -> Any:
-        return target(**dict(zip(itertools.compress(keys, used), point, strict=True)))
+
+def _function_quantity(function: Callable[..., float], names: Sequence[str]) -> Quantity:
+    """A user's function, which takes parameters by name, as a function of the whole parameter vector."""
+    arguments = inspect.signature(function).parameters
+    takes_any_name = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())
+    keywords = [_identifier(name) if _identifier(name) in arguments else name for name in names]
+    used = np.array([takes_any_name or keyword in arguments for keyword in keywords])
+    used_keywords = list(itertools.compress(keywords, used))
+
+    def evaluate(point: Any) -> Any:
+        return function(**dict(zip(used_keywords, point, strict=True)))
 
     def quantity(values: Array) -> tuple[float, Array]:
         slopes = np.zeros(len(values))
         point = values[used].tolist()
         try:
-            slopes[used] = differentiate(function, point).values.ravel()
-            return float(function(point)), slopes
+            slopes[used] = differentiate(evaluate, point).values.ravel()
+            return float(evaluate(point)), slopes
         except (ArithmeticError, TypeError, ValueError):  # an estimate outside the function's domain
             return math.nan, slopes
 
     return quantity
 
 
-def _differentiate(function: Callable[..., float], scenario: Scenario) -> Slopes:
-    """The gradient of a function that takes some of the parameters by name; `arm_name` for `arm.name`."""
-    names = scenario.parameters
+def _identifier(name: str) -> str:
+    """The argument by which a user's function takes a parameter: `arm_slope` for "arm.slope"."""
+    return name.replace(".", "_")
+
+
+def _function_gradient(function: Callable[..., float], scenario: Scenario) -> Slopes:
+    """The gradient of a user's function at the nominal values.
+
+    If a parameter that it takes has none, only a linear function has a meaning, since that has the same
+    gradient everywhere. The function is then differentiated at two made-up points, which must agree.
+    """
     nominal = arms_of(scenario).nominal
-    known = {name.replace(".", "_"): index for index, name in enumerate(names)}
-    used: dict[str, int] = {}
+    columns = _columns_by_keyword(function, scenario.parameters)
+    values = [nominal[column] for column in columns.values()]
+    first_point, second_point = _probes(values)
+    slopes = _gradient_at(function, scenario, columns, first_point)
+    if None in values:
+        other = _gradient_at(function, scenario, columns, second_point)
+        if not np.allclose(slopes.values, other.values, _LINEAR_TOLERANCE, slopes.errors + other.errors):
+            raise InputError(
+                f"target={label(function)} is not linear, so it needs nominal values. "
+                "Give them to the curve, as in Line(intercept=1, slope=2)."
+            )
+    return slopes
+
+
+def _columns_by_keyword(function: Callable[..., float], names: Sequence[str]) -> dict[str, int]:
+    """The keywords to call a user's function with, each with the index of its parameter."""
+    column_of = {_identifier(name): column for column, name in enumerate(names)}
     try:
         arguments = inspect.signature(function).parameters.values()
     except ValueError:
         raise InputError(f"target={label(function)} has no named arguments. Name the parameters.") from None
+    columns: dict[str, int] = {}
     for argument in arguments:
-        if argument.name in known:
-            used[argument.name] = known[argument.name]
+        if argument.name in column_of:
+            columns[argument.name] = column_of[argument.name]
         elif argument.kind is argument.VAR_KEYWORD:
-            used.update({name: index for index, name in enumerate(names) if index not in used.values()})
+            columns.update(
+                {name: column for column, name in enumerate(names) if column not in columns.values()}
+            )
         elif argument.default is argument.empty:
             raise InputError(
                 f"target={label(function)} takes {argument.name!r}, which is not a parameter. "
-                f"{checks.hint(argument.name, known)}"
+                f"{checks.hint(argument.name, column_of)}"
             )
+    return columns
 
-    def at(point: Sequence[float]) -> Slopes:
-        slopes = Slopes(np.zeros(len(names)), np.zeros(len(names)))
-        if not used:
-            return slopes
-        fault = "has no finite derivative"
-        remedy = (
-            "It must return one real number near the curve's nominal values; "
-            "a linear curve takes them as arguments."
-        )
-        try:
-            found = memory_of(scenario).differentiate(
-                (id(function), *point), lambda values: function(**dict(zip(used, values, strict=True))), point
-            )
-            own = Slopes(found.values.reshape(len(used)), found.errors.reshape(len(used)))
-        except Exception as error:
-            fault = f"failed ({error!r})"
-        else:
-            # One entry may be all noise, since a target need not depend on every parameter.
-            sizes = np.where(point, np.abs(point), 1)
-            share = relative_error(Slopes(own.values * sizes, own.errors * sizes))
-            if found.kinks.any():
-                fault = "has a kink or jump"
-                remedy = "Choose nominal values a little to either side of it."
-            elif share > USELESS and found.reach.any():
-                fault = "is too noisy for a derivative"
-                remedy = NOISE_REMEDY
-            elif np.isfinite(own.values).all():
-                columns = list(used.values())
-                slopes.values[columns] = own.values
-                slopes.errors[columns] = own.errors * (share > NEGLIGIBLE)
-                return slopes
-        raise InputError(
-            f"target={label(function)} {fault} at {show(dict(zip(used, point, strict=True)))}. {remedy}"
-        )
 
-    values = [nominal[index] for index in used.values()]
-    # Without nominal values only a linear function has a meaning: it has the same gradient everywhere.
-    # The two probes differ in every difference, every ratio and the order of their entries.
-    places = np.arange(len(values))
-    probes = (1 + 0.37 * places).tolist(), (2.6 + 1.9 / (places + 1)).tolist()
-    slopes, *others = (
-        at([guess if value is None else value for guess, value in zip(probe, values, strict=True)])
-        for probe in probes[: 1 + (None in values)]
-    )
-    if others and not np.allclose(slopes.values, others[0].values, 1e-9, slopes.errors + others[0].errors):
-        raise InputError(
-            f"target={label(function)} is not linear, so it needs nominal values. "
-            "Give them to the curve, as in Line(intercept=1, slope=2)."
-        )
-    return slopes
+def _probes(values: Sequence[float | None]) -> tuple[list[float], list[float]]:
+    """Two points that have these values, with made-up ones in place of None.
+
+    The made-up numbers are arbitrary, but the two points differ in every difference, every ratio and the
+    order of their entries. So a function such as |x − y| does not pass for a linear one.
+    """
+
+    def filled(guesses: Array) -> list[float]:
+        return [
+            guess if value is None else value for guess, value in zip(guesses.tolist(), values, strict=True)
+        ]
+
+    index = np.arange(len(values))
+    rising = 1 + 0.37 * index
+    falling = 2.6 + 1.9 / (index + 1)
+    return filled(rising), filled(falling)
+
+
+def _gradient_at(
+    function: Callable[..., float], scenario: Scenario, columns: Mapping[str, int], point: Sequence[float]
+) -> Slopes:
+    """The gradient by all parameters, where `point` holds the values of those in `columns`."""
+    size = len(scenario.parameters)
+    full = Slopes(np.zeros(size), np.zeros(size))
+    if not columns:
+        return full
+
+    def evaluate(values: Sequence[Any]) -> Any:
+        return function(**dict(zip(columns, values, strict=True)))
+
+    def refusal(fault: str, remedy: str) -> InputError:
+        arguments = dict(zip(columns, point, strict=True))
+        return InputError(f"target={label(function)} {fault} at {show(arguments)}. {remedy}")
+
+    try:
+        derivatives = memory_of(scenario).differentiate((id(function), *point), evaluate, point)
+        values = derivatives.values.reshape(len(columns))  # fails unless the function returns one number
+        errors = derivatives.errors.reshape(len(columns))
+    except Exception as failure:
+        raise refusal(f"failed ({failure!r})", _REAL_NUMBER_REMEDY) from None
+
+    # One entry may be all noise, since a target need not depend on every parameter. So the whole gradient is
+    # judged, with each entry scaled by its parameter's size.
+    scales = np.where(point, np.abs(point), 1)
+    error_share = relative_error(Slopes(values * scales, errors * scales))
+    if derivatives.kinks.any():
+        raise refusal("has a kink or jump", "Choose nominal values a little to either side of it.")
+    if error_share > USELESS and derivatives.reach.any():
+        raise refusal("is too noisy for a derivative", NOISE_REMEDY)
+    if not np.isfinite(values).all():
+        raise refusal("has no finite derivative", _REAL_NUMBER_REMEDY)
+
+    used = list(columns.values())
+    full.values[used] = values
+    if error_share > NEGLIGIBLE:
+        full.errors[used] = errors
+    return full

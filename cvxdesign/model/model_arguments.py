@@ -1,0 +1,104 @@
+"""The checks of a `Model`'s times, error variance and retention, which give them the form that it keeps."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..support import checks
+from ..support.checks import Array, show
+from . import curves
+from .curves import MeanCurve
+from .responses import Response
+
+#: The times 0, 1, ..., J − 1 are kept for this many J, since sweeps build models by the thousand.
+_CACHED_COUNTS = 64
+
+
+class _DefaultNumber(float):
+    """A default that can be told from the same number when a user gives it."""
+
+
+#: This is the default of `error_variance`. Unlike a user's own 1, it may stand beside a response.
+UNIT_VARIANCE = _DefaultNumber(1.0)
+
+
+def as_times(times: Any) -> tuple[Array, bytes]:
+    """The rising times that a count or a list stands for, and their bytes as a key to compare them by."""
+    if type(times) is int or isinstance(times, np.integer):  # a bool is no count
+        return _counted_times(int(times))
+    return _listed_times(times)
+
+
+@functools.lru_cache(maxsize=_CACHED_COUNTS)
+def _counted_times(count: int) -> tuple[Array, bytes]:
+    if not 1 <= count <= checks.MAX_TIMES:
+        raise InputError(f"times={show(count)} is out of range. Give from 1 to {checks.MAX_TIMES:,} times.")
+    return _listed_times(range(count))
+
+
+def _listed_times(times: Any) -> tuple[Array, bytes]:
+    if isinstance(times, float):
+        raise InputError(f"times={times} is neither a count nor a list. Give a whole number, or the times.")
+    t = checks.array("times", times, 1)
+    falls = np.flatnonzero(t[1:] <= t[:-1])
+    if falls.size:
+        before = t[falls[0]]
+        after = t[falls[0] + 1]
+        fault = f"repeat {after:g}" if before == after else f"are not sorted: {after:g} follows {before:g}"
+        raise InputError(f"times={show(t)} {fault}. Give each time once, in rising order.")
+    return t, t.tobytes()
+
+
+def check_beside_response(response: Response, curve: MeanCurve, error_variance: Any) -> None:
+    """Refuse what does not go with a response: an error variance, or a curve without nominal values."""
+    if error_variance is not UNIT_VARIANCE and error_variance is not None:
+        raise InputError(
+            f"error_variance={show(error_variance)} is given beside response={response!r}, whose own "
+            "variance follows from the ability. Leave error_variance out."
+        )
+    if not curves.nominal(curve):
+        raise InputError(
+            f"curve={curve!r} has no nominal values, but under response={response!r} what an item tells "
+            "depends on the mean ability. Give the values that you expect, as in Line(-0.5, 0.2)."
+        )
+
+
+def as_error_variance(value: ArrayLike, count: int) -> float | Array:
+    """One positive number, one for each of `count` times, or 0.0 if the covariance is the total one."""
+    if value is UNIT_VARIANCE:
+        return 1.0
+    if isinstance(value, float | int):
+        if value == 0:
+            return checks.number("error_variance", value)  # which refuses False
+        return checks.positive("error_variance", value)
+    given = checks.array("error_variance", value, 0, 1)
+    if not checks.per_time("error_variance", given, count).any():
+        return 0.0
+    least = checks.positive("error_variance", given.min())
+    return given if given.ndim else least
+
+
+def as_retention(value: ArrayLike, count: int) -> Array:
+    """The share of subjects present at each of `count` times, which may not rise."""
+    if isinstance(value, float | int):
+        raise InputError(
+            f"retention={value} is one number. Give the share still present at each of the {count} times; "
+            f"for a steady loss of 15%, that is numpy.linspace(1, 0.85, {count})."
+        )
+    given = checks.per_time("retention", checks.nonnegative("retention", value, 1), count)
+    if not 0 < given.max() <= 1:
+        raise InputError(f"retention={show(value)} is out of range. Give shares from 0 to 1, not all 0.")
+    rises = np.flatnonzero(np.diff(given) > 0)
+    if rises.size:
+        before = given[rises[0]]
+        after = given[rises[0] + 1]
+        raise InputError(
+            f"retention={show(value)} rises from {before:g} to {after:g}. "
+            "Subjects who leave do not return: give shares that stay level or fall."
+        )
+    return given
