@@ -1,13 +1,12 @@
 import cmath
 import math
-from decimal import Decimal, getcontext
+from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
 
 import cvxdesign as cd
 
-getcontext().prec = 120
 TIMES = np.array([0, 0.5, 1, 2.5, 4, 7, 12.0])
 FORMULAS = {
     cd.Exponential: lambda t, a, b, r: b - (b - a) * (-r * t).exp(),
@@ -31,16 +30,21 @@ FORMULAS = {
     ],
 )
 def test_every_entry_of_the_jacobian_has_full_relative_precision(kind, values):
-    step, point = Decimal("1e-30"), [Decimal(v) for v in values]
+    step = Decimal("1e-30")
 
-    def mean(t, k=0, by=0):
-        return FORMULAS[kind](Decimal(t), *(v + by * (i == k) for i, v in enumerate(point)))
+    def mean(t, moved=0, by=0):
+        point = [Decimal(value) for value in values]
+        point[moved] += by
+        return FORMULAS[kind](Decimal(t), *point)
 
-    expected = [
-        [float((mean(t, k, step) - mean(t, k, -step)) / (2 * step)) for k in range(len(point))] for t in TIMES
-    ]
+    def derivative(t, k):
+        return (mean(t, k, step) - mean(t, k, -step)) / (2 * step)
+
+    with localcontext(prec=120):
+        expected = [[float(derivative(t, k)) for k in range(len(values))] for t in TIMES]
+        means = [float(mean(t)) for t in TIMES]
     np.testing.assert_allclose(kind(*values).jacobian(TIMES), expected, rtol=1e-13, atol=1e-85)
-    np.testing.assert_allclose(kind(*values).mean(TIMES), [float(mean(t)) for t in TIMES], rtol=1e-13)
+    np.testing.assert_allclose(kind(*values).mean(TIMES), means, rtol=1e-13)
 
 
 @pytest.mark.parametrize("curve", [cd.Logistic(0, 1, 5, 0), cd.Gompertz(1, 2, 3)])
@@ -76,8 +80,8 @@ def test_linear_curves():
 )
 def test_own_curves_are_differentiated_to_near_machine_precision(function, values, unit):
     expected = cd.Exponential(*values).jacobian(unit * TIMES)
-    found = cd.Curve(function, **dict(zip("abr", values, strict=True))).jacobian(unit * TIMES)
-    assert (np.abs(found - expected).max(axis=0) <= 2e-12 * np.abs(expected).max(axis=0)).all()
+    jacobian = cd.Curve(function, **dict(zip("abr", values, strict=True))).jacobian(unit * TIMES)
+    assert (np.abs(jacobian - expected).max(axis=0) <= 2e-12 * np.abs(expected).max(axis=0)).all()
 
 
 def test_a_narrow_bump_far_from_zero_is_not_stepped_over():

@@ -28,8 +28,8 @@ MODELS = {
 @pytest.mark.parametrize("name", MIXED)
 def test_covariances_of_lme4_nlme_and_poped(name):
     case = MIXED[name]
-    found = np.linalg.inv(case["subjects"] * MODELS[name].information(case["counts"]))
-    np.testing.assert_allclose(found, case["covariance"], rtol=1e-7)
+    covariance = np.linalg.inv(case["subjects"] * MODELS[name].information(case["counts"]))
+    np.testing.assert_allclose(covariance, case["covariance"], rtol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["model", "dropout", "groups"])

@@ -56,9 +56,9 @@ def test_they_change_no_number_and_survive_copies_and_files():
     ]
     assert [labels_of(model) for model in copies] == [LABELS] * 6
     for name in ("design.json", "plan.json", "allocation.json"):
-        found = cd.load(name)
-        assert "Time is counted in months" in str(found)
-        assert cd.plot.design(found).get_xlabel() == "time (months)"
+        loaded = cd.load(name)
+        assert "Time is counted in months" in str(loaded)
+        assert cd.plot.design(loaded).get_xlabel() == "time (months)"
 
 
 def test_a_report_states_them_and_refuses_another_unit():
@@ -98,14 +98,15 @@ def test_bad_labels_are_refused(wrong):
     ],
 )
 def test_only_a_design_that_leans_on_unseen_repeats_is_cautioned(model, counts, cautioned):
-    found = cd.Problem(model, sum(counts)).certify(counts).cautions
-    assert [caution.startswith(ONE_SCORE) for caution in found] == [True] * cautioned
+    cautions = cd.Problem(model, sum(counts)).certify(counts).cautions
+    assert [caution.startswith(ONE_SCORE) for caution in cautions] == ([True] if cautioned else [])
 
 
 @pytest.mark.parametrize(("items", "unit"), [(1, "days"), (3, "months")])
 def test_they_travel_from_a_pilot_to_its_report_on_the_command_line(items, unit, capsys):
     write_pilot(items)
-    assert main(["fit", "pilot.csv", "--origin", "subject", *["--unit", unit] * (unit != "days")]) == 0
+    unit_option = [] if unit == "days" else ["--unit", unit]
+    assert main(["fit", "pilot.csv", "--origin", "subject", *unit_option]) == 0
     capsys.readouterr()
     test = ["--target", "slope", "--effect", "0.001", "--subject-cost", "90", "--item-cost", "1"]
     assert (
@@ -113,9 +114,9 @@ def test_they_travel_from_a_pilot_to_its_report_on_the_command_line(items, unit,
         == 0
     )
     cautions = json.loads(capsys.readouterr().out)["cautions"]
-    assert [caution.startswith(ONE_SCORE) for caution in cautions] == [True] * (items == 1)
+    assert [caution.startswith(ONE_SCORE) for caution in cautions] == ([True] if items == 1 else [])
     assert main(["report", "plan.json"]) == 0
     page = Path("plan.html").read_text("utf-8")
     assert f"Time is counted in {unit}" in page and "based on a pilot of 30 subjects" in page
-    assert page.count("one score per visit") == (items == 1)
+    assert page.count("one score per visit") == (1 if items == 1 else 0)
     assert main(["report", "plan.json", "--unit", "weeks"]) == 2

@@ -118,6 +118,6 @@ def test_a_kink_at_a_design_time_is_refused_and_one_beside_it_is_not():
 
 def test_a_function_that_is_all_noise_is_refused_with_a_remedy():
     rng = np.random.default_rng(0)
-    with pytest.raises(cd.DesignError, match="Make it more precise"):
-        curve = cd.Curve(lambda t, a, b: 1e-9 * (a + b * t) + rng.normal(size=len(t)), a=1.0, b=1.0)
+    curve = cd.Curve(lambda t, a, b: 1e-9 * (a + b * t) + rng.normal(size=len(t)), a=1.0, b=1.0)
+    with pytest.raises(cd.InputError, match=r"no usable derivative in a=1.*Make it more precise"):
         cd.Problem(cd.Model(curve, 6), 20).solve()

@@ -28,9 +28,9 @@ RESPONSES = {
 }
 
 
-def close(found, wanted, share):
+def close(actual, wanted, share):
     scale = np.sqrt(np.outer(*[np.diag(wanted)] * 2))
-    return np.abs((found - wanted) / scale).max() < share
+    return np.abs((actual - wanted) / scale).max() < share
 
 
 @pytest.mark.parametrize(
@@ -100,8 +100,8 @@ def test_it_never_exceeds_the_fisher_information(covariance, response):
 @given(st.floats(25, 600), st.sampled_from([-1, 1]), st.floats(0, 2))
 def test_far_tails_are_those_of_counts(logit, sign, sd):
     covariance = cd.RandomIntercept(sd**2)
-    found = cd.Model(cd.Unstructured([sign * logit]), 1, covariance, response=cd.Binary()).information([1])
-    assert found[0, 0] == pytest.approx(math.exp(sd**2 / 2 - logit), rel=1e-4, abs=0)
+    model = cd.Model(cd.Unstructured([sign * logit]), 1, covariance, response=cd.Binary())
+    assert model.information([1])[0, 0] == pytest.approx(math.exp(sd**2 / 2 - logit), rel=1e-4, abs=0)
 
 
 def test_groups_dropout_and_other_curves():
@@ -137,15 +137,15 @@ def model(response, covariance=None, curve=GROWTH, times=TIMES, **more):
     ("call", "words"),
     [
         (lambda: cd.Binary(guessing=1), "guessing=1 .* below 1"),
-        (lambda: cd.ItemBank([0, 1], guessing=[0, -0.1]), "guessing="),
+        (lambda: cd.ItemBank([0, 1], guessing=[0, -0.1]), "guessing=.* is out of range"),
         (lambda: cd.Binary(discrimination=0), "discrimination=0 is not positive"),
-        (lambda: cd.Binary(np.nan), "difficulty"),
+        (lambda: cd.Binary(np.nan), "difficulty=nan .*finite"),
         (lambda: cd.Binary([0, 1], [1, 1, 1]), "difficulty has 2 and discrimination has 3"),
         (lambda: cd.ItemBank([0, 1], stock=[1, 1, 1]), "lengths disagree"),
         (lambda: cd.ItemBank([0, 1], stock=0.5), "stock=0.5"),
         (lambda: cd.ItemBank([0, 1], names=["a", "a"]), "'a', 2 times"),
         (lambda: cd.ItemBank({"a": 0}, {"b": 1}), "discrimination and the items' names"),
-        (lambda: model(cd.Poisson([0, 1])), "difficulty"),
+        (lambda: model(cd.Poisson([0, 1])), "difficulty=.* has 2 entries, but the model has 3 times"),
         (lambda: model(cd.Binary), "is not a response"),
         (lambda: model(cd.Binary(), error_variance=1), "Leave error_variance out"),
         (lambda: model(cd.Binary(), curve=cd.Line()), "no nominal values"),
