@@ -1,4 +1,9 @@
-"""The first-order algorithms of the design literature. They stop by the equivalence theorem."""
+"""The first-order algorithms of the design literature. They stop by the equivalence theorem.
+
+They work on shares w (see `shares.py`). With g the gradient of the log loss, −g_j is the *sensitivity* of
+point j. The log loss is convex, so no allowed design is lower than the current one by more than the *gap*
+g'(w − v), where the vertex v minimises g'v over the allowed shares.
+"""
 
 from __future__ import annotations
 
@@ -11,76 +16,102 @@ from ..support.checks import Array
 from .shares import Shares
 from .task import Task
 
-#: They stop once their own gradient promises an efficiency of one less this,
-GAP = 1e-6
-#: or after this many iterations (at least 50 for each point),
-ITERATIONS = 1000
-#: or when this many in a row have lowered the log loss by less than `GAP` / 100.
-PATIENCE = 100
+#: An algorithm stops below this gap, which promises an efficiency of one less this.
+_STOP_GAP = 1e-6
+#: It also stops after this many iterations, unless the next limit allows more.
+_ITERATIONS = 1000
+#: A problem with many points gets this many iterations for each, since a step may change only one or two.
+_ITERATIONS_PER_POINT = 50
+#: It also stops once this many iterations in a row have made no progress.
+_PATIENCE = 100
+#: A fall of the log loss by more than this counts as progress.
+_PROGRESS = _STOP_GAP / 100
+#: A line search tries at most this many steps, and then stays at the last.
+_LINE_SEARCH_TRIALS = 20
 #: Curvatures and sensitivities are kept above this, since steps divide or multiply by them.
-_POSITIVE = 1e-12
+_LEAST_POSITIVE = 1e-12
 #: A share, or the room above it, that is smaller than this is what rounding left of zero.
-_EMPTY = 1e-14
+_ZERO_SHARE = 1e-14
 
 
-class Walk:
-    """The current shares of an iterative method, with their loss and gradient."""
+class _ShareIterate:
+    """The current shares of an iterative method, with their log loss and its gradient."""
 
     def __init__(self, space: Shares) -> None:
         self.space = space
-        self.bend = 1.0  # the curvature that the last line search met, per squared length
-        self.go(space.start())
+        #: The second derivative, per unit of length, that the last line search met. It scales the next one.
+        self.curvature = 1.0
+        self.move_to(space.start())
 
-    def go(self, shares: Array) -> None:
+    def move_to(self, shares: Array) -> None:
         self.shares = shares
-        self.value, self.gradient = self.space.slope(shares)
+        self.log_loss, self.gradient = self.space.log_loss_and_gradient(shares)
 
     def iterations(self) -> Iterator[tuple[int, Array]]:
-        """Until a stopping rule holds: the iteration's number, and the way to the best vertex."""
-        mark = math.inf
-        marked = 0
-        for iteration in range(max(ITERATIONS, 50 * self.space.size)):
-            if self.value < mark - GAP / 100:
-                mark = self.value
-                marked = iteration
-            direction = self.space.vertex(self.gradient) - self.shares
-            if -self.gradient @ direction < GAP or iteration - marked >= PATIENCE:
+        """Until a stopping rule holds: the iteration's number, and the direction v − w to the best vertex."""
+        log_loss_at_progress = math.inf
+        last_progress = 0
+        for iteration in range(max(_ITERATIONS, _ITERATIONS_PER_POINT * self.space.size)):
+            if self.log_loss < log_loss_at_progress - _PROGRESS:
+                log_loss_at_progress = self.log_loss
+                last_progress = iteration
+            direction = self.space.best_vertex(self.gradient) - self.shares
+            gap = -self.gradient @ direction
+            if gap < _STOP_GAP or iteration - last_progress >= _PATIENCE:
                 return
             yield iteration, direction
 
-    def search(self, direction: Array, longest: float) -> None:
-        """Go to about the lowest point on a line, by safeguarded secant steps on the slope."""
-        origin = self.shares
-        value = self.value
-        first = self.gradient @ direction
-        low = 0.0
-        high = math.inf
-        square = direction @ direction
-        length = min(-first / (self.bend * square), longest)
-        for _ in range(20):
-            self.go(origin + length * direction)
+    def line_search(self, direction: Array, longest: float) -> None:
+        """Move to about the lowest point of shares + step·direction, for steps up to `longest`.
+
+        The first trial is Newton's step for the last search's curvature. The others are secant steps on the
+        slope, kept inside a bracket of the minimum. A trial is accepted if the loss has not risen, and the
+        slope has either shrunk by half or is still negative at the longest step.
+        """
+        start = self.shares
+        start_log_loss = self.log_loss
+        start_slope = self.gradient @ direction
+        squared_length = direction @ direction
+        too_short = 0.0
+        too_long = math.inf
+        step = min(-start_slope / (self.curvature * squared_length), longest)
+        for _ in range(_LINE_SEARCH_TRIALS):
+            self.move_to(start + step * direction)
             slope = self.gradient @ direction
-            if self.value <= value and (abs(slope) < -first / 2 or (slope < 0 and length == longest)):
-                self.bend = max((slope - first) / (length * square), _POSITIVE)
+            no_worse = self.log_loss <= start_log_loss
+            halved = abs(slope) < -start_slope / 2
+            falling = slope < 0
+            if no_worse and (halved or (falling and step == longest)):
+                self.curvature = max((slope - start_slope) / (step * squared_length), _LEAST_POSITIVE)
                 return
-            low, high = (length, high) if slope < 0 and self.value <= value else (low, length)
-            secant = length * first / (first - slope) if slope > first else math.inf
-            margin = (high - low) / 10 if high < math.inf else 0.0
-            length = min(max(secant, low + margin), high - margin, longest)
+            if no_worse and falling:
+                too_short = step
+            else:
+                too_long = step
+            secant = step * start_slope / (start_slope - slope) if slope > start_slope else math.inf
+            # A trial keeps a tenth of the bracket from either end, so that the bracket shrinks.
+            margin = (too_long - too_short) / 10 if too_long < math.inf else 0.0
+            step = min(max(secant, too_short + margin), too_long - margin, longest)
 
 
 def multiplicative(task: Task) -> Array | None:
-    """Multiply each share by a power of its sensitivity: 1 for D and 1/2 otherwise, less after setbacks."""
+    """Multiply each share by a power of its sensitivity, and scale the shares to add up to one again.
+
+    The power is 1 for D and 1/2 otherwise. It shrinks with every setback, a step that raises the loss.
+    """
     space = Shares(task)
-    space.require(space.free, "upper bounds or further linear constraints")
-    walk = Walk(space)
+    space.require_simplex()
+    iterate = _ShareIterate(space)
+    first_power = 1.0 if task.compiled.program.measure.logarithmic else 0.5
     setbacks = 0
-    power = 1.0 if task.compiled.program.measure.logarithmic else 0.5
-    for _ in walk.iterations():
-        before = walk.value
-        shares = walk.shares * np.maximum(-walk.gradient, _POSITIVE) ** (power / math.sqrt(1 + setbacks))
-        walk.go(shares / shares.sum())
-        setbacks += walk.value > before
+    for _ in iterate.iterations():
+        log_loss_before = iterate.log_loss
+        sensitivity = np.maximum(-iterate.gradient, _LEAST_POSITIVE)
+        power = first_power / math.sqrt(1 + setbacks)
+        shares = iterate.shares * sensitivity**power
+        iterate.move_to(shares / shares.sum())
+        if iterate.log_loss > log_loss_before:
+            setbacks += 1
     return task.best
 
 
@@ -89,30 +120,35 @@ def fedorov_wynn(task: Task) -> Array | None:
 
     The step is Fedorov's line search. That would jam at a kink, so E, G and maximin get Wynn's 1/k.
     """
-    walk = Walk(Shares(task))
-    for iteration, direction in walk.iterations():
+    space = Shares(task)
+    iterate = _ShareIterate(space)
+    for iteration, direction in iterate.iterations():
         if task.compiled.program.smooth:
-            walk.search(direction, 1.0)
+            iterate.line_search(direction, 1.0)
         else:
-            walk.go(walk.shares + direction / (iteration + walk.space.size + 1))
+            iterate.move_to(iterate.shares + direction / (iteration + space.size + 1))
     return task.best
 
 
 def vertex_exchange(task: Task) -> Array | None:
-    """Move items from the least sensitive point that has some to the most sensitive one that has room."""
+    """Move items from the least sensitive point that has some to the most sensitive one that has room.
+
+    The amount comes from a line search, or for E, G and maximin shrinks like 1/k.
+    """
     space = Shares(task)
-    space.require(space.boxed, "linear constraints beyond the total and bounds")
-    walk = Walk(space)
-    for iteration, _ in walk.iterations():
-        room = space.caps - walk.shares
-        giver = np.where(walk.shares > _EMPTY, walk.gradient, -np.inf).argmax()
-        taker = np.where(room > _EMPTY, walk.gradient, np.inf).argmin()
+    space.require_capped_simplex()
+    iterate = _ShareIterate(space)
+    for iteration, _ in iterate.iterations():
+        room = space.caps - iterate.shares
+        giver = np.where(iterate.shares > _ZERO_SHARE, iterate.gradient, -np.inf).argmax()
+        taker = np.where(room > _ZERO_SHARE, iterate.gradient, np.inf).argmin()
         direction = np.zeros(space.size)
-        longest = min(walk.shares[giver], room[taker])
         direction[giver] = -1
         direction[taker] = 1
+        longest = min(iterate.shares[giver], room[taker])
         if task.compiled.program.smooth:
-            walk.search(direction, longest)
+            iterate.line_search(direction, longest)
         else:
-            walk.go(walk.shares + direction * min(longest / 2, 1 / (iteration + space.size + 1)))
+            step = min(longest / 2, 1 / (iteration + space.size + 1))
+            iterate.move_to(iterate.shares + direction * step)
     return task.best

@@ -16,15 +16,15 @@ from ..support import checks, linalg
 from ..support.checks import show
 from ..support.progress import progress
 from .comparison import Comparison
-from .methods import as_methods, defaults, warm_up
-from .scoring import FAILED, Referee, Row
+from .methods import Method, as_methods, default_methods, warm_up
+from .scoring import FAILED, Row, Scorer
 
-Given = str | Callable[..., Any]
+NameOrFunction = str | Callable[..., Any]
 
 
 def compare(
     problem: Problem | Iterable[Problem],
-    methods: Given | Iterable[Given] | Mapping[str, Given] | None = None,
+    methods: NameOrFunction | Iterable[NameOrFunction] | Mapping[str, NameOrFunction] | None = None,
     seed: int | Iterable[int] | None = None,
     *,
     whole: bool | None = None,
@@ -49,43 +49,37 @@ def compare(
         A `Comparison`, with a row for each run.
 
     Example:
-        >>> found = cd.compare(problem, ["uniform", "bfgs"], seed=1)
-        >>> round(found["uniform"].efficiency, 2)
+        >>> comparison = cd.compare(problem, ["uniform", "bfgs"], seed=1)
+        >>> round(comparison["uniform"].efficiency, 2)
         0.96
     """
     problems = _problems(problem)
     seeds = _seeds(seed)
-    limit = math.inf if time_limit is None else time_limit
-    limit = limit if isinstance(limit, float) and limit == math.inf else checks.positive("time_limit", limit)
-    chosen = [] if methods is None else as_methods(methods)
-    if whole is None:
-        kinds = {method.whole for method in chosen} - {None}
-        whole = kinds == {True} or not all(compiled(each).convex for each in problems)
-    elif not isinstance(whole, bool | np.bool_):
-        raise InputError(f"whole={show(whole)} is not a truth value. Give True, False or None.")
-    chosen = chosen or defaults(whole)
+    seconds = _seconds(time_limit)
+    named = [] if methods is None else as_methods(methods)
+    whole = _compares_whole_numbers(whole, named, problems)
+    chosen = named or default_methods(whole)
     warm_up(chosen)
 
     rows: list[Row] = []
     unproven: dict[int, float] = {}
     runs = list(itertools.product(seeds, chosen))
     with progress("Comparing", "runs", len(problems) * len(runs)) as bar, linalg.quiet():
-        for position, each in enumerate(problems):
+        for position, listed_problem in enumerate(problems):
             try:
-                referee = Referee(each, position, bool(whole), limit)
+                scorer = Scorer(listed_problem, position, whole, seconds)
             except DesignError as error:
-                if isinstance(problem, Problem):
+                if isinstance(problem, Problem):  # Only in a list are there other problems to go on with.
                     raise
-                note = f"the problem has no optimum to compare with: {error}"
-                rows += [Row(position, number, method.name, FAILED, note=note) for number, method in runs]
+                rows += _failed_rows(position, runs, error)
                 bar.update(len(runs))
                 continue
-            if referee.exact is not None and referee.exact.status != "optimal":
-                unproven[position] = referee.exact.certificate.efficiency_bound
-            for number, method in runs:
-                rows.append(referee.run(method, number))
+            if scorer.exact is not None and scorer.exact.status != "optimal":
+                unproven[position] = scorer.exact.certificate.efficiency_bound
+            for run_seed, method in runs:
+                rows.append(scorer.run(method, run_seed))
                 bar.update()
-    return Comparison(rows, bool(whole), unproven)
+    return Comparison(rows, whole, unproven)
 
 
 def _problems(given: Any) -> list[Problem]:
@@ -98,10 +92,41 @@ def _problems(given: Any) -> list[Problem]:
 
 
 def _seeds(given: Any) -> list[int]:
+    """The user's seeds as a list; one that is drawn if there are none."""
     if given is None:
         return [secrets.randbits(32)]
+    # Text and an array without axes count as iterable too, but each is one value.
     several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) != 0
-    seeds = [checks.whole("seed", each) for each in (given if several else [given])]
+    listed = given if several else [given]
+    seeds = [checks.whole("seed", each) for each in listed]
     if not seeds or len(set(seeds)) < len(seeds):
         raise InputError(f"seed={show(given)} is empty or repeats a seed. Give one seed, or different ones.")
     return seeds
+
+
+def _seconds(time_limit: Any) -> float:
+    """The time limit as a positive number, which is infinite if there is none."""
+    if time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf):
+        return math.inf
+    return checks.positive("time_limit", time_limit)
+
+
+def _compares_whole_numbers(whole: Any, named: list[Method], problems: list[Problem]) -> bool:
+    """The user's choice of `whole`, or the default that the named methods and the constraints imply."""
+    if whole is None:
+        built_in = [method for method in named if not method.is_users]
+        if built_in and all(method.whole for method in built_in):
+            return True
+        return not all(compiled(problem).convex for problem in problems)
+    if not isinstance(whole, bool | np.bool_):
+        raise InputError(f"whole={show(whole)} is not a truth value. Give True, False or None.")
+    return bool(whole)
+
+
+def _failed_rows(position: int, runs: list[tuple[int, Method]], error: DesignError) -> list[Row]:
+    """A row for each seed and method, on a problem that could not be solved."""
+    note = f"the problem has no optimum to compare with: {error}"
+    return [
+        Row(problem=position, seed=seed, method=method.name, status=FAILED, note=note)
+        for seed, method in runs
+    ]

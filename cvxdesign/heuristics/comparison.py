@@ -11,20 +11,19 @@ import numpy as np
 
 from ..errors import InputError
 from ..support import checks
-from ..support.checks import show
 from ..support.display import Table, frame
-from ..support.tolerances import SMOOTH_TOLERANCE
-from . import plots
+from . import plots, words
 from .methods import function_name
-from .scoring import DOES_NOT_APPLY, OK, Row
+from .scoring import DOES_NOT_APPLY, OK, WHOLE_TARGET, Row
 
-#: The efficiency that counts as having reached the optimum: fractional, and among whole numbers.
-_TARGET, _WHOLE_TARGET = 0.9999, 1 - SMOOTH_TOLERANCE
-#: The package's own rows, with which the others' times are compared.
-_CONIC, _EXACT = "lmi", "branch-and-bound"
-_OURS = (_CONIC, "socp", "newton", _EXACT)
-#: Designs on more points than this are left out of the table.
-_COUNTS_SHOWN = 10
+#: By default, a fractional design has reached the optimum if it has this efficiency.
+_FRACTIONAL_TARGET = 0.9999
+#: A summary of fractional designs counts the runs that were faster than this method.
+_FRACTIONAL_REFERENCE = "lmi"
+#: A summary of whole-number designs counts the runs that were faster than this one.
+_WHOLE_REFERENCE = "branch-and-bound"
+#: These methods are the package's own solvers. All others are their rivals.
+_OUR_SOLVERS = (_FRACTIONAL_REFERENCE, "socp", "newton", _WHOLE_REFERENCE)
 
 T = TypeVar("T", Row, "Standing")
 
@@ -57,15 +56,18 @@ class _Rows(Sequence[T]):
 
     def __getitem__(self, key: Any) -> Any:
         """By position, or by the name or the function of a method that has one row."""
-        if isinstance(key, SupportsIndex | slice) and not getattr(key, "ndim", 0):
+        has_axes = getattr(key, "ndim", 0) != 0  # Every array claims to be an index, even if it has axes.
+        if isinstance(key, SupportsIndex | slice) and not has_axes:
             return self._rows[key]
-        key = function_name(key) if callable(key) else key
-        name = checks.choice("method", key, dict.fromkeys(row.method for row in self._rows))
-        found = [row for row in self._rows if row.method == key]
-        found = found or [row for row in self._rows if row.method == name]
-        if len(found) > 1:
-            raise InputError(f"method={key!r} has {len(found)} rows. Loop over them, or use summary().")
-        return found[0]
+        if callable(key):
+            key = function_name(key)
+        names = dict.fromkeys(row.method for row in self._rows)
+        in_any_case = checks.choice("method", key, names)
+        name = key if key in names else in_any_case  # Two labels may differ only in their case.
+        matches = [row for row in self._rows if row.method == name]
+        if len(matches) > 1:
+            raise InputError(f"method={key!r} has {len(matches)} rows. Loop over them, or use summary().")
+        return matches[0]
 
     def to_frame(self) -> Any:
         """A pandas data frame, with a column for each attribute of the rows. It needs the `tables` extra.
@@ -74,12 +76,11 @@ class _Rows(Sequence[T]):
             A `pandas.DataFrame`.
 
         Example:
-            >>> found = cd.compare(problem, ["uniform", "bfgs"], seed=1)
-            >>> list(found.to_frame()["method"])
+            >>> comparison = cd.compare(problem, ["uniform", "bfgs"], seed=1)
+            >>> list(comparison.to_frame()["method"])
             ['uniform', 'bfgs']
         """
-        records = [{k: v for k, v in vars(row).items() if not k.startswith("_")} for row in self._rows]
-        return frame(records)
+        return frame([_public_attributes(row) for row in self._rows])
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -126,36 +127,20 @@ class Comparison(_Rows[Row]):
             A sequence of those rows.
 
         Example:
-            >>> found = cd.compare(problem, ["uniform", "bfgs"], seed=1)
-            >>> [row.reached for row in found.summary()]
+            >>> comparison = cd.compare(problem, ["uniform", "bfgs"], seed=1)
+            >>> [row.reached for row in comparison.summary()]
             [0, 1]
         """
         target = self._target(target)
-        standings = []
-        for method, rows in self._by_method().items():
-            scores = [row.efficiency for row in rows if not math.isnan(row.efficiency)]
-            applied = [row for row in rows if row.status != DOES_NOT_APPLY]
-            standing = Standing(
-                method,
-                runs=len(rows),
-                finished=sum(row.status == OK for row in rows),
-                reached=sum(score >= target for score in scores),
-                faster=self._wins(rows, self._own, target),
-                median_efficiency=_median(scores),
-                worst_efficiency=min(scores, default=math.nan),
-                seconds=_median([row.seconds for row in applied]),
-                evaluations=_median([row.evaluations for row in applied]),
-            )
-            standings.append(standing)
-        problems, seeds = (len({getattr(row, name) for row in self}) for name in ("problem", "seed"))
-        title = f"Methods on {problems} problem{'s' * (problems > 1)} with {seeds} seed{'s' * (seeds > 1)}"
-        notes = [
-            f"Reached: runs with an efficiency of at least {target:.10g}. "
-            + f"Faster: those that also took less time than {self._own}. " * (self._own in self._by_method())
-            + "Times and evaluations are medians.",
-            *self._notes(),
+        by_method = self._by_method()
+        reference = _WHOLE_REFERENCE if self.whole else _FRACTIONAL_REFERENCE
+        reference_rows = by_method.get(reference)
+        standings = [
+            _standing(rows, None if method == reference else reference_rows, target)
+            for method, rows in by_method.items()
         ]
-        return Summary(standings, title, notes)
+        legend = words.summary_legend(target, None if reference_rows is None else reference)
+        return Summary(standings, words.summary_title(self._rows), [legend, *self._notes()])
 
     def plot_convergence(self, against: str = "seconds", ax: Any = None) -> Any:
         """How 1 − efficiency falls with the `"seconds"` or the `"evaluations"`; the median over the runs.
@@ -164,8 +149,8 @@ class Comparison(_Rows[Row]):
             The axes.
 
         Example:
-            >>> found = cd.compare(problem, ["uniform", "bfgs"], seed=1)
-            >>> ax = found.plot_convergence()
+            >>> comparison = cd.compare(problem, ["uniform", "bfgs"], seed=1)
+            >>> ax = comparison.plot_convergence()
         """
         against = checks.choice("against", against, plots.COSTS)
         return plots.convergence(self._by_method(), against, ax)
@@ -179,78 +164,52 @@ class Comparison(_Rows[Row]):
             The axes.
 
         Example:
-            >>> found = cd.compare(problem, ["uniform", "bfgs"], seed=1)
-            >>> ax = found.plot_profile()
+            >>> comparison = cd.compare(problem, ["uniform", "bfgs"], seed=1)
+            >>> ax = comparison.plot_profile()
         """
         return plots.profile(self._by_method(), self._target(target), ax)
 
-    @property
-    def _own(self) -> str:
-        return _EXACT if self.whole else _CONIC
-
     def _target(self, target: float | None) -> float:
+        """The efficiency that counts as having reached the optimum: the user's, or the default."""
         if target is None:
-            return _WHOLE_TARGET if self.whole else _TARGET
+            return WHOLE_TARGET if self.whole else _FRACTIONAL_TARGET
         return checks.positive("target", target, 1)
 
     def _by_method(self) -> dict[str, list[Row]]:
+        """Each method's rows. Every list has the same problems and seeds, in the same order."""
         groups: dict[str, list[Row]] = {}
         for row in self._rows:
             groups.setdefault(row.method, []).append(row)
         return groups
 
-    def _wins(self, rows: Sequence[Row], other: str, target: float) -> int | None:
-        """How many of a method's runs reached the target, and ended before the other method had done so."""
-        own = self._by_method().get(other)
-        if own is None or rows[0].method == other:
-            return None
-        return sum(
-            row.efficiency >= target and (row.seconds < ours.seconds or not ours.efficiency >= target)
-            for row, ours in zip(rows, own, strict=True)
-        )
-
     def _notes(self) -> list[str]:
         """What the efficiencies compare with, and why runs did not end well."""
         if self.unproven:
-            which = f" of problem {show(list(self.unproven))[1:-1]}" * (self[-1].problem > 0)
-            first = (
-                f"The whole-number optimum{which} was not proven in time. Efficiencies are relative to the "
-                f"best design that solve_exact found, which is at least "
-                f"{_share(min(self.unproven.values()))} efficient, and may be above 1."
-            )
+            several_problems = self._rows[-1].problem > 0
+            optimum_note = words.unproven_note(self.unproven, several_problems)
         else:
             optimum = "proven whole-number" if self.whole else "certified fractional"
-            first = f"Efficiencies are relative to the {optimum} optimum."
-        grouped: dict[str, list[str]] = {}
-        for method, rows in self._by_method().items():
-            for status in dict.fromkeys(row.status for row in rows):
-                same = [row for row in rows if row.status == status]
-                note = next((row.note for row in same if row.note), "")
-                if note or (status != OK and len(rows) > 1):
-                    share = f" in {len(same)} of {len(rows)} runs" * (len(rows) > 1 and status != OK)
-                    text = f"{status}{share}" + f" ({note.rstrip('.')})" * bool(note)
-                    grouped.setdefault(text, []).append(method)
-        return [first, *(f"{', '.join(methods)}: {text}." for text, methods in grouped.items())]
+            optimum_note = f"Efficiencies are relative to the {optimum} optimum."
+        return [optimum_note, *words.status_notes(self._by_method())]
 
-    def _table(self) -> Table:
-        if len(self._by_method()) < len(self):
-            return self.summary()._table()
-        shown = any(row.counts is not None and row.counts.size <= _COUNTS_SHOWN for row in self)
-        header = ["method", "status", "efficiency", "bound", "ms", "evaluations", *["counts"] * shown]
-        lines = []
-        for row, counts in zip(self, _counts(self._rows), strict=True):
-            cost = ["", ""] if row.status == DOES_NOT_APPLY else [_ms(row.seconds), f"{row.evaluations:,}"]
-            scores = _share(row.efficiency), _share(row.efficiency_bound, down=True)
-            lines.append([row.method, row.status, *scores, *cost, *[counts] * shown])
-        notes = self._notes()
+    def _speed_notes(self) -> list[str]:
+        """With one run for each method: the rivals that were faster than each of our solvers."""
         target = self._target(None)
         goal = "the optimum" if self.whole else f"an efficiency of {target}"
-        for own in (row.method for row in self if row.method in _OURS):
-            faster = [
-                row.method for row in self if row.method not in _OURS and self._wins([row], own, target)
-            ]
-            notes.append(f"Rivals that reached {goal} faster than {own}: {', '.join(faster) or 'none'}.")
-        return Table(f"Methods compared, with seed {self[0].seed}", header, lines, notes, left=(0, 1, 6))
+        solvers = [row for row in self._rows if row.method in _OUR_SOLVERS]
+        rivals = [row for row in self._rows if row.method not in _OUR_SOLVERS]
+        notes = []
+        for solver in solvers:
+            faster = [rival.method for rival in rivals if _is_faster(rival, solver, target)]
+            listed = ", ".join(faster) or "none"
+            notes.append(f"Rivals that reached {goal} faster than {solver.method}: {listed}.")
+        return notes
+
+    def _table(self) -> Table:
+        several_runs_each = len(self._by_method()) < len(self._rows)
+        if several_runs_each:
+            return self.summary()._table()
+        return words.table_of_runs(self._rows, [*self._notes(), *self._speed_notes()])
 
 
 class Summary(_Rows[Standing]):
@@ -262,40 +221,65 @@ class Summary(_Rows[Standing]):
         self._remarks = notes
 
     def _table(self) -> Table:
-        counted = "runs", "finished", "reached", "faster"
-        header = "method", *counted, "median eff.", "worst eff.", "ms", "evaluations"
+        header = (
+            "method",
+            "runs",
+            "finished",
+            "reached",
+            "faster",
+            "median eff.",
+            "worst eff.",
+            "ms",
+            "evaluations",
+        )
         lines = [
             [
                 row.method,
-                *("" if n is None else f"{n:,}" for n in (row.runs, row.finished, row.reached, row.faster)),
-                _share(row.median_efficiency),
-                _share(row.worst_efficiency),
-                _ms(row.seconds),
+                f"{row.runs:,}",
+                f"{row.finished:,}",
+                f"{row.reached:,}",
+                "" if row.faster is None else f"{row.faster:,}",
+                words.efficiency_text(row.median_efficiency),
+                words.efficiency_text(row.worst_efficiency),
+                words.milliseconds_text(row.seconds),
                 "" if math.isnan(row.evaluations) else f"{row.evaluations:,.0f}",
             ]
-            for row in self
+            for row in self._rows
         ]
-        return Table(self._title, header, lines, self._remarks, left=(0,))
+        return Table(title=self._title, header=header, rows=lines, notes=self._remarks, left=(0,))
+
+
+def _standing(rows: Sequence[Row], reference_rows: Sequence[Row] | None, target: float) -> Standing:
+    """Sum up one method's rows. Their times are compared with those of `reference_rows`, if there are any."""
+    efficiencies = [row.efficiency for row in rows if not math.isnan(row.efficiency)]
+    applied = [row for row in rows if row.status != DOES_NOT_APPLY]
+    faster = None
+    if reference_rows is not None:
+        pairs = zip(rows, reference_rows, strict=True)
+        faster = sum(_is_faster(row, reference, target) for row, reference in pairs)
+    return Standing(
+        method=rows[0].method,
+        runs=len(rows),
+        finished=sum(row.status == OK for row in rows),
+        reached=sum(efficiency >= target for efficiency in efficiencies),
+        faster=faster,
+        median_efficiency=_median(efficiencies),
+        worst_efficiency=min(efficiencies, default=math.nan),
+        seconds=_median([row.seconds for row in applied]),
+        evaluations=_median([row.evaluations for row in applied]),
+    )
+
+
+def _is_faster(row: Row, reference: Row, target: float) -> bool:
+    """Whether a run reached the target, and the reference run either took longer or did not reach it."""
+    reached = row.efficiency >= target
+    reference_reached = reference.efficiency >= target
+    return reached and (row.seconds < reference.seconds or not reference_reached)
 
 
 def _median(values: Sequence[float]) -> float:
     return float(np.median(values)) if values else math.nan
 
 
-def _share(value: float, down: bool = False) -> str:
-    """An efficiency. Only an optimum shows as one, and a bound is rounded down so that it still holds."""
-    down = down or 0.999999 < value < _WHOLE_TARGET
-    return "" if math.isnan(value) else f"{math.floor(value * 1e6) / 1e6 if down else value:.6f}"
-
-
-def _ms(seconds: float) -> str:
-    return "" if math.isnan(seconds) else f"{1e3 * seconds:,.1f}"
-
-
-def _counts(rows: Sequence[Row]) -> list[str]:
-    """Each row's design, in aligned columns."""
-    designs = [np.empty(0) if row.counts is None else row.counts.ravel() for row in rows]
-    digits = int(any((design % 1).any() for design in designs))
-    cells = [[f"{count:.{digits}f}" for count in design[:_COUNTS_SHOWN]] for design in designs]
-    width = max((len(cell) for line in cells for cell in line), default=0)
-    return [" ".join(cell.rjust(width) for cell in line) for line in cells]
+def _public_attributes(row: Row | Standing) -> dict[str, Any]:
+    return {name: value for name, value in vars(row).items() if not name.startswith("_")}

@@ -1,157 +1,180 @@
-"""General-purpose optimisers: four from SciPy, and a particle swarm."""
+"""General-purpose optimisers: four from SciPy, and a particle swarm.
+
+SLSQP takes the shares and their constraints as they are. The others know no constraints, so they work on
+*roots*: any vector x stands for the shares x² / Σ x² (see `Shares.log_losses_of_roots`).
+
+Each returns the best allowed design that the task has seen, which need not be the optimiser's last.
+"""
 
 from __future__ import annotations
 
 import collections
-import functools
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..support.checks import Array
+from .epigraph import EpigraphForm
 from .shares import Shares
 from .task import Task
 
 #: Methods without gradients stop when log losses agree to this.
-SPREAD = 1e-8
-#: The most iterations, or generations of a population.
-ITERATIONS = 1000
-#: A piece counts as at least this share of the largest, since its ceiling is divided by it.
-_LEAST_PIECE = 1e-9
-#: Clerc and Kennedy's constants for a swarm: the pull of each best position, and the constriction.
-_PULL, _CONSTRICTION = 2.05, 0.7298
+_STOP_SPREAD = 1e-8
+#: A method gets this many iterations or generations. Nelder-Mead gets as many evaluations for each point.
+_ITERATIONS = 1000
+#: BFGS stops when no entry of the gradient is larger than this.
+_BFGS_STOP_GRADIENT = 1e-6
+#: SLSQP stops when its objective changes by less than this.
+_SLSQP_STOP_CHANGE = 1e-12
+
+#: Nelder-Mead starts at most this often, each time from the best vertex of the start before.
+_SIMPLEX_STARTS = 5
+#: It does not start again after a start that lowered the log loss by less than this.
+_RESTART_GAIN = 100 * _STOP_SPREAD
+#: The edges of a new simplex are this share of each root that equal shares have.
+_SIMPLEX_EDGE = 0.5
+
+#: A population has this many members for each point, within the next two limits.
+_MEMBERS_PER_POINT = 6
+#: Even for few points, it has at least this many members.
+_FEWEST_MEMBERS = 30
+#: Even for many points, it has at most this many members.
+_MOST_MEMBERS = 100
+#: The member that stands for the usual start is scaled to this largest root, inside the unit cube.
+_START_ROOT = 0.7
+#: Differential evolution keeps each root in this range. It is wider than the unit cube, since SciPy draws a
+#: root that leaves the range afresh, which would make a root of zero hard to reach.
+_ROOT_RANGE = (-0.25, 1.25)
+#: Differential evolution takes each root of a trial from the mutant with this probability.
+_CROSSOVER = 0.9
+
+#: The pull of each best position on a particle is drawn from 0 to this. The value is Clerc and Kennedy's.
+_PULL = 2.05
+#: Velocities shrink by this factor in each generation. It is Clerc and Kennedy's constriction for that pull.
+_CONSTRICTION = 0.7298
+#: No root of a particle changes by more than this in one generation.
+_TOP_SPEED = 0.5
+#: The swarm stops when this many generations together have gained less than `_STOP_SPREAD`.
+_SWARM_PATIENCE = 30
 
 
 def nelder_mead(task: Task) -> Array | None:
-    """With coefficients adapted to the dimension. It restarts, since its simplex can collapse too early."""
+    """Nelder-Mead, adapted to the dimension. It restarts, since its simplex can collapse too early."""
     from scipy import optimize
 
     space = Shares(task)
-    position = np.sqrt(space.start())
-    value = np.inf
-    for _ in range(5):
-        position = position / (np.linalg.norm(position) or 1.0)
-        simplex = position + np.eye(space.size + 1, space.size, -1) * 0.5 / np.sqrt(space.size)
-        options = {"initial_simplex": simplex, "adaptive": space.size > 1, "xatol": np.inf, "fatol": SPREAD}
-        found = optimize.minimize(
-            lambda x: space.losses(x[None])[0],
-            position,
-            method="Nelder-Mead",
-            options=options | {"maxfev": ITERATIONS * space.size},
-        )
-        if found.fun > value - 100 * SPREAD:
+
+    def objective(roots: Array) -> float:
+        return space.log_losses_of_roots(roots[None])[0]
+
+    # The first vertex is the start itself, and each of the others lies along one axis.
+    offsets = np.eye(space.size + 1, space.size, -1) * _SIMPLEX_EDGE / np.sqrt(space.size)
+    roots = np.sqrt(space.start())
+    log_loss = np.inf
+    for _ in range(_SIMPLEX_STARTS):
+        roots = roots / (np.linalg.norm(roots) or 1.0)
+        options = {
+            "initial_simplex": roots + offsets,
+            "adaptive": space.size > 1,
+            "xatol": np.inf,  # The length of the roots does not matter, so the vertices need not agree.
+            "fatol": _STOP_SPREAD,
+            "maxfev": _ITERATIONS * space.size,
+        }
+        minimum = optimize.minimize(objective, roots, method="Nelder-Mead", options=options)
+        if minimum.fun > log_loss - _RESTART_GAIN:
             break
-        position = found.x
-        value = found.fun
+        roots = minimum.x
+        log_loss = minimum.fun
     return task.best
 
 
 def bfgs(task: Task) -> Array | None:
-    """On the roots of the shares, which are free of constraints."""
+    """BFGS on the roots. A repair has no gradient, so it applies only where all shares are allowed."""
     from scipy import optimize
 
     space = Shares(task)
-    space.require(space.free, "upper bounds or further linear constraints")
+    space.require_simplex()
 
-    def slope(position: Array) -> tuple[float, Array]:
-        total = position @ position
-        shares = position**2 / total
-        value, gradient = space.slope(shares)
-        return value, 2 * position * (gradient - gradient @ shares) / total
+    def objective(roots: Array) -> tuple[float, Array]:
+        total = roots @ roots
+        shares = roots**2 / total
+        log_loss, gradient = space.log_loss_and_gradient(shares)
+        return log_loss, 2 * roots * (gradient - gradient @ shares) / total  # by the chain rule
 
-    options = {"gtol": 1e-6, "maxiter": ITERATIONS}
-    optimize.minimize(slope, np.sqrt(space.start()), jac=True, method="BFGS", options=options)
+    options = {"gtol": _BFGS_STOP_GRADIENT, "maxiter": _ITERATIONS}
+    optimize.minimize(objective, np.sqrt(space.start()), jac=True, method="BFGS", options=options)
     return task.best
 
 
 def slsqp(task: Task) -> Array | None:
-    """On the shares, with the bounds and the linear constraints as they are."""
-    from scipy import optimize, sparse
+    """SLSQP on the shares. For E, G and maximin it gets the epigraph form, which has further variables."""
+    from scipy import optimize
 
     space = Shares(task)
-    smooth = task.compiled.program.smooth
-    slope, start, constraints = (space.slope, space.start(), []) if smooth else _epigraph(space)
-    padding = 0, len(start) - space.size
-    rows = np.pad(space.rows, [(0, 0), padding])
-    for chosen, low in ((space.equal, space.limits[space.equal]), (~space.equal, -np.inf)):
-        if chosen.any():  # SciPy checks a dense matrix in a way that is not safe in threads
-            constraints.append(
-                optimize.LinearConstraint(sparse.csr_array(rows[chosen]), low, space.limits[chosen])
-            )
+    constraints: list[Any] = []
+    if task.compiled.program.smooth:
+        objective: Any = space.log_loss_and_gradient
+        start = space.start()
+    else:
+        form = EpigraphForm(space)
+        objective = form.objective
+        start = form.start
+        constraints.append({"type": "ineq", "fun": form.slacks, "jac": form.slack_jacobian})
+    further_variables = len(start) - space.size
+    constraints += _linear_constraints(space, further_variables)
+    upper = np.pad(space.caps, (0, further_variables), constant_values=np.inf)
     optimize.minimize(
-        slope,
+        objective,
         start,
         jac=True,
         method="SLSQP",
-        bounds=optimize.Bounds(0 * start, np.pad(space.caps, padding, constant_values=np.inf)),
+        bounds=optimize.Bounds(np.zeros(len(start)), upper),
         constraints=constraints,
-        options={"ftol": 1e-12, "maxiter": ITERATIONS},
+        options={"ftol": _SLSQP_STOP_CHANGE, "maxiter": _ITERATIONS},
     )
     return task.best
 
 
-def _epigraph(space: Shares) -> tuple[Callable[[Array], tuple[float, Array]], Array, list[object]]:
-    """E, G and maximin without their kinks: minimise ceilings, further variables that no piece may exceed.
+def _linear_constraints(space: Shares, further_variables: int) -> list[Any]:
+    """The equations and the inequalities on the shares, as SciPy takes them, with zeros for the rest."""
+    from scipy import optimize, sparse
 
-    Maximin has one ceiling, and otherwise each model has its own.
-    """
-    program = space.task.compiled.program
-    size = space.size
-    start = space.start()
-
-    @functools.lru_cache(maxsize=1)  # SLSQP asks for values and gradients in separate calls
-    def pieces(shares: bytes) -> tuple[Array, Array]:
-        values, gradients = space.task.pieces(space.task.design(space.counts(np.frombuffer(shares))))
-        return values, gradients[..., -size:]
-
-    first = pieces(start.tobytes())[0]
-    weights = program.weights[0]
-    if program.pool.smooth:
-        scale = first.max(axis=1)
-        owner = np.eye(len(first))
-        price = weights * scale / (weights @ scale)
-    else:
-        scale = np.exp(weights + (np.log(first.max(axis=1)) - weights).max())
-        owner = np.ones((len(first), 1))
-        price = np.ones(1)
-    scale = np.repeat(scale, first.shape[1])
-    owner = np.repeat(owner, first.shape[1], axis=0)
-    price = np.pad(price, (size, 0))
-
-    def room(x: Array) -> Array:
-        return owner @ x[size:] / np.fmax(pieces(x[:size].tobytes())[0].ravel() / scale, _LEAST_PIECE) - 1
-
-    def slopes(x: Array) -> Array:
-        values, gradients = pieces(x[:size].tobytes())
-        ratio = np.fmax(values.ravel() / scale, _LEAST_PIECE)
-        rate = (owner @ x[size:] / (scale * ratio**2))[:, None]
-        return np.hstack([-gradients.reshape(-1, size) * space.span * rate, owner / ratio[:, None]])
-
-    start = np.append(start, np.ones(owner.shape[1]))
-    return lambda x: (price @ x, price), start, [{"type": "ineq", "fun": room, "jac": slopes}]
+    rows = np.pad(space.rows, [(0, 0), (0, further_variables)])
+    lower_limits = np.where(space.equal, space.limits, -np.inf)
+    constraints = []
+    for chosen in (space.equal, ~space.equal):
+        if chosen.any():
+            # The matrix is sparse because SciPy checks a dense one in a way that is not safe in threads.
+            matrix = sparse.csr_array(rows[chosen])
+            constraints.append(optimize.LinearConstraint(matrix, lower_limits[chosen], space.limits[chosen]))
+    return constraints
 
 
 def _population(space: Shares) -> Array:
-    """Random positions in the unit cube, and the one that the other methods start from."""
-    positions = space.task.rng.random((int(np.clip(6 * space.size, 30, 100)), space.size))
+    """Random roots (rows) in the unit cube. The first stands for the shares that other methods start from."""
+    members = int(np.clip(_MEMBERS_PER_POINT * space.size, _FEWEST_MEMBERS, _MOST_MEMBERS))
+    roots = space.task.rng.random((members, space.size))
     start = np.sqrt(space.start())
-    positions[0] = 0.7 * start / (start.max() or 1.0)
-    return positions
+    roots[0] = _START_ROOT * start / (start.max() or 1.0)
+    return roots
 
 
 def differential_evolution(task: Task) -> Array | None:
-    """A generation is evaluated in one call. SciPy's final polish is off: it is a gradient method."""
+    """SciPy's differential evolution, with each generation evaluated in one call.
+
+    The final polish is off, since it is a gradient method and would hide what the population achieves.
+    """
     from scipy import optimize
 
     space = Shares(task)
     optimize.differential_evolution(
-        lambda positions: space.losses(positions.T),
-        [(-0.25, 1.25)] * space.size,  # with a margin, as SciPy draws a position outside the box afresh
+        lambda columns: space.log_losses_of_roots(columns.T),
+        [_ROOT_RANGE] * space.size,
         init=_population(space),
-        maxiter=ITERATIONS,
-        recombination=0.9,
+        maxiter=_ITERATIONS,
+        recombination=_CROSSOVER,
         tol=0,
-        atol=SPREAD,
+        atol=_STOP_SPREAD,
         seed=task.rng,
         polish=False,
         vectorized=True,
@@ -161,24 +184,28 @@ def differential_evolution(task: Task) -> Array | None:
 
 
 def particle_swarm(task: Task) -> Array | None:
-    """A global-best swarm with the usual constriction, until 30 generations have brought nothing."""
+    """A swarm in which each particle is pulled towards its own best position and the best of all."""
     space = Shares(task)
     rng = task.rng
     positions = _population(space)
-    velocity = (rng.random(positions.shape) - positions) / 2
-    own = positions.copy()
-    values = space.losses(positions)
-    recent = collections.deque([values.min()], maxlen=31)
-    for _ in range(ITERATIONS):
-        pulls = _PULL * rng.random((2, *positions.shape))
-        velocity += pulls[0] * (own - positions) + pulls[1] * (own[values.argmin()] - positions)
-        velocity = np.clip(_CONSTRICTION * velocity, -0.5, 0.5)
-        positions = positions + velocity
-        found = space.losses(positions)
-        better = found < values
-        own[better] = positions[better]
-        values[better] = found[better]
-        recent.append(values.min())
-        if len(recent) == recent.maxlen and recent[0] - recent[-1] < SPREAD:
+    velocities = (rng.random(positions.shape) - positions) / 2
+    best_positions = positions.copy()
+    best_log_losses = space.log_losses_of_roots(positions)
+    recent_lowest = collections.deque([best_log_losses.min()], maxlen=_SWARM_PATIENCE + 1)
+    for _ in range(_ITERATIONS):
+        personal_pull, global_pull = _PULL * rng.random((2, *positions.shape))
+        global_best = best_positions[best_log_losses.argmin()]
+        velocities += personal_pull * (best_positions - positions) + global_pull * (global_best - positions)
+        velocities = np.clip(_CONSTRICTION * velocities, -_TOP_SPEED, _TOP_SPEED)
+        positions = positions + velocities
+
+        log_losses = space.log_losses_of_roots(positions)
+        improved = log_losses < best_log_losses
+        best_positions[improved] = positions[improved]
+        best_log_losses[improved] = log_losses[improved]
+
+        recent_lowest.append(best_log_losses.min())
+        recent_gain = recent_lowest[0] - recent_lowest[-1]
+        if len(recent_lowest) > _SWARM_PATIENCE and recent_gain < _STOP_SPREAD:
             break
     return task.best

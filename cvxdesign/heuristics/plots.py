@@ -1,4 +1,4 @@
-"""The convergence plot and the performance profile."""
+"""The convergence plot and the performance profile. Both take each method's rows, by its name."""
 
 from __future__ import annotations
 
@@ -10,22 +10,100 @@ import numpy as np
 from ..support.checks import Array
 from ..support.display import axes, legend, series
 from ..support.tolerances import SMOOTH_TOLERANCE
-from .scoring import Row, history_of
+from .scoring import Row, RunHistory, history_of, log_spaced_positions
 
-#: The first columns of a row's history.
+#: Convergence can be drawn against these fields of a `RunHistory`.
 COSTS = ("seconds", "evaluations")
+#: A smaller cost is drawn at this value, since a logarithmic axis has no zero.
+_LEAST_COST = {"seconds": 1e-6, "evaluations": 1.0}
 #: Shortfalls below this are within the certificate's tolerance, and are drawn here.
-_FLOOR = 1e-10
+_LEAST_SHORTFALL = 1e-10
+#: A convergence curve has at most this many steps, however many runs it sums up.
+_MOST_STEPS = 2000
+#: A profile reaches twice as far as the largest ratio of times, or twice this if that is more.
+_LEAST_RATIO_SHOWN = 5.0
+
+#: The methods take these colours in turn: Matplotlib's ten and three more, one for each fractional method.
 _COLOURS = (*(f"C{index}" for index in range(10)), "black", "darkgreen", "navy")
+#: They take these line styles in turn, so that curves which lie on each other can be told apart.
+_LINE_STYLES = ("-", "--", "-.", ":")
+#: They take these markers in turn, for the end of a convergence curve.
+_MARKERS = "osD^v"
 
 
-def _style(index: int, method: str) -> dict[str, Any]:
-    colour = _COLOURS[index % len(_COLOURS)]
-    dashes = ("-", "--", "-.", ":")[index % 4]
-    return {"label": series(method), "color": colour, "linestyle": dashes, "linewidth": 1.4}
+def convergence(by_method: Mapping[str, Sequence[Row]], against: str, ax: Any) -> Any:
+    """Each method's median shortfall, 1 − efficiency, against one of the `COSTS`. A marker shows its end."""
+    ax = axes(ax)
+    for index, (method, rows) in enumerate(by_method.items()):
+        histories = [history for history in map(history_of, rows) if history.efficiency.size]
+        if not histories:
+            continue
+        costs, efficiencies = _median_curve(histories, against)
+        shortfalls = np.maximum(1 - efficiencies, _LEAST_SHORTFALL)
+        marker = {"marker": _MARKERS[index % len(_MARKERS)], "markevery": [-1], "markersize": 5}
+        if len(costs) == 1:  # There is only an answer, which must stay visible where curves end on it.
+            marker |= {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.5, "zorder": 3}
+        ax.step(costs, shortfalls, where="post", **marker, **_line_style(index, method))
+    ax.set_yscale("log")
+    return _finish(ax, against, "1 − efficiency")
+
+
+def _median_curve(histories: Sequence[RunHistory], against: str) -> tuple[Array, Array]:
+    """Costs from the runs' median start to their median end, and the median efficiency held at each."""
+    costs_by_run = [np.maximum(getattr(history, against), _LEAST_COST[against]) for history in histories]
+    middle = len(histories) // 2
+    start = sorted(costs[0] for costs in costs_by_run)[middle]
+    end = sorted(costs[-1] for costs in costs_by_run)[middle]
+    grid = np.unique(np.concatenate(costs_by_run))
+    grid = grid[(start <= grid) & (grid <= end)]
+    grid = grid[log_spaced_positions(len(grid), _MOST_STEPS)]
+
+    held = []
+    for history, costs in zip(histories, costs_by_run, strict=True):
+        latest_entry = np.searchsorted(costs, grid, side="right") - 1
+        held.append(history.efficiency[np.maximum(latest_entry, 0)])  # Before its first entry, that counts.
+    return grid, np.median(held, axis=0)
+
+
+def profile(by_method: Mapping[str, Sequence[Row]], target: float, ax: Any) -> Any:
+    """Dolan and Moré's profile of the time to reach the target.
+
+    For each problem and seed, a method's time is divided by that of the fastest method. Its curve is the
+    distribution function of those ratios, which are infinite where it missed the target.
+    """
+    ax = axes(ax)
+    times = np.array([[_seconds_to_reach(row, target) for row in rows] for rows in by_method.values()])
+    fastest = times.min(axis=0)
+    ratios: Array = times / np.where(np.isfinite(fastest), fastest, 1.0)  # (methods, runs)
+    end = 2 * ratios[np.isfinite(ratios)].max(initial=_LEAST_RATIO_SHOWN)
+    for index, (method, method_ratios) in enumerate(zip(by_method, ratios, strict=True)):
+        grid = np.unique([1.0, *method_ratios[np.isfinite(method_ratios)], end])
+        runs_within = np.searchsorted(np.sort(method_ratios), grid, side="right")
+        ax.step(grid, runs_within / len(method_ratios), where="post", **_line_style(index, method))
+    ax.set(xlim=(1, end), ylim=(-0.03, 1.03))
+    goal = "the optimum" if 1 - target < 2 * SMOOTH_TOLERANCE else f"efficiency {target:.10g}"
+    return _finish(ax, "time, as a multiple of the fastest method's", f"share of runs that reach {goal}")
+
+
+def _seconds_to_reach(row: Row, target: float) -> float:
+    """When a run first held a design that good; infinite unless its answer is that good too."""
+    if not row.efficiency >= target:  # The efficiency may be NaN.
+        return np.inf
+    history = history_of(row)
+    return float(history.seconds[history.efficiency >= target][0])
+
+
+def _line_style(index: int, method: str) -> dict[str, Any]:
+    return {
+        "label": series(method),
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": _LINE_STYLES[index % len(_LINE_STYLES)],
+        "linewidth": 1.4,
+    }
 
 
 def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    """Give the axes their logarithmic x-axis, labels and grid, and a legend to their right."""
     ax.set(xscale="log", xlabel=xlabel, ylabel=ylabel)
     ax.grid(color="0.92")
     if ax.lines:
@@ -33,53 +111,3 @@ def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
             ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", handlelength=3
         )
     return ax
-
-
-def convergence(groups: Mapping[str, Sequence[Row]], against: str, ax: Any) -> Any:
-    """Each method's median shortfall at each cost, from its median start to a mark at its median end."""
-    ax = axes(ax)
-    column = COSTS.index(against)
-    least = (1e-6, 1.0)[column]  # a logarithmic axis has no zero
-    for index, (method, rows) in enumerate(groups.items()):
-        histories = [history_of(row) for row in rows if len(history_of(row))]
-        if not histories:
-            continue
-        costs = [np.maximum(history[:, column], least) for history in histories]
-        grid = np.unique(np.concatenate(costs))
-        first, last = np.sort([cost[[0, -1]] for cost in costs], axis=0)[len(costs) // 2]
-        grid = grid[(first <= grid) & (grid <= last)]
-        grid = grid[np.unique(np.rint(np.geomspace(1, len(grid), 2000)).astype(int)) - 1]
-        reached = [
-            history[np.maximum(np.searchsorted(cost, grid, side="right") - 1, 0), 2]
-            for history, cost in zip(histories, costs, strict=True)
-        ]
-        shortfall = np.maximum(1 - np.median(reached, axis=0), _FLOOR)
-        mark = {"marker": "osD^v"[index % 5], "markevery": [-1], "markersize": 5}
-        if len(grid) == 1:  # only an answer, which must stay visible where curves end on it
-            mark |= {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.5, "zorder": 3}
-        ax.step(grid, shortfall, where="post", **mark, **_style(index, method))
-    ax.set_yscale("log")
-    return _finish(ax, against, "1 − efficiency")
-
-
-def _time_to(row: Row, target: float) -> float:
-    """When a run first held a design that good, provided that its answer is too."""
-    if not row.efficiency >= target:
-        return np.inf
-    return float(history_of(row)[history_of(row)[:, 2] >= target, 0][0])
-
-
-def profile(groups: Mapping[str, Sequence[Row]], target: float, ax: Any) -> Any:
-    """Dolan and Moré's profile of the time to reach the target."""
-    ax = axes(ax)
-    times = np.array([[_time_to(row, target) for row in rows] for rows in groups.values()])
-    best = times.min(axis=0)
-    ratios: Array = times / np.where(np.isfinite(best), best, 1.0)
-    end = 2 * ratios[np.isfinite(ratios)].max(initial=5.0)
-    for index, (method, own) in enumerate(zip(groups, ratios, strict=True)):
-        grid = np.unique([1.0, *own[np.isfinite(own)], end])
-        shares = np.searchsorted(np.sort(own), grid, side="right") / len(own)
-        ax.step(grid, shares, where="post", **_style(index, method))
-    ax.set(xlim=(1, end), ylim=(-0.03, 1.03))
-    goal = "the optimum" if 1 - target < 2 * SMOOTH_TOLERANCE else f"efficiency {target:.10g}"
-    return _finish(ax, "time, as a multiple of the fastest method's", f"share of runs that reach {goal}")

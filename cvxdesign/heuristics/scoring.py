@@ -1,13 +1,17 @@
-"""Running one method, and scoring its design by the certificate."""
+"""Running one method, and scoring its design by the certificate.
+
+A method's own claims play no part. Its counts are checked against the constraints like any user's, and their
+efficiency is computed afresh.
+"""
 
 from __future__ import annotations
 
-import functools
+import dataclasses
 import math
 import os
 import traceback
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,18 +21,30 @@ from ..design.result import Result, design_of
 from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array
+from ..support.tolerances import SMOOTH_TOLERANCE
 from .methods import Method, solve_exact
 from .task import DoesNotApply, OutOfTime, Task
 
-OK, TIME_LIMIT, INFEASIBLE = "ok", "time limit", "infeasible"
-FAILED, DOES_NOT_APPLY = "failed", "does not apply"
+#: The run ended in time with an allowed design.
+OK = "ok"
+#: It ran out of time. Its answer is scored if it has one, or else the best allowed design that it had met.
+TIME_LIMIT = "time limit"
+#: Its design breaks a constraint.
+INFEASIBLE = "infeasible"
+#: It raised an error, or returned something other than counts.
+FAILED = "failed"
+#: The method is not made for this problem.
+DOES_NOT_APPLY = "does not apply"
+
+#: A whole-number design with this efficiency is the optimum, as far as the certificate can tell.
+WHOLE_TARGET = 1 - SMOOTH_TOLERANCE
 #: Counts this close to whole numbers are taken for them, as an optimiser's answer is no closer.
 _NEARLY_WHOLE = 1e-6
-#: A run's history is thinned to about this many designs before they are scored.
-_HISTORY = 100
+#: At most this many of a run's improvements are scored for the plots, since a run can have thousands.
+_SCORED_IMPROVEMENTS = 100
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Row:
     """One run of one method. `Comparison` describes the attributes."""
 
@@ -42,68 +58,112 @@ class Row:
     seconds: float = 0.0
     evaluations: int = 0
     note: str = ""
-    #: Rows of (seconds, evaluations, efficiency): the improvements, and last the answer.
-    _history: Array = field(default_factory=lambda: np.empty((0, 3)), repr=False)
+    #: The fields of `RunHistory`, as columns.
+    _history: Array = dataclasses.field(default_factory=lambda: np.empty((0, 3)), repr=False)
 
 
-class Referee:
+class RunHistory(NamedTuple):
+    """An entry for each scored improvement of a run, and a last one for its answer; none without a score."""
+
+    seconds: Array
+    evaluations: Array
+    efficiency: Array
+
+
+def history_of(row: Row) -> RunHistory:
+    return RunHistory(*row._history.T)
+
+
+class _RunOutcome(NamedTuple):
+    """How a run ended, before its answer is read."""
+
+    status: str
+    answer: Any = None
+    note: str = ""
+
+
+class _DesignScore(NamedTuple):
+    """An allowed design's efficiency, and how much of it is proven."""
+
+    counts: Array  # as they were judged: rounded, or adjusted to meet the constraints exactly
+    efficiency: float
+    efficiency_bound: float
+
+
+class Scorer:
     """The optimum of one problem, against which its runs are scored."""
 
     def __init__(self, problem: Problem, position: int, whole: bool, time_limit: float) -> None:
         self.problem = problem
+        #: The problem's place in the user's list.
         self.position = position
+        #: Whether runs are compared with the whole-number optimum.
         self.whole = whole
         self.time_limit = time_limit
+        #: The best whole-number design that was found in time; None in a comparison of fractional designs.
         self.exact = solve_exact(problem, time_limit) if whole else None
         self.optimum = compiled(problem).optimum.counts[0] if self.exact is None else design_of(self.exact)
 
     def run(self, method: Method, seed: int) -> Row:
-        """Whatever the method does, short of Ctrl-C, becomes a row."""
-        who = self.position, seed, method.name
+        """Run a method and score it. Whatever it does, short of Ctrl-C, becomes a row."""
+        row = Row(problem=self.position, seed=seed, method=method.name, status=DOES_NOT_APPLY)
         if method.whole is False and (self.whole or not compiled(self.problem).convex):
-            return Row(*who, DOES_NOT_APPLY, note="its counts are not whole numbers")
+            return dataclasses.replace(row, note="its counts are not whole numbers")
         task = Task(self.problem, seed, self.whole or bool(method.whole), self.time_limit)
-        status = OK
-        note = ""
-        answer = None
-        try:
-            answer = method.run(task)
-        except OutOfTime as stop:
-            status = TIME_LIMIT
-            note = str(stop)
-            answer = task.best
-        except DoesNotApply as reason:
-            return Row(*who, DOES_NOT_APPLY, note=str(reason))
-        except Exception as error:
-            place = _place(error) if method.whole is None else ""
-            status = FAILED
-            note = f"{type(error).__name__}{place}: {error}"
+        outcome = _attempt(method, task)
+        if outcome.status == DOES_NOT_APPLY:
+            return dataclasses.replace(row, note=outcome.note)
         seconds = task.seconds
-        row = functools.partial(Row, *who, seconds=seconds, evaluations=task.evaluations)
-        if status == OK and seconds > self.time_limit:
-            status = TIME_LIMIT
-        if answer is None:
-            return row(FAILED if status == OK else status, note=note or "it gave no design")
-        if isinstance(answer, Mapping) and "x" in answer:
-            note = f"it returned {type(answer).__name__}, not counts. Return its .x, as numbers of items"
-            return row(FAILED, note=note)
-        points = compiled(self.problem).points
-        if answer is task.best or not (method.whole is None or isinstance(answer, Result)):
-            answer = points.counts(np.asarray(answer))  # our own methods give designs
-        try:
-            counts = points.read(answer.counts if isinstance(answer, Result) else answer)
-        except InputError as error:
-            return row(FAILED, note=str(error))
-        try:
-            counts, efficiency, bound = self._score(counts, task.whole)
-        except InputError as error:
-            return row(INFEASIBLE, counts, note=str(error).split(". ")[0])
-        history = np.vstack([self._history(task), [seconds, task.evaluations, efficiency]])
-        note = note if efficiency else "its design cannot estimate the targets"
-        return row(status, counts, efficiency, bound, note=note, _history=history)
+        # A method that does its own arithmetic is not stopped at the limit, but it has still missed it.
+        overran = outcome.status == OK and seconds > self.time_limit
+        row = dataclasses.replace(
+            row,
+            status=TIME_LIMIT if overran else outcome.status,
+            seconds=seconds,
+            evaluations=task.evaluations,
+            note=outcome.note,
+        )
+        return self._with_answer(row, outcome.answer, method, task)
 
-    def _score(self, counts: Array, whole: bool) -> tuple[Array, float, float]:
-        """The design as it was judged, its efficiency and the bound; an InputError if it is not allowed."""
+    def _with_answer(self, row: Row, answer: Any, method: Method, task: Task) -> Row:
+        """The row with the answer's counts and scores, or with the reason why it has none."""
+        if answer is None:
+            status = FAILED if row.status == OK else row.status
+            return dataclasses.replace(row, status=status, note=row.note or "it gave no design")
+        if isinstance(answer, Mapping) and "x" in answer:  # such as SciPy's OptimizeResult
+            note = f"it returned {type(answer).__name__}, not counts. Return its .x, as numbers of items"
+            return dataclasses.replace(row, status=FAILED, note=note)
+        try:
+            counts = self._counts_of(answer, method, task)
+        except InputError as error:
+            return dataclasses.replace(row, status=FAILED, note=str(error))
+        try:
+            score = self._score(counts, task.whole)
+        except InputError as error:
+            first_sentence = str(error).split(". ")[0]
+            return dataclasses.replace(row, status=INFEASIBLE, counts=counts, note=first_sentence)
+        at_the_end = [row.seconds, row.evaluations, score.efficiency]
+        return dataclasses.replace(
+            row,
+            counts=score.counts,
+            efficiency=score.efficiency,
+            efficiency_bound=score.efficiency_bound,
+            note=row.note if score.efficiency else "its design cannot estimate the targets",
+            _history=np.vstack([self._scored_improvements(task), at_the_end]),
+        )
+
+    def _counts_of(self, answer: Any, method: Method, task: Task) -> Array:
+        """An answer as counts in the user's shape; an InputError if it cannot be read as such."""
+        points = compiled(self.problem).points
+        if isinstance(answer, Result):
+            return points.read(answer.counts)
+        if method.is_users and answer is not task.best:
+            return points.read(answer)
+        # Built-in methods and the task give designs, which include a bank's totals.
+        return points.read(points.counts(np.asarray(answer)))
+
+    def _score(self, counts: Array, whole: bool) -> _DesignScore:
+        """Score counts, which must be whole numbers if `whole`; an InputError if they are not allowed."""
         problem = self.problem
         if whole:
             if np.abs(counts - np.rint(counts)).max() > _NEARLY_WHOLE:
@@ -111,33 +171,63 @@ class Referee:
             counts = np.rint(counts)
         certified = problem.certify(counts)
         design = compiled(problem).points.design(counts)
+        # `certify` adjusts counts that narrowly miss a constraint, but whole numbers cannot be adjusted.
         if whole and not compiled(problem).region.allows(design[None], True)[0]:
             raise InputError(f"counts={checks.show(counts)} narrowly miss the total or a constraint")
         counts = counts.astype(int) if whole else certified.counts
         counts.flags.writeable = False
         if self.exact is None:
-            return counts, problem.efficiency(counts), certified.certificate.efficiency_bound
+            return _DesignScore(counts, problem.efficiency(counts), certified.certificate.efficiency_bound)
+
         ratio = compiled(problem).relative(design, self.optimum)
         bound = min(ratio * self.exact.certificate.efficiency_bound, 1.0)
-        return counts, min(ratio, 1.0) if self.exact.status == "optimal" else ratio, bound
+        # A design can truly beat one that is not proven, but a proven one only within its tolerance.
+        efficiency = min(ratio, 1.0) if self.exact.status == "optimal" else ratio
+        return _DesignScore(counts, efficiency, bound)
 
-    def _history(self, task: Task) -> Array:
-        if not task.history:
-            return np.empty((0, 3))
-        kept = np.unique(np.rint(np.geomspace(1, len(task.history), _HISTORY)).astype(int)) - 1
-        seconds, evaluations, designs = zip(*(task.history[index] for index in kept), strict=True)
-        losses = loss(compiled(self.problem).program, np.maximum([self.optimum, *designs], 0.0)).pooled
-        return np.column_stack([seconds, evaluations, np.exp(losses[0] - losses[1:])])
+    def _scored_improvements(self, task: Task) -> Array:
+        """The fields of `RunHistory`, as columns, for a selection of the run's improvements."""
+        if not task.improvements:
+            return np.empty((0, len(RunHistory._fields)))
+        positions = log_spaced_positions(len(task.improvements), _SCORED_IMPROVEMENTS)
+        kept = [task.improvements[position] for position in positions]
+        designs = [self.optimum, *(improvement.design for improvement in kept)]
+        log_losses = loss(compiled(self.problem).program, np.maximum(designs, 0.0)).pooled
+        seconds = [improvement.seconds for improvement in kept]
+        evaluations = [improvement.evaluations for improvement in kept]
+        efficiencies = np.exp(log_losses[0] - log_losses[1:])
+        return np.column_stack([seconds, evaluations, efficiencies])
 
 
-def _place(error: Exception) -> str:
-    """The last line that ran in the file of a user's function, and not in a library that it called."""
+def log_spaced_positions(length: int, most: int) -> Array:
+    """At most `most` positions in a list, from its first to its last, that suit a logarithmic axis."""
+    ranks = np.rint(np.geomspace(1, length, most)).astype(int)
+    return np.unique(ranks) - 1
+
+
+def _attempt(method: Method, task: Task) -> _RunOutcome:
+    """Call the method, and turn what it raises into a status and a note."""
+    try:
+        return _RunOutcome(OK, answer=method.run(task))
+    except OutOfTime as stop:
+        return _RunOutcome(TIME_LIMIT, answer=task.best, note=str(stop))
+    except DoesNotApply as reason:
+        return _RunOutcome(DOES_NOT_APPLY, note=str(reason))
+    except Exception as error:
+        place = _place_in_users_file(error) if method.is_users else ""
+        return _RunOutcome(FAILED, note=f"{type(error).__name__}{place}: {error}")
+
+
+def _place_in_users_file(error: Exception) -> str:
+    """The last line that ran in the file of a user's function, and not in a library that it called.
+
+    That file is the first in the traceback that lies outside this folder.
+    """
+    this_folder = os.path.dirname(__file__)
     frames = traceback.extract_tb(error.__traceback__)
-    files = [each.filename for each in frames if os.path.dirname(each.filename) != os.path.dirname(__file__)]
-    own = [each for each in frames if each.filename in files[:1]]
-    return f" in {os.path.basename(own[-1].filename)}, line {own[-1].lineno}" if own else ""
-
-
-def history_of(row: Row) -> Array:
-    """Rows of seconds, evaluations and efficiency, for each improvement of a run."""
-    return row._history
+    outside = [frame for frame in frames if os.path.dirname(frame.filename) != this_folder]
+    if not outside:
+        return ""
+    users_file = outside[0].filename
+    lines = [frame.lineno for frame in outside if frame.filename == users_file]
+    return f" in {os.path.basename(users_file)}, line {lines[-1]}"
