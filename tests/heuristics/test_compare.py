@@ -12,10 +12,25 @@ import cvxdesign as cd
 TIMES = np.arange(4.0)
 SIGMA = 0.5 * 0.6 ** np.abs(TIMES[:, None] - TIMES)
 RIVALS = {
-    *("uniform", "no-random-effects", "multiplicative", "fedorov-wynn", "vertex-exchange"),
-    *("nelder-mead", "bfgs", "slsqp", "differential-evolution", "particle-swarm"),
+    "uniform",
+    "no-random-effects",
+    "multiplicative",
+    "fedorov-wynn",
+    "vertex-exchange",
+    "nelder-mead",
+    "bfgs",
+    "slsqp",
+    "differential-evolution",
+    "particle-swarm",
 }
-WHOLE_RIVALS = {"plain-rounding", "efficient-rounding", "greedy", "exchange", "simulated-annealing"}
+WHOLE_RIVALS = {
+    "plain-rounding",
+    "efficient-rounding",
+    "rounded-exchange",
+    "greedy",
+    "exchange",
+    "simulated-annealing",
+}
 
 
 def model(rate=1.0, **more):
@@ -43,6 +58,7 @@ def information_of_items(counts):
 
 
 def loss_of(matrix, criterion="D", rate=1.0):
+    """The loss of an information matrix, by the criterion's definition."""
     if np.linalg.matrix_rank(matrix) < 3:
         return np.inf
     covariance = np.linalg.inv(matrix)
@@ -56,9 +72,13 @@ def loss_of(matrix, criterion="D", rate=1.0):
     }[criterion]
 
 
-def lowest(loss, items, upper=None):
+def d_loss(counts):
+    return loss_of(information(counts))
+
+
+def best_design(loss, items, upper=None):
     """The best design by a general optimiser with numerical derivatives."""
-    found = optimize.minimize(
+    minimum = optimize.minimize(
         lambda shares: np.log(loss(items * shares)),
         np.full(4, 0.25),
         method="SLSQP",
@@ -67,7 +87,7 @@ def lowest(loss, items, upper=None):
         constraints={"type": "eq", "fun": lambda shares: shares.sum() - 1},
         options={"ftol": 1e-15},
     )
-    return items * found.x
+    return items * minimum.x
 
 
 @functools.cache
@@ -76,16 +96,13 @@ def default_run():
 
 
 def test_each_efficiency_equals_an_independent_one():
-    def loss(counts):
-        return loss_of(information(counts))
-
-    best = loss(lowest(loss, 40))
+    best = d_loss(best_design(d_loss, 40))
     assert {row.method for row in default_run()} == RIVALS | {"lmi", "newton"}
     for row in default_run():
         assert row.status == "ok"
         assert row.counts.sum() == pytest.approx(40, rel=1e-12)
-        assert row.efficiency == pytest.approx(best / loss(row.counts), abs=1e-9)
-        assert 0 < row.efficiency_bound <= best / loss(row.counts) + 1e-12
+        assert row.efficiency == pytest.approx(best / d_loss(row.counts), abs=1e-9)
+        assert 0 < row.efficiency_bound <= best / d_loss(row.counts) + 1e-12
         assert row.seconds > 0
 
 
@@ -102,7 +119,7 @@ def test_the_baselines_are_what_they_say():
         return loss_of(information(counts, sigma=0 * SIGMA))
 
     assert default_run()["uniform"].counts == pytest.approx([10] * 4)
-    assert default_run()["no-random-effects"].counts == pytest.approx(lowest(loss, 40), abs=1e-4)
+    assert default_run()["no-random-effects"].counts == pytest.approx(best_design(loss, 40), abs=1e-4)
     closed = cd.Problem(model(), constraints=[cd.Budget(30, [1, 2, 5, 3]), cd.Bounds(upper=[9, 9, 0, 9])])
     assert cd.compare(closed, "uniform")[0].counts == pytest.approx([5, 5, 0, 5])
 
@@ -130,7 +147,7 @@ def test_other_criteria(criterion):
     methods = ["newton", "uniform", "multiplicative", "vertex-exchange", "bfgs", "slsqp", "particle-swarm"]
     rows = cd.compare(cd.Problem(model(), 40, criterion), methods, seed=0)
     best = loss(rows["newton"].counts)
-    assert best <= loss(lowest(loss, 40)) * (1 + 1e-7)
+    assert best <= loss(best_design(loss, 40)) * (1 + 1e-7)
     for row in rows:
         assert row.status == "ok"
         assert row.efficiency == pytest.approx(best / loss(row.counts), abs=1e-7)
@@ -140,11 +157,11 @@ def test_other_criteria(criterion):
 @pytest.mark.parametrize("kind", [cd.Bayesian, cd.Maximin])
 def test_several_models(kind):
     rates = 0.4, 2.0
-    own = [lambda counts, rate=rate: loss_of(information(counts, rate)) for rate in rates]
-    optima = [each(lowest(each, 40)) for each in own]
+    losses = [lambda counts, rate=rate: loss_of(information(counts, rate)) for rate in rates]
+    optima = [each(best_design(each, 40)) for each in losses]
 
     def loss(counts):
-        ratios = [each(counts) / optimum for each, optimum in zip(own, optima, strict=True)]
+        ratios = [each(counts) / optimum for each, optimum in zip(losses, optima, strict=True)]
         return max(ratios) if kind is cd.Maximin else np.sqrt(np.prod(ratios))
 
     methods = ["lmi", "no-random-effects", "fedorov-wynn", "slsqp", "differential-evolution"]
@@ -171,16 +188,13 @@ def test_gradient_methods_solve_every_kind_of_model(design, criterion):
 
 
 def test_upper_bounds():
-    def loss(counts):
-        return loss_of(information(counts))
-
-    best = loss(lowest(loss, 40, upper=12))
+    best = d_loss(best_design(d_loss, 40, upper=12))
     for row in cd.compare(cd.Problem(model(), 40, constraints=cd.Bounds(upper=12)), seed=0):
         if row.method in ("multiplicative", "bfgs"):
             assert (row.status, row.counts) == ("does not apply", None)
         else:
             assert row.counts.max() <= 12
-            assert row.efficiency == pytest.approx(best / loss(row.counts), abs=1e-9)
+            assert row.efficiency == pytest.approx(best / d_loss(row.counts), abs=1e-9)
             assert row.efficiency > 0.9999 or row.method in ("uniform", "no-random-effects")
 
 
@@ -208,34 +222,45 @@ def test_linear_constraints():
 
 
 @pytest.mark.parametrize(
-    ("items", "criterion", "constraints", "allowed"),
+    ("items", "criterion", "constraints", "allowed", "infeasible"),
     [
-        (11, "D", [], lambda n: n.sum() == 11),
-        (11, "G", [], lambda n: n.sum() == 11),
-        (12, "A", [cd.MaxVisits(3)], lambda n: n.sum() == 12 and (n > 0).sum() <= 3),
+        (11, "D", [], lambda n: n.sum() == 11, set()),
+        (11, "G", [], lambda n: n.sum() == 11, set()),
+        (12, "A", [cd.MaxVisits(3)], lambda n: n.sum() == 12 and (n > 0).sum() <= 3, set()),
         (
             14,
             "D",
             [cd.MultipleOf(2), cd.MinPerVisit(4)],
             lambda n: n.sum() == 14 and {*n} <= {0, *range(4, 15, 2)},
+            {"efficient-rounding"},  # It gives the third time one block, which is too few for a visit.
         ),
-        (None, "D", [cd.Budget(17, [2, 2, 3, 2], 1)], lambda n: n @ [2, 2, 3, 2] + (n > 0).sum() <= 17),
+        (
+            None,
+            "D",
+            [cd.Budget(17, [2, 2, 3, 2], 1)],
+            lambda n: n @ [2, 2, 3, 2] + (n > 0).sum() <= 17,
+            set(),
+        ),
     ],
 )
-def test_whole_numbers_against_enumeration(items, criterion, constraints, allowed):
+def test_whole_numbers_against_enumeration(items, criterion, constraints, allowed, infeasible):
     designs = [n for n in np.array(list(itertools.product(range(10), repeat=4))) if allowed(n)]
     best = min(loss_of(information_of_items(n), criterion) for n in designs if (n > 0).sum() >= 3)
     problem = cd.Problem(model(), items, criterion, constraints)
     rows = cd.compare(problem, seed=1, whole=None if constraints else True)
     assert rows.whole and not rows.unproven
-    assert {row.method for row in rows} > WHOLE_RIVALS
+    assert {row.method for row in rows} == WHOLE_RIVALS | {"branch-and-bound"}
     for row in rows:
-        assert row.status == ("ok" if allowed(row.counts) else "infeasible")
-        if row.status == "ok":
+        if row.method in infeasible:
+            assert row.status == "infeasible"
+            assert not allowed(row.counts)
+        else:
+            assert row.status == "ok"
+            assert allowed(row.counts)
             true = best / loss_of(information_of_items(row.counts), criterion)
             assert row.efficiency == pytest.approx(true, abs=1e-10)
             assert true - 1e-6 < row.efficiency_bound <= true + 1e-12
-    for method in ("branch-and-bound", "simulated-annealing"):
+    for method in ("branch-and-bound", "rounded-exchange", "exchange", "simulated-annealing"):
         assert rows[method].efficiency > 1 - 1e-10
 
 
@@ -288,7 +313,7 @@ def test_a_users_function_gets_the_true_loss_and_gradient():
         return problem.solve("newton")
 
     def log_loss(counts):
-        return np.log(loss_of(information(counts)))
+        return np.log(d_loss(counts))
 
     row = cd.compare(cd.Problem(model(), 40), probe, seed=8)[0]
     assert (row.method, row.status, row.evaluations) == ("probe", "ok", 4)

@@ -91,7 +91,8 @@ def test_ctrl_c_ends_the_comparison():
 
 
 def test_every_run_gets_a_problem_that_has_not_been_solved():
-    problem, seen = line(), []
+    problem = line()
+    seen = []
 
     def spy(given):
         seen.append((given == problem, set(vars(given))))
@@ -136,10 +137,15 @@ def test_bad_arguments(arguments, message):
 
 @functools.cache
 def several():
-    """Uniform designs for a line have the efficiency √((J + 1) / (3(J − 1)))."""
+    """Five methods with two seeds, on lines with J = 2, 3 and 5 times.
+
+    Uniform designs for a line have the efficiency √((J + 1) / (3(J − 1))). The LMI is slowed down, so that
+    `dawdle` is faster than it except on the first problem.
+    """
 
     def dawdle(problem):
-        CLOCK.sleep(0.3 * (len(problem.model.times) == 2))
+        if len(problem.model.times) == 2:
+            CLOCK.sleep(0.3)
         return problem.solve("newton")
 
     def slow_conic(*arguments, run=conic.run):
@@ -169,8 +175,9 @@ def test_summary():
     assert uniform.worst_efficiency == pytest.approx(np.sqrt(1 / 2))
     assert several().summary(target=0.8)["uniform"].reached == 4
     assert (summary["crash"].finished, summary["crash"].reached, summary["lmi"].faster) == (0, 0, None)
-    pairs = zip(several()[4::5], several()[::5], strict=True)
-    assert summary["dawdle"].faster == sum(mine.seconds < lmi.seconds for mine, lmi in pairs) == 4
+    dawdle_times = [row.seconds for row in several() if row.method == "dawdle"]
+    lmi_times = [row.seconds for row in several() if row.method == "lmi"]
+    assert summary["dawdle"].faster == np.less(dawdle_times, lmi_times).sum() == 4
     assert str(several()) == str(summary)
     assert "3 problems with 2 seeds" in str(summary)
 
