@@ -11,6 +11,7 @@ from .switches import Switch
 @Switch
 def no_collection() -> Callable[[], None]:
     """Pause the garbage collector, which would walk over all the new objects again and again."""
-    undo = gc.enable if gc.isenabled() else lambda: None
+    if not gc.isenabled():
+        return lambda: None
     gc.disable()
-    return undo
+    return gc.enable

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import io
+import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,9 +12,21 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from .checks import extra, show
 
+#: A figure has at most this many panels side by side.
 PANELS_IN_A_ROW = 3
-#: A legend with more labels is set in small type. At the usual size, so many letters fit above a plot.
-_FEW_LABELS, _LINE = 6, 80
+#: The notes under a table of text are wrapped at this many characters.
+_NOTE_WIDTH = 88
+#: A legend with more labels than this is set in small type.
+_FEW_LABELS = 6
+#: At the usual size, this many letters fit above a plot.
+_LEGEND_LETTERS = 80
+#: In small type, this many do.
+_SMALL_LEGEND_LETTERS = 110
+#: The line and the spaces that go with a label are about as wide as this many letters.
+_HANDLE_LETTERS = 8
+#: A legend above a plot has at most this many columns.
+_MOST_LEGEND_COLUMNS = 4
+#: This space without width hides a label's leading underscore from Matplotlib.
 _INVISIBLE = "\u200b"
 
 
@@ -27,48 +40,53 @@ class Table(NamedTuple):
     left: Sequence[int] = ()
 
     def text(self) -> str:
+        """The title, the aligned columns and the wrapped notes, with blank lines between them."""
         lines = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        body = [
-            "  ".join(
-                cell.ljust(widths[k]) if k in self.left else cell.rjust(widths[k])
-                for k, cell in enumerate(line)
-            )
-            for line in lines
-        ]
-        notes = [
-            textwrap.fill(note, 88, subsequent_indent="  ", break_on_hyphens=False) for note in self.notes
-        ]
-        parts = self.title, "\n".join(f"  {line}".rstrip() for line in body), "\n".join(notes)
-        return "\n\n".join(part for part in parts if part)
+        body = "\n".join(self._text_line(cells, widths) for cells in lines)
+        notes = "\n".join(
+            textwrap.fill(note, _NOTE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            for note in self.notes
+        )
+        return "\n\n".join(block for block in (self.title, body, notes) if block)
 
     def html(self) -> str:
-        def line(tag: str, cells: Sequence[str]) -> str:
-            sides = ("left" if k in self.left else "right" for k in range(len(cells)))
-            inner = (
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                for side, cell in zip(sides, cells, strict=True)
-            )
-            return f"<tr>{''.join(inner)}</tr>"
-
-        body = "".join(line("td", row) for row in self.rows)
-        title, notes = ("<br>".join(map(html.escape, each)) for each in (self.title.split("\n"), self.notes))
+        """The same for a notebook or a report."""
+        title = "<br>".join(map(html.escape, self.title.split("\n")))
+        header = self._html_line("th", self.header)
+        body = "".join(self._html_line("td", cells) for cells in self.rows)
+        notes = "<br>".join(map(html.escape, self.notes))
         return (
             f"<div><p><strong>{title}</strong></p><table>"
-            f"<thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table><p>{notes}</p></div>"
+            f"<thead>{header}</thead><tbody>{body}</tbody></table><p>{notes}</p></div>"
         )
+
+    def _text_line(self, cells: Sequence[str], widths: Sequence[int]) -> str:
+        padded = [
+            cell.ljust(widths[column]) if column in self.left else cell.rjust(widths[column])
+            for column, cell in enumerate(cells)
+        ]
+        return ("  " + "  ".join(padded)).rstrip()
+
+    def _html_line(self, tag: str, cells: Sequence[str]) -> str:
+        elements = []
+        for column, cell in enumerate(cells):
+            side = "left" if column in self.left else "right"
+            elements.append(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>')
+        return f"<tr>{''.join(elements)}</tr>"
 
 
 def axes(ax: Any) -> Any:
     """The given Matplotlib axes, or new ones."""
-    if ax is not None:
-        if not hasattr(ax, "set_xlabel"):
-            raise InputError(
-                f"ax={show(ax)} is not a Matplotlib Axes. Leave it out; to save, use .figure.savefig(path) "
-                "on what is returned."
-            )
-        return ax
-    return extra("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=(6.4, 4), layout="constrained")[1]
+    if ax is None:
+        pyplot = extra("matplotlib.pyplot", "plot", "Plotting")
+        _, ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
+    elif not hasattr(ax, "set_xlabel"):
+        raise InputError(
+            f"ax={show(ax)} is not a Matplotlib Axes. Leave it out; to save, use .figure.savefig(path) "
+            "on what is returned."
+        )
+    return ax
 
 
 def picture(panels: Sequence[Callable[[Any], object]], form: str, size: tuple[float, float]) -> bytes:
@@ -76,7 +94,7 @@ def picture(panels: Sequence[Callable[[Any], object]], form: str, size: tuple[fl
     figure = extra("matplotlib.figure", "plot", "Plotting").Figure(figsize=size, layout="constrained")
     columns = min(len(panels), PANELS_IN_A_ROW)
     for place, panel in enumerate(panels, 1):
-        panel(figure.add_subplot(-(-len(panels) // columns), columns, place))
+        panel(figure.add_subplot(math.ceil(len(panels) / columns), columns, place))
     stream = io.BytesIO()
     figure.savefig(stream, format=form, dpi=150)
     return stream.getvalue()
@@ -90,7 +108,7 @@ def plain(label: object) -> str:
 def series(label: object) -> str:
     """The same for a legend, which would leave out a name that starts with an underscore."""
     text = plain(label)
-    return _INVISIBLE * text.startswith("_") + text
+    return _INVISIBLE + text if text.startswith("_") else text
 
 
 def legend(ax: Any, **style: Any) -> None:
@@ -101,10 +119,15 @@ def legend(ax: Any, **style: Any) -> None:
 
 def legend_above(ax: Any) -> None:
     """The same above the axes, in as many columns as its labels leave room for."""
-    labels = ax.get_legend_handles_labels()[1]
-    many = len(labels) > _FEW_LABELS
-    columns = max(1, min(4, (_LINE + 30 * many) // (max(map(len, labels), default=0) + 8)))
-    size = "x-small" if many else None
+    _, labels = ax.get_legend_handles_labels()
+    if len(labels) > _FEW_LABELS:
+        size = "x-small"
+        letters = _SMALL_LEGEND_LETTERS
+    else:
+        size = None
+        letters = _LEGEND_LETTERS
+    column_width = max(map(len, labels), default=0) + _HANDLE_LETTERS
+    columns = max(1, min(_MOST_LEGEND_COLUMNS, letters // column_width))
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize=size)
 
 

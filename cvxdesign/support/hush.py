@@ -14,6 +14,7 @@ from typing import Any
 
 from .switches import after_fork
 
+#: This is true in a thread for as long as it ignores its warnings.
 _hushed = contextvars.ContextVar("hushed", default=False)
 
 
@@ -23,6 +24,8 @@ def _unhush() -> None:
 
 
 class _WhileHushed(type):
+    """A filter matches by `issubclass`, so this metaclass decides which warnings it catches."""
+
     def __subclasscheck__(cls, subclass: type) -> bool:
         return _hushed.get()
 
@@ -35,7 +38,7 @@ class _AnyWarning(Warning, metaclass=_WhileHushed):
 def hushed() -> Iterator[None]:
     """Ignore the warnings that this thread gives."""
     filters: Any = warnings.filters
-    entry = ("ignore", None, _AnyWarning, None, 0)
+    entry = ("ignore", None, _AnyWarning, None, 0)  # for any message, module and line
     token = _hushed.set(True)
     filters.insert(0, entry)
     try:

@@ -37,10 +37,10 @@ class Frozen:
         cls._declared |= frozenset(inspect.get_annotations(cls))
 
     def _set_once(self, name: str, value: object) -> None:
-        own = self.__dict__
-        if name in own or name not in self._declared:
+        attributes = self.__dict__
+        if name in attributes or name not in self._declared:
             raise _unchangeable(self, name)
-        own[name] = value
+        attributes[name] = value
 
     if not TYPE_CHECKING:  # a type checker would take any name for an attribute
         __setattr__ = _set_once
@@ -67,7 +67,7 @@ class Value(Frozen):
         return same(arguments_of(self) | blank, arguments_of(other) | blank)
 
     def __hash__(self) -> int:
-        return hash(type(self))
+        return hash(type(self))  # The arguments may be arrays, which have no hash.
 
     def __repr__(self) -> str:
         def text(value: Any) -> str:
@@ -81,10 +81,10 @@ class Value(Frozen):
 
 def keep(value: Frozen, /, **attributes: object) -> None:
     """Set all attributes in one step, in the constructor of a class that sweeps build by the thousand."""
-    own = value.__dict__
-    if own:
-        raise _unchangeable(value, next(iter(own)))
-    own.update(attributes)
+    stored = value.__dict__
+    if stored:
+        raise _unchangeable(value, next(iter(stored)))
+    stored.update(attributes)
 
 
 def arguments_of(value: Value) -> dict[str, Any]:

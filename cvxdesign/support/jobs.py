@@ -7,10 +7,33 @@ import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InputError, SolverError
 from .checks import show
+
+#: Jobs are submitted ahead of the results that are read, up to this many for each processor. That keeps the
+#: workers busy, without holding the arguments of all jobs at once.
+_WAITING_PER_PROCESSOR = 4
+#: However few the processors are, this many jobs may wait.
+_LEAST_WAITING = 64
+
+
+class FinishedJob(NamedTuple):
+    """A job with its result."""
+
+    tag: Any  # what the caller needs to place the result; it is not sent to a worker
+    arguments: tuple[Any, ...]
+    result: Any
+
+
+class _SubmittedJob(NamedTuple):
+    tag: Any
+    arguments: tuple[Any, ...]
+    future: Future[Any]
+
+    def wait(self) -> FinishedJob:
+        return FinishedJob(self.tag, self.arguments, self.future.result())
 
 
 def check_executor(executor: Any) -> None:
@@ -23,37 +46,40 @@ def check_executor(executor: Any) -> None:
 
 def in_order(
     work: Callable[..., Any], jobs: Iterable[tuple[Any, tuple[Any, ...]]], executor: Executor | None
-) -> Iterator[tuple[Any, Any, Any]]:
-    """For each job, yield its tag, its arguments and `work(*arguments)`. Few jobs wait at a time."""
+) -> Iterator[FinishedJob]:
+    """Run `work(*arguments)` for each pair of a tag and arguments, and yield the jobs in that order."""
     if executor is None:
-        yield from ((tag, arguments, work(*arguments)) for tag, arguments in jobs)
+        for tag, arguments in jobs:
+            yield FinishedJob(tag, arguments, work(*arguments))
         return
-    waiting: collections.deque[Any] = collections.deque()
+    most_waiting = max(_LEAST_WAITING, _WAITING_PER_PROCESSOR * (os.cpu_count() or 1))
+    waiting: collections.deque[_SubmittedJob] = collections.deque()
     try:
         for tag, arguments in jobs:
-            waiting.append((tag, arguments, _submit(executor, work, arguments)))
-            if len(waiting) > max(64, 4 * (os.cpu_count() or 1)):
-                tag, arguments, future = waiting.popleft()
-                yield tag, arguments, future.result()
+            waiting.append(_SubmittedJob(tag, arguments, _submit(executor, work, arguments)))
+            if len(waiting) > most_waiting:
+                yield waiting.popleft().wait()
         while waiting:
-            tag, arguments, future = waiting.popleft()
-            yield tag, arguments, future.result()
+            yield waiting.popleft().wait()
     except BrokenExecutor as error:
         raise SolverError(
             f"executor={show(executor)} is broken: a worker could not start, or was killed, perhaps for "
             'lack of memory. Make a new one (in a script, under `if __name__ == "__main__":`), or give None.'
         ) from error
     finally:
-        for _, _, future in waiting:
-            future.cancel()
+        for job in waiting:
+            job.future.cancel()
 
 
 def _submit(executor: Executor, work: Callable[..., Any], arguments: tuple[Any, ...]) -> Future[Any]:
+    """Submit one job. For other processes it is pickled here, so that a failure gets a plain message."""
     if isinstance(executor, ProcessPoolExecutor):
         try:
-            work, arguments = _unpack_and_run, (pickle.dumps((work, arguments)),)
+            packed = pickle.dumps((work, arguments))
         except Exception as error:  # an object's own __reduce__ may raise anything
             raise _unsendable(error) from error
+        work = _unpack_and_run
+        arguments = (packed,)
     try:
         return executor.submit(work, *arguments)
     except BrokenExecutor:

@@ -15,20 +15,27 @@ from threadpoolctl import ThreadpoolController
 from .checks import Array
 from .switches import Switch, after_fork
 
+#: This is the gap between one and the next float.
 EPS = float(np.finfo(float).eps)
 
 # Where one way becomes faster than another, found by trial.
 #: Up to this many rows, a product of stacks is faster with a copy of the transpose.
 _COPIED_ROWS = 48
-#: Vector operations across a stack beat LAPACK up to this order, from this many matrices per row on,
-_SMALL_ORDER, _MATRICES_PER_ROW = 12, 24
-#: and for saddle-point systems above this many in all. From this order on, keeping an LU factor pays.
-_MANY_SYSTEMS, _FACTORED_ORDER = 400, 24
+#: Vector operations across a stack can beat LAPACK for matrices of up to this order.
+_SMALL_ORDER = 12
+#: They do so once the stack has this many matrices for each row of one matrix.
+_MATRICES_PER_ROW = 24
+#: For saddle-point systems, the stack must also have more than this many matrices in all.
+_MANY_SYSTEMS = 400
+#: From this order on, it pays to keep an LU factor for the next right-hand side.
+_FACTORED_ORDER = 24
 
 
 def gram(rows: Array) -> Array:
     """rows·rows'."""
-    return rows @ (rows.mT if rows.shape[-2] > _COPIED_ROWS else np.ascontiguousarray(rows.mT))
+    if rows.shape[-2] > _COPIED_ROWS:
+        return rows @ rows.mT
+    return rows @ np.ascontiguousarray(rows.mT)
 
 
 def squares(rows: Array) -> Array:
@@ -45,7 +52,7 @@ def cholesky(matrices: Array) -> Array:
     """Lower Cholesky factors; NaN for a matrix that is not positive definite."""
     try:
         return np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
+    except np.linalg.LinAlgError:  # NumPy does not say which matrix failed, so halving finds it.
         flat = matrices.reshape(-1, *matrices.shape[-2:])
         if len(flat) == 1:
             return np.full(matrices.shape, np.nan)
@@ -59,11 +66,12 @@ def _many_small(matrices: Array) -> bool:
 
 
 def _stack_last(matrices: Array) -> Array:
+    """A copy of shape (rows, columns, stack), in which one entry of all the matrices is a long vector."""
     return matrices.reshape(-1, *matrices.shape[-2:]).transpose(1, 2, 0).copy()
 
 
 def _invert_stack(lower: Array, shape: tuple[int, ...]) -> Array:
-    """Forward substitution on matrices whose stack is the last axis."""
+    """Forward substitution on matrices whose stack is the last axis. The inverses get `shape`."""
     inverse = np.zeros(lower.shape)
     for i in range(len(lower)):
         inverse[i, i] = 1 / lower[i, i]
@@ -77,8 +85,11 @@ def invert_lower(factors: Array) -> Array:
         return _invert_stack(_stack_last(factors), factors.shape)
     if not factors.size:
         return factors
-    found = (lapack.dtrtri(factor.T) for factor in factors.reshape(-1, *factors.shape[-2:]))
-    inverses = [inverse.T * np.nan if info else inverse.T for inverse, info in found]
+    inverses = []
+    for factor in factors.reshape(-1, *factors.shape[-2:]):
+        # LAPACK stores by columns, so it takes the transpose without reordering.
+        transposed, singular = lapack.dtrtri(factor.T)
+        inverses.append(transposed.T * np.nan if singular else transposed.T)
     return np.array(inverses).reshape(factors.shape)
 
 
@@ -96,7 +107,8 @@ def inverse_root(matrices: Array) -> Array:
 def triangle(columns: Array) -> Array:
     """Lower triangular T with TT' = columns'·columns, found without squaring the condition number."""
     lower = np.asarray(np.linalg.qr(columns, mode="r")).mT
-    return lower * np.where(diagonal(lower) < 0, -1.0, 1.0)[..., None, :]
+    signs = np.where(diagonal(lower) < 0, -1.0, 1.0)
+    return lower * signs[..., None, :]
 
 
 def solve(matrices: Array, vectors: Array) -> Array:
@@ -106,7 +118,8 @@ def solve(matrices: Array, vectors: Array) -> Array:
     except np.linalg.LinAlgError:
         if len(matrices) == 1:
             return np.full(vectors.shape, np.nan)
-        return np.concatenate(list(map(solve, np.array_split(matrices, 2), np.array_split(vectors, 2))))
+        halves = zip(np.array_split(matrices, 2), np.array_split(vectors, 2), strict=True)
+        return np.concatenate([solve(*half) for half in halves])
 
 
 def solver(matrices: Array) -> Callable[[Array], Array]:
@@ -118,10 +131,24 @@ def solver(matrices: Array) -> Callable[[Array], Array]:
         return _stack_solver(_stack_last(matrices))
     if matrices.shape[-1] < _FACTORED_ORDER:
         return functools.partial(solve, matrices)
-    factors = [lapack.dgetrf(matrix.T)[:2] for matrix in matrices]
-    return lambda vectors: np.array(
-        [lapack.dgetrs(*factor, vector, trans=1)[0] for factor, vector in zip(factors, vectors, strict=True)]
-    )
+    return _lu_solver(matrices)
+
+
+def _lu_solver(matrices: Array) -> Callable[[Array], Array]:
+    """One LU factorisation for each matrix. LAPACK stores by columns, so it is that of the transpose."""
+    factors = []
+    for matrix in matrices:
+        triangles, pivots, _ = lapack.dgetrf(matrix.T)
+        factors.append((triangles, pivots))
+
+    def substitute(vectors: Array) -> Array:
+        solutions = []
+        for (triangles, pivots), vector in zip(factors, vectors, strict=True):
+            solution, _ = lapack.dgetrs(triangles, pivots, vector, trans=1)
+            solutions.append(solution)
+        return np.array(solutions)
+
+    return substitute
 
 
 def _stack_solver(work: Array) -> Callable[[Array], Array]:
@@ -132,9 +159,9 @@ def _stack_solver(work: Array) -> Callable[[Array], Array]:
 
     def substitute(vectors: Array) -> Array:
         x = vectors.T.copy()
-        for i in range(len(x)):
+        for i in range(len(x)):  # forward, through L
             x[i] -= np.einsum("kn,kn->n", work[i, :i], x[:i])
-        for i in reversed(range(len(x))):
+        for i in reversed(range(len(x))):  # backward, through DL'
             x[i] = (x[i] - np.einsum("kn,kn->n", work[i, i + 1 :], x[i + 1 :])) / work[i, i]
         return x.T.copy()
 
@@ -166,7 +193,10 @@ _callers_errors: contextvars.ContextVar[Any] = contextvars.ContextVar("errors", 
 
 @after_fork
 def _restore_errors() -> None:
-    np.seterr(**_callers_errors.get() or {})
+    """A child that is forked inside `quiet` never leaves it, so it gets the caller's settings back here."""
+    settings = _callers_errors.get()
+    if settings is not None:
+        np.seterr(**settings)
     _callers_errors.set(None)
 
 
@@ -176,7 +206,8 @@ def quiet() -> Iterator[None]:
 
     On small matrices more threads only wait for each other, and they make results differ between runs.
     """
-    token = _callers_errors.set(_callers_errors.get() or np.geterr())
+    outermost_settings = _callers_errors.get() or np.geterr()
+    token = _callers_errors.set(outermost_settings)
     try:
         with _one_thread(), np.errstate(all="ignore"):
             yield

@@ -5,6 +5,9 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+#: A bar appears after this many seconds, so that quick work shows none.
+_DELAY = 0.5
+
 
 class _Silent:
     """A bar that shows nothing."""
@@ -24,10 +27,10 @@ class _Silent:
 
 def progress(label: str, unit: str, total: int | None = None) -> Any:
     """A tqdm bar on standard error, as a context manager; silent outside a terminal or notebook."""
-    terminal = getattr(sys.stderr, "isatty", bool)()
+    terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
     notebook = type(sys.stderr).__module__.startswith("ipykernel")
     if not terminal and not notebook:
         return _Silent()
     from tqdm import tqdm
 
-    return tqdm(desc=label, unit=f" {unit}", total=total, delay=0.5, leave=False, file=sys.stderr)
+    return tqdm(desc=label, unit=f" {unit}", total=total, delay=_DELAY, leave=False, file=sys.stderr)

@@ -14,7 +14,10 @@ Index = Array | list[int]
 
 
 def apply(change: Callable[..., Any], record: T, *others: T) -> T:
-    """A named tuple after `change` to each array in it, or in the named tuples that it holds."""
+    """A named tuple after `change` to each array in it, or in the named tuples that it holds.
+
+    `change` also gets the arrays at the same place in `others`. Fields that are not arrays stay as they are.
+    """
     if isinstance(record, np.ndarray):
         return change(record, *others)
     if isinstance(record, tuple) and hasattr(record, "_fields"):
@@ -45,4 +48,9 @@ def put(record: T, index: Index, values: T) -> T:
 
 def choose(mask: Array, chosen: T, other: T) -> T:
     """For each problem, `chosen` where `mask` holds and `other` elsewhere."""
-    return apply(lambda a, b: np.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b), chosen, other)
+
+    def merged(where_true: Array, where_false: Array) -> Array:
+        further_axes = (1,) * (where_true.ndim - 1)
+        return np.where(mask.reshape(-1, *further_axes), where_true, where_false)
+
+    return apply(merged, chosen, other)

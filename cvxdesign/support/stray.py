@@ -32,10 +32,12 @@ def _stdout_variable() -> ctypes.c_void_p | None:
     """C's `stdout`, in the C libraries that let a program assign to it: macOS's and GNU's."""
     if sys.platform == "darwin":
         return ctypes.c_void_p.in_dll(_libc(), "__stdoutp")
-    return ctypes.c_void_p.in_dll(_libc(), "stdout") if hasattr(_libc(), "gnu_get_libc_version") else None
+    if hasattr(_libc(), "gnu_get_libc_version"):
+        return ctypes.c_void_p.in_dll(_libc(), "stdout")
+    return None
 
 
-class _Memory:
+class _MemoryStream:
     """A C stream that writes to memory. It is never closed, since another thread may still be printing."""
 
     def __init__(self) -> None:
@@ -59,28 +61,37 @@ class _Memory:
 
 
 @functools.cache
-def _memory(process: int) -> _Memory:
+def _memory_stream(process: int) -> _MemoryStream:
     """A forked child gets a stream of its own, without its parent's output."""
-    return _Memory()
+    return _MemoryStream()
 
 
 def _divert_stream(stdout: ctypes.c_void_p) -> Callable[[], None]:
-    """Python's own output, and that of other programs, does not pass through this stream and is untouched."""
+    """Point C's `stdout` at memory, and return the function that undoes it.
+
+    Python's own output, and that of other programs, does not pass through this stream and is untouched.
+    """
     real = ctypes.c_void_p(stdout.value)
     process = os.getpid()
-    memory = _memory(process)
+    memory = _memory_stream(process)
     stdout.value = memory.stream.value
 
     def undo() -> None:
         stdout.value = real.value
-        if os.getpid() == process and (others := _STRAY.sub(b"", memory.take())):
+        if os.getpid() != process:  # A forked child must not repeat its parent's output.
+            return
+        others = _STRAY.sub(b"", memory.take())
+        if others:
             _libc().fwrite(others, ctypes.c_size_t(1), ctypes.c_size_t(len(others)), real)
 
     return undo
 
 
 def _divert_descriptor() -> Callable[[], None]:
-    """Works with any C library, but holds back all that other threads print."""
+    """Point file descriptor 1 at a temporary file, and return the function that undoes it.
+
+    This works with any C library, but holds back all that other threads print.
+    """
     try:
         real = os.dup(1)
         process = os.getpid()

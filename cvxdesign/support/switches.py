@@ -37,7 +37,8 @@ class Switch:
         try:
             with self._lock:
                 self._users.add(user)
-                self._undo = self._undo or self._change()
+                if self._undo is None:
+                    self._undo = self._change()
             yield
         finally:
             with self._lock:

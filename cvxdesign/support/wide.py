@@ -12,8 +12,20 @@ import numpy as np
 
 from .checks import Array
 
-#: Every field is set, since those left out would be the caller's defaults.
-_CONTEXT = decimal.Context(200, decimal.ROUND_HALF_EVEN, -999_999, 999_999, 1, 0, [], [])
+#: All work on decimals follows these rules. Every field is set, since those left out would be the caller's
+#: defaults.
+_CONTEXT = decimal.Context(
+    prec=200,
+    rounding=decimal.ROUND_HALF_EVEN,
+    Emin=-999_999,
+    Emax=999_999,
+    capitals=1,
+    clamp=0,
+    flags=[],
+    traps=[],
+)
+#: A logarithm is computed to this many digits only, since it is slow and becomes a float anyway.
+_LOG_DIGITS = 20
 
 #: A target is missed if its part along a vanishing combination is above this share of that sum's terms.
 _MISSED = "1e-10"
@@ -22,6 +34,7 @@ _STRAY = "1e-9"
 #: A column shorter than this is close to where floats underflow, and counts as zero.
 _SHORTEST = 1e-290
 
+#: This turns an array of floats into one of the same numbers as Decimals.
 numbers: Callable[[Array], Array] = np.frompyfunc(Decimal, 1, 1)
 
 
@@ -31,9 +44,9 @@ def arithmetic() -> AbstractContextManager[decimal.Context]:
 
 
 class Orthonormal(NamedTuple):
-    """The result of Gram-Schmidt in wide arithmetic."""
+    """The result of Gram-Schmidt in wide arithmetic, for a matrix with p columns."""
 
-    transform: Array  # p × rank, Decimals
+    transform: Array  # p × rank, Decimals: matrix·transform has orthonormal columns
     null: Array  # p × (p − rank), Decimals: the combinations of columns that vanish
     log_det: float  # of the transform, if it is square
     condition: float  # of the independent columns, each scaled to length one
@@ -43,32 +56,41 @@ class Orthonormal(NamedTuple):
         with arithmetic():
             along = product(self.null.T, targets)
             size = product(np.abs(self.null.T), np.abs(targets))
-            return np.array(np.abs(along) > size * Decimal(_MISSED), dtype=bool).sum(axis=0) > 0
+            outside = np.array(np.abs(along) > size * Decimal(_MISSED), dtype=bool)
+            return np.asarray(outside.any(axis=0))
 
 
 def orthonormalise(matrix: Array, tolerance: float) -> Orthonormal:
     """Make the columns orthonormal. One that keeps less than `tolerance` of its length is dependent."""
     with arithmetic():
         rows, count = matrix.shape
+        # The identity below the matrix undergoes the same steps, and so records each column's combination.
         work = np.vstack([numbers(matrix), numbers(np.eye(count))])
         lengths = np.array([column.dot(column).sqrt() for column in work[:rows].T])
-        kept: list[int] = []
+        independent: list[int] = []
         log_det = 0.0
-        for k, column in enumerate(work.T):
-            for earlier in kept:
-                column -= work[:, earlier] * work[:rows, earlier].dot(column[:rows])
-            length = column[:rows].dot(column[:rows]).sqrt()
-            if length > lengths[k] * Decimal(tolerance) and lengths[k] > _SHORTEST:
-                column /= length
-                with decimal.localcontext(prec=20):
-                    log_det -= float(length.ln())
-                kept.append(k)
+        for index, column in enumerate(work.T):
+            entries = column[:rows]
+            combination = column[rows:]
+            for earlier in independent:
+                column -= work[:, earlier] * work[:rows, earlier].dot(entries)
+            remaining = entries.dot(entries).sqrt()
+            if remaining > lengths[index] * Decimal(tolerance) and lengths[index] > _SHORTEST:
+                column /= remaining
+                with decimal.localcontext(prec=_LOG_DIGITS):
+                    log_det -= float(remaining.ln())
+                independent.append(index)
             else:
-                share = np.abs(column[rows:]) * lengths
-                column[rows : rows + k][(share <= lengths[k] * Decimal(_STRAY))[:k].astype(bool)] = Decimal(0)
-        transform = work[rows:, kept]
-        condition = float(np.linalg.norm((transform * lengths[:, None]).astype(float)))
-        return Orthonormal(transform, np.delete(work[rows:], kept, axis=1), log_det, condition)
+                contributions = np.abs(combination[:index]) * lengths[:index]
+                only_rounding = (contributions <= lengths[index] * Decimal(_STRAY)).astype(bool)
+                combination[:index][only_rounding] = Decimal(0)
+        transform = work[rows:, independent]
+        return Orthonormal(
+            transform=transform,
+            null=np.delete(work[rows:], independent, axis=1),
+            log_det=log_det,
+            condition=float(np.linalg.norm((transform * lengths[:, None]).astype(float))),
+        )
 
 
 def product(left: Array, right: Array) -> Array:
