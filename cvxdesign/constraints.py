@@ -1,4 +1,8 @@
-"""Limits on a design. Each constraint writes itself into a `Draft` as bounds, rows or a lattice."""
+"""Limits on a design. Each constraint writes itself into a `Draft` as bounds, rows or a lattice.
+
+With n the counts, a *row* is a linear limit on n and on the visits [n > 0]. The *lattice* says which whole
+numbers a count may be: multiples of a step, and either zero or at least some least count.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +19,12 @@ from .support import checks
 from .support.checks import Array, per_time, show
 from .support.immutable import Value
 
+#: A `MinGap` may make at most this many rows, each of which has an entry for every point.
 MAX_GAP_ROWS = 1_500
 #: Times that differ by this share of their size are the same, so that 0.1 + 0.2 lies 0.1 before 0.4.
 _SAME_TIME = 1e-13
+#: The label of a row that limits the use of one kind of item is this, followed by the kind's name.
+STOCK_OF = "stock of "
 
 
 class Row(NamedTuple):
@@ -37,21 +44,30 @@ class Draft:
         self.points = points
         self.times = points.times
         self.count = len(points.times)
-        count = self.count
+        #: A zero for each point: the `items` or `visits` of a row that does not count those.
         self.none = np.zeros(points.size)
-        self.lower = np.zeros(count)
-        self.upper = np.full(count, np.inf)
-        self.least = np.zeros(count)  # the smallest count above zero
-        self.step = np.ones(count, dtype=np.int64)
+        self.lower = np.zeros(self.count)
+        self.upper = np.full(self.count, np.inf)
+        self.least = np.zeros(self.count)  # the smallest count above zero
+        self.step = np.ones(self.count, dtype=np.int64)
         self.rows: list[Row] = []
 
     def per_item(self, name: str, value: ArrayLike) -> Array:
-        """A row's `items`."""
+        """A row's `items`, from one number, or one for each time, kind of item, or both."""
         return self.points.per_item(name, np.asarray(value, dtype=float))
 
     def per_visit(self, name: str, value: ArrayLike) -> Array:
-        """A row's `visits`."""
-        return np.append(per_time(name, np.asarray(value, dtype=float), self.count), self.none[self.count :])
+        """A row's `visits`, from one number or one for each time. The points past the visits get zeros."""
+        by_time = per_time(name, np.asarray(value, dtype=float), self.count)
+        return np.append(by_time, self.none[self.count :])
+
+    def limit_items(self, label: str, items: Array, limit: float, equal: bool = False) -> None:
+        """Add the row items·n ≤ limit, or = limit."""
+        self.rows.append(Row(label=label, items=items, visits=self.none, limit=limit, equal=equal))
+
+    def limit_visits(self, label: str, visits: Array, limit: float) -> None:
+        """Add the row visits·[n > 0] ≤ limit."""
+        self.rows.append(Row(label=label, items=self.none, visits=visits, limit=limit))
 
 
 class Constraint(Value):
@@ -71,7 +87,7 @@ def drafted(points: Points, items: float | None, constraints: Sequence[Constrain
     """A total and constraints on these points, as bounds, rows and a lattice."""
     draft = Draft(points)
     if items is not None:
-        draft.rows.append(Row("items", draft.per_item("items", 1), draft.none, items, True))
+        draft.limit_items("items", draft.per_item("items", 1), items, equal=True)
     for constraint in constraints:
         constraint._write(draft)
     return draft
@@ -88,7 +104,9 @@ def convex_part(constraint: Constraint) -> Constraint:
 
 def as_constraints(given: Iterable[Constraint] | Constraint | None) -> tuple[Constraint, ...]:
     """What a user gave as constraints, checked."""
-    listed = () if given is None else tuple(given) if isinstance(given, Iterable) else (given,)
+    if given is None:
+        return ()
+    listed = tuple(given) if isinstance(given, Iterable) else (given,)
     for constraint in listed:
         if not isinstance(constraint, Constraint):
             raise InputError(
@@ -99,23 +117,24 @@ def as_constraints(given: Iterable[Constraint] | Constraint | None) -> tuple[Con
 
 
 def _plain(array: Array) -> float | Array:
+    """An array without axes as a float, which is how the user gave it."""
     return array if array.ndim else float(array)
 
 
+def _side(name: str, value: ArrayLike | None, no_limit: float) -> Array:
+    """One side of a range as an array. None, also inside a list, becomes the infinite `no_limit`."""
+    if isinstance(value, list | tuple):
+        value = [no_limit if entry is None else entry for entry in value]
+    side = checks.array(name, no_limit if value is None else value, 0, 1, infinite=True)
+    if (side == -no_limit).any():
+        raise InputError(f"{name}={show(value)} allows nothing. Give a finite number, or None for no limit.")
+    return side
+
+
 def _sides(lower: ArrayLike | None, upper: ArrayLike | None) -> tuple[Array, Array]:
-    """Both sides of a range as arrays, with None for no limit, also inside a list."""
-
-    def side(name: str, value: ArrayLike | None, missing: float) -> Array:
-        if isinstance(value, list | tuple):
-            value = [missing if entry is None else entry for entry in value]
-        given = checks.array(name, missing if value is None else value, 0, 1, infinite=True)
-        if (given == -missing).any():
-            raise InputError(
-                f"{name}={show(value)} allows nothing. Give a finite number, or None for no limit."
-            )
-        return given
-
-    low, high = side("lower", lower, -np.inf), side("upper", upper, np.inf)
+    """Both sides of a range as arrays that fit each other."""
+    low = _side("lower", lower, -np.inf)
+    high = _side("upper", upper, np.inf)
     if low.ndim and high.ndim and len(low) != len(high):
         raise InputError(f"lower has {len(low)} entries and upper has {len(high)}. Give equally many.")
     if (low > high).any():
@@ -142,9 +161,11 @@ class Bounds(Constraint):
     def _words(self) -> str:  # type: ignore[override]
         if np.array_equal(self.lower, self.upper):
             return "the number of items at each time is {lower}"
-        sides = ["at least {lower}"] * bool(np.any(self.lower)) + ["at most {upper}"] * bool(
-            np.isfinite(self.upper).any()
-        )
+        sides = []
+        if np.any(self.lower):
+            sides.append("at least {lower}")
+        if np.isfinite(self.upper).any():
+            sides.append("at most {upper}")
         return f"the number of items at each time is {' and '.join(sides) or 'free'}"
 
     def _write(self, draft: Draft) -> None:
@@ -153,27 +174,32 @@ class Bounds(Constraint):
 
 
 class _OnePerVisit(Bounds):
+    """Bounds that the user did not state, so that messages name the argument that implies them."""
+
     def __repr__(self) -> str:
         return "error_variance=0 (one measurement per visit)"
 
 
-#: What a total covariance implies.
+#: A total covariance describes one measurement at each visit, and so implies this constraint.
 ONE_PER_VISIT = _OnePerVisit(upper=1)
 
 
 class _Stock(Constraint):
+    """Over all visits together, a subject meets each kind of item at most as often as the bank allows."""
+
     def _write(self, draft: Draft) -> None:
         points = draft.points
         for kind, (name, stock) in enumerate(zip(points.kinds, points.stock, strict=True)):
             if stock < np.inf:
-                uses = draft.per_item("stock", [np.arange(len(points.kinds)) == kind])
-                draft.rows.append(Row(f"{STOCK_OF}{name}", uses, draft.none, stock))
+                is_this_kind = np.arange(len(points.kinds)) == kind
+                draft.limit_items(f"{STOCK_OF}{name}", draft.per_item("stock", [is_this_kind]), stock)
 
     def __repr__(self) -> str:
         return "the bank's stock"
 
 
-_STOCK, STOCK_OF = _Stock(), "stock of "
+#: One object serves every bank, since it reads the stock from the draft's points.
+_STOCK = _Stock()
 
 
 def stock_limits(points: Points, items: float | None) -> tuple[Constraint, ...]:
@@ -183,7 +209,8 @@ def stock_limits(points: Points, items: float | None) -> tuple[Constraint, ...]:
             f"items={items:g} is more than the bank's stock, which lets a subject meet {sum(points.stock):g} "
             "items in the whole study. Give fewer items, a larger bank or a higher stock."
         )
-    return (_STOCK,) * (min(points.stock, default=np.inf) < np.inf)
+    is_limited = any(stock < np.inf for stock in points.stock)
+    return (_STOCK,) if is_limited else ()
 
 
 class LinearConstraint(Constraint):
@@ -204,8 +231,9 @@ class LinearConstraint(Constraint):
     def __init__(
         self, matrix: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
     ) -> None:
-        mask = getattr(matrix, "dtype", None) == np.bool_  # such as topics == "algebra"
-        rows = np.atleast_2d(checks.array("matrix", np.multiply(matrix, 1) if mask else matrix, 1, 2, 3))
+        if getattr(matrix, "dtype", None) == np.bool_:  # a mask, such as topics == "algebra"
+            matrix = np.multiply(matrix, 1)
+        rows = np.atleast_2d(checks.array("matrix", matrix, 1, 2, 3))
         low, high = _sides(lower, upper)
         for name, side in (("lower", low), ("upper", high)):
             if side.ndim and len(side) != len(rows):
@@ -217,28 +245,38 @@ class LinearConstraint(Constraint):
         self.upper = _plain(high)
 
     def _write(self, draft: Draft) -> None:
-        none = draft.none
-        shape = draft.points.shape
-        matrix = self.matrix
-        if matrix.shape[1:] == (math.prod(shape),):
-            matrix = matrix.reshape(-1, *shape)
-        elif draft.points.kinds and matrix.ndim == 2 and matrix.shape[1] != draft.count:
-            raise InputError(
-                f"LinearConstraint matrix has shape {matrix.shape}, but the model has {shape[0]} times and "
-                f"{shape[1]} kinds of item. Give one column per time; or for single kinds the shape (rows, "
-                f"{shape[0]}, {shape[1]}), or (rows, 1, {shape[1]}) if all times count alike."
-            )
-        lows, highs = (np.broadcast_to(side, len(matrix)).tolist() for side in (self.lower, self.upper))
-        for index, (given, low, high) in enumerate(zip(matrix, lows, highs, strict=True)):
-            row = draft.per_item("LinearConstraint matrix row", given)
-            short = len(lows) == 1 and given.ndim == 1
-            name = f"LinearConstraint {show(given)}" if short else f"LinearConstraint row {index}"
+        matrix = self._in_shape_of_counts(draft.points)
+        lows = np.broadcast_to(self.lower, len(matrix)).tolist()
+        highs = np.broadcast_to(self.upper, len(matrix)).tolist()
+        for index, (weights, low, high) in enumerate(zip(matrix, lows, highs, strict=True)):
+            items = draft.per_item("LinearConstraint matrix row", weights)
+            if len(matrix) == 1 and weights.ndim == 1:
+                name = f"LinearConstraint {show(weights)}"
+            else:
+                name = f"LinearConstraint row {index}"
+            if low == high:
+                draft.limit_items(f"{name} = {high:g}", items, high, equal=True)
+                continue
             if high < np.inf:
-                draft.rows.append(
-                    Row(f"{name} {'=' if low == high else '<='} {high:g}", row, none, high, low == high)
-                )
-            if -np.inf < low < high:
-                draft.rows.append(Row(f"{name} >= {low:g}", 0 - row, none, 0 - low))
+                draft.limit_items(f"{name} <= {high:g}", items, high)
+            if low > -np.inf:
+                # Subtracting from zero, unlike a minus sign, makes no negative zeros.
+                draft.limit_items(f"{name} >= {low:g}", 0 - items, 0 - low)
+
+    def _in_shape_of_counts(self, points: Points) -> Array:
+        """The matrix, in which a row that has an entry for every count gets the shape of the counts."""
+        matrix = self.matrix
+        shape = points.shape
+        if matrix.shape[1:] == (math.prod(shape),):
+            return matrix.reshape(-1, *shape)
+        if points.kinds and matrix.ndim == 2 and matrix.shape[1] != len(points.times):
+            times, kinds = shape
+            raise InputError(
+                f"LinearConstraint matrix has shape {matrix.shape}, but the model has {times} times and "
+                f"{kinds} kinds of item. Give one column per time; or for single kinds the shape (rows, "
+                f"{times}, {kinds}), or (rows, 1, {kinds}) if all times count alike."
+            )
+        return matrix
 
 
 class Budget(Constraint):
@@ -265,7 +303,7 @@ class Budget(Constraint):
     def _write(self, draft: Draft) -> None:
         items = draft.per_item("Budget item_cost", self.item_cost)
         visits = draft.per_visit("Budget visit_cost", self.visit_cost)
-        draft.rows.append(Row(f"Budget {self.total:g}", items, visits, self.total))
+        draft.rows.append(Row(label=f"Budget {self.total:g}", items=items, visits=visits, limit=self.total))
 
     def _relaxed(self) -> Constraint:
         return Budget(self.total, self.item_cost)
@@ -282,7 +320,7 @@ class MaxVisits(Constraint):
         self.k = checks.whole("k", k, 1)
 
     def _write(self, draft: Draft) -> None:
-        draft.rows.append(Row(f"MaxVisits {self.k}", draft.none, draft.per_visit("k", 1), self.k))
+        draft.limit_visits(f"MaxVisits {self.k}", draft.per_visit("k", 1), self.k)
 
 
 class MinGap(Constraint):
@@ -297,19 +335,23 @@ class MinGap(Constraint):
 
     def _write(self, draft: Draft) -> None:
         """One row for each longest run of times that lie too close: at most one of them is a visit."""
-        t = draft.times
-        place = np.arange(draft.count)
-        ends = np.searchsorted(t, t + self.time - _SAME_TIME * (self.time + np.abs(t)))
-        firsts = np.flatnonzero((ends > place + 1) & (np.diff(ends, prepend=0) > 0))
+        times = draft.times
+        positions = np.arange(draft.count)
+        earliest_next = times + self.time - _SAME_TIME * (self.time + np.abs(times))
+        ends = np.searchsorted(times, earliest_next)  # The run that starts at each time ends before this one.
+        has_several = ends > positions + 1
+        outlasts_previous = np.diff(ends, prepend=0) > 0  # Otherwise the previous run contains it.
+        firsts = np.flatnonzero(has_several & outlasts_previous)
         if len(firsts) > MAX_GAP_ROWS:
             raise InputError(
                 f"{self!r} at {draft.count:,} times needs {len(firsts):,} rows; the limit is "
                 f"{MAX_GAP_ROWS:,}. Offer fewer times."
             )
         for first in firsts.tolist():
-            label = f"MinGap {self.time:g} from time {t[first]:g} to {t[ends[first] - 1]:g}"
-            run = draft.per_visit("time", (first <= place) & (place < ends[first]))
-            draft.rows.append(Row(label, draft.none, run, 1))
+            last = ends[first] - 1
+            label = f"MinGap {self.time:g} from time {times[first]:g} to {times[last]:g}"
+            in_run = (first <= positions) & (positions <= last)
+            draft.limit_visits(label, draft.per_visit("time", in_run), 1)
 
 
 class MinPerVisit(Constraint):

@@ -5,6 +5,8 @@ A public `Criterion` names the targets Q. Its `Measure` turns their covariance C
 
 Measures work on stacks, in coordinates where M = I. There C = Y'Y, for the whitened targets Y
 (..., p, s). Only the first `width` columns of Y are real; the others are zeros that pad a stack.
+
+M is the information on the p parameters, there are s targets, and n holds the counts at the J points.
 """
 
 from __future__ import annotations
@@ -103,18 +105,20 @@ class Listed(NamedTuple):
         """Whether a target is a user's function."""
         return any(map(is_numerical, self.of or ()))
 
+    def _in(self, scenario: Scenario) -> Sequence[Any]:
+        return self.of or scenario.parameters
+
     def coefficients(self, scenario: Scenario, position: int, exact: bool = False) -> Array:
         """The targets' gradients (columns) in the user's parameters, under one model of a list."""
-        return np.column_stack([gradient(t, scenario, position) for t in self.of or scenario.parameters])
+        return np.column_stack([gradient(target, scenario, position) for target in self._in(scenario)])
 
     def errors(self, scenario: Scenario, position: int) -> Array:
         """The errors of `coefficients` beyond rounding."""
-        return np.column_stack(
-            [gradient_errors(t, scenario, position) for t in self.of or scenario.parameters]
-        )
+        errors = [gradient_errors(target, scenario, position) for target in self._in(scenario)]
+        return np.column_stack(errors)
 
     def labels(self, scenario: Scenario) -> Sequence[str]:
-        return [label(target) for target in self.of or scenario.parameters]
+        return [label(target) for target in self._in(scenario)]
 
     def __str__(self) -> str:
         return "the parameters" if self.of is None else ", ".join(map(label, self.of))
@@ -142,7 +146,8 @@ class Means(NamedTuple):
         return np.vstack(arms_of(scenario).errors(self._at(scenario))).T
 
     def labels(self, scenario: Scenario) -> Sequence[str]:
-        return [f"the mean at {time:g}" for time in self._at(scenario)] * len(arms_of(scenario).models)
+        in_one_arm = [f"the mean at {time:g}" for time in self._at(scenario)]
+        return in_one_arm * len(arms_of(scenario).models)
 
 
 class Aim(NamedTuple):
@@ -152,6 +157,7 @@ class Aim(NamedTuple):
     meaning: str  # the value in words
     measure: Measure
     targets: Listed | Means
+    #: It takes a basis, a scenario's index in it and that scenario's targets to working coordinates.
     working: Callable[[Basis, int, Array], Working] = expressed
 
 
@@ -194,5 +200,6 @@ class OfMeans(Criterion):
 
 def unit(direction: Array) -> tuple[Array, Array]:
     """The log of each matrix's squared length, and the matrix at length one (zero stays zero)."""
-    size = np.einsum("...ij,...ij->...", direction, direction)
-    return np.log(size), direction / np.sqrt(np.where(size > 0, size, 1))[..., None, None]
+    squared_length = np.einsum("...ij,...ij->...", direction, direction)
+    divisor = np.sqrt(np.where(squared_length > 0, squared_length, 1))
+    return np.log(squared_length), direction / divisor[..., None, None]

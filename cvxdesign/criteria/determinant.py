@@ -19,7 +19,8 @@ _DEPENDENT = 1e-13
 
 def _padding(width: Array, size: int) -> Array:
     """A diagonal of ones for the padded targets, which leaves a determinant as it is."""
-    return (np.arange(size) >= width[..., None])[..., None] * np.eye(size)
+    is_padding = np.arange(size) >= width[..., None]
+    return is_padding[..., None] * np.eye(size)
 
 
 class Determinant(Measure):
@@ -29,12 +30,13 @@ class Determinant(Measure):
     logarithmic = True
 
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
-        padding = np.broadcast_to(
-            _padding(width, whitened.shape[-1]), (*whitened.shape[:-2], *whitened.shape[-1:] * 2)
-        )
+        *stack, parameters, targets = whitened.shape
+        padding = np.broadcast_to(_padding(width, targets), (*stack, targets, targets))
+        # Y = UR with orthonormal columns U, so det C = det(R)², and the direction is U at length one.
         columns, root = np.linalg.qr(np.concatenate([whitened, padding], axis=-2))
         log_det = 2 * np.log(np.abs(linalg.diagonal(root))).sum(axis=-1)
-        return log_det / width, columns[..., : whitened.shape[-2], :] / np.sqrt(width)[..., None, None]
+        direction = columns[..., :parameters, :] / np.sqrt(width)[..., None, None]
+        return log_det / width, direction
 
     def curvature(self, rows: Array, along: Array, direction: Array, width: Array) -> Array:
         # FF' = rows·(2I − P)·rows', where P = sŶŶ' projects on the targets.
@@ -43,7 +45,8 @@ class Determinant(Measure):
 
     def floor(self, inner: Array, width: Array) -> Array:
         # det(X'Q)² ≤ det(X'MX)·det C, and det(X'MX) ≤ (tr(X'MX)/s)^s.
-        return np.log(width) + 2 * np.linalg.slogdet(inner + _padding(width, inner.shape[-1]))[1] / width
+        _, log_det = np.linalg.slogdet(inner + _padding(width, inner.shape[-1]))
+        return np.log(width) + 2 * log_det / width
 
     def lmi(self, information: Any, targets: Any) -> tuple[Any, list[Any]]:
         import cvxpy as cp
@@ -53,9 +56,9 @@ class Determinant(Measure):
         if width == size:
             return -cp.log_det(information) / width, []
         # The information on the targets is the largest T with QTQ' ⪯ M.
-        part = cp.Variable((width, width), symmetric=True)
+        on_targets = cp.Variable((width, width), symmetric=True)
         corner = np.eye(size, width)
-        return -cp.log_det(part) / width, [information - corner @ part @ corner.T >> 0]
+        return -cp.log_det(on_targets) / width, [information - corner @ on_targets @ corner.T >> 0]
 
     def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
         import cvxpy as cp
@@ -64,11 +67,12 @@ class Determinant(Measure):
         # triangular Λ, whose k-th variance is at most Λ_kk.
         width = targets.shape[1]
         columns, root = np.linalg.qr(targets)
-        shift = 2 * np.log(np.abs(np.diag(root))).sum()
+        shift = 2 * np.log(np.abs(np.diag(root))).sum()  # for taking the orthonormal columns as Q
         means, variances = estimators(width)
         lower = cp.vec_to_upper_tri(cp.Variable(width * (width + 1) // 2)).T
-        scale = lower[np.arange(width), np.arange(width)]
-        return (shift - cp.sum(cp.log(scale))) / width, [means == columns @ lower, variances <= scale]
+        diagonal = lower[np.arange(width), np.arange(width)]
+        log_loss = (shift - cp.sum(cp.log(diagonal))) / width
+        return log_loss, [means == columns @ lower, variances <= diagonal]
 
     def cones(self, size: int, width: int) -> list[int]:
         return [size, 2 * width]
@@ -90,6 +94,10 @@ class FullDeterminant(Determinant):
         return rows
 
 
+DETERMINANT = Determinant()
+FULL_DETERMINANT = FullDeterminant()
+
+
 class DOptimal(OfTargets):
     """Make the joint confidence region of the targets `of` (by default all parameters) smallest.
 
@@ -99,8 +107,12 @@ class DOptimal(OfTargets):
     def _state(self) -> Aim:
         targets = Listed(self.of)
         if self.of is None:
-            return Aim("D", "log det of the information", FULL_DETERMINANT, targets, self._orthonormal)
-        return Aim("D", f"log det of the information on {targets}", DETERMINANT, targets, self._orthonormal)
+            meaning = "log det of the information"
+            measure: Measure = FULL_DETERMINANT
+        else:
+            meaning = f"log det of the information on {targets}"
+            measure = DETERMINANT
+        return Aim(letter="D", meaning=meaning, measure=measure, targets=targets, working=self._orthonormal)
 
     def _orthonormal(self, basis: Basis, index: int, targets: Array) -> Working:
         """Only the targets' span matters, so they are made orthonormal too."""
@@ -109,11 +121,10 @@ class DOptimal(OfTargets):
             raise InputError(
                 f"of=[{Listed(self.of)}] are not independent: one follows from the others. Leave it out."
             )
-        given = basis.express(index, targets)
-        found = orthonormalise(given, 0)
-        whole = width == basis.rank[index]
-        columns = np.eye(len(given), width) if whole else product(given, found.transform).astype(float)
-        return Working(columns, -2 * found.log_det / width)
-
-
-DETERMINANT, FULL_DETERMINANT = Determinant(), FullDeterminant()
+        expressed = basis.express(index, targets)
+        orthonormal = orthonormalise(expressed, 0)
+        if width == basis.rank[index]:  # The targets span all that can be estimated.
+            columns = np.eye(len(expressed), width)
+        else:
+            columns = product(expressed, orthonormal.transform).astype(float)
+        return Working(columns, offset=-2 * orthonormal.log_det / width)

@@ -12,16 +12,20 @@ from .base import Aim, Estimators, Means, Measure, OfMeans, unit
 
 
 class Largest(Measure):
+    """Its pieces are the variances, each as a 1 × 1 matrix."""
+
     name = "largest"
     smooth = False
 
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
         worst = linalg.squares(whitened.mT).argmax(axis=-1)
-        return unit(whitened * (np.arange(whitened.shape[-1]) == worst[..., None, None]))
+        is_worst = np.arange(whitened.shape[-1]) == worst[..., None, None]
+        return unit(whitened * is_worst)
 
     def pieces(self, whitened: Array, along: Array) -> tuple[Array, Array]:
         slopes = -np.einsum("...bjs,...bjs->...sj", along, along)
-        return linalg.squares(whitened.mT)[..., None, None], slopes[..., None, None]
+        variances = linalg.squares(whitened.mT)
+        return variances[..., None, None], slopes[..., None, None]
 
     def mix(self, whitened: Array, roots: Array) -> Array:
         return whitened * roots[..., None, :, 0, 0]
@@ -35,7 +39,8 @@ class Largest(Measure):
 
         largest = cp.Variable((1, 1))
         columns = (targets[:, k : k + 1] for k in range(targets.shape[1]))
-        return largest[0, 0], [cp.bmat([[information, q], [q.T, largest]]) >> 0 for q in columns]
+        cones = [cp.bmat([[information, target], [target.T, largest]]) >> 0 for target in columns]
+        return largest[0, 0], cones
 
     def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
         import cvxpy as cp
@@ -54,4 +59,5 @@ class GOptimal(OfMeans):
     """Make the largest variance of the fitted curve at `times` (by default the model's own) smallest."""
 
     def _state(self) -> Aim:
-        return Aim("G", "largest variance of the fitted curve", LARGEST, Means(self.times))
+        meaning = "largest variance of the fitted curve"
+        return Aim(letter="G", meaning=meaning, measure=LARGEST, targets=Means(self.times))

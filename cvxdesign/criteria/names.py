@@ -11,6 +11,7 @@ from .eigenvalue import EOptimal
 from .largest import GOptimal
 from .trace import AOptimal, IOptimal
 
+#: These criteria can be given by their letter. "c" is not among them, since it needs a target.
 BY_LETTER: dict[str, Criterion] = {
     "D": DOptimal(),
     "A": AOptimal(),
@@ -25,10 +26,13 @@ def as_criterion(criterion: Criterion | str) -> Criterion:
     if isinstance(criterion, Criterion):
         return criterion
     if isinstance(criterion, str) and criterion.lower() != "c":
-        return BY_LETTER.get(criterion) or BY_LETTER[choice("criterion", criterion, BY_LETTER)]
-    raise InputError(
+        letter = criterion if criterion in BY_LETTER else choice("criterion", criterion, BY_LETTER)
+        return BY_LETTER[letter]
+    message = (
         f"criterion={show(criterion)} is not complete or not a criterion. "
         "Give 'D', 'A', 'E', 'I', 'G', or an object such as COptimal('slope')."
-        + uncalled(criterion)
-        + " Limits go in constraints=[...]." * isinstance(criterion, Constraint)
     )
+    message += uncalled(criterion)
+    if isinstance(criterion, Constraint):
+        message += " Limits go in constraints=[...]."
+    raise InputError(message)

@@ -33,6 +33,7 @@ class Pool:
 
 
 def _log_sum(logs: Array) -> Array:
+    """log Σ exp(logs) over the models, without overflow."""
     top = logs.max(axis=-1)
     top = np.where(np.isfinite(top), top, 0)
     return top + np.log(np.exp(logs - top[:, None]).sum(axis=-1))
@@ -71,9 +72,8 @@ class Worst(Pool):
 
     def combine(self, logs: Array, weights: Array) -> tuple[Array, Array]:
         excess = logs - weights
-        return excess.max(axis=-1), (np.arange(logs.shape[-1]) == excess.argmax(axis=-1)[:, None]).astype(
-            float
-        )
+        is_worst = np.arange(logs.shape[-1]) == excess.argmax(axis=-1)[:, None]
+        return excess.max(axis=-1), is_worst.astype(float)
 
     def floor(self, logs: Array, weights: Array) -> Array:
         return _log_sum(logs - weights)  # the largest ratio is at least the ratio of the sums
@@ -85,4 +85,6 @@ class Worst(Pool):
         return cp.max(levels + weights if logarithmic else cp.multiply(weights, levels))
 
 
-GEOMETRIC_MEAN, MEAN, WORST = GeometricMean(), Mean(), Worst()
+GEOMETRIC_MEAN = GeometricMean()
+MEAN = Mean()
+WORST = Worst()

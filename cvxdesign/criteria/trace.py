@@ -26,6 +26,8 @@ from .base import (
 
 
 class Trace(Measure):
+    """tr C is the squared length of the whitened targets, which are their own direction."""
+
     name = "trace"
 
     def loss(self, whitened: Array, width: Array) -> tuple[Array, Array]:
@@ -39,7 +41,8 @@ class Trace(Measure):
         import cvxpy as cp
 
         # By a Schur complement, the block matrix is semidefinite exactly when cover ⪰ Q'M⁻Q.
-        cover = cp.Variable((targets.shape[1],) * 2, symmetric=True)
+        width = targets.shape[1]
+        cover = cp.Variable((width, width), symmetric=True)
         return cp.trace(cover), [cp.bmat([[information, targets], [targets.T, cover]]) >> 0]
 
     def socp(self, estimators: Estimators, targets: Array) -> tuple[Any, list[Any]]:
@@ -60,20 +63,25 @@ def _condensed(targets: Array) -> Array:
     singular design estimates. A reflection gives every column an equal part of the longest axis instead.
     """
     axes, lengths, _ = np.linalg.svd(targets, full_matrices=False)
-    normal = np.eye(len(lengths))[0] + 1 / np.sqrt(len(lengths))
-    return (axes * lengths) @ (np.eye(len(lengths)) - np.outer(normal, normal) / normal[0])
+    identity = np.eye(len(lengths))
+    normal = identity[0] + 1 / np.sqrt(len(lengths))
+    reflection = identity - np.outer(normal, normal) / normal[0]  # Householder's, as |normal|² = 2·normal[0]
+    return (axes * lengths) @ reflection
 
 
 def _averaged(basis: Basis, index: int, targets: Array) -> Working:
+    """Working targets whose variances add up to the mean of the given ones, in at most p columns."""
     columns = expressed(basis, index, targets).targets / np.sqrt(targets.shape[1])
-    return Working(_condensed(columns) if columns.shape[1] > len(columns) else columns)
+    parameters, width = columns.shape
+    return Working(_condensed(columns) if width > parameters else columns)
 
 
 class AOptimal(OfTargets):
     """Make the sum of the variances of the targets `of` (by default all parameters) smallest."""
 
     def _state(self) -> Aim:
-        return Aim("A", f"sum of the variances of {Listed(self.of)}", TRACE, Listed(self.of))
+        targets = Listed(self.of)
+        return Aim(letter="A", meaning=f"sum of the variances of {targets}", measure=TRACE, targets=targets)
 
 
 class COptimal(Criterion):
@@ -88,11 +96,13 @@ class COptimal(Criterion):
         self.target = as_target("target", target)
 
     def _state(self) -> Aim:
-        return Aim("c", f"variance of {label(self.target)}", TRACE, Listed((self.target,)))
+        meaning = f"variance of {label(self.target)}"
+        return Aim(letter="c", meaning=meaning, measure=TRACE, targets=Listed((self.target,)))
 
 
 class IOptimal(OfMeans):
     """Make the mean variance of the fitted curve at `times` (by default the model's own) smallest."""
 
     def _state(self) -> Aim:
-        return Aim("I", "mean variance of the fitted curve", TRACE, Means(self.times), _averaged)
+        meaning = "mean variance of the fitted curve"
+        return Aim(letter="I", meaning=meaning, measure=TRACE, targets=Means(self.times), working=_averaged)
