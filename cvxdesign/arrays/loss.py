@@ -1,7 +1,16 @@
-"""A design's loss, computed with care and with a margin for rounding."""
+"""A design's loss, computed with care and with a margin for rounding.
+
+The loss is a function of the targets' covariance Q'M⁻Q, for the information matrix M. Forming M would square
+its condition number, so it is factored from a tall root W with W'W = M. Where M may be singular, its rank
+decides which targets can be estimated, and a pseudo-inverse gives their covariance.
+
+The *root condition* is about the square root of M's condition number. Rounding errors grow with it.
+The sizes N, K, B, J, p and s are those of `program.py`.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,156 +25,206 @@ from ..support.wide import orthonormalise
 from . import footprint
 from .program import Program, Stated
 
-#: The share of the items that an empty point is given where M has to be regular, as for a gradient.
+#: An empty point is given this share of the items where M has to be regular, as for a gradient.
 RIDGE = 1e-10
 #: A target is estimable only if less than this share of it lies outside the range of M.
 _ESTIMABLE = 1e-10
-#: From this root of M's condition number on, the number itself nears 1/EPS, and M's rank is in doubt.
-_DOUBTFUL = 1e7
-#: A singular value counts as zero below the regressors' error, which is kept within these shares of the size.
-_RANK_CUT = 1e-12, 1e-8
+#: From this root condition on, M's condition number nears 1/EPS, so its rank has to be determined.
+_SUSPECT_CONDITION = 1e7
+#: Close to a singular M, the regressors' relative error is charged this many times.
+_NOISE_FACTOR = 4
+#: A singular value of W counts as zero below that error, but always below this share of W's size.
+_LEAST_RANK_CUT = 1e-12
+#: Above this share of W's size it never counts as zero, however noisy the regressors are.
+_MOST_RANK_CUT = 1e-8
 #: Margins are first-order estimates. One as large as this says nothing, and the targets count as lost.
 _HOPELESS_MARGIN = 0.1
-#: M is singular but for a trace if a count is below this share, and the root of its condition above that.
-_TRACE, _TRACE_SPREAD = 1e-8, 1e4
+#: A count below this share of the items is negligible.
+_NEGLIGIBLE_SHARE = 1e-8
+#: A design with a negligible count is treated as singular if its root condition is above this.
+_NEARLY_SINGULAR_CONDITION = 1e4
 
 
 class Information(NamedTuple):
-    """Designs' information matrices in factored form, for (N, K) designs and scenarios."""
+    """Designs' information matrices in factored form, for N designs and K scenarios."""
 
-    left: Residuals
+    left: Residuals  # what the random effects leave of the regressors
     inverse: Array  # (N, K, p, p), with M⁻ = inverse'·inverse; lower triangular where M is regular
     lost: Array  # (N, K, s): the targets that cannot be estimated
-    singular: Array  # (N, K), or nearly so
-    margin: Array  # (N, K), more than rounding can move the log of a loss
-    covariance_rounding: Array  # (N, K), how much a rounding error in Σ can change M, relatively
+    singular: Array  # (N, K): whether M is singular, or nearly so
+    margin: Array  # (N, K): more than rounding can move the log of a loss
+    covariance_rounding: Array  # (N, K): how much a rounding error in Σ can change M, relatively
 
 
 class Loss(NamedTuple):
-    """Logs of losses; infinite where a target cannot be estimated."""
+    """The logs of N designs' losses. They are infinite where a target cannot be estimated."""
 
-    pooled: Array  # (N,)
-    each: Array  # (N, K)
-    margin: Array  # (N,)
+    pooled: Array  # (N,): over all scenarios
+    each: Array  # (N, K): in each scenario
+    margin: Array  # (N,): this and the next two are the worst of `Information`'s over the scenarios
     singular: Array  # (N,)
     covariance_rounding: Array  # (N,)
 
 
+class _RankCheck(NamedTuple):
+    """What their ranks say about some suspect information matrices."""
+
+    singular: Array  # (suspects,)
+    lost: Array  # (suspects, s): the targets that cannot be estimated
+    inverse: Array  # (singular ones, p, p): the root of the pseudo-inverse, as in `Information`
+
+
 def with_ridge(designs: Array) -> Array:
-    """Designs with a trace of items at every point, so that M is regular."""
+    """Designs with a tiny share of the items at every point, so that M is regular."""
     return np.maximum(designs, RIDGE * np.maximum(designs.sum(axis=-1, keepdims=True), 1))
 
 
 def gross_information(program: Program, worth: Array) -> Array:
-    """The trace of M if there were no correlated effects: the size of the terms that rounding acts on."""
+    """The trace of M if there were no correlated effects: the size of the terms that rounding acts on.
+
+    `worth` (N, K, B, J) is the precision of each point's mean score, and the result is (N, K).
+    """
     blocks = program.blocks
     traces = np.einsum("...j,...j->...", worth, linalg.squares(blocks.regressors))
     return (blocks.weight * traces).sum(axis=-1)
 
 
 def information(program: Program, counts: Array, regular: bool = False) -> Information:
-    """Factor M without forming it. With `regular`, M is taken to have full rank."""
+    """Factor M at the designs `counts` (N, J). With `regular`, M is taken to have full rank."""
     memory.require(len(counts) * footprint.information(program), "The information matrix")
     blocks = program.blocks
     left = residuals(blocks, counts[:, None, None, :])
     root = left.root(blocks.weight)
-    size = root.shape[-1]
-    spare = np.broadcast_to(program.spare, (*root.shape[:2], size))
-    padding = spare.any() or root.shape[-2] < size
-    tall = np.concatenate([root, spare[..., None] * np.eye(size)], axis=-2) if padding else root
-    inverse = linalg.invert_lower(linalg.triangle(tall))
+    spare = np.broadcast_to(program.spare, (*root.shape[:2], root.shape[-1]))
+    inverse = _inverse_factor(root, spare)
     gross = gross_information(program, left.worth)
-    # About the root of M's condition number.
-    spread = np.sqrt(gross * (linalg.squares(inverse) * (1 - spare)).sum(axis=-1))
-    # U comes from normal equations; its error enters M squared.
+    root_condition = np.sqrt(gross * (linalg.squares(inverse) * (1 - spare)).sum(axis=-1))
     variances = blocks.by_block(linalg.squares(blocks.factor))
     covariance_rounding = EPS * np.einsum("...j,...j->...", left.worth, variances).max(axis=-1)
+
     lost = np.zeros((*gross.shape, program.targets.shape[-1]), dtype=bool)
     singular = np.zeros(gross.shape, dtype=bool)
     margin = np.zeros(gross.shape)
-    doubtful = ~(spread < _DOUBTFUL) & np.isfinite(root).all(axis=(-2, -1))
-    if doubtful.any() and not regular:
-        singular[doubtful], lost[doubtful], pseudo = _by_rank(program, root, left.worth > 0, gross, doubtful)
-        inverse[singular] = pseudo
-        spread[singular] = np.sqrt(gross[singular] * linalg.squares(pseudo).sum(axis=-1))
+    # An exactly singular M can have a root condition of NaN, which the negated comparison catches too.
+    suspect = ~(root_condition < _SUSPECT_CONDITION) & np.isfinite(root).all(axis=(-2, -1))
+    if suspect.any() and not regular:
+        checked = _check_rank(program, root, left.worth > 0, gross, suspect)
+        singular[suspect] = checked.singular
+        lost[suspect] = checked.lost
+        inverse[singular] = checked.inverse
+        root_condition[singular] = np.sqrt(gross[singular] * linalg.squares(checked.inverse).sum(axis=-1))
         # So close to singular, the regressors' own error counts too.
-        margin = np.where(spread < _DOUBTFUL, 0, 4 * program.noise[:, None] * spread)
-        margin += SINGULAR_MARGIN * singular
+        from_noise = _NOISE_FACTOR * program.noise[:, None] * root_condition
+        margin = np.where(root_condition < _SUSPECT_CONDITION, 0, from_noise)
+        margin[singular] += SINGULAR_MARGIN
         lost |= ~(margin < _HOPELESS_MARGIN)[..., None]
-    margin += ROUNDOFF * spread + LOG_ROUNDOFF + covariance_rounding**2
-    if program.stated is not None and not regular:  # an optimum may be singular but for a trace of items
-        traces = (counts > 0) & (counts < _TRACE * counts.sum(axis=1, keepdims=True))
-        singular = singular | (traces.any(axis=1, keepdims=True) & (spread > _TRACE_SPREAD))
-    return Information(left, inverse, lost, singular, margin, covariance_rounding)
+    # The random effects come from normal equations, and their error enters M only squared.
+    margin += ROUNDOFF * root_condition + LOG_ROUNDOFF + covariance_rounding**2
+
+    if program.stated is not None and not regular:
+        # An optimum may be singular but for a few counts that a solver has left just above zero.
+        negligible = (counts > 0) & (counts < _NEGLIGIBLE_SHARE * counts.sum(axis=1, keepdims=True))
+        ill_conditioned = root_condition > _NEARLY_SINGULAR_CONDITION
+        singular = singular | (negligible.any(axis=1, keepdims=True) & ill_conditioned)
+    return Information(
+        left=left,
+        inverse=inverse,
+        lost=lost,
+        singular=singular,
+        margin=margin,
+        covariance_rounding=covariance_rounding,
+    )
 
 
-def _by_rank(
-    program: Program, root: Array, used: Array, gross: Array, chosen: Array
-) -> tuple[Array, Array, Array]:
-    """For the chosen M: which are singular, the targets they miss, and the singular ones' `inverse`."""
+def _inverse_factor(root: Array, spare: Array) -> Array:
+    """The inverse of the Cholesky factor of root'·root + diag(spare); not finite where that is singular."""
+    rows, size = root.shape[-2:]
+    if spare.any() or rows < size:
+        root = np.concatenate([root, spare[..., None] * np.eye(size)], axis=-2)
+    return linalg.invert_lower(linalg.triangle(root))
 
-    def pick(array: Array) -> Array:
-        return np.broadcast_to(array, (*chosen.shape, *array.shape[2:]))[chosen]
+
+def _check_rank(program: Program, root: Array, used: Array, gross: Array, suspect: Array) -> _RankCheck:
+    """Decompose the roots of the `suspect` (N, K) matrices. `used` (N, K, B, J) marks points with items."""
+
+    def at_suspects(array: Array) -> Array:
+        return np.broadcast_to(array, (*suspect.shape, *array.shape[2:]))[suspect]
 
     size, width = program.targets.shape[-2:]
-    _, values, axes = np.linalg.svd(root[chosen], full_matrices=root.shape[-2] < size)
+    _, values, axes = np.linalg.svd(root[suspect], full_matrices=root.shape[-2] < size)
     values = np.pad(values, [(0, 0), (0, size - values.shape[1])])
     if program.stated is None:
-        cut = np.clip(4 * program.noise[:, None], *_RANK_CUT) * np.sqrt(gross)
-        rank = (values > cut[chosen][:, None]).sum(axis=1)
+        relative_cut = np.clip(_NOISE_FACTOR * program.noise[:, None], _LEAST_RANK_CUT, _MOST_RANK_CUT)
+        cut = relative_cut * np.sqrt(gross)
+        rank = (values > cut[suspect][:, None]).sum(axis=1)
         lost = np.zeros((len(values), width), dtype=bool)
     else:
-        rank, lost = _estimable(program.stated, used, chosen, width)
-    short = rank < size - pick(program.spare).sum(axis=1)
-    axes, targets, seen = axes[short], pick(program.targets)[short], np.arange(size) < rank[short, None]
-    outside = linalg.squares(((axes * ~seen[:, :, None]) @ targets).mT)
-    lost[short] |= outside > _ESTIMABLE**2 * linalg.squares(targets.mT)
-    return short, lost, axes * np.where(seen, 1 / values[short], 0)[:, :, None]
+        rank, lost = _stated_ranks(program.stated, used, suspect, width)
+    singular = rank < size - at_suspects(program.spare).sum(axis=1)
+
+    # The first `rank` axes span the range of M, and an estimable target has no part along the others.
+    axes = axes[singular]
+    targets = at_suspects(program.targets)[singular]
+    in_range = np.arange(size) < rank[singular, None]
+    outside = linalg.squares(((axes * ~in_range[:, :, None]) @ targets).mT)
+    lost[singular] |= outside > _ESTIMABLE**2 * linalg.squares(targets.mT)
+    inverse = axes * np.where(in_range, 1 / values[singular], 0)[:, :, None]
+    return _RankCheck(singular, lost, inverse)
 
 
-def _estimable(stated: Stated, seen: Array, chosen: Array, width: int) -> tuple[Array, Array]:
-    """For the chosen designs and scenarios: the rank of the rows with items, and the targets they miss."""
-    known: dict[tuple[int, int, bytes], tuple[int, Array]] = {}
-    found = []
-    for design, k in np.argwhere(chosen).tolist():
-        index = design if len(stated.tolerance) > 1 else 0
-        key = index, k, seen[design, k].tobytes()
-        if key not in known:
-            rows = stated.jacobians[index, k][seen[design, k]]
-            span = orthonormalise(np.vstack([rows, np.zeros(rows.shape[1])]), stated.tolerance[index, k])
-            missed = span.misses(stated.targets[index, k])
-            missed = missed if len(missed) == width else np.full(width, missed.any())
-            known[key] = span.transform.shape[1], missed
-        found.append(known[key])
-    return np.array([rank for rank, _ in found]), np.array([missed for _, missed in found])
+def _stated_ranks(stated: Stated, used: Array, suspect: Array, width: int) -> tuple[Array, Array]:
+    """For each suspect matrix: the rank of the Jacobian's rows with items, and the targets that they miss.
+
+    This takes many digits and is slow, so designs with the same support share the work.
+    """
+    by_support: dict[tuple[int, int, bytes], tuple[int, Array]] = {}
+    ranks = []
+    lost = []
+    for design, k in np.argwhere(suspect).tolist():
+        problem = design if len(stated.tolerance) > 1 else 0
+        key = problem, k, used[design, k].tobytes()
+        if key not in by_support:
+            rows = stated.jacobians[problem, k][used[design, k]]
+            span = orthonormalise(np.vstack([rows, np.zeros(rows.shape[1])]), stated.tolerance[problem, k])
+            missed = span.misses(stated.targets[problem, k])
+            if len(missed) != width:  # the working targets are combinations of the stated ones
+                missed = np.full(width, missed.any())
+            by_support[key] = span.transform.shape[1], missed
+        rank, missed = by_support[key]
+        ranks.append(rank)
+        lost.append(missed)
+    return np.array(ranks), np.array(lost)
 
 
-def loss_from(program: Program, found: Information) -> Loss:
+def loss_from(program: Program, factored: Information) -> Loss:
     """The loss of designs whose information is known."""
-    each = program.measure.loss(found.inverse @ program.targets, program.width)[0]
-    each = np.where(found.lost.any(axis=-1) | np.isnan(each), np.inf, each)
-    pooled = program.pool.combine(each, program.weights)[0]
+    each, _ = program.measure.loss(factored.inverse @ program.targets, program.width)
+    each = np.where(factored.lost.any(axis=-1) | np.isnan(each), np.inf, each)
+    pooled, _ = program.pool.combine(each, program.weights)
     return Loss(
-        pooled,
-        each,
-        found.margin.max(axis=1),
-        found.singular.max(axis=1),
-        found.covariance_rounding.max(axis=1),
+        pooled=pooled,
+        each=each,
+        margin=factored.margin.max(axis=1),
+        singular=factored.singular.max(axis=1),
+        covariance_rounding=factored.covariance_rounding.max(axis=1),
     )
 
 
 def loss(program: Program, counts: Array, regular: bool = False) -> Loss:
-    """The loss of each design (row of `counts`)."""
-    size = max(1, footprint.BATCH // footprint.information(program))
-    if len(counts) <= size:
+    """The loss of each design (row of `counts`). Many designs are taken in batches, to bound the memory."""
+    batch_size = max(1, footprint.BATCH // footprint.information(program))
+    if len(counts) <= batch_size:
         return loss_from(program, information(program, counts, regular))
-    batches = np.array_split(np.arange(len(counts)), -(-len(counts) // size))
-    found = [loss(stacks.take(program, batch), counts[batch], regular) for batch in batches]
-    return Loss(*map(np.concatenate, zip(*found, strict=True)))
+    batches = np.array_split(np.arange(len(counts)), math.ceil(len(counts) / batch_size))
+    losses = [loss(stacks.take(program, batch), counts[batch], regular) for batch in batches]
+    return stacks.apply(lambda *fields: np.concatenate(fields), *losses)
 
 
 def on_support(program: Program, designs: Array) -> tuple[Program, Array]:
-    """Both without the points that no design uses, if those are most. The losses are the same, and quick."""
+    """The program and the designs without the points that no design uses, if those are half or more.
+
+    The losses stay the same, and are quicker to compute.
+    """
     points = np.flatnonzero(designs.any(axis=0))
     if not 0 < 2 * len(points) <= program.points:
         return program, designs

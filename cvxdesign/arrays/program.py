@@ -1,9 +1,22 @@
-"""Models and a criterion as arrays: what solvers and the certificate work on."""
+"""Models and a criterion as arrays: what solvers and the certificate work on.
+
+The shapes of arrays are written with these sizes, here and in `solvers/` and `certificate/`:
+
+    N  problems, or designs of one problem     r  random effects
+    K  scenarios (models) of each problem      p  parameters of the mean
+    B  blocks of each scenario                 s  targets
+    J  points, at which items can be given
+
+Scenarios that have fewer blocks, effects, parameters or targets than others are padded with zeros. The
+regressors A and the targets Q are in *working coordinates*, in which A is well conditioned. A matrix S leads
+there from the user's parameters: they become AS and S'Q.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -20,8 +33,13 @@ from ..support import linalg, stacks
 from ..support.checks import Array
 from ..support.differentiate import NOISE_REMEDY
 
-#: Targets are held as stated and in working coordinates, each for one scenario, padded, and in the stack.
+#: Targets take the memory of this many copies: as stated and in working coordinates, and each of those for
+#: one scenario, padded, and in the stack.
 _TARGET_COPIES = 6
+#: An error message names at most this many targets.
+_MOST_NAMES = 8
+#: For their rank, targets of length one count as dependent if they have a singular value below this.
+_TARGET_RANK_TOLERANCE = 1e-9
 
 
 class Stated(NamedTuple):
@@ -38,9 +56,9 @@ class Stated(NamedTuple):
 class DerivativeErrors(NamedTuple):
     """The errors of derivatives that come from noisy functions, in the user's parameters."""
 
-    regressors: Array  # (N, K, B, J, p)
-    targets: Array  # (N, K, p, s)
-    stated: Array  # (N, K, p, s): the targets themselves
+    regressors: Array  # (N, K, B, J, p): the errors of A
+    targets: Array  # (N, K, p, s): the errors of Q
+    stated: Array  # (N, K, p, s): Q itself, where it has errors
     turn: Array  # (N, K, p, p): S, which leads to working coordinates
     share: Array  # (N, K): the largest relative error of a parameter's derivatives, or of a target's
 
@@ -48,15 +66,15 @@ class DerivativeErrors(NamedTuple):
 class Program(NamedTuple):
     """N problems of one shape, each with K scenarios. With N = 1 it serves any number of designs."""
 
-    measure: Measure
-    pool: Pool
+    measure: Measure  # turns the targets' covariance in one scenario into a loss
+    pool: Pool  # turns the scenarios' losses into one
     blocks: Blocks  # (N, K, B, ...), in working coordinates
     targets: Array  # (N, K, p, s)
     spare: Array  # (N, K, p): 1 for a coordinate that only pads
     width: Array  # (N, K): the number of real targets
     weights: Array  # (N, K): for the pool
-    degree: Array  # (N,): with `shift`, turns the log of a D-loss into log det in the user's parameters
-    shift: Array  # (N,)
+    degree: Array  # (N,): the number of targets, averaged over the scenarios
+    shift: Array  # (N,): what the change of coordinates took off the log of a D-loss
     noise: Array  # (N,): the relative error of the regressors
     rounding: Array  # (N,): the part of it that is the package's own rounding
     derivative_errors: DerivativeErrors | None  # None if all derivatives are exact to rounding
@@ -65,14 +83,20 @@ class Program(NamedTuple):
 
     @property
     def smooth(self) -> bool:
+        """Whether the pooled loss is differentiable wherever the information matrix is regular."""
         return self.measure.smooth and self.pool.smooth
 
     @property
     def points(self) -> int:
+        """The number of points, J."""
         return self.blocks.precision.shape[-1]
 
     def value(self, log_loss: Array) -> tuple[Array, Array]:
-        """The criterion's value as users see it, and how much it improves as the log of the loss falls."""
+        """The criterion's value as users see it, and how much it improves as the log of the loss falls.
+
+        The value is the least efficiency for maximin, log det in the user's parameters for D, and otherwise
+        the loss itself.
+        """
         if self.pool.smooth and self.measure.logarithmic:
             return -self.degree * (log_loss + self.shift), self.degree
         value = np.exp(log_loss if self.pool.smooth else -log_loss)
@@ -80,46 +104,57 @@ class Program(NamedTuple):
 
     def at_points(self, points: Array) -> Program:
         """The same problems on a subset of the points."""
-        stated = self.stated and self.stated._replace(jacobians=self.stated.jacobians[..., points, :])
+        stated = self.stated
+        if stated is not None:
+            stated = stated._replace(jacobians=stated.jacobians[..., points, :])
         return self._replace(blocks=self.blocks.at_points(points), stated=stated, derivative_errors=None)
 
     def apart(self) -> Program:
-        """Each scenario as a problem of its own."""
+        """Each scenario as a problem of its own, so that there are N·K problems."""
         count = self.width.size
-        ones = np.ones(count)
+        scenarios = self.width.shape[1]
 
-        def spread(array: Array) -> Array:
+        def separated(array: Array) -> Array:
             return array.reshape(count, 1, *array.shape[2:]) if array.ndim > 1 else array
 
-        return stacks.apply(spread, self)._replace(
+        return stacks.apply(separated, self)._replace(
             pool=GEOMETRIC_MEAN if self.measure.logarithmic else MEAN,
-            weights=ones[:, None],
-            degree=ones,
-            shift=0 * ones,
-            noise=np.repeat(self.noise, self.width.shape[1]),
-            rounding=np.repeat(self.rounding, self.width.shape[1]),
+            weights=np.ones((count, 1)),
+            degree=np.ones(count),
+            shift=np.zeros(count),
+            noise=np.repeat(self.noise, scenarios),
+            rounding=np.repeat(self.rounding, scenarios),
         )
 
     def sample(self, count: int) -> Program:
         """A single Bayesian problem on `count` of its scenarios, drawn by their weights with a fixed seed."""
-        chosen = np.random.default_rng(0).choice(
-            self.width.size, count, p=self.weights[0] / self.weights.sum()
-        )
-        few = stacks.apply(lambda array: array[:, chosen] if array.ndim > 1 else array, self)
-        return few._replace(weights=np.full((1, count), 1 / count))
+        probabilities = self.weights[0] / self.weights.sum()
+        drawn = np.random.default_rng(0).choice(self.width.size, count, p=probabilities)
+        sampled = stacks.apply(lambda array: array[:, drawn] if array.ndim > 1 else array, self)
+        return sampled._replace(weights=np.full((1, count), 1 / count))
 
     def witness_size(self) -> int:
-        """How many numbers the witnesses X and V of all these problems have."""
-        return self.targets.size + self.blocks.weight.size * self.blocks.shape[-1] * self.targets.shape[-1]
+        """How many numbers the witnesses of all these problems have: X (p×s), and V (r×s) for each block."""
+        r = self.blocks.shape[-1]
+        s = self.targets.shape[-1]
+        return self.targets.size + self.blocks.weight.size * r * s
 
     def cost(self) -> int:
         """About how many numbers one design's derivatives take."""
-        _, scenarios, blocks, points, rank = self.blocks.shape
-        size, width = self.targets.shape[-2:]
-        pieces = 0 if self.measure.smooth else width * min(width, size)
-        return (
-            scenarios * points * (blocks * (min(points, rank * width + size * width) + rank + width) + pieces)
-        )
+        _, K, B, J, r = self.blocks.shape
+        p, s = self.targets.shape[-2:]
+        hessian_columns = min(J, r * s + p * s)
+        pieces = 0 if self.measure.smooth else s * min(s, p)
+        return K * J * (B * (hessian_columns + r + s) + pieces)
+
+
+class _Targets(NamedTuple):
+    """The targets of all N·K scenarios, which the first axis of each array runs over."""
+
+    working: Array  # (N·K, p, s), in working coordinates
+    width: Array  # (N·K,): the number of real targets
+    offset: Array  # (N·K,): what the change of coordinates took off the log of the loss
+    stated: Stated | None
 
 
 def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
@@ -127,127 +162,163 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
 
     The weights of a maximin program are still zero: see `search/references.py`.
     """
-    count = len(models)
-    if isinstance(models[0], Scenario):
-        scenarios: Sequence[Scenario] = models  # type: ignore[assignment]
-        prior = np.ones((count, 1))
-    else:
-        listed = [scenarios_of(model) for model in models]
-        scenarios = [scenario for members, _ in listed for scenario in members]
-        prior = np.array([weights for _, weights in listed])
-    each = prior.shape[1]
+    scenarios, prior = _all_scenarios(models)
     basis = Basis(list(map(arms_of, scenarios)))
     aims = list(map(aim_of, criteria))
-    spare = basis.spare
     measure = aims[0].measure
-
-    def working(index: int) -> tuple[Array, float, Array]:
-        aim = aims[index // each]
-        scenario = scenarios[index]
-        given = aim.targets.coefficients(scenario, index % each, index in basis.wide)
-        memory.require(_TARGET_COPIES * len(scenarios) * given.size, "The targets")
-        lost = basis.lost(index, given)
-        if lost.any():
-            raise _not_estimable(aim, scenario, lost, f" in models[{index % each}]" if each > 1 else "")
-        return *aim.working(basis, index, given), given
-
-    stated = None
     if measure.complete:
-        for index in np.flatnonzero(basis.rank < basis.size).tolist():
-            working(index)  # raises
-        targets = (1 - spare)[:, None, :] * np.eye(spare.shape[1])
-        width = basis.rank
-        offset = 2 * basis.log_det / basis.rank
+        targets = _all_parameters(scenarios, aims, basis)
     else:
-        parts, offsets, given = zip(*map(working, range(len(scenarios))), strict=True)
-        targets = padded([part[None] for part in parts])
-        width = np.array([part.shape[1] for part in parts])
-        offset = np.array(offsets)
-        stated = Stated(basis.jacobians, padded([part[None] for part in given]), basis.tolerance)
+        targets = _listed_targets(scenarios, aims, basis)
 
-    def nested(array: Array) -> Array:
+    def by_problem(array: Array) -> Array:
+        """From (N·K, ...) to (N, K, ...)."""
         # One layout in memory, so that a copy in another process gives the same last digits.
-        return np.ascontiguousarray(array).reshape(count, each, *array.shape[1:])
+        return np.ascontiguousarray(array).reshape(*prior.shape, *array.shape[1:])
 
-    degree = (prior * nested(width)).sum(axis=1)
+    width = by_problem(targets.width)
+    degree = (prior * width).sum(axis=1)
     if isinstance(models[0], Maximin):
         pool: Pool = WORST
         weights = np.zeros_like(prior)
     elif measure.logarithmic:
-        pool, weights = GEOMETRIC_MEAN, prior * nested(width) / degree[:, None]
+        pool = GEOMETRIC_MEAN
+        weights = prior * width / degree[:, None]
     else:
         pool = MEAN
         weights = prior
-    shift = (weights * nested(offset)).sum(axis=1)
-    blocks = stacks.apply(nested, basis.blocks)
-    noise, rounding = (nested(each).max(axis=1) for each in (basis.noise, basis.rounding))
-    numerical = basis.numerical or (not measure.complete and any(aim.targets.numerical for aim in aims))
-    derivative_errors = (
-        stacks.apply(nested, _derivative_errors(scenarios, aims, basis)) if numerical else None
-    )
-    targets, spare, width = map(nested, (targets, spare, width))
-    stated = stacks.apply(nested, stated)
+
+    derivative_errors = None
+    if basis.numerical or (not measure.complete and any(aim.targets.numerical for aim in aims)):
+        derivative_errors = _derivative_errors(scenarios, aims, basis)
     return Program(
-        measure,
-        pool,
-        blocks,
-        targets,
-        spare,
-        width,
-        weights,
-        degree,
-        shift,
-        noise,
-        rounding,
-        derivative_errors,
-        stated,
+        measure=measure,
+        pool=pool,
+        blocks=stacks.apply(by_problem, basis.blocks),
+        targets=by_problem(targets.working),
+        spare=by_problem(basis.spare),
+        width=width,
+        weights=weights,
+        degree=degree,
+        shift=(weights * by_problem(targets.offset)).sum(axis=1),
+        noise=by_problem(basis.noise).max(axis=1),
+        rounding=by_problem(basis.rounding).max(axis=1),
+        derivative_errors=stacks.apply(by_problem, derivative_errors),
+        stated=stacks.apply(by_problem, targets.stated),
     )
+
+
+def _all_scenarios(models: Sequence[AnyModel]) -> tuple[Sequence[Scenario], Array]:
+    """The N·K scenarios, problem by problem, and their prior weights (N, K)."""
+    if isinstance(models[0], Scenario):
+        return cast("Sequence[Scenario]", models), np.ones((len(models), 1))
+    listed = [scenarios_of(model) for model in models]
+    scenarios = [scenario for members, _ in listed for scenario in members]
+    return scenarios, np.array([weights for _, weights in listed])
+
+
+def _all_parameters(scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis) -> _Targets:
+    """The targets of a criterion that is the same in all coordinates, so that the identity will do."""
+    for index in np.flatnonzero(basis.rank < basis.size).tolist():
+        _estimable_targets(scenarios, aims, basis, index)  # raises, with the names of the lost parameters
+    spare = basis.spare
+    identity = (1 - spare)[:, None, :] * np.eye(spare.shape[1])
+    return _Targets(working=identity, width=basis.rank, offset=2 * basis.log_det / basis.rank, stated=None)
+
+
+def _listed_targets(scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis) -> _Targets:
+    """The targets of any other criterion, taken to working coordinates one scenario at a time."""
+    per_problem = len(scenarios) // len(aims)
+    stated = []
+    working = []
+    for index in range(len(scenarios)):
+        coefficients = _estimable_targets(scenarios, aims, basis, index)
+        stated.append(coefficients[None])
+        working.append(aims[index // per_problem].working(basis, index, coefficients))
+    return _Targets(
+        working=padded([each.targets[None] for each in working]),
+        width=np.array([each.targets.shape[1] for each in working]),
+        offset=np.array([each.offset for each in working]),
+        stated=Stated(basis.jacobians, padded(stated), basis.tolerance),
+    )
+
+
+def _estimable_targets(scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis, index: int) -> Array:
+    """One scenario's targets (p × s) in the user's parameters, or an error if no design estimates them."""
+    per_problem = len(scenarios) // len(aims)
+    problem, position = divmod(index, per_problem)
+    aim = aims[problem]
+    scenario = scenarios[index]
+    coefficients = aim.targets.coefficients(scenario, position, index in basis.wide)
+    memory.require(_TARGET_COPIES * len(scenarios) * coefficients.size, "The targets")
+    lost = basis.lost(index, coefficients)
+    if lost.any():
+        where = f" in models[{position}]" if per_problem > 1 else ""
+        raise _not_estimable(aim, scenario, lost, where)
+    return coefficients
 
 
 def _derivative_errors(
     scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: Basis
 ) -> DerivativeErrors | None:
-    """The errors in each scenario. Those that hide a difference between parameters are refused."""
-    each = len(scenarios) // len(aims)
-    parts = []
+    """The errors of all N·K scenarios along one axis; None if there are none."""
+    per_problem = len(scenarios) // len(aims)
+    by_scenario = []
     for index, scenario in enumerate(scenarios):
-        aim = aims[index // each]
-        arms = arms_of(scenario)
-        turn = basis.turn(index)
-        by_arm = arms.errors(scenario.times)
-        in_targets = aim.targets.errors(scenario, index % each)
-        errors = np.vstack(by_arm)
-        share = 0.0
-        if errors.any():
-            lengths = np.linalg.norm(np.vstack(arms.jacobians(scenario.times)), axis=0)
-            share = np.nanmax(np.linalg.norm(errors, axis=0) / lengths)
-            if (errors**2 @ turn**2).sum(axis=0).max() > 1:  # as long as a column in working coordinates
-                raise NotEstimableError(
-                    f"curve has derivatives with an error of {share:.1%}, which hides the difference between "
-                    f"the effects of its parameters. {NOISE_REMEDY} Or choose a simpler curve."
-                )
-        stated = np.zeros_like(in_targets)
-        if in_targets.any():
-            stated = aim.targets.coefficients(scenario, index % each)
-            moved = np.linalg.norm(np.abs(turn.T) @ in_targets) / np.linalg.norm(turn.T @ stated)
-            share = max(share, float(moved))
-        blocks = np.repeat(arms.points.by_point(np.array(by_arm), 1), arms.patterns, axis=0)
-        parts.append(
-            DerivativeErrors(blocks[None], in_targets[None], stated[None], turn[None], np.array([share]))
-        )
-    found = DerivativeErrors(*map(padded, zip(*parts, strict=True)))
-    return found if found.share.any() else None
+        problem, position = divmod(index, per_problem)
+        by_scenario.append(_scenario_errors(scenario, position, aims[problem], basis.turn(index)))
+    errors = stacks.apply(lambda *fields: padded(fields), *by_scenario)
+    return errors if errors.share.any() else None
+
+
+def _scenario_errors(scenario: Scenario, position: int, aim: Aim, transform: Array) -> DerivativeErrors:
+    """One scenario's errors, as a stack of one. `transform` is its S.
+
+    Errors that hide a difference between parameters are refused.
+    """
+    arms = arms_of(scenario)
+    errors_by_arm = arms.errors(scenario.times)
+    target_errors = aim.targets.errors(scenario, position)
+    jacobian_errors = np.vstack(errors_by_arm)
+    share = 0.0
+    if jacobian_errors.any():
+        lengths = np.linalg.norm(np.vstack(arms.jacobians(scenario.times)), axis=0)
+        share = np.nanmax(np.linalg.norm(jacobian_errors, axis=0) / lengths)
+        # In working coordinates a column has the length one, so an error that long leaves nothing of it.
+        if (jacobian_errors**2 @ transform**2).sum(axis=0).max() > 1:
+            raise NotEstimableError(
+                f"curve has derivatives with an error of {share:.1%}, which hides the difference between "
+                f"the effects of its parameters. {NOISE_REMEDY} Or choose a simpler curve."
+            )
+    targets = np.zeros_like(target_errors)
+    if target_errors.any():
+        targets = aim.targets.coefficients(scenario, position)
+        error_length = np.linalg.norm(np.abs(transform.T) @ target_errors)
+        share = max(share, float(error_length / np.linalg.norm(transform.T @ targets)))
+    errors_by_block = np.repeat(arms.points.by_point(np.array(errors_by_arm), 1), arms.patterns, axis=0)
+    return DerivativeErrors(
+        regressors=errors_by_block[None],
+        targets=target_errors[None],
+        stated=targets[None],
+        turn=transform[None],
+        share=np.array([share]),
+    )
 
 
 def _not_estimable(aim: Aim, scenario: Scenario, lost: Array, where: str) -> NotEstimableError:
     """The error for targets that no design on the model's times can estimate."""
-    names = list(dict.fromkeys(np.array(aim.targets.labels(scenario))[lost].tolist()))
+    labels = np.array(aim.targets.labels(scenario))[lost].tolist()
+    names = list(dict.fromkeys(labels))
+    listed = ", ".join(names[:_MOST_NAMES])
+    if len(names) > _MOST_NAMES:
+        listed += ", ..."
     arms = arms_of(scenario).models
-    listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
-    seen = min(len(arm.times) if arm.retention is None else (arm.retention > 0).sum() for arm in arms)
+    attended = min(len(arm.times) if arm.retention is None else (arm.retention > 0).sum() for arm in arms)
     needed = max(len(arm.parameters) for arm in arms)
-    if seen < needed:
-        reason = f"times has {seen} with subjects present, but the curve has {needed} parameters. Add times"
+    if attended < needed:
+        reason = (
+            f"times has {attended} with subjects present, but the curve has {needed} parameters. Add times"
+        )
     else:
         curves = " and ".join(repr(arm.curve) for arm in arms)
         reason = (
@@ -258,11 +329,16 @@ def _not_estimable(aim: Aim, scenario: Scenario, lost: Array, where: str) -> Not
 
 
 def least_points(program: Program, arms: int) -> int:
-    """A number of points with items below which no design can estimate the targets."""
-    targets = program.targets[0]
+    """A number of points with items below which no design can estimate the targets.
+
+    A point adds at most one to the rank of the information in each arm, and that rank must reach that of the
+    targets.
+    """
     if program.measure.logarithmic:
         rank = program.width.max()
     else:
+        targets = program.targets[0]
         lengths = np.sqrt(linalg.squares(targets.mT))[:, None, :]
-        rank = np.linalg.matrix_rank(targets / np.where(lengths > 0, lengths, 1), tol=1e-9).max()
-    return -(-int(rank) // arms)
+        unit_targets = targets / np.where(lengths > 0, lengths, 1)
+        rank = np.linalg.matrix_rank(unit_targets, tol=_TARGET_RANK_TOLERANCE).max()
+    return math.ceil(int(rank) / arms)
