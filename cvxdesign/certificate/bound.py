@@ -1,12 +1,17 @@
 """Lower bounds on the loss of every allowed design: the equivalence theorem in floats.
 
-For any matrices X (p×s) and V (r×s), and every design n,
+Point j has the regressors a_j, the row l_j of the random effects' factor, and with n_j items a mean score of
+precision d_j(n_j), which is concave. For any matrices X (p×s) and V (r×s), and every design n,
 
     tr(X'M(n)X) ≤ t(n) = Σ_b weight_b · (Σ_j d_bj(n_j) |X'a_j − V'l_j|² + |V|²),
 
-and each criterion has loss(n) ≥ κ / tr(X'M(n)X) with κ from X'Q. So no design has a loss below
-κ / max t. The maximum is bounded in turn with multipliers on the rows. X and V are the *witness*.
-Any witness and multipliers give a true bound, and good ones a tight one. docs/theory.md has the proofs.
+where b runs over the blocks. Each criterion has loss(n) ≥ κ / tr(X'M(n)X), with a κ that depends only on X'Q,
+for the targets Q. So no design has a loss below κ / max t.
+
+The maximum is bounded in turn with multipliers y on the rows Gn ≤ h. An allowed design has
+t(n) ≤ t(n) + y'(h − Gn), and this Lagrangian is a sum of one *term* for each point, which can be maximised
+on its own. X and V are the *witness*. Any witness and multipliers give a true bound, and good ones a tight
+one. docs/theory.md has the proofs, and `arrays/program.py` the sizes in the shapes.
 """
 
 from __future__ import annotations
@@ -35,12 +40,12 @@ class Witness(NamedTuple):
 
 
 class Majorant(NamedTuple):
-    """t(n) = Σ gains·d(n) + constant, and log κ."""
+    """A witness's function t(n) = Σ gains·d(n) + constant, and its log κ."""
 
-    gains: Array  # (N, K, B, J)
-    constant: Array  # (N,)
+    gains: Array  # (N, K, B, J): weight·|X'a_j − V'l_j|²
+    constant: Array  # (N,): Σ weight·|V|²
     log_kappa: Array  # (N,)
-    size: Array  # (N, K), |X|², which sets the rounding error
+    size: Array  # (N, K): |X|², which sets the rounding error
 
 
 class Bound(NamedTuple):
@@ -54,124 +59,146 @@ class Bound(NamedTuple):
 
 
 def witness(
-    program: Program, found: Information, shares: Array | None = None, roots: Array | None = None
+    program: Program, factored: Information, shares: Array | None = None, roots: Array | None = None
 ) -> Witness:
-    """The witness that is tight at a design. A loss that is not smooth takes its dual weights."""
-    memory.require(len(found.inverse) * footprint.certificate(program), "The certificate")
+    """The witness that is tight at the designs with this information.
+
+    A loss that is not smooth has no single gradient, so a solver may supply its dual weights: the `shares`
+    (N, K) of the scenarios, and the `roots` of the weights on each scenario's variances or eigenvalues.
+    """
+    memory.require(len(factored.inverse) * footprint.certificate(program), "The certificate")
     measure = program.measure
-    whitened = found.inverse @ program.targets
-    logs, direction = measure.loss(whitened, program.width)
+    whitened = factored.inverse @ program.targets
+    log_losses, direction = measure.loss(whitened, program.width)
     if roots is not None and not measure.smooth:
-        direction = unit(measure.mix(whitened, roots))[1]
+        _, direction = unit(measure.mix(whitened, roots))
     if shares is None:
-        shares = program.pool.combine(logs, program.weights)[1]
-    directions = found.inverse.mT @ direction * np.sqrt(shares)[..., None, None]
-    return Witness(directions, found.left.effects @ directions[:, :, None], shares)
+        _, shares = program.pool.combine(log_losses, program.weights)
+    X = factored.inverse.mT @ direction * np.sqrt(shares)[..., None, None]
+    V = factored.left.effects @ X[:, :, None]
+    return Witness(X, V, shares)
 
 
-def majorant(program: Program, given: Witness) -> Majorant:
-    """What a witness proves. Only the model's matrices enter, and not where the witness came from."""
+def majorant(program: Program, witness: Witness) -> Majorant:
+    """The t and κ of a witness. Only the model's matrices enter, and not where the witness came from."""
     blocks = program.blocks
-    (directions, effects, _) = given
-    left = blocks.regressors @ directions[:, :, None] - blocks.explained(effects)
-    gains = blocks.weight[..., None] * linalg.squares(left)
-    constant = (blocks.weight * np.einsum("...rs,...rs->...", effects, effects)).sum(axis=(1, 2))
-    size = np.einsum("...ps,...ps->...", directions, directions)
-    return Majorant(gains, constant, log_kappa(program, directions), size)
+    X = witness.directions
+    V = witness.effects
+    residual = blocks.regressors @ X[:, :, None] - blocks.explained(V)
+    return Majorant(
+        gains=blocks.weight[..., None] * linalg.squares(residual),
+        constant=(blocks.weight * np.einsum("...rs,...rs->...", V, V)).sum(axis=(1, 2)),
+        log_kappa=log_kappa(program, X),
+        size=np.einsum("...ps,...ps->...", X, X),
+    )
 
 
 def log_kappa(program: Program, directions: Array) -> Array:
-    """The numerator of the bound κ / t, which depends on X alone."""
+    """The log of the numerator in the bound κ / t, as (N,). It depends on X alone."""
     return program.pool.floor(_log_kappas(program, directions), program.weights)
 
 
 def _log_kappas(program: Program, directions: Array) -> Array:
-    """Each scenario's log κ. X'Q is s×s, so with many targets only a few are formed at a time."""
-    stack = directions.shape[:2]
-    (size, width) = directions.shape[2:]
-    step = max(1, footprint.BATCH // width**2)
-    if stack[0] * stack[1] <= step:
+    """Each scenario's log κ, as (N, K). X'Q is s×s, so with many targets only a few are formed at a time."""
+    N, K, p, s = directions.shape
+    batch_size = max(1, footprint.BATCH // s**2)
+    if batch_size >= N * K:
         return program.measure.floor(directions.mT @ program.targets, program.width)
-    X, Q = (
-        np.broadcast_to(each, directions.shape).reshape(-1, size, width)
-        for each in (directions, program.targets)
-    )
-    widths = np.broadcast_to(program.width, stack).ravel()
-    parts = (slice(start, start + step) for start in range(0, len(X), step))
-    return np.concatenate([program.measure.floor(X[k].mT @ Q[k], widths[k]) for k in parts]).reshape(stack)
+    X = directions.reshape(-1, p, s)
+    Q = np.broadcast_to(program.targets, directions.shape).reshape(-1, p, s)
+    widths = np.broadcast_to(program.width, (N, K)).ravel()
+    batches = (slice(start, start + batch_size) for start in range(0, N * K, batch_size))
+    logs = [program.measure.floor(X[batch].mT @ Q[batch], widths[batch]) for batch in batches]
+    return np.concatenate(logs).reshape(N, K)
 
 
-def slopes_at(program: Program, line: Majorant, counts: Array, other: Array) -> Array:
-    """The slope of each point's term of t between two counts."""
+def slopes_at(program: Program, t: Majorant, counts: Array, other: Array) -> Array:
+    """The slope of each point's term of t between two counts (N, J); its derivative where they are equal."""
     marginal = program.blocks.marginal(counts[:, None, None], other[:, None, None])
-    return np.einsum("nkbj,nkbj->nj", line.gains, marginal)
+    return np.einsum("nkbj,nkbj->nj", t.gains, marginal)
 
 
-def heights_at(program: Program, line: Majorant, counts: Array) -> Array:
-    """Each point's term of t."""
-    return np.einsum("nkbj,nkbj->nj", line.gains, program.blocks.worth(counts[:, None, None]))
+def heights_at(program: Program, t: Majorant, counts: Array) -> Array:
+    """Each point's term of t at these counts (N, J)."""
+    return np.einsum("nkbj,nkbj->nj", t.gains, program.blocks.worth(counts[:, None, None]))
 
 
-def floor_from(program: Program, line: Majorant, region: Region, multipliers: Array, terms: Array) -> Array:
+def floor_from(program: Program, t: Majorant, region: Region, multipliers: Array, terms: Array) -> Array:
     """log(κ / max t), less a margin for rounding, from the largest value of each point's Lagrangian term."""
-    paid = np.abs(multipliers)
-    ceiling = (
-        line.constant + (multipliers * region.limits + paid * region.slack).sum(axis=1) + terms.sum(axis=1)
-    )
-    sums = np.abs(terms).sum(axis=1) + (paid * region.slack).sum(axis=1) / ROUNDING
+    for_slack = np.abs(multipliers) * region.slack
+    ceiling = t.constant + (multipliers * region.limits + for_slack).sum(axis=1) + terms.sum(axis=1)
+    # That sum errs in proportion to its summands. A row's slack is the share `ROUNDING` of the row's size.
+    summands = np.abs(terms).sum(axis=1) + for_slack.sum(axis=1) / ROUNDING
+    # The products X'a_j err in proportion to |X|·|a_j|. That moves the root of t, most at the largest counts.
     gross = gross_information(program, program.blocks.worth(region.reach[:, None, None]))
-    products = ROUNDOFF * np.sqrt((gross * line.size).sum(axis=1))
-    ceiling = ceiling + ROUNDOFF * sums + products * (np.sqrt(np.maximum(ceiling, 1)) + products)
-    # A ceiling below zero proves that the region is empty.
-    floor = np.where(ceiling < 0, np.inf, line.log_kappa - np.log(ceiling) - LOG_ROUNDOFF - products)
+    root_error = ROUNDOFF * np.sqrt((gross * t.size).sum(axis=1))
+    ceiling = ceiling + ROUNDOFF * summands + root_error * (np.sqrt(np.maximum(ceiling, 1)) + root_error)
+    # t is never negative, so a ceiling below zero proves that the region is empty.
+    floor = np.where(ceiling < 0, np.inf, t.log_kappa - np.log(ceiling) - LOG_ROUNDOFF - root_error)
     return np.where(np.isnan(floor), -np.inf, floor)
 
 
-def best_price(gains: Array, costs: Array, lengths: Array, money: Array, equal: bool) -> tuple[Array, Array]:
-    """Fill a knapsack with the best segments first: the multiplier, and how much of each segment is taken."""
-    ratio = np.where(costs > 0, gains / costs, np.where(gains > 0, np.inf, -np.inf))
-    order = np.argsort(-ratio, axis=1, kind="stable")
-    place = np.arange(len(ratio))[:, None], order
-    ratio = ratio[place]
-    weight = (costs * lengths)[place]
-    spent = np.cumsum(weight, axis=1)
-    last = (spent < np.minimum(money, spent[:, -1])[:, None]).sum(axis=1)
-    price = ratio[place[0][:, 0], last]
-    price = np.where(np.isfinite(price), price, 0)
-    share = np.where(weight > 0, np.clip((money[:, None] - spent) / weight + 1, 0, 1), ratio > 0)
+def fill_knapsack(
+    gains: Array, costs: Array, lengths: Array, budget: Array, equal: bool
+) -> tuple[Array, Array]:
+    """Spend each `budget` (N,) on the segments with the most gain per cost first.
+
+    The segments (N, segments) have `lengths`, and `gains` and `costs` per unit of length. With `equal`, the
+    whole budget must be spent, even at a loss. The results are the budget's best multiplier, which is the
+    gain per cost of the last segment taken, and the length taken of each segment.
+    """
+    when_free = np.where(gains > 0, np.inf, -np.inf)
+    ratio = np.where(costs > 0, gains / costs, when_free)
+    problems = np.arange(len(ratio))
+    best_first = problems[:, None], np.argsort(-ratio, axis=1, kind="stable")
+    ratio = ratio[best_first]
+    full_costs = (costs * lengths)[best_first]
+    spent = np.cumsum(full_costs, axis=1)
+    total_cost = spent[:, -1]
+
+    last = (spent < np.minimum(budget, total_cost)[:, None]).sum(axis=1)
+    multiplier = ratio[problems, last]
+    multiplier = np.where(np.isfinite(multiplier), multiplier, 0)
+    affordable = np.clip((budget[:, None] - spent) / full_costs + 1, 0, 1)
+    gainful = ratio > 0
+    share = np.where(full_costs > 0, affordable, gainful)
     if not equal:
-        price = np.where(spent[:, -1] > money, np.maximum(price, 0), 0)
-        share = share * (ratio > 0)
+        multiplier = np.where(total_cost > budget, np.maximum(multiplier, 0), 0)
+        share = share * gainful
     taken = np.empty_like(share)
-    taken[place] = share
-    return price, taken * lengths
+    taken[best_first] = share
+    return multiplier, taken * lengths
 
 
-def other_prices(region: Region, multipliers: Array) -> Array:
-    """Valid multipliers for all rows but the first."""
-    prices = np.where(region.equal, multipliers, np.maximum(multipliers, 0))
-    prices[:, 0] = 0
-    return np.where(np.isfinite(prices), prices, 0)
+def valid_multipliers(region: Region, proposed: Array) -> Array:
+    """The proposed multipliers (N, m), made finite, and non-negative for inequalities.
+
+    The first row's is zero, and is left for the caller to choose.
+    """
+    multipliers = np.where(region.equal, proposed, np.maximum(proposed, 0))
+    multipliers[:, 0] = 0
+    return np.where(np.isfinite(multipliers), multipliers, 0)
 
 
 def fractional_bound(
-    program: Program, region: Region, given: Witness, line: Majorant, anchor: Array, multipliers: Array
+    program: Program, region: Region, witness: Witness, t: Majorant, anchor: Array, multipliers: Array
 ) -> Bound:
-    """The bound over all fractional designs, with t replaced by its tangent at `anchor`.
+    """The bound over all fractional designs, with the concave t replaced by its tangent at `anchor` (N, J).
 
-    The first row's multiplier is chosen here. With the total alone, this is Theorem 1.
+    The first row's multiplier is chosen here. With the total alone, this is Theorem 1 of docs/paper.md.
     """
-    slopes = slopes_at(program, line, anchor, anchor)
-    prices = other_prices(region, multipliers)
-    reduced = slopes - np.einsum("...m,...mj->...j", prices, region.rows)
-    first = region.rows[:, 0]
-    lower = region.lower
-    reach = region.reach
-    money = np.broadcast_to(region.limits[:, 0] - (first * lower).sum(axis=1), len(anchor))
-    lengths = np.broadcast_to(reach - lower, anchor.shape)
-    prices[:, 0] = best_price(reduced, first, lengths, money, region.equal[0, 0])[0]
-    reduced = reduced - prices[:, :1] * first
-    terms = (
-        heights_at(program, line, anchor) - slopes * anchor + reduced * np.where(reduced > 0, reach, lower)
-    )
-    return Bound(floor_from(program, line, region, prices, terms), given, anchor, prices, slopes)
+    slopes = slopes_at(program, t, anchor, anchor)
+    multipliers = valid_multipliers(region, multipliers)
+    reduced = slopes - np.einsum("...m,...mj->...j", multipliers, region.rows)
+
+    first_row = region.rows[:, 0]
+    budget = np.broadcast_to(region.limits[:, 0] - (first_row * region.lower).sum(axis=1), len(anchor))
+    lengths = np.broadcast_to(region.reach - region.lower, anchor.shape)
+    multipliers[:, 0], _ = fill_knapsack(reduced, first_row, lengths, budget, region.equal[0, 0])
+    reduced = reduced - multipliers[:, :1] * first_row
+
+    # Each point's term is linear, so it is largest at one of the ends.
+    best_ends = np.where(reduced > 0, region.reach, region.lower)
+    terms = heights_at(program, t, anchor) - slopes * anchor + reduced * best_ends
+    floor = floor_from(program, t, region, multipliers, terms)
+    return Bound(floor=floor, witness=witness, peaks=anchor, multipliers=multipliers, slopes=slopes)

@@ -1,4 +1,8 @@
-"""A design together with a bound: how efficient it is proven to be."""
+"""A design together with a bound: how efficient it is proven to be.
+
+The *gap* is the log of the design's loss, less the floor that a witness proves for all allowed designs.
+The design's efficiency is at least exp(−gap).
+"""
 
 from __future__ import annotations
 
@@ -16,22 +20,23 @@ from ..support.checks import Array
 from ..support.tolerances import ROUGH_TOLERANCE, SMOOTH_TOLERANCE
 from .bound import Bound, fractional_bound, majorant, slopes_at, witness
 
-#: The criterion's tilt, per relative error in the model's matrices.
+#: A relative error in the model's matrices is taken to change the slope of the log loss by at most this many
+#: times as much. That change is the *tilt*.
 TILT = 8
 
 
 class Judged(NamedTuple):
     """Designs with their losses and a bound each."""
 
-    counts: Array
+    counts: Array  # (N, J)
     loss: Loss
     bound: Bound
-    steps: Array  # the Newton steps that led to each
+    steps: Array  # (N,): the Newton steps that led to each
     shown: Bound | None = None  # the designs' own bounds, for the sensitivity, where `bound` is another's
 
     @property
     def gap(self) -> Array:
-        """Minus the log of the proven efficiency."""
+        """Minus the log of the proven efficiency; infinite where nothing is proven."""
         gap = self.loss.pooled + self.loss.margin - self.bound.floor
         return np.where(np.isnan(gap), np.inf, gap)
 
@@ -49,34 +54,45 @@ def efficiency_bound(program: Program, gap: Array, covariance_rounding: Array | 
     """
     tilt = TILT * (program.noise + covariance_rounding)
     gap = np.maximum(gap, 0)
-    return np.exp(-gap - tilt * np.sqrt(np.expm1(gap)) - tilt**2)
+    distance = np.sqrt(np.expm1(gap))
+    return np.exp(-gap - tilt * distance - tilt**2)
 
 
 def bound_needed(claim: float, tilt: float) -> float:
-    """What must hold for the rounded matrices, for `claim` to hold for the model; the inverse near 1."""
+    """The efficiency that must hold for the rounded matrices, for `claim` to hold for the model.
+
+    This inverts `efficiency_bound` near 1, where the distance is √gap: it solves the quadratic equation
+    gap + tilt·√gap + tilt² = −log(claim) for √gap.
+    """
     if claim == 0 or tilt <= 0:
         return claim
     room = -math.log(claim) - tilt * tilt
-    return math.exp(-((math.sqrt(room + tilt**2 / 4) - tilt / 2) ** 2)) if room > 0 else 1.0
+    if room > 0:
+        distance = math.sqrt(room + tilt**2 / 4) - tilt / 2
+        return math.exp(-(distance**2))
+    return 1.0
 
 
-def judge(program: Program, region: Region, counts: Array, prices: Callable[[Array], Array]) -> Judged:
-    """Theorem 1, from the counts and the model alone.
+def judge(
+    program: Program, region: Region, counts: Array, propose_multipliers: Callable[[Array], Array]
+) -> Judged:
+    """The equivalence theorem's bound for the designs `counts` (N, J), from them and the model alone.
 
-    `prices` proposes multipliers for the rows, given the sensitivity. Any will do, so it need not be trusted.
+    `propose_multipliers` gets the sensitivity (N, J), and gives multipliers (N, m) for the rows. Any will do,
+    so it need not be trusted.
     """
-    found = information(program, counts)
-    losses = loss_from(program, found)
+    factored = information(program, counts)
+    losses = loss_from(program, factored)
     anchor = counts
-    if losses.singular.any():
+    if losses.singular.any():  # a witness needs M⁻¹, so it comes from a regular design close by
         ridge = RIDGE * np.maximum(counts.sum(axis=1), region.reach.max(axis=1))
         anchor = counts + (ridge * losses.singular)[:, None]
-        found = information(program, anchor, regular=True)
-    given = witness(program, found)
-    line = majorant(program, given)
-    multipliers = prices(slopes_at(program, line, anchor, anchor))
-    bound = fractional_bound(program, region, given, line, anchor, multipliers)
-    return Judged(counts, losses, bound, np.zeros(len(counts), dtype=int))
+        factored = information(program, anchor, regular=True)
+    tight_witness = witness(program, factored)
+    t = majorant(program, tight_witness)
+    multipliers = propose_multipliers(slopes_at(program, t, anchor, anchor))
+    bound = fractional_bound(program, region, tight_witness, t, anchor, multipliers)
+    return Judged(counts=counts, loss=losses, bound=bound, steps=np.zeros(len(counts), dtype=int))
 
 
 def better(first: Bound, second: Bound) -> Bound:

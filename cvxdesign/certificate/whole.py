@@ -1,8 +1,9 @@
-"""The bound over the whole-number designs in a box.
+"""The bound over the whole-number designs in a box, lower ≤ n ≤ upper.
 
-t(n) is a sum of one concave term per point, so its largest value over whole numbers can be bounded
-point by point. That charges each count for being rounded, which a tangent does not, and it charges
-visit costs exactly.
+As in `bound.py`, no design has a loss below κ / max t. The function t(n) is a sum of one concave term per
+point, so its largest value over whole numbers can be bounded point by point. At whole numbers, a concave term
+lies below both of its chords from a *peak* to the neighbouring counts. That charges each count for being
+rounded, which a tangent does not, and it charges visit costs exactly.
 """
 
 from __future__ import annotations
@@ -19,44 +20,52 @@ from .bound import (
     Bound,
     Majorant,
     Witness,
-    best_price,
+    fill_knapsack,
     floor_from,
     heights_at,
     majorant,
-    other_prices,
     slopes_at,
+    valid_multipliers,
 )
 
 #: Above this many points the nugget stays as it is, since the SVD's time grows with their cube.
 _MOST_POINTS = 500
 #: Segments that add up to this little less than a whole number of steps are that number, but for rounding.
 _NEARLY_WHOLE = 1e-6
+#: To choose the peaks, t is followed along the step that holds the anchor, and this many on either side.
+_SIDE_SEGMENTS = 2
 
 
 def with_largest_nugget(program: Program) -> Program:
     """The same program, with as much of each covariance as possible in the nugget.
 
-    The nugget is what makes the terms of t concave, so this tightens every bound.
+    The nugget is what makes the terms of t concave, so this tightens every bound. The share of each variance
+    that can move there is the least eigenvalue of the random effects' correlation matrix.
     """
     blocks = program.blocks
     if blocks.factor.shape[-1] < program.points or program.points > _MOST_POINTS:
         return program
-    scale = np.sqrt(linalg.squares(blocks.factor))
-    if not scale.min() > 0:
+    deviations = np.sqrt(linalg.squares(blocks.factor))
+    if not deviations.min() > 0:
         return program
-    axes, values, _ = np.linalg.svd(blocks.factor / scale[..., None], full_matrices=False)
+    axes, values, _ = np.linalg.svd(blocks.factor / deviations[..., None], full_matrices=False)
     least = values[..., -1:]
-    factor = scale[..., None] * axes * np.sqrt((values - least) * (values + least))[..., None, :]
-    nugget = blocks.nugget + blocks.by_block((least * scale) ** 2)
+    factor = deviations[..., None] * axes * np.sqrt((values - least) * (values + least))[..., None, :]
+    nugget = blocks.nugget + blocks.by_block((least * deviations) ** 2)
+    # The factor's last column has become zero.
     return program._replace(blocks=blocks._replace(nugget=nugget, factor=factor[..., :-1]))
 
 
 def relaxed(region: Region, lower: Array, upper: Array) -> Region:
-    """A convex region around the whole-number designs in each box. An open visit counts as n / upper."""
+    """A convex region around the whole-number designs in each box (N, J).
+
+    A visit that every design in the box makes is paid in full. One that is still open counts as n / upper.
+    """
     rows = region.rows
     limits = region.limits
     if region.visits.any():
-        rows = rows + region.visits * np.where(lower == 0, 1 / np.maximum(upper, 1), 0)[:, None, :]
+        visits_per_item = np.where(lower == 0, 1 / np.maximum(upper, 1), 0)
+        rows = rows + region.visits * visits_per_item[:, None, :]
         limits = limits - (region.visits * (lower > 0)[:, None, :]).sum(axis=2)
     return region._replace(lower=lower, upper=upper, reach=upper, rows=rows, limits=limits)
 
@@ -66,46 +75,68 @@ def whole_bound(
     region: Region,
     lower: Array,
     upper: Array,
-    given: Witness,
+    witness: Witness,
     anchor: Array,
     multipliers: Array,
 ) -> tuple[Bound, Array]:
-    """The bound in each box (with allowed ends), and the whole numbers that come closest to breaking it."""
-    line = majorant(program, given)
+    """The bound in each box, and the whole numbers (N, J) that come closest to breaking it.
+
+    The ends `lower` and `upper` must be allowed counts. The first row's multiplier and the peaks are chosen
+    here, near the fractional `anchor`. That choice decides how tight the bound is, and not whether it holds.
+    """
+    t = majorant(program, witness)
     step = region.step
-    prices = other_prices(region, multipliers)
-    # Five segments per point around the anchor; the outer two run on to the ends of the box.
-    base = np.floor(anchor / step) * step
-    knots = [np.maximum(base + k * step, 0) for k in range(-2, 4)]
-    slopes = np.stack([slopes_at(program, line, a, b) for a, b in itertools.pairwise(knots)], axis=1)
-    ends = np.stack([lower, *(np.clip(knot, lower, upper) for knot in knots[1:-1]), upper], axis=1)
-    prices[:, 0], design = _best_segments(relaxed(region, lower, upper), prices, slopes, ends)
-    start = np.maximum(lower, region.least)
-    peaks = np.clip(np.clip(design, knots[1], knots[-2]), start, np.maximum(upper, start))
+    multipliers = valid_multipliers(region, multipliers)
+
+    # Each term is taken as linear between these knots. The outer segments run on to the ends of the box.
+    rounded_down = np.floor(anchor / step) * step
+    knots = [np.maximum(rounded_down + k * step, 0) for k in range(-_SIDE_SEGMENTS, _SIDE_SEGMENTS + 2)]
+    inner_knots = knots[1:-1]
+    slopes = np.stack([slopes_at(program, t, *pair) for pair in itertools.pairwise(knots)], axis=1)
+    ends = np.stack([lower, *(np.clip(knot, lower, upper) for knot in inner_knots), upper], axis=1)
+    multipliers[:, 0], design = _best_segments(relaxed(region, lower, upper), multipliers, slopes, ends)
+
+    least_positive = np.maximum(lower, region.least)
+    peaks = np.clip(design, inner_knots[0], inner_knots[-1])
+    peaks = np.clip(peaks, least_positive, np.maximum(upper, least_positive))
     box = region._replace(lower=lower, reach=upper)
-    terms = largest_terms(program, line, box, prices, peaks)
-    floor = floor_from(program, line, box, prices, np.where(lower == 0, np.maximum(terms, 0), terms))
-    return Bound(floor, given, peaks, prices, slopes[:, 2]), design
+    terms = largest_terms(program, t, box, multipliers, peaks)
+    terms = np.where(lower == 0, np.maximum(terms, 0), terms)  # a point without items adds nothing
+    bound = Bound(
+        floor=floor_from(program, t, box, multipliers, terms),
+        witness=witness,
+        peaks=peaks,
+        multipliers=multipliers,
+        slopes=slopes[:, _SIDE_SEGMENTS],
+    )
+    return bound, design
 
 
-def _best_segments(convex: Region, prices: Array, slopes: Array, ends: Array) -> tuple[Array, Array]:
-    """Spend the first row on the steepest segments of t: its multiplier, and the design, rounded down."""
-    first = convex.rows[:, 0]
-    lower = convex.lower
-    step = convex.step
-    gains = slopes - np.einsum("...m,...mj->...j", prices, convex.rows)[:, None]
-    costs = np.tile(first, slopes.shape[1])
-    money = convex.limits[:, 0] - (first * lower).sum(axis=1)
+def _best_segments(convex: Region, multipliers: Array, slopes: Array, ends: Array) -> tuple[Array, Array]:
+    """Spend the first row on the steepest segments of t: its multiplier, and the design, rounded down.
+
+    `slopes` is (N, segments, J), and `ends` has one more entry along its second axis.
+    """
+    first_row = convex.rows[:, 0]
+    gains = slopes - np.einsum("...m,...mj->...j", multipliers, convex.rows)[:, None]
+    costs = np.tile(first_row, slopes.shape[1])
+    budget = convex.limits[:, 0] - (first_row * convex.lower).sum(axis=1)
     lengths = np.diff(ends, axis=1).reshape(len(ends), -1)
-    price, taken = best_price(gains.reshape(lengths.shape), costs, lengths, money, convex.equal[0, 0])
-    return price, lower + np.floor(taken.reshape(gains.shape).sum(axis=1) / step + _NEARLY_WHOLE) * step
+    multiplier, taken = fill_knapsack(
+        gains.reshape(lengths.shape), costs, lengths, budget, convex.equal[0, 0]
+    )
+    added = taken.reshape(gains.shape).sum(axis=1)
+    return multiplier, convex.lower + np.floor(added / convex.step + _NEARLY_WHOLE) * convex.step
 
 
-def largest_terms(program: Program, line: Majorant, box: Region, prices: Array, peaks: Array) -> Array:
-    """Each point's Lagrangian term at most, if it has items: it lies below the chords at its peak."""
-    start = np.maximum(box.lower, box.least)
-    cost = prices @ box.rows[0]
-    right = (slopes_at(program, line, peaks, peaks + box.step) - cost) * (box.reach - peaks)
-    left = (slopes_at(program, line, peaks, peaks - box.step) - cost) * (start - peaks)
-    terms = heights_at(program, line, peaks) - cost * peaks - prices @ box.visits[0]
-    return np.where(box.reach > 0, terms + np.maximum(0, np.maximum(left, right)), 0)
+def largest_terms(program: Program, t: Majorant, box: Region, multipliers: Array, peaks: Array) -> Array:
+    """The most that each point's Lagrangian term can be if the point has items, as (N, J).
+
+    The term lies below its two chords at the peak, so it is followed along them to both ends of the box.
+    """
+    least_positive = np.maximum(box.lower, box.least)
+    item_costs = multipliers @ box.rows[0]
+    rise_right = (slopes_at(program, t, peaks, peaks + box.step) - item_costs) * (box.reach - peaks)
+    rise_left = (slopes_at(program, t, peaks, peaks - box.step) - item_costs) * (least_positive - peaks)
+    at_peaks = heights_at(program, t, peaks) - item_costs * peaks - multipliers @ box.visits[0]
+    return np.where(box.reach > 0, at_peaks + np.maximum(0, np.maximum(rise_left, rise_right)), 0)
