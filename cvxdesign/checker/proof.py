@@ -12,8 +12,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 from .cover import ceilings
 from .dyadic import ZERO, Numbers, below, exact, log_above, log_below, root_below
@@ -22,26 +23,43 @@ from .region import Region
 from .saved import Checkable, Reference, SavedModel, Unlinked, require
 
 
+class OwnOptimum(NamedTuple):
+    """For maximin: two losses between which one model's own optimal loss lies."""
+
+    least: Pair
+    most: Pair
+
+
 def own_optimum(
     measure: str, data: SavedModel, region: Region, reference: Reference, link: Link | None
-) -> tuple[Pair, Pair]:
-    """For maximin: two losses between which one model's own optimum lies."""
+) -> OwnOptimum:
+    """Check one model's reference: its design bounds the optimum from above, and its witnesses from below."""
     counts = exact(reference["counts"])
     whole = "tree" in reference
     region.check(counts, whole, relaxed=not whole)
-    own = Model(measure, data, region, counts, reference["design"], link)
-    found = [(kappa, top) for (kappa,), top in ceilings([own], region, reference)]
-    floors = [[below(kappa[side] / top[side]) for kappa, top in found if top[side]] for side in (0, 1)]
-    least = Pair(*(min(each, default=ZERO) for each in floors))
+    model = Model(measure, data, region, counts, reference["design"], link)
+    boxes = list(ceilings([model], region, reference))
+    least = Pair(
+        stored=_lowest_floor((box.kappas[0].stored, box.ceiling.stored) for box in boxes),
+        stated=_lowest_floor((box.kappas[0].stated, box.ceiling.stated) for box in boxes),
+    )
     require(least.stored > 0, "references", "a model's own optimum has no bound")
     require(
         least.stated > 0, "rounding", "a model's own optimum has no bound in the stated problem", Unlinked
     )
-    return least, own.loss
+    return OwnOptimum(least, model.loss)
+
+
+def _lowest_floor(boxes: Iterable[tuple[Fraction, Fraction]]) -> Fraction:
+    """At most the least κ / ceiling of the boxes. Under a ceiling of 0, no design has a finite loss."""
+    return min((below(kappa / ceiling) for kappa, ceiling in boxes if ceiling), default=ZERO)
 
 
 class Pooled:
-    """The design's loss over all models, and κ for it. Maximin's own optima lie from `least` to `most`."""
+    """The design's loss over all models, rounded up, and κ for it, rounded down.
+
+    For maximin, each model's own optimal loss lies from `least` to `most`. docs/theory.md has the formulas.
+    """
 
     def __init__(
         self, pooling: str, weights: Numbers, losses: Numbers, least: Numbers, most: Numbers
@@ -59,24 +77,28 @@ class Pooled:
             self.log_loss = sum((w * log_above(loss) for w, loss in pairs), ZERO)
 
     def log_kappa(self, kappas: Numbers) -> Fraction | None:
-        """The log of κ for the pooled loss; None if κ is 0."""
+        """The log of κ for the pooled loss, from each model's κ; None if it is 0."""
         pairs = list(zip(self.weights, kappas, strict=True))
         if self.pooling == "geometric mean":
-            return sum((w * log_below(kappa / w) for w, kappa in pairs), ZERO) if all(kappas) else None
+            if not all(kappas):
+                return None
+            return sum((w * log_below(kappa / w) for w, kappa in pairs), ZERO)
         if self.pooling == "mean":
             pooled = sum((root_below(w * kappa, 2) for w, kappa in pairs), ZERO) ** 2
         else:
             pooled = sum((below(kappa / high) for kappa, high in zip(kappas, self.most, strict=True)), ZERO)
         return log_below(pooled) if pooled else None
 
-    def shows(self, efficiency: float, kappas: Numbers, top: Fraction) -> bool:
-        """Whether the design is that efficient against every design in a box."""
+    def shows(self, efficiency: float, kappas: Numbers, ceiling: Fraction) -> bool:
+        """Whether the design is that efficient against every design in a box with this ceiling on t."""
         if efficiency <= 0:
             return True
-        floor = self.log_kappa(kappas)
-        return floor is not None and (
-            top == 0 or floor - log_above(top * Fraction(efficiency)) >= self.log_loss
-        )
+        log_kappa = self.log_kappa(kappas)
+        if log_kappa is None:
+            return False
+        if ceiling == 0:  # no design in the box has a finite loss
+            return True
+        return log_kappa - log_above(ceiling * Fraction(efficiency)) >= self.log_loss
 
 
 def prove(document: Checkable, stored: float, stated: float = 0.0, links: Sequence[Link] = ()) -> Numbers:
@@ -88,35 +110,46 @@ def prove(document: Checkable, stored: float, stated: float = 0.0, links: Sequen
     matrices = document["matrices"]
     proof = document["proof"]
     measure = matrices["measure"]
-    listed = matrices["models"]
-    link = iter(links)
+    saved_models = matrices["models"]
+    unused_links = iter(links)
+
+    # Step 1.
     region = Region(matrices["region"])
     counts = exact(document["counts"])
-    region.check(counts, "tree" in proof)
+    region.check(counts, whole="tree" in proof)
+
+    # Step 2.
     models = [
-        Model(measure, data, region, counts, design, next(link, None))
-        for data, design in zip(listed, proof["design"], strict=True)
+        Model(measure, data, region, counts, design, next(unused_links, None))
+        for data, design in zip(saved_models, proof["design"], strict=True)
     ]
     optima = [
-        own_optimum(measure, data, region, reference, next(link, None))
-        for data, reference in zip(listed, proof.get("references", ()), strict=False)
+        own_optimum(measure, data, region, reference, next(unused_links, None))
+        for data, reference in zip(saved_models, proof.get("references", ()), strict=False)
     ]
-    weights = exact([data["weight"] for data in listed])
-    as_stored, as_stated = (
-        Pooled(
-            matrices["pooling"],
-            weights,
-            [model.loss[side] for model in models],
-            [least[side] for least, _ in optima],
-            [most[side] for _, most in optima],
-        )
-        for side in (0, 1)
+    weights = exact([data["weight"] for data in saved_models])
+    as_stored = Pooled(
+        matrices["pooling"],
+        weights,
+        losses=[model.loss.stored for model in models],
+        least=[optimum.least.stored for optimum in optima],
+        most=[optimum.most.stored for optimum in optima],
     )
+    as_stated = Pooled(
+        matrices["pooling"],
+        weights,
+        losses=[model.loss.stated for model in models],
+        least=[optimum.least.stated for optimum in optima],
+        most=[optimum.most.stated for optimum in optima],
+    )
+
+    # Steps 3 and 4. A failure of step 4 is raised only once step 3 has held in every box.
     linked = True
-    for kappas, top in ceilings(models, region, proof):
-        holds = as_stored.shows(stored, [kappa.stored for kappa in kappas], top.stored)
+    for box in ceilings(models, region, proof):
+        holds = as_stored.shows(stored, [kappa.stored for kappa in box.kappas], box.ceiling.stored)
         require(holds, "bound", f"the witnesses do not show an efficiency of {stored!r}")
-        linked = linked and as_stated.shows(stated, [kappa.stated for kappa in kappas], top.stated)
+        if linked:
+            linked = as_stated.shows(stated, [kappa.stated for kappa in box.kappas], box.ceiling.stated)
     reason = "the bound rests on differences between the stored numbers and the stated problem"
     require(linked, "rounding", reason, Unlinked)
-    return [least.stated for least, _ in optima]
+    return [optimum.least.stated for optimum in optima]

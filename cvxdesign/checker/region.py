@@ -1,4 +1,8 @@
-"""Step 1: the allowed designs, and boxes of them."""
+"""Step 1 of `proof.py`: the allowed designs, and boxes of them.
+
+A design n is allowed if it lies between the bounds and meets every row. A whole-number design must also have
+counts that are multiples of `step`, and either zero or at least `least`.
+"""
 
 from __future__ import annotations
 
@@ -8,30 +12,40 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from .dyadic import Matrix, Numbers, exact
+from .dyadic import Matrix, Numbers, divide_up, exact
 from .saved import SavedRegion, SavedRow, require
 
-#: How often a box is tightened. The search does no more (`search/lattice.py`), so no box here is larger.
+#: A box is tightened this many times. The search does no more (`search/lattice.py`), so no box here is larger
+#: than the one that its witness was made for.
 _PASSES = 2
 
 
-class Row(NamedTuple):
-    """Σ items·n_j + visits·[n_j > 0] ≤ limit, multiplied by 2**shift so that all its numbers are whole."""
+class RowEntry(NamedTuple):
+    """What one point costs in a row."""
 
-    entries: list[tuple[int, int, int]]  # j, items and visits, where these are not both zero
+    point: int
+    items: int  # for each item; it may be negative
+    visit: int  # once, if the point has items; it is never negative
+
+
+class Row(NamedTuple):
+    """Σ items·n_j + visit·[n_j > 0] ≤ limit, multiplied by 2**shift so that all its numbers are whole."""
+
+    entries: list[RowEntry]  # only for the points whose costs are not both zero
     limit: int
     shift: int
 
     @classmethod
     def of(cls, data: SavedRow) -> Row:
-        (items, visits, (limit,)), shift, _ = Matrix.of([data["items"], data["visits"], [data["limit"]]], 0)
-        return cls(
-            [(j, *pair) for j, pair in enumerate(zip(items, visits, strict=True)) if any(pair)], limit, shift
-        )
+        scaled = Matrix.of([data["items"], data["visits"], [data["limit"]]], width=0)
+        items, visits, (limit,) = scaled.rows
+        costs = zip(items, visits, strict=True)
+        entries = [RowEntry(j, item, visit) for j, (item, visit) in enumerate(costs) if item or visit]
+        return cls(entries, limit, scaled.shift)
 
 
 class Region:
-    """lower ≤ n ≤ upper, and the rows."""
+    """The constraints in exact numbers."""
 
     def __init__(self, data: SavedRegion) -> None:
         self.lower = exact(data["lower"])
@@ -41,67 +55,101 @@ class Region:
         self.rows = list(map(Row.of, data["rows"]))
 
     def check(self, counts: Numbers, whole: bool, relaxed: bool = False) -> None:
-        """Step 1. A `relaxed` design ignores visits, block sizes and minimum numbers."""
+        """Require that the counts are allowed. A `relaxed` design ignores visits, `step` and `least`."""
         for j, n in enumerate(counts):
             require(self.lower[j] <= n <= self.upper[j], "feasibility", f"count {j} is outside its bounds")
             step = self.step[j]
             least = self.least[j]
-            fits = (n % step == 0 or (step == 1 and not whole)) and (n == 0 or n >= least or least == 1)
-            require(fits or relaxed, "feasibility", f"count {j} is not an allowed whole number")
-        broken = self._broken(counts, not relaxed)
+            # A step and a least count of 1 ask nothing of a fractional design.
+            is_multiple = n % step == 0 or (step == 1 and not whole)
+            is_enough = n == 0 or n >= least or least == 1
+            allowed = relaxed or (is_multiple and is_enough)
+            require(allowed, "feasibility", f"count {j} is not an allowed whole number")
+        broken = self._broken_rows(counts, with_visits=not relaxed)
         require(not broken, "feasibility", f"the counts break the total or a constraint (rows {broken})")
 
-    def _broken(self, counts: Sequence[Fraction | int], paid: bool) -> list[int]:
-        return [
-            i
-            for i, (entries, limit, _) in enumerate(self.rows)
-            if sum(a * counts[j] + (v if counts[j] and paid else 0) for j, a, v in entries) > limit
-        ]
+    def _broken_rows(self, counts: Sequence[Fraction | int], with_visits: bool) -> list[int]:
+        broken = []
+        for index, row in enumerate(self.rows):
+            spent = sum(entry.items * counts[entry.point] for entry in row.entries)
+            if with_visits:
+                spent += sum(entry.visit for entry in row.entries if counts[entry.point])
+            if spent > row.limit:
+                broken.append(index)
+        return broken
 
     def tighten(self, lower: list[int], upper: list[int], classes: list[list[int]]) -> bool:
-        """Shrink a box in place to the allowed designs that fall within each class. False if it has none."""
+        """Shrink a box in place, and keep all its allowed designs whose counts fall within each class.
+
+        The result is False only if it has none.
+        """
         for _ in range(_PASSES):
             for j in range(len(lower)):
                 self._snap(j, lower, upper)
             for points in classes:
-                for i, j in itertools.pairwise(points):
-                    upper[j] = min(upper[j], upper[i])
-                for j, i in itertools.pairwise(points[::-1]):
-                    lower[i] = max(lower[i], lower[j])
-            for entries, limit, _ in self.rows:
-                left = limit - sum(
-                    a * (lower[j] if a > 0 else upper[j]) + v * (lower[j] > 0) for j, a, v in entries
-                )
-                if left < 0:
+                for earlier, later in itertools.pairwise(points):
+                    upper[later] = min(upper[later], upper[earlier])
+                for later, earlier in itertools.pairwise(points[::-1]):
+                    lower[earlier] = max(lower[earlier], lower[later])
+            for row in self.rows:
+                if not self._tighten_by(row, lower, upper):
                     return False
-                for j, a, v in entries:
-                    if a < 0:
-                        lower[j] = max(lower[j], upper[j] - left // -a)
-                    elif lower[j] == 0 and left < v:
-                        upper[j] = min(upper[j], 0)
-                    elif a > 0:
-                        upper[j] = min(upper[j], lower[j] + (left if lower[j] else left - v) // a)
-                    self._snap(j, lower, upper)
         if lower == upper:
-            return not self._broken(lower, True)
+            return not self._broken_rows(lower, with_visits=True)
         return all(low <= high for low, high in zip(lower, upper, strict=True))
 
+    def _tighten_by(self, row: Row, lower: list[int], upper: list[int]) -> bool:
+        """Shrink a box by one row. False if even the cheapest counts break it.
+
+        A count can move from its cheapest end only as far as what the cheapest counts leave unspent.
+        """
+        unspent = row.limit
+        for entry in row.entries:
+            j = entry.point
+            unspent -= entry.items * (lower[j] if entry.items > 0 else upper[j])
+            if lower[j] > 0:
+                unspent -= entry.visit
+        if unspent < 0:
+            return False
+        for entry in row.entries:
+            j = entry.point
+            if entry.items < 0:
+                lower[j] = max(lower[j], upper[j] - unspent // -entry.items)
+            elif lower[j] == 0 and unspent < entry.visit:
+                upper[j] = min(upper[j], 0)
+            elif entry.items > 0:
+                for_items = unspent if lower[j] else unspent - entry.visit
+                upper[j] = min(upper[j], lower[j] + for_items // entry.items)
+            self._snap(j, lower, upper)
+        return True
+
     def _snap(self, j: int, lower: list[int], upper: list[int]) -> None:
+        """Move point j's ends inwards, to counts that are allowed."""
         step = self.step[j]
         least = self.least[j]
-        lower[j] = -(-max(lower[j], least) // step) * step if lower[j] > 0 else 0
+        lower[j] = divide_up(max(lower[j], least), step) * step if lower[j] > 0 else 0
         upper[j] = upper[j] // step * step if upper[j] >= least else min(upper[j], 0)
 
     @functools.cached_property
-    def schedules(self) -> tuple[int, list[set[int]]]:
-        """The most visits of a whole-number design, and for each point those that exclude it."""
+    def most_visits(self) -> int:
+        """No allowed whole-number design has more visits. A row allows most when they are its cheapest."""
         most = len(self.lower)
-        apart = [set[int]() for _ in self.lower]
-        for entries, limit, _ in self.rows:
-            if all(a >= 0 for _, a, _ in entries):
-                spent = itertools.accumulate(sorted(a * self.least[j] + v for j, a, v in entries))
-                most = min(most, len(self.lower) - sum(total > limit for total in spent))
-                large = {j for j, _, v in entries if 2 * v > limit}
-                for j in large:
-                    apart[j] |= large
-        return most, apart
+        for row in self._non_negative_rows():
+            visit_costs = sorted(entry.items * self.least[entry.point] + entry.visit for entry in row.entries)
+            unaffordable = sum(1 for spent in itertools.accumulate(visit_costs) if spent > row.limit)
+            most = min(most, len(self.lower) - unaffordable)
+        return most
+
+    @functools.cached_property
+    def exclusions(self) -> list[set[int]]:
+        """For each point, those that cannot be visited with it, since both take over half of some row."""
+        excluded = [set[int]() for _ in self.lower]
+        for row in self._non_negative_rows():
+            over_half = {entry.point for entry in row.entries if 2 * entry.visit > row.limit}
+            for j in over_half:
+                excluded[j] |= over_half
+        return excluded
+
+    def _non_negative_rows(self) -> list[Row]:
+        """The rows in which no items can pay for others."""
+        return [row for row in self.rows if all(entry.items >= 0 for entry in row.entries)]
