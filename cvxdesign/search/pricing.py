@@ -17,7 +17,7 @@ from ..arrays.region import Region
 from ..certificate.bound import majorant, slopes_at, witness
 from ..certificate.whole import relaxed
 from ..solvers.newton import Iterate, minimise
-from ..solvers.objectives import Linear, Objective, objective_of
+from ..solvers.objectives import LinearObjective, Objective, objective_of
 from ..support.checks import Array
 
 # These were found by trial.
@@ -87,7 +87,7 @@ def rough_optimum(program: Program, region: Region) -> Array:
 
 def _objective(program: Program | Array, points: Array | None = None) -> Objective:
     if isinstance(program, np.ndarray):
-        return Linear(program if points is None else program[:, points])
+        return LinearObjective(program if points is None else program[:, points])
     return objective_of(program if points is None else program.at_points(points))
 
 

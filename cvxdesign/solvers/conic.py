@@ -1,11 +1,13 @@
-"""Conic programs in CVXPY: putting one together, and running a solver on it."""
+"""Conic programs in CVXPY: putting one together, and running a solver on it.
+
+A problem is first scaled around a central design (`scaling.py`), and reduced to a statement that holds all of
+its numbers. `lmi.py` or `socp.py` then express each scenario's loss, and this file pools the losses and adds
+the constraints on the counts. CVXPY is slow to import and may be missing, so it is imported where it is used.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import signal
-import threading
-import time
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -18,26 +20,22 @@ from ..criteria.pooling import Pool
 from ..errors import InputError, SolverError
 from ..support.checks import Array
 from ..support.hush import hushed
-from ..support.switches import after_fork
-from . import lmi, socp
+from . import interrupts, lmi, socp
 from .methods import interior_method
 from .scaling import scale
 from .templates import filled
 
+#: Each formulation is a module with the functions `state`, `formulate` and `memory`.
 FORMULATIONS = {"lmi": lmi, "socp": socp}
+#: The solvers that users may choose, with the options that they are run with.
 SOLVERS: dict[str, dict[str, float]] = {
     "CLARABEL": {"max_threads": 1},
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 50_000},
 }
+#: A program that would take more bytes than this is refused.
 MAX_MEMORY = 4e9
 #: The design around which a program is scaled gives each point this much of an even share, so M is regular.
 _LEAST_SHARE = 1e-3
-#: SCS's status after Ctrl-C.
-_INTERRUPTED = -5
-#: The seconds for a signal to reach the main thread, before SCS may catch signals again.
-_DELIVERY = 0.1
-#: SCS swaps the process's handler of Ctrl-C for its own while it runs, so only one may run at a time.
-_scs_lock = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,9 +64,11 @@ class _Limits(NamedTuple):
 
     lower: Array
     capped: Array  # the points that have an upper bound
-    upper: Array
-    equations: tuple[Array, Array]  # rows and limits
-    inequalities: tuple[Array, Array]
+    upper: Array  # at those points
+    equation_rows: Array
+    equation_limits: Array
+    inequality_rows: Array
+    inequality_limits: Array
 
 
 class _Statement(NamedTuple):
@@ -79,36 +79,63 @@ class _Statement(NamedTuple):
     pool: Pool
     degree: float | None  # for a mean of log det, the number of targets; None for other criteria
     limits: _Limits
-    scenarios: tuple[Any, ...]
-    weights: Array | None  # None for a single scenario
+    scenarios: tuple[Any, ...]  # as the formulation's `state` gives them
+    weights: Array | None  # for the pool; None for a single scenario
+
+
+class _Units(NamedTuple):
+    """The central design's numbers, to which a scaled program's are relative."""
+
+    items: float
+    log_loss: float
+
+
+class _Expressions(NamedTuple):
+    """A statement in CVXPY."""
+
+    shares: Any  # of the items
+    scaled_loss: Any  # for D, its log
+    constraints: list[Any]
 
 
 def formulate(program: Program, region: Region, method: str) -> ConicProgram:
     """The conic program of a single problem. It is the caller's own, and shares nothing with any other."""
-    statement, size, overall = _state(program, region, method)
-    import cvxpy as cp
+    statement, units = _state(program, region, method)
+    import cvxpy as cp  # only after `_state`, which explains if it is missing
 
-    shares, level, constraints = _expressions(statement)
+    expressions = _expressions(statement)
+    scaled_loss = expressions.scaled_loss
     if statement.degree:
-        value = -statement.degree * (level + overall + program.shift[0])
-        return ConicProgram(size * shares, cp.Maximize(value), constraints, value)
-    loss = cp.exp(level + overall) if program.measure.logarithmic else level * np.exp(overall)
-    value = loss if program.pool.smooth else cp.inv_pos(loss)
-    return ConicProgram(size * shares, cp.Minimize(level), constraints, value)
+        value = -statement.degree * (scaled_loss + units.log_loss + program.shift[0])
+        objective = cp.Maximize(value)
+    else:
+        if program.measure.logarithmic:
+            loss = cp.exp(scaled_loss + units.log_loss)
+        else:
+            loss = scaled_loss * np.exp(units.log_loss)
+        value = loss if program.pool.smooth else cp.inv_pos(loss)  # maximin's value is an efficiency
+        objective = cp.Minimize(scaled_loss)
+    return ConicProgram(
+        counts=units.items * expressions.shares,
+        objective=objective,
+        constraints=expressions.constraints,
+        _value=value,
+    )
 
 
 def run(program: Program, region: Region, method: str, solver: str) -> tuple[Array, str]:
-    """The solver's counts for a single problem, and its own word on them."""
-    statement, size, _ = _state(program, region, method)
-    other = " or ".join(f"solver={name!r}" for name in SOLVERS if name != solver)
-    remedy = f"Try {other}, or method={interior_method(program)!r}."
-    loan = filled(_problem, statement, solver) if method == "lmi" else nullcontext(_problem(statement))
-    with loan as (problem, shares):
-        shares.value = None
+    """The solver's counts for a single problem, and the status that it reports."""
+    statement, units = _state(program, region, method)
+    other_solvers = " or ".join(f"solver={name!r}" for name in SOLVERS if name != solver)
+    remedy = f"Try {other_solvers}, or method={interior_method(program)!r}."
+    # Only the LMI is affine in its numbers, as a template requires.
+    built = filled(_problem, statement, solver) if method == "lmi" else nullcontext(_problem(statement))
+    with built as (problem, shares):
+        shares.value = None  # a template still holds its last answer
         try:
             with hushed():  # an inaccurate answer shows in the status and in the bound
                 if solver == "SCS":
-                    _run_scs(problem)
+                    interrupts.run_scs(problem, SOLVERS[solver])
                 else:
                     problem.solve(solver=solver, warm_start=False, **SOLVERS[solver])
         except (KeyboardInterrupt, SystemExit):
@@ -117,10 +144,10 @@ def run(program: Program, region: Region, method: str, solver: str) -> tuple[Arr
             raise SolverError(f"{solver} failed: {error} {remedy}") from error
         if shares.value is None or not np.isfinite(shares.value).all():
             raise SolverError(f"{solver} gave no design; its status is {problem.status!r}. {remedy}")
-        return size * shares.value, str(problem.status)
+        return units.items * shares.value, str(problem.status)
 
 
-def _require_means(program: Program, method: str) -> None:
+def _require_resources(program: Program, method: str) -> None:
     """Refuse a program that would take too much memory, or for which CVXPY is missing."""
     needed = FORMULATIONS[method].memory(program)
     if needed > MAX_MEMORY:
@@ -138,81 +165,94 @@ def _require_means(program: Program, method: str) -> None:
         ) from error
 
 
-def _state(program: Program, region: Region, method: str) -> tuple[_Statement, float, float]:
-    """The scaled problem, with its units: the items of a central design, and the log of that one's loss."""
-    _require_means(program, method)
+def _state(program: Program, region: Region, method: str) -> tuple[_Statement, _Units]:
+    """The scaled problem, with its units."""
+    _require_resources(program, method)
     centre = region.centre()[0]
-    size = centre.sum()
-    centre = np.maximum(centre, _LEAST_SHARE * size / len(centre))
-    scenarios = [scale(program, k, centre * size / centre.sum()) for k in range(program.width.shape[1])]
-    logs = np.array([scenario.log_scale for scenario in scenarios])
-    overall = float(program.pool.combine(logs[None], program.weights)[0][0])
-    logarithmic = program.measure.logarithmic
-    smooth = program.pool.smooth
-    # Each scenario's loss is relative to its own at the centre; these weights put that right.
-    weights = program.weights[0]
-    excess = logs - overall
-    if not smooth:
-        weights = excess - weights if logarithmic else np.exp(excess - weights)
-    elif not logarithmic:
-        weights = weights * np.exp(excess)
+    items = centre.sum()
+    centre = np.maximum(centre, _LEAST_SHARE * items / len(centre))
+    centre = centre * items / centre.sum()
+    scenarios = [scale(program, k, centre) for k in range(program.width.shape[1])]
+    log_losses = np.array([scenario.log_scale for scenario in scenarios])
+    pooled, _ = program.pool.combine(log_losses[None], program.weights)
+    log_loss = float(pooled[0])
+    weights = _scaled_weights(program, log_losses - log_loss)
+    is_mean_log_det = program.measure.logarithmic and program.pool.smooth
     statement = _Statement(
-        method,
-        program.measure,
-        program.pool,
-        float(program.degree[0]) if logarithmic and smooth else None,
-        _limits(region, size),
-        tuple(map(FORMULATIONS[method].state, scenarios)),
-        weights if len(scenarios) > 1 else None,
+        method=method,
+        measure=program.measure,
+        pool=program.pool,
+        degree=float(program.degree[0]) if is_mean_log_det else None,
+        limits=_limits(region, items),
+        scenarios=tuple(map(FORMULATIONS[method].state, scenarios)),
+        weights=weights if len(scenarios) > 1 else None,
     )
-    return statement, size, overall
+    return statement, _Units(items, log_loss)
 
 
-def _limits(region: Region, size: float) -> _Limits:
-    lower, upper, _, rows, _, limits, _, equal, *_ = (part[0] for part in region)
-    norm = np.abs(rows).max(axis=1)
-    norm = np.where(norm > 0, norm, 1)
-    rows = rows / norm[:, None]
-    limits = limits / (norm * size)
+def _scaled_weights(program: Program, log_ratios: Array) -> Array:
+    """The pool's weights for scaled losses, each of which is relative to its own value at the centre.
+
+    `log_ratios` (K,) are the logs of those values over the pooled one.
+    """
+    weights = program.weights[0]
+    logarithmic = program.measure.logarithmic
+    if not program.pool.smooth:  # maximin's weights are the logs of the scenarios' own optimal losses
+        log_factors = log_ratios - weights
+        return log_factors if logarithmic else np.exp(log_factors)
+    if logarithmic:  # in a mean of logs, the scales only add a constant
+        return weights
+    return weights * np.exp(log_ratios)
+
+
+def _limits(region: Region, items: float) -> _Limits:
+    """A single problem's region, for shares of so many items."""
+    upper = region.upper[0]
+    equal = region.equal[0]
+    largest_entries = np.abs(region.rows[0]).max(axis=1)
+    row_scales = np.where(largest_entries > 0, largest_entries, 1)
+    rows = region.rows[0] / row_scales[:, None]
+    limits = region.limits[0] / (row_scales * items)
     capped = np.flatnonzero(np.isfinite(upper))
     return _Limits(
-        lower / size,
-        capped,
-        upper[capped] / size,
-        (rows[equal], limits[equal]),
-        (rows[~equal], limits[~equal]),
+        lower=region.lower[0] / items,
+        capped=capped,
+        upper=upper[capped] / items,
+        equation_rows=rows[equal],
+        equation_limits=limits[equal],
+        inequality_rows=rows[~equal],
+        inequality_limits=limits[~equal],
     )
 
 
-def _expressions(statement: _Statement) -> tuple[Any, Any, list[Any]]:
-    """In CVXPY: the shares of the items, the scaled loss (its log, for D), and the constraints."""
+def _expressions(statement: _Statement) -> _Expressions:
     import cvxpy as cp
 
-    method, measure, pool, _, limits, scenarios, weights = statement
-    shares = cp.Variable(limits.lower.size, name="shares")
-    constraints = _allowed(limits, shares)
+    formulation = FORMULATIONS[statement.method]
+    shares = cp.Variable(statement.limits.lower.size, name="shares")
+    constraints = _region_constraints(statement.limits, shares)
     losses = []
-    for scenario in scenarios:
-        loss, own = FORMULATIONS[method].formulate(measure, scenario, shares)
+    for scenario in statement.scenarios:
+        loss, loss_constraints = formulation.formulate(statement.measure, scenario, shares)
         losses.append(loss)
-        constraints += own
-    if weights is None:
-        return shares, losses[0], constraints
+        constraints += loss_constraints
+    if statement.weights is None:
+        return _Expressions(shares, losses[0], constraints)
     # A parameter may multiply only what has none, so variables stand for the losses.
     levels = cp.Variable(len(losses))
     constraints.append(cp.hstack(losses) <= levels)
-    return shares, pool.expression(levels, weights, measure.logarithmic), constraints
+    pooled = statement.pool.expression(levels, statement.weights, statement.measure.logarithmic)
+    return _Expressions(shares, pooled, constraints)
 
 
-def _allowed(limits: _Limits, shares: Any) -> list[Any]:
-    lower, capped, upper, (equal_rows, totals), (rows, most) = limits
-    constraints = [shares >= lower]
-    if capped.size:
-        constraints.append(shares[capped] <= upper)
-    if totals.size:
-        constraints.append(equal_rows @ shares == totals)
-    if most.size:
-        constraints.append(rows @ shares <= most)
+def _region_constraints(limits: _Limits, shares: Any) -> list[Any]:
+    constraints = [shares >= limits.lower]
+    if limits.capped.size:
+        constraints.append(shares[limits.capped] <= limits.upper)
+    if limits.equation_limits.size:
+        constraints.append(limits.equation_rows @ shares == limits.equation_limits)
+    if limits.inequality_limits.size:
+        constraints.append(limits.inequality_rows @ shares <= limits.inequality_limits)
     return constraints
 
 
@@ -220,36 +260,8 @@ def _problem(statement: _Statement) -> tuple[Any, Any]:
     """The problem that `formulate` gives, but for a constant in its objective, and its shares."""
     import cvxpy as cp
 
-    shares, level, constraints = _expressions(statement)
-    return cp.Problem(
-        cp.Minimize(statement.degree * level if statement.degree else level), constraints
-    ), shares
-
-
-def _run_scs(problem: Any) -> None:
-    """Solve, and hand back a Ctrl-C that SCS has caught.
-
-    Where that raises nothing (in another thread than the main one, or under the caller's own handler),
-    the work goes on, as any other would.
-    """
-    data, chain, inverse = problem.get_problem_data("SCS", solver_opts=dict(SOLVERS["SCS"]))
-    with _scs_lock:
-        while True:
-            answer = chain.solve_via_data(problem, data, warm_start=False, solver_opts=dict(SOLVERS["SCS"]))
-            if answer["info"]["status_val"] != _INTERRUPTED:
-                break
-            if hasattr(signal, "pthread_kill"):  # this also wakes a main thread that is waiting
-                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
-            else:
-                signal.raise_signal(signal.SIGINT)
-            time.sleep(_DELIVERY)
-    problem.unpack_results(answer, chain, inverse)
-
-
-@after_fork
-def _without_scs() -> None:
-    """A child that was forked while another thread ran SCS has that thread's lock, and SCS's handler."""
-    global _scs_lock
-    if _scs_lock.locked() and (handler := signal.getsignal(signal.SIGINT)) is not None:
-        signal.signal(signal.SIGINT, handler)
-    _scs_lock = threading.Lock()
+    expressions = _expressions(statement)
+    objective = expressions.scaled_loss
+    if statement.degree:
+        objective = statement.degree * objective
+    return cp.Problem(cp.Minimize(objective), expressions.constraints), expressions.shares

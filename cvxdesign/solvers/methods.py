@@ -1,4 +1,8 @@
-"""Which method solves which problem."""
+"""Which method solves which problem.
+
+"lmi" and "socp" are conic programs in CVXPY. "newton" and "epigraph" are the package's own interior-point
+method, for smooth criteria and for the others.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,13 @@ from ..support.checks import choice
 from . import lmi
 
 METHODS = ("auto", "lmi", "socp", "newton", "epigraph")
-#: The LMI is quick (about 0.1 s) up to this many points, blocks, and rows in a semidefinite cone.
-_QUICK_POINTS, _QUICK_BLOCKS, _QUICK_ORDER = 30, 12, 20
+# "auto" chooses the LMI where it is quick, which means about 0.1 s.
+#: The LMI is quick up to this many points.
+_QUICK_POINTS = 30
+#: It is quick up to this many blocks, counted over all scenarios.
+_QUICK_BLOCKS = 12
+#: It is quick up to this many rows in its largest semidefinite cone.
+_QUICK_ORDER = 20
 
 
 def interior_method(program: Program) -> str:

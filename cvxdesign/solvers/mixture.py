@@ -1,8 +1,13 @@
 """The best mixture of some schedules, which gives the path bound its witness.
 
-In the path bound, a schedule's visits and arcs each add a square in (X, V, u). So a mixture of schedules is
-an ordinary design whose points are those visits and arcs, with u among its random effects, and the counts are
-linear in the mixture's shares. Newton's method then runs on the shares.
+A schedule is a set of visits, and an *arc* joins two neighbouring ones. In the path bound
+(`certificate/path.py`), each visit and each arc adds a square in the witness (X, V, u), where u holds the
+levels of the Markov chain. So a mixture of schedules is an ordinary design whose points are those visits and
+arcs, with u among its random effects, and the counts are linear in the mixture's shares.
+
+The interior-point method then runs on these *variables*: first each schedule's share, and then one *top-up*
+for each visit that may have more than its least items. A top-up is the share of that room which is used,
+times the share of the mixture that makes the visit.
 """
 
 from __future__ import annotations
@@ -21,36 +26,50 @@ from .derivatives import Curvature
 from .newton import Iterate, minimise
 from .objectives import Objective, objective_of
 
-#: Random effects have the variance 1, and u needs none. So u is this many times its effect, and the chain's
-#: SD.
+#: Gives the correlations and the precisions of the arcs from some points to others; −1 is a path's start.
+Between = Callable[[Array, Array], tuple[Array, Array]]
+
+#: Random effects have the variance 1, but u should have no prior beside its arcs. So u is its effect times
+#: this many of the chain's standard deviations, which makes that prior vague.
 _VAGUE = 1e3
 #: Each parameter gets this share of a visit's information, so that a schedule need not estimate them all.
 _RIDGE = 1e-12
-#: The shares start with this much of an even mixture.
+#: The shares start with this much of an even mixture, so that they lie inside their bounds.
 _INSET = 0.1
+#: For the same reason, the top-ups start at no less than this share of their room.
+_LEAST_TOP_UP = _INSET**3
+#: They start at no more than this share of it, however much the rows allow.
+_MOST_TOP_UP = 0.5
 
 
 class Mixture(NamedTuple):
+    """Some schedules with their best shares."""
+
     program: Program  # of the visits and arcs
-    iterate: Iterate  # with its counts as the anchor, and the multipliers of the problem's own rows
-    shares: Array
+    iterate: Iterate  # with that program's counts as the anchor, and the multipliers of the box's own rows
+    shares: Array  # (schedules,)
     support: Array  # the points that some schedule visits
     flows: Array  # the share of the mixture that visits each of these
-    items: Array  # and the mean items there
-    schedules: Array
+    items: Array  # the mean items at each of these
+    schedules: Array  # (schedules, J), truth values
 
     def levels(self, program: Program, effects: Array) -> Array:
-        """u at the support, from the last rows of a witness's effects."""
+        """u at the support, (K, B, support, s), from the last rows of a witness's effects."""
         assert program.chain is not None
-        return (
-            effects[0, ..., -len(self.support) :, :]
-            * _VAGUE
-            * np.sqrt(program.chain.variance[0])[..., None, None]
-        )
+        deviation = np.sqrt(program.chain.variance[0])
+        return effects[0, ..., -len(self.support) :, :] * _VAGUE * deviation[..., None, None]
+
+
+class _Arcs(NamedTuple):
+    """The distinct arcs of some schedules. Their ends are positions in the support."""
+
+    earlier: Array  # (arcs,); −1 for the arc that leads to a schedule's first visit
+    later: Array  # (arcs,)
+    uses: Array  # (schedules, arcs): 1 where a schedule has the arc
 
 
 class _Mapped(Objective):
-    """An objective at the counts variables·matrix + base, for one problem."""
+    """An objective at the counts variables·matrix + base, as a function of the variables, for one problem."""
 
     def __init__(self, inner: Objective, matrix: Array, base: Array) -> None:
         self.inner = inner
@@ -60,27 +79,29 @@ class _Mapped(Objective):
     def evaluate(self, counts: Array, barrier: Array) -> None:
         inner = self.inner
         inner.evaluate(counts @ self.matrix + self.base, barrier)
-        self.value, self.gradient, self.order = inner.value, inner.gradient @ self.matrix.T, inner.order
+        self.value = inner.value
+        self.gradient = inner.gradient @ self.matrix.T
+        self.order = inner.order
         self.unit = inner.unit
-        self.excess = inner.excess
+        self.cone_gap = inner.cone_gap
         self.duals = inner.duals
 
     def hessian(self) -> Curvature:
         inner = self.inner.hessian()
         dense = (self.matrix @ inner.coupling() + self.matrix * inner.own[:, None]) @ self.matrix.T
-        return Curvature(0 * self.gradient, dense, None)
+        return Curvature(own=0 * self.gradient, dense=dense, factor=None)
 
-    def pull(self, target: Array | None) -> Array:
-        return self.inner.pull(target) @ self.matrix.T
+    def aimed_gradient(self, target: Array | None) -> Array:
+        return self.inner.aimed_gradient(target) @ self.matrix.T
 
-    def limit(self, step: Array) -> Array | float:
-        return self.inner.limit(step @ self.matrix)
+    def inverse_length(self, step: Array) -> Array | float:
+        return self.inner.inverse_length(step @ self.matrix)
 
     def complementarity(self, length: Array | None) -> Array | float:
         return self.inner.complementarity(length)
 
-    def damp(self, trust: Array) -> None:
-        self.inner.damp(trust)
+    def damp(self, factor: Array) -> None:
+        self.inner.damp(factor)
 
     def advance(self, length: Array) -> None:
         self.inner.advance(length)
@@ -88,7 +109,7 @@ class _Mapped(Objective):
 
 def best_mixture(
     program: Program,
-    between: Callable[[Array, Array], tuple[Array, Array]],
+    between: Between,
     box: Region,
     schedules: Array,
     shares: Array,
@@ -97,100 +118,158 @@ def best_mixture(
 ) -> Mixture:
     """Optimise the `shares` of the schedules (rows of truth values), and the items beyond a visit's least.
 
-    `between` gives the links and precisions of arcs. The box's rows hold on average.
+    The box's rows hold on average. `gap` and `tolerance` are those of `minimise`.
     """
     support = np.flatnonzero(schedules.any(axis=0))
-    visits = schedules[:, support] * 1.0
-    which, place = np.nonzero(visits)
-    earlier = np.where(np.append(False, np.diff(which) == 0), np.roll(place, 1), -1)
-    keys, arc = np.unique((earlier + 1) * len(support) + place, return_inverse=True)
-    arcs = np.column_stack(np.divmod(keys, len(support))) - [1, 0]
-    uses = np.zeros((len(visits), len(keys)))
-    uses[which, arc] = 1
-    small = _as_design(program, between, support, arcs)
+    visits = schedules[:, support].astype(float)
+    arcs = _arcs_of(visits)
+    mixture_program = _as_design(program, between, support, arcs)
 
+    # What one unit of each variable (row) adds to the items and to the visits at each point of the support.
     least = np.maximum(box.lower, box.least)[0, support]
     room = box.reach[0, support] - least
-    more = np.diag(room)[room > 0]  # a further variable for each visit that may have more items
-    size = small.targets.shape[-2]
-    items = np.vstack([visits * least, more])
-    flows = np.vstack([visits, 0 * more])
-    matrix = np.hstack([items, np.pad(uses, [(0, len(more)), (0, size)])])
-    base = np.append(np.zeros(len(support) + len(arcs)), np.ones(size))
-    region, needed = _on_average(box, support, items, flows, room > 0)
+    has_room = room > 0
+    top_ups = np.diag(room)[has_room]
+    items = np.vstack([visits * least, top_ups])
+    flows = np.vstack([visits, 0 * top_ups])
+
+    # The counts of that program: the visits' items, the arcs' shares, and a 1 for each parameter's ridge.
+    parameters = program.targets.shape[-2]
+    matrix = np.hstack([items, np.pad(arcs.uses, [(0, len(top_ups)), (0, parameters)])])
+    base = np.append(np.zeros(len(support) + len(arcs.later)), np.ones(parameters))
+
+    region, breakable = _on_average(box, support, items, flows, has_room)
     shares = shares + _INSET * (1 / len(shares) - shares)
-    start = np.append(shares, _topped_up(region, shares, shares @ visits[:, room > 0]))
-    iterate = minimise(_Mapped(objective_of(small), matrix, base), region, start[None], gap, tolerance)
-    found = iterate.anchor[0]
-    prices = np.zeros_like(box.limits)
-    prices[0, needed] = iterate.multipliers[0, 1 : 1 + needed.sum()]
-    iterate = iterate._replace(anchor=iterate.anchor @ matrix + base, multipliers=prices)
-    return Mixture(small, iterate, found[: len(visits)], support, found @ flows, found @ items, schedules)
+    start = np.append(shares, _first_top_ups(region, shares, shares @ visits[:, has_room]))
+    objective = _Mapped(objective_of(mixture_program), matrix, base)
+    iterate = minimise(objective, region, start[None], gap, tolerance)
+
+    variables = iterate.anchor[0]
+    multipliers = np.zeros_like(box.limits)
+    multipliers[0, breakable] = iterate.multipliers[0, 1 : 1 + breakable.sum()]
+    return Mixture(
+        program=mixture_program,
+        iterate=iterate._replace(anchor=iterate.anchor @ matrix + base, multipliers=multipliers),
+        shares=variables[: len(schedules)],
+        support=support,
+        flows=variables @ flows,
+        items=variables @ items,
+        schedules=schedules,
+    )
 
 
-def _as_design(
-    program: Program, between: Callable[[Array, Array], tuple[Array, Array]], support: Array, arcs: Array
-) -> Program:
-    """The program whose points are the visits, then the arcs, then a ridge."""
+def _arcs_of(visits: Array) -> _Arcs:
+    """The arcs of the schedules `visits` (schedules, support). One arc leads to each visit."""
+    points = visits.shape[1]
+    schedule, point = np.nonzero(visits)
+    has_previous = np.append(False, np.diff(schedule) == 0)
+    previous = np.where(has_previous, np.roll(point, 1), -1)
+    # Both ends go into one number, so that equal arcs are found by sorting.
+    codes, arc = np.unique((previous + 1) * points + point, return_inverse=True)
+    uses = np.zeros((len(visits), len(codes)))
+    uses[schedule, arc] = 1
+    return _Arcs(earlier=codes // points - 1, later=codes % points, uses=uses)
+
+
+def _as_design(program: Program, between: Between, support: Array, arcs: _Arcs) -> Program:
+    """The program whose points are the visits, then the arcs, then a ridge for each parameter.
+
+    Its random effects are the program's own without the chain, and then one for u at each visit.
+    """
     assert program.chain is not None
     blocks = program.blocks
-    count = len(support)
-    size = program.targets.shape[-2]
-    variance, _, factor = (part[0] for part in program.chain)
-    scale = _VAGUE * np.sqrt(variance)
-    rank = factor.shape[-1]
-    (earlier, later) = arcs.T
-    link, precision = between(np.where(earlier < 0, -1, support[earlier]), support[later])
-    lead = variance.shape
-    points = count + len(arcs) + size
-    regressors = np.zeros((*lead, points, size))
-    effects = np.zeros((*lead, points, rank + count))
-    regressors[..., :count, :] = blocks.regressors[0][..., support, :]
-    regressors[..., -size:, :] = np.eye(size)
-    effects[..., :count, :rank] = factor[..., support, :]
-    unit = np.eye(count)
-    effects[..., :count, rank:] = scale[..., None, None] * unit
-    effects[..., count:-size, rank:] = scale[..., None, None] * (
-        unit[later] - link[..., None] * unit[earlier]
+    variance = program.chain.variance[0]
+    chainless_factor = program.chain.factor[0]
+    rank = chainless_factor.shape[-1]
+    visits = len(support)
+    parameters = program.targets.shape[-2]
+    points = visits + len(arcs.later) + parameters
+    at_visits = slice(0, visits)
+    at_arcs = slice(visits, points - parameters)
+    at_ridge = slice(points - parameters, points)
+    phi, arc_precision = between(np.where(arcs.earlier < 0, -1, support[arcs.earlier]), support[arcs.later])
+
+    regressors = np.zeros((*variance.shape, points, parameters))
+    regressors[..., at_visits, :] = blocks.regressors[0][..., support, :]
+    regressors[..., at_ridge, :] = np.eye(parameters)
+
+    # A visit sees its own u_j, and an arc sees u_j − φ·u_i. At a path's start, φ is 0.
+    scale = (_VAGUE * np.sqrt(variance))[..., None, None]
+    identity = np.eye(visits)
+    factor = np.zeros((*variance.shape, points, rank + visits))
+    factor[..., at_visits, :rank] = chainless_factor[..., support, :]
+    factor[..., at_visits, rank:] = scale * identity
+    factor[..., at_arcs, rank:] = scale * (identity[arcs.later] - phi[..., None] * identity[arcs.earlier])
+
+    visit_precision = blocks.precision[0][..., support]
+    present = visit_precision[..., arcs.later] > 0  # subjects who have left have no further arcs
+    score_variance = (
+        1 / blocks.precision.max()
+        + blocks.nugget.max()
+        + variance.max()
+        + linalg.squares(chainless_factor).max()
     )
-    own = blocks.precision[0][..., support]
-    nugget = blocks.nugget[0][..., support]
-    spread = 1 / blocks.precision.max() + blocks.nugget.max() + variance.max() + linalg.squares(factor).max()
-    ridge = np.full((*lead, size), _RIDGE / (program.points * spread))
-    worth = np.concatenate([own, precision * (own[..., later] > 0), ridge], axis=-1)
-    nuggets = np.pad(nugget, [(0, 0), (0, 0), (0, points - count)])
-    small = Blocks(blocks.weight, *(part[None] for part in (regressors, worth, nuggets, effects)))
-    return program._replace(blocks=small, stated=None, derivative_errors=None, chain=None)
+    ridge = np.full((*variance.shape, parameters), _RIDGE / (program.points * score_variance))
+    precision = np.concatenate([visit_precision, arc_precision * present, ridge], axis=-1)
+    nugget = np.pad(blocks.nugget[0][..., support], [(0, 0), (0, 0), (0, points - visits)])
+    mixture_blocks = Blocks(
+        weight=blocks.weight,
+        regressors=regressors[None],
+        precision=precision[None],
+        nugget=nugget[None],
+        factor=factor[None],
+    )
+    return program._replace(blocks=mixture_blocks, stated=None, derivative_errors=None, chain=None)
 
 
 def _on_average(
-    box: Region, support: Array, items: Array, flows: Array, topped: Array
+    box: Region, support: Array, items: Array, flows: Array, has_room: Array
 ) -> tuple[Region, Array]:
-    """The region of the variables, and which of the box's rows it has: those that a mixture can break."""
-    count = len(items) - topped.sum()
-    extra = topped.sum()
-    total = np.arange(len(items)) < count
-    limits = box.limits[0]
-    equal = box.equal[0]
-    used = box.rows[0][:, support] @ items.T + box.visits[0][:, support] @ flows.T
-    over = used - limits[:, None] * total
-    needed = (np.where(equal[:, None], np.abs(over), over) > box.slack[0][:, None] * total).any(axis=1)
-    caps = np.hstack([-flows[:count, topped].T, np.eye(extra)])
-    rows = np.vstack([total, used[needed], caps])
+    """The region of the variables, and which of the box's rows it has: those that a mixture can break.
+
+    Its first row makes the shares add up to one. The box's rows follow, and then one for each top-up, which
+    keeps it within the share of the mixture that makes its visit.
+    """
+    top_ups = has_room.sum()
+    schedules = len(items) - top_ups
+    is_share = np.arange(len(items)) < schedules
+    box_limits = box.limits[0]
+    box_equal = box.equal[0]
+    costs = box.rows[0][:, support] @ items.T + box.visits[0][:, support] @ flows.T
+    # A row needs no place if each schedule meets it, and no top-up adds to it.
+    over = costs - box_limits[:, None] * is_share
+    excess = np.where(box_equal[:, None], np.abs(over), over)
+    breakable = (excess > box.slack[0][:, None] * is_share).any(axis=1)
+
+    within_flows = np.hstack([-flows[:schedules, has_room].T, np.eye(top_ups)])
+    rows = np.vstack([is_share, costs[breakable], within_flows])[None]
+    limits = np.concatenate([[1], box_limits[breakable], np.zeros(top_ups)])[None]
     ones = np.ones((1, len(items)))
-    limits = np.concatenate([[1], limits[needed], np.zeros(extra)])[None]
-    equal = np.concatenate([[True], equal[needed], np.zeros(extra, dtype=bool)])[None]
-    # No variable can pass 1, so a reach of 2 leaves even a single schedule's share room to move.
-    ends = (0 * ones, np.inf * ones, 2 * ones)
-    lattice = (ones, ones, rows[None, :0])
-    region = Region(*ends, rows[None], 0 * rows[None], limits, 0 * limits, equal, *lattice)
-    return region, needed
+    region = Region(
+        lower=0 * ones,
+        upper=np.inf * ones,
+        reach=2 * ones,  # no variable can pass 1, so this leaves even a single schedule's share room to move
+        rows=rows,
+        visits=0 * rows,
+        limits=limits,
+        slack=0 * limits,
+        equal=np.concatenate([[True], box_equal[breakable], np.zeros(top_ups, dtype=bool)])[None],
+        step=ones,
+        least=ones,
+        members=rows[:, :0],
+    )
+    return region, breakable
 
 
-def _topped_up(region: Region, shares: Array, flows: Array) -> Array:
-    """Further items to start from: the share of their room that the tightest row allows."""
-    rows = region.rows[0, 1 : region.rows.shape[1] - len(flows)]
-    limits = region.limits[0, 1:]
-    left = limits[: len(rows)] - rows[:, : len(shares)] @ shares
-    full = rows[:, len(shares) :] @ flows
-    return flows * np.clip((left[full > 0] / full[full > 0]).min(initial=0.5), _INSET**3, 1 - _INSET)
+def _first_top_ups(region: Region, shares: Array, flows: Array) -> Array:
+    """Top-ups to start from: the share of their room that the box's tightest row allows.
+
+    `flows` are the shares of the mixture that make their visits.
+    """
+    box_rows = slice(1, region.rows.shape[1] - len(flows))
+    rows = region.rows[0, box_rows]
+    unspent = region.limits[0, box_rows] - rows[:, : len(shares)] @ shares
+    full_costs = rows[:, len(shares) :] @ flows
+    costly = full_costs > 0
+    affordable = (unspent[costly] / full_costs[costly]).min(initial=_MOST_TOP_UP)
+    return flows * np.maximum(affordable, _LEAST_TOP_UP)

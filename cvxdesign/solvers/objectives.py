@@ -1,4 +1,9 @@
-"""What the interior-point method minimises: a smooth loss, a largest piece, or a linear function."""
+"""What the interior-point method minimises: a smooth loss, a largest piece, or a linear function.
+
+E, G and maximin are not smooth. Each is the largest eigenvalue of some smooth *pieces*: the targets'
+covariance, their variances, or the scenarios' losses. `cones.py` keeps a variable above all the pieces.
+The sizes in the shapes are those of `arrays/program.py`.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +19,22 @@ from ..criteria.largest import LARGEST
 from ..model import memory
 from ..support import linalg, stacks
 from ..support.checks import Array
-from .derivatives import FEW_BLOCKS, PART, SQUARE, THIN, Curvature, Evaluation, chain_links, is_thin
+from .cones import Cones
+from .derivatives import (
+    FEW_BLOCKS,
+    HESSIAN_BATCH,
+    POINTS_PER_COLUMN,
+    POINTS_PER_PARAMETER,
+    Curvature,
+    Evaluation,
+    chain_links,
+    is_thin,
+)
 
-#: The root of a smooth loss's ridge is this many times the regressors' error, or this much if that is more.
-_ABOVE_NOISE, _LEAST_ROOT = 1e5, 1e-9
+#: The root of a smooth loss's ridge is this many times the regressors' error, so that it outweighs the error.
+_RIDGE_ROOT_BY_NOISE = 1e5
+#: That root is at least this, however exact the regressors are.
+_LEAST_RIDGE_ROOT = 1e-9
 
 
 class Duals(NamedTuple):
@@ -28,50 +45,56 @@ class Duals(NamedTuple):
 
 
 class Objective:
-    """A convex function of the counts, for a stack of problems. Those with cones override the hooks."""
+    """A convex function of the counts (N, J), for a stack of problems.
+
+    Each step of `newton.py` calls `evaluate` and `hessian`. It then calls `aimed_gradient` and
+    `inverse_length` for its predictor, `damp`, the same two for its corrector, and `advance`. Only an
+    objective with cones of its own needs more than the first two and `keep`.
+    """
 
     #: The order of the objective's own cones, which counts like so many inequalities.
     order = 0
-    value: Array  # the log of the loss
-    gradient: Array
+    value: Array  # (N,): the log of the loss
+    gradient: Array  # (N, J)
     unit: Array | float = 1.0  # what the gradient is to be divided by, to be that of a log
-    excess: Array | float = 0.0  # the part of the duality gap that lies in the objective's cones
+    cone_gap: Array | float = 0.0  # the part of the duality gap that lies in the objective's cones
     duals = Duals()
     #: A point that is fixed at zero counts as this share of the items.
     ridge = RIDGE
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
-        """Set the value and gradient."""
+        """Set the value and the gradient. At the first call, cones start with the products `barrier` (N,)."""
         raise NotImplementedError
 
     def hessian(self) -> Curvature:
+        """The Hessian at the counts that were evaluated last."""
         raise NotImplementedError
 
     def keep(self, index: Array) -> None:
-        """Go on with some of the problems."""
+        """Go on with some of the problems. They must be evaluated again."""
         raise NotImplementedError
 
-    def pull(self, target: Array | None) -> Array:
+    def aimed_gradient(self, target: Array | None) -> Array:
         """The gradient for a step that aims at this complementarity; None for the predictor."""
         return self.gradient
 
-    def limit(self, step: Array) -> Array | float:
-        """The inverse of the longest step that stays in the cones."""
+    def inverse_length(self, step: Array) -> Array | float:
+        """The inverse of the longest step that stays in the cones, along this change of the counts."""
         return 0.0
 
     def complementarity(self, length: Array | None) -> Array | float:
-        """The cones' sum of complementary products: now, or after a step of this length."""
+        """The cones' sum of complementary products: at present, or after a step of this length."""
         return 0.0
 
-    def damp(self, trust: Array) -> None:
+    def damp(self, factor: Array) -> None:
         """Scale the predictor's second-order term, before the corrector uses it."""
 
     def advance(self, length: Array) -> None:
         """Take the step in the cones."""
 
 
-class Linear(Objective):
-    """−slopes·counts."""
+class LinearObjective(Objective):
+    """−slopes·counts, which makes the problem a linear program."""
 
     def __init__(self, slopes: Array) -> None:
         self.gradient = -slopes
@@ -80,7 +103,7 @@ class Linear(Objective):
         self.value = (self.gradient * counts).sum(axis=1)
 
     def hessian(self) -> Curvature:
-        return Curvature(0 * self.gradient, None, np.zeros((*self.gradient.shape, 0)))
+        return Curvature(own=0 * self.gradient, dense=None, factor=np.zeros((*self.gradient.shape, 0)))
 
     def keep(self, index: Array) -> None:
         self.gradient = self.gradient[index]
@@ -97,212 +120,178 @@ class Smooth(Objective):
         self.program = program
         self.links = chain_links(program.blocks)
         # As little as the regressors' own errors allow: more would lend information that a box lacks.
-        self.ridge = min(max(_ABOVE_NOISE * float(program.noise.max()), _LEAST_ROOT) ** 2, RIDGE)
-        self.numbers = peak(program, self.links is not None)
-
-    def _evaluated(self, counts: Array) -> Evaluation:
-        memory.require(len(counts) * self.numbers, "Solving")
-        return Evaluation(self.program, counts, self.links)
+        ridge_root = max(_RIDGE_ROOT_BY_NOISE * float(program.noise.max()), _LEAST_RIDGE_ROOT)
+        self.ridge = min(ridge_root**2, RIDGE)
+        self._peak = peak(program, chain=self.links is not None)
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
-        program = self.program
-        self.evaluation = evaluation = self._evaluated(counts)
-        logs, direction = program.measure.loss(evaluation.whitened, program.width)
-        self.value, shares = program.pool.combine(logs, program.weights)
-        self._weigh(direction, shares)
+        log_losses, direction = self._losses(counts)
+        self.value, shares = self.program.pool.combine(log_losses, self.program.weights)
+        self._set_gradient(direction, shares)
 
-    def _weigh(self, direction: Array, shares: Array) -> None:
-        if direction.shape[-1] > direction.shape[-2]:  # only EE' matters, and it has rank p at most
+    def _losses(self, counts: Array) -> tuple[Array, Array]:
+        """Evaluate the program: each scenario's log loss (N, K), and its direction (N, K, p, s)."""
+        memory.require(len(counts) * self._peak, "Solving")
+        self._evaluation = Evaluation(self.program, counts, self.links)
+        return self.program.measure.loss(self._evaluation.whitened, self.program.width)
+
+    def _set_gradient(self, direction: Array, shares: Array) -> None:
+        """Add up the scenarios' gradients by their `shares` (N, K), and keep what the Hessian needs."""
+        # Only direction·direction' matters, and that has rank p at most.
+        if direction.shape[-1] > direction.shape[-2]:
             direction = linalg.triangle(direction.mT)
-        along = self.evaluation.along(direction)
-        gains = self.evaluation.gains(along)
+        along = self._evaluation.along(direction)
+        gains = self._evaluation.gains(along)
         self.gradient = -np.einsum("nk,nkbj->nj", shares, gains)
-        self.parts = direction, along, gains, shares
+        self._direction = direction
+        self._along = along
+        self._gains = gains
+        self._shares = shares
 
     def hessian(self) -> Curvature:
-        return self.evaluation.hessian(*self.parts)
+        return self._evaluation.hessian(self._direction, self._along, self._gains, self._shares)
 
     def keep(self, index: Array) -> None:
-        self.program, self.links = stacks.take(self.program, index), stacks.take(self.links, index)
+        self.program = stacks.take(self.program, index)
+        self.links = stacks.take(self.links, index)
+
+
+class _Pieces(NamedTuple):
+    """The P pieces of each scenario. They are d×d matrices, with d = 1 but for E."""
+
+    values: Array  # (N, K, P, d, d)
+    slopes: Array  # (N, K, P, J, d, d), their derivatives in the counts
+    whitened: Array | None  # for E and G: the whitened targets, scaled as the pieces are
 
 
 class Epigraph(Smooth):
-    """Minimise Σ π_g τ_g subject to F(n) ⪯ τ_g I, for every piece F of group g.
+    """A loss that is the largest of its pieces, or a Bayesian mean of such losses.
 
-    Maximin has one group, and otherwise each scenario is one. The pieces are d×d matrices, with d = 1
-    but for E. Each has a slack S and a dual weight W, which move in the direction of Helmberg, Kojima
-    and Monteiro. τ is eliminated, so the system in the counts keeps its size however many pieces there are.
-    Arrays of pieces have the shape (N, groups, P, d, d).
+    For maximin, all pieces form one group, and otherwise each scenario's pieces do. The dual weights on the
+    pieces mix them into a smooth loss, whose derivatives are those of `Smooth`. The cones add their own.
     """
 
-    top: Array | None = None  # τ
-    slack_step: Array
-    weight_step: Array
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self._cones = Cones()
 
     def evaluate(self, counts: Array, barrier: Array) -> None:
         program = self.program
-        measure = self.program.measure
-        self.evaluation = evaluation = self._evaluated(counts)
-        logs, direction = measure.loss(evaluation.whitened, program.width)
-        self.value = program.pool.combine(logs, program.weights)[0]
-        count = len(logs)
-        self.prior = (
-            np.broadcast_to(program.weights, logs.shape) if program.pool.smooth else np.ones((count, 1))
-        )
-        if self.top is None:
-            self.start = self.value
-        pieces, slopes, whitened = self._pieces(logs, direction)
-        self.pieces = pieces.reshape(count, self.prior.shape[1], -1, *pieces.shape[3:])
-        self.slopes = slopes.reshape(*self.pieces.shape[:3], *slopes.shape[3:])
-        self.eye = np.eye(pieces.shape[-1])
-        self.order = self.pieces.shape[2] * len(self.eye)
-        largest = linalg.eigh(self.pieces)[0].max(axis=(2, 3))
-        if self.top is None:
-            self._begin(largest, barrier)
-        self.excess = (self.prior * (largest - _inner(self.weight, self.pieces))).sum(axis=1)
+        cones = self._cones
+        log_losses, direction = self._losses(counts)
+        self.value, _ = program.pool.combine(log_losses, program.weights)
+        if program.pool.smooth:
+            group_weights = np.broadcast_to(program.weights, log_losses.shape)
+        else:
+            group_weights = np.ones((len(log_losses), 1))
+        if not cones.started:
+            self._first_value = self.value
+        pieces = self._pieces(log_losses, direction)
+        cones.update(pieces.values, pieces.slopes, group_weights, barrier)
+        self.order = cones.order
+        self.cone_gap = cones.gap
 
-        values, vectors = linalg.eigh(self.weight)
-        self.root = _times(vectors * np.sqrt(values)[..., None, :], vectors.mT)
-        self.inverse_root = vectors / np.sqrt(values)[..., None, :]
-        roots = (self.root * np.sqrt(self.prior)[..., None, None, None]).reshape(pieces.shape)
-        if whitened is None:
+        roots = cones.weighted_roots().reshape(pieces.values.shape)
+        if pieces.whitened is None:
             shares = roots[..., 0, 0, 0] ** 2
         else:
-            size, direction = unit(measure.mix(whitened, roots))
-            shares = np.exp(size)
-        self._weigh(direction, shares)
+            log_shares, direction = unit(program.measure.mix(pieces.whitened, roots))
+            shares = np.exp(log_shares)
+        self._set_gradient(direction, shares)
         self.duals = Duals(shares / shares.sum(axis=1, keepdims=True), roots)
 
-    def _pieces(self, logs: Array, direction: Array) -> tuple[Array, Array, Array | None]:
-        """The pieces and their slopes; for E and G also the targets, scaled by the loss at the start."""
+    def _pieces(self, log_losses: Array, direction: Array) -> _Pieces:
+        """The pieces at the counts that were evaluated last. For maximin they are relative to the optima."""
         program = self.program
-        evaluation = self.evaluation
-        reference = 0.0 if program.pool.smooth else program.weights
+        evaluation = self._evaluation
+        log_optima = 0.0 if program.pool.smooth else program.weights
         if program.measure.smooth:  # each scenario's log loss is one piece
-            slopes = -evaluation.gains(evaluation.along(direction)).sum(axis=2)[:, :, None, :, None, None]
-            return (logs - reference)[..., None, None, None], slopes, None
-        whitened = evaluation.whitened * np.exp(-(self.start[:, None] + reference) / 2)[..., None, None]
-        along = evaluation.by_point(whitened)
-        self.unit = np.exp(self.value - self.start)
-        return *program.measure.pieces(whitened, along), whitened
-
-    def _begin(self, largest: Array, barrier: Array) -> None:
-        """Start on the central path of the cones: W = μS⁻¹ with trace one."""
-        values = linalg.eigh(self.pieces)[0]
-        barrier = barrier[:, None]
-        top = largest + barrier
-        for _ in range(8):  # Newton's method on 1/Σ(1/s) = μ, which is concave in τ
-            inverse = 1 / (top[..., None, None] - values)
-            first = inverse.sum(axis=(2, 3))
-            second = (inverse**2).sum(axis=(2, 3))
-            top = top + first * (barrier * first - 1) / second
-        self.top = top
-        self.slack = self._times_eye(top) - self.pieces
-        inverse = linalg.gram(self._inverse_root(self.slack))
-        self.weight = inverse / _inner(inverse, self.eye)[..., None, None, None]
-
-    def _times_eye(self, numbers: Array) -> Array:
-        return numbers[..., None, None, None] * self.eye
-
-    @staticmethod
-    def _inverse_root(matrices: Array) -> Array:
-        values, vectors = linalg.eigh(matrices)
-        return vectors / np.sqrt(values)[..., None, :]
+            slopes = -evaluation.gains(evaluation.along(direction)).sum(axis=2)
+            values = log_losses - log_optima
+            return _Pieces(values[..., None, None, None], slopes[:, :, None, :, None, None], None)
+        # These pieces are variances and not logs, so they are divided by the loss at the start.
+        scale = np.exp(-(self._first_value[:, None] + log_optima) / 2)
+        whitened = evaluation.whitened * scale[..., None, None]
+        self.unit = np.exp(self.value - self._first_value)
+        values, slopes = program.measure.pieces(whitened, evaluation.by_point(whitened))
+        return _Pieces(values, slopes, whitened)
 
     def hessian(self) -> Curvature:
-        own, dense, factor = super().hessian()
-        self.half = self._inverse_root(self.slack)
-        self.inverse = linalg.gram(self.half)
-        self.miss = self._times_eye(self.top) - self.pieces - self.slack  # type: ignore[arg-type]
-        pressure = self.weight @ self.inverse
-        self.mass = _inner(pressure, self.eye)
-        # Slopes are measured from their weighted mean, which τ follows; nothing large then cancels.
-        self.mean = np.einsum("ngpjab,ngpab->ngj", self.slopes, pressure) / self.mass[..., None]
-        self.centred = self.slopes - self.mean[:, :, None, :, None, None] * self.eye
-        root = self.root * np.sqrt(self.prior)[..., None, None, None]
-        rows = _times(_times(root.mT[:, :, :, None], self.centred), self.half[:, :, :, None])
-        rows = np.moveaxis(rows, 3, 1).reshape(*own.shape, -1)
-        if factor is not None and factor.shape[-1] + rows.shape[-1] < own.shape[-1] / THIN:
-            return Curvature(own, None, np.concatenate([factor, rows], axis=-1))
-        return Curvature(own, Curvature(own, dense, factor).coupling() + linalg.gram(rows), None)
+        smooth = super().hessian()
+        cone_factor = self._cones.linearise()
+        points = smooth.own.shape[-1]
+        if smooth.factor is not None:
+            columns = smooth.factor.shape[-1] + cone_factor.shape[-1]
+            if columns < points / POINTS_PER_COLUMN:
+                return smooth._replace(factor=np.concatenate([smooth.factor, cone_factor], axis=-1))
+        return Curvature(own=smooth.own, dense=smooth.coupling() + linalg.gram(cone_factor), factor=None)
 
-    def pull(self, target: Array | None) -> Array:
-        aim = -self.weight @ self.miss
-        if target is not None:
-            aim = aim + self._times_eye(target[:, None]) - self.weight_step @ self.slack_step
-        self.aim = aim @ self.inverse
-        pulled = np.einsum("ngpjab,ngpab->ngj", self.centred, self.aim) + self.mean
-        return np.einsum("ng,ngj->nj", self.prior, pulled)
+    def aimed_gradient(self, target: Array | None) -> Array:
+        return self._cones.aimed_gradient(target)
 
-    def limit(self, step: Array) -> Array:
-        lift = (_inner(self.aim, self.eye) - 1) / self.mass
-        self.top_step = lift + np.einsum("ngj,nj->ng", self.mean, step)
-        moved = self._times_eye(lift) - np.einsum("ngpjab,nj->ngpab", self.centred, step)
-        self.slack_step = self.miss + moved
-        weight = self.aim - self.weight @ moved @ self.inverse
-        self.weight_step = (weight + weight.mT) / 2 - self.weight
-        pairs = (self.half, self.slack_step), (self.inverse_root, self.weight_step)
-        return -np.minimum(
-            *(linalg.eigh(half.mT @ step @ half)[0].min(axis=(1, 2, 3)) for half, step in pairs)
-        )
+    def inverse_length(self, step: Array) -> Array:
+        return self._cones.inverse_length(step)
 
     def complementarity(self, length: Array | None) -> Array:
-        weight = self.weight
-        slack = self.slack
-        if length is not None:
-            length = length[:, None, None, None, None]
-            weight = weight + length * self.weight_step
-            slack = slack + length * self.slack_step
-        return (self.prior * _inner(weight, slack)).sum(axis=1)
+        return self._cones.complementarity(length)
 
-    def damp(self, trust: Array) -> None:
-        self.weight_step = self.weight_step * trust[:, None, None, None, None]
+    def damp(self, factor: Array) -> None:
+        self._cones.damp(factor)
 
     def advance(self, length: Array) -> None:
-        self.top = self.top + length[:, None] * self.top_step
-        self.slack = self.slack + length[:, None, None, None, None] * self.slack_step
-        weight = self.weight + length[:, None, None, None, None] * self.weight_step
-        self.weight = weight / _inner(weight, self.eye)[..., None, None, None]
+        self._cones.advance(length)
 
     def keep(self, index: Array) -> None:
         super().keep(index)
-        self.top, self.start = self.top[index], self.start[index]  # type: ignore[index]
-        self.slack, self.weight = self.slack[index], self.weight[index]
-
-
-def _inner(left: Array, right: Array) -> Array:
-    """The inner product over each group's pieces."""
-    return (left * right).sum(axis=(2, 3, 4))
-
-
-def _times(left: Array, right: Array) -> Array:
-    """The matrix product, which for 1×1 matrices is faster entry by entry."""
-    return left * right if left.shape[-1] == 1 else left @ right
-
-
-def peak(program: Program, chain: bool = False) -> int:
-    """How many floats one problem's steps or its certificate hold at once, as in `arrays/footprint.py`."""
-    _, K, B, J, r = program.blocks.shape
-    p, s = program.targets.shape[-2:]
-    w = min(p, s)
-    thin = is_thin(program)
-    entries = 1 if program.measure.smooth else s if program.measure.name == LARGEST.name else s * s
-    pieces = 0 if program.smooth else K * entries
-    steps = footprint.information(program) + K * B * J * (3 * p + 3 * w + 5) + pieces * (6 * J + 20)
-    if not program.measure.smooth:
-        steps += K * min(B, max(p, FEW_BLOCKS)) * J * s
-    if thin:
-        steps += 5 * J * K * w * (p + B * r)
-    else:
-        squares = K * B * J * J  # one J×J matrix for each block
-        steps += 3 * (squares if chain or SQUARE * p >= J else min(squares, PART))
-        steps += K * B * J * r if program.blocks.owner is None else 0  # the root of each C
-        steps += J * K * p * w if B > 1 else 0  # the products of rows, through which blocks meet
-    if not thin or pieces + K * w * (p + B * r) >= J / THIN:
-        steps += 4 * J * J
-    return footprint.held(program) + max(steps, footprint.certificate(program))
+        self._first_value = self._first_value[index]
+        self._cones.keep(index)
 
 
 def objective_of(program: Program) -> Objective:
     """The objective that fits the program."""
     return Smooth(program) if program.smooth else Epigraph(program)
+
+
+def peak(program: Program, chain: bool = False) -> int:
+    """How many floats one problem's steps or its certificate hold at once, as in `arrays/footprint.py`.
+
+    With `chain`, the derivatives come from a Markov chain's tridiagonal inverse.
+    """
+    _, K, B, J, r = program.blocks.shape
+    p, s = program.targets.shape[-2:]
+    direction_columns = min(p, s)
+    piece_entries = _piece_entries(program)
+    steps = footprint.information(program)
+    steps += K * B * J * (3 * p + 3 * direction_columns + 5)  # the rows, and the gradient's terms
+    steps += piece_entries * (6 * J + 20)  # the pieces' slopes, and their cones
+    if not program.measure.smooth:
+        steps += K * min(B, max(p, FEW_BLOCKS)) * J * s  # the rows along all targets
+
+    thin = is_thin(program)
+    factor_columns = K * direction_columns * (p + B * r)
+    if thin:
+        steps += 5 * J * factor_columns
+    else:
+        squares = K * B * J * J  # one J×J matrix for each block
+        all_at_once = chain or POINTS_PER_PARAMETER * p >= J
+        steps += 3 * (squares if all_at_once else min(squares, HESSIAN_BATCH))
+        if program.blocks.owner is None:
+            steps += K * B * J * r  # the root of each block's coupling through its random effects
+        if B > 1:
+            steps += J * K * p * direction_columns  # the products of rows, through which blocks meet
+    if not thin or piece_entries + factor_columns >= J / POINTS_PER_COLUMN:
+        steps += 4 * J * J  # the dense Hessian, and the linear system
+    return footprint.held(program) + max(steps, footprint.certificate(program))
+
+
+def _piece_entries(program: Program) -> int:
+    """How many entries all pieces of one problem have."""
+    scenarios = program.blocks.shape[1]
+    targets = program.targets.shape[-1]
+    if program.smooth:
+        return 0
+    if program.measure.smooth:
+        return scenarios
+    if program.measure.name == LARGEST.name:
+        return scenarios * targets
+    return scenarios * targets * targets

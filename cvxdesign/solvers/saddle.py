@@ -1,4 +1,13 @@
-"""The linear system of an interior-point step."""
+"""The linear system of an interior-point step.
+
+For the Hessian H and the rows G, the changes dx of the counts and dy of the multipliers solve
+
+    [ H + diag(barrier)   G'           ] [dx]   [top   ]
+    [ G                   −diag(give)  ] [dy] = [bottom].
+
+The bounds on the counts enter through `barrier`, and the rows' slacks through `give`. There are N problems,
+each with J counts and m rows.
+"""
 
 from __future__ import annotations
 
@@ -10,61 +19,76 @@ from ..support import linalg
 from ..support.checks import Array
 from .derivatives import Curvature
 
+#: Takes `top` (N, J) and `bottom` (N, m), and gives dx and dy.
+SaddleSolver = Callable[[Array, Array], tuple[Array, Array]]
+
 #: Added to the diagonal, absolutely and relatively, since rounding can leave a flat Hessian indefinite.
-_LIFT = 1e-15
+_RIDGE = 1e-15
 #: An optimum needs no more counts off their bounds than the border has rows. So many more are kept as well.
 _SPARE_COUNTS = 8
 
 
 def saddle_solver(
     curvature: Curvature, size: Array, barrier: Array, free: Array, rows: Array, give: Array
-) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """A solver of [[H + diag(barrier), rows'], [rows, −diag(give)]]; fixed counts do not move."""
-    count, constraints, points = rows.shape
+) -> SaddleSolver:
+    """Factor the system once, for counts in units of `size` (N, 1). Where `free` is 0, they do not move."""
     stiffness = curvature.stiffness() * size**2
-    main = np.where(free > 0, barrier + curvature.own * size**2 + _LIFT * stiffness + _LIFT, 1.0)
+    diagonal = np.where(free > 0, barrier + curvature.own * size**2 + _RIDGE * stiffness + _RIDGE, 1.0)
     border = rows * free[:, None, :]
-    if curvature.factor is None:
-        scale = free * size
-        solve = _bordered(curvature.coupling() * (scale[:, :, None] * scale[:, None, :]), main, border, -give)
+    if curvature.factor is not None:
+        # H = FF' is thin, so F' joins the rows, each with a `give` of one. That leaves H's place diagonal.
+        border = np.concatenate([border, (curvature.factor * (free * size)[:, :, None]).mT], axis=1)
+        return _thin_solver(diagonal, stiffness, border, give)
 
-        def solve_dense(top: Array, bottom: Array) -> tuple[Array, Array]:
-            answer = solve(np.concatenate([top, bottom], axis=1))
-            return answer[:, :points], answer[:, points:]
+    points = rows.shape[-1]
+    scale = free * size
+    solve = _bordered(curvature.coupling() * (scale[:, :, None] * scale[:, None, :]), diagonal, border, -give)
 
-        return solve_dense
-    # H = FF' is thin, so F joins the border. Counts with a large barrier are eliminated; the others
-    # stay in the system, since dividing by their small diagonal would lose all accuracy.
-    border = np.concatenate([border, (curvature.factor * (free * size)[:, :, None]).mT], axis=1)
-    extra = border.shape[1] - constraints
-    kept = np.argsort(main / (stiffness + 1), axis=1)[:, : border.shape[1] + _SPARE_COUNTS]
-    inverse = 1 / main
-    np.put_along_axis(inverse, kept, 0, axis=1)
+    def solve_dense(top: Array, bottom: Array) -> tuple[Array, Array]:
+        solution = solve(np.concatenate([top, bottom], axis=1))
+        return solution[:, :points], solution[:, points:]
+
+    return solve_dense
+
+
+def _thin_solver(diagonal: Array, stiffness: Array, border: Array, give: Array) -> SaddleSolver:
+    """The solver for a diagonal first block, whose `border` has the rows and then the Hessian's factor.
+
+    Counts with a large barrier are eliminated. The others are kept in a small system, since dividing by their
+    small diagonal would lose all accuracy.
+    """
+    problems, rows = give.shape
+    factor_columns = border.shape[1] - rows
+    kept = np.argsort(diagonal / (stiffness + 1), axis=1)[:, : border.shape[1] + _SPARE_COUNTS]
+    inverse = 1 / diagonal
+    np.put_along_axis(inverse, kept, 0, axis=1)  # so that it acts only on the eliminated counts
     corner = -(border * inverse[:, None, :]) @ border.mT
-    linalg.diagonal(corner)[...] -= np.concatenate([give, np.ones((count, extra))], axis=1)
-    near = np.take_along_axis(border, kept[:, None, :], axis=2)
-    small = _bordered(0.0, np.take_along_axis(main, kept, axis=1), near, corner)
+    linalg.diagonal(corner)[...] -= np.concatenate([give, np.ones((problems, factor_columns))], axis=1)
+    kept_border = np.take_along_axis(border, kept[:, None, :], axis=2)
+    solve_small = _bordered(0.0, np.take_along_axis(diagonal, kept, axis=1), kept_border, corner)
 
     def solve_thin(top: Array, bottom: Array) -> tuple[Array, Array]:
-        below = -np.einsum("nmj,nj->nm", border, inverse * top)
-        below[:, :constraints] += bottom
-        answer = small(np.concatenate([np.take_along_axis(top, kept, axis=1), below], axis=1))
-        dy = answer[:, kept.shape[1] :]
+        small_bottom = -np.einsum("nmj,nj->nm", border, inverse * top)
+        small_bottom[:, :rows] += bottom
+        solution = solve_small(np.concatenate([np.take_along_axis(top, kept, axis=1), small_bottom], axis=1))
+        dy = solution[:, kept.shape[1] :]
         dx = inverse * (top - np.einsum("nmj,nm->nj", border, dy))
-        np.put_along_axis(dx, kept, answer[:, : kept.shape[1]], axis=1)
-        return dx, dy[:, :constraints]
+        np.put_along_axis(dx, kept, solution[:, : kept.shape[1]], axis=1)
+        return dx, dy[:, :rows]
 
     return solve_thin
 
 
-def _bordered(dense: Array | float, main: Array, border: Array, corner: Array) -> Callable[[Array], Array]:
-    """A solver of [[dense + diag(main), border'], [border, corner]]; `corner` may be a diagonal."""
-    count, extra, points = border.shape
-    matrix = np.zeros((count, points + extra, points + extra))
+def _bordered(
+    dense: Array | float, diagonal: Array, border: Array, corner: Array
+) -> Callable[[Array], Array]:
+    """A solver of [[dense + diag(diagonal), border'], [border, corner]]; `corner` may be a diagonal."""
+    problems, rows, points = border.shape
+    matrix = np.zeros((problems, points + rows, points + rows))
     matrix[:, :points, :points] = dense
     matrix[:, points:, :points] = border
     matrix[:, :points, points:] = border.mT
-    linalg.diagonal(matrix)[:, :points] += main
+    linalg.diagonal(matrix)[:, :points] += diagonal
     if corner.ndim == 2:
         linalg.diagonal(matrix)[:, points:] = corner
     else:

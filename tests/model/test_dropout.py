@@ -106,8 +106,8 @@ def test_derivatives_match_differences(shared, seed):
 @pytest.mark.parametrize("columns", [0, 1000])
 @pytest.mark.parametrize("seed", range(12))
 def test_hessians_that_are_added_up_in_parts(monkeypatch, seed, columns):
-    monkeypatch.setattr(derivatives, "PART", 100)
-    monkeypatch.setattr(derivatives, "SQUARE", 0)
+    monkeypatch.setattr(derivatives, "HESSIAN_BATCH", 100)
+    monkeypatch.setattr(derivatives, "POINTS_PER_PARAMETER", 0)
     monkeypatch.setattr(derivatives, "_FEW_COLUMNS", columns)
     rng = np.random.default_rng(seed)
     several = cd.Bayesian([cd.Model(cd.Emax(0, 2, half), 9, cases.covariance(rng, 9)) for half in (1, 2, 3)])

@@ -58,7 +58,9 @@ def test_a_solve_asks_for_what_it_takes(monkeypatch, name):
     monkeypatch.setattr(memory, "require", lambda numbers, *_: asked.append(8 * numbers))
     monkeypatch.setattr(newton, "_MAX_STEPS", 2)  # so every further attempt is made too
     for module in (derivatives, objectives):
-        monkeypatch.setattr(module, "PART", 2**14)  # as small beside these problems as beside large ones
+        monkeypatch.setattr(
+            module, "HESSIAN_BATCH", 2**14
+        )  # as small beside these problems as beside large ones
     stated, criterion = SHAPES[name]()
     with traced() as peak:
         cd.Problem(stated, 1000, criterion).solve("epigraph")

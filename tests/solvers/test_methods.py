@@ -44,6 +44,7 @@ def test_no_other_method_stands_in_for_a_failed_solver(monkeypatch, failure):
 def test_users_can_add_constraints_in_cvxpy(method, criterion):
     program = cases.example(criterion=criterion).to_cvxpy(method)
     cp.Problem(program.objective, [*program.constraints, program.counts[0] <= 12]).solve("CLARABEL")
+    assert program.counts.value[0] == pytest.approx(12, abs=1e-3)  # the added constraint binds
     bounded = cases.example(criterion=criterion, constraints=cd.Bounds(upper=[12, *[None] * 6]))
     assert program.value == pytest.approx(bounded.solve().value, rel=1e-5)
     assert bounded.certify(program.counts.value).certificate.efficiency_bound > 1 - 1e-3
@@ -85,7 +86,8 @@ def test_auto_leaves_the_lmi_where_it_stops_being_quick():
 def test_structured_covariances_at_many_times(covariance, criterion):
     times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 200))
     problem = cd.Problem(cd.Model(cd.Exponential(0, 1, 0.02), times, covariance), 2000, criterion)
-    result, loss = problem.solve(), oracle.loss_function(problem)
+    result = problem.solve()
+    loss = oracle.loss_function(problem)
     assert result.certificate.efficiency_bound >= 1 - 1e-9
     assert result.steps < 25
     # No move of items towards another time helps, by the defining formula.

@@ -53,11 +53,13 @@ def test_an_answer_is_that_of_a_fresh_process_whatever_was_solved_before():
 @pytest.mark.parametrize("criterion", [*"DAEG", cd.DOptimal(["plateau", "rate"])])
 def test_a_shape_is_compiled_once_and_takes_all_its_numbers_anew(idle, criterion, kind):
     raw(0.3, criterion, kind)
-    (((problem, _), _),) = idle.values()
+    (template,) = idle.values()
+    problem, _ = template.built
     assert problem.is_dpp()  # or CVXPY would compile it at every solve
     second = study(0.9, criterion, kind)
     assert second.efficiency(second.solve("lmi", polish=False)) > 1 - 1e-5
-    assert [template[0][0] for template in idle.values()] == [problem]
+    (reused,) = idle.values()
+    assert reused is template
 
 
 def test_threads_share_no_template():
@@ -69,17 +71,19 @@ def test_threads_share_no_template():
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_process_that_is_forked_during_a_solve_can_solve(monkeypatch):
-    expected, solve, found = [raw(0.9), raw(0.3)], cp.Problem.solve, []
+    expected = {"child": raw(0.9), "parent": raw(0.3)}
+    solve = cp.Problem.solve
+    counts = {}
 
     def forking(*given, **more):
         monkeypatch.setattr(cp.Problem, "solve", solve)
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            found.append(pool.apply(raw, [0.9]))
+            counts["child"] = pool.apply(raw, [0.9])
         return solve(*given, **more)
 
     monkeypatch.setattr(cp.Problem, "solve", forking)
-    found.append(raw(0.3))
-    assert found == expected
+    counts["parent"] = raw(0.3)
+    assert counts == expected
 
 
 def test_a_failed_solve_does_not_give_the_answer_before_it(monkeypatch, idle):
@@ -94,14 +98,15 @@ def test_only_the_latest_small_shapes_are_kept(monkeypatch, idle):
     monkeypatch.setattr(templates, "_KEPT", 2)
     for times in (3, 4, 3, 5, 20):
         cd.Problem(cd.Model(cd.Line(), times, cd.AR1(1, 0.5)), 100).solve("lmi")
-    assert [shares.size for (_, shares), _ in idle.values()] == [3, 5]
+    kept = [template.built for template in idle.values()]
+    assert [shares.size for _, shares in kept] == [3, 5]
 
 
 def test_later_solves_leave_a_users_program_alone():
     program = cases.example().to_cvxpy()
-    own = cp.Problem(program.objective, program.constraints)
-    own.solve("CLARABEL")
+    users_problem = cp.Problem(program.objective, program.constraints)
+    users_problem.solve("CLARABEL")
     counts = program.counts.value.copy()
     cd.Problem(cases.example().model.replace(rate=0.2), 100).solve("lmi")
-    assert not own.parameters()
+    assert not users_problem.parameters()
     assert np.array_equal(program.counts.value, counts)
