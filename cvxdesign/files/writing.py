@@ -1,4 +1,8 @@
-"""The one place that replaces a user's file."""
+"""The one place that replaces a user's file.
+
+The content goes to a temporary file in the target's folder, which then takes the target's name in one step.
+So a failure on the way leaves an earlier file whole.
+"""
 
 from __future__ import annotations
 
@@ -11,36 +15,47 @@ from pathlib import Path
 
 from ..errors import InputError
 
+#: The new file inherits these bits of the old one's mode, which say who may read, write and run it.
+_PERMISSION_BITS = 0o777
+#: A file with none of these bits is read-only.
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+#: This is the user id of the administrator, who may replace the files of others.
+_ADMINISTRATOR = 0
+
 
 def check_writable(path: Path, name: str) -> None:
-    """Refuse now what `write_whole` would refuse later. `name` stands for the file in the message."""
-    with _beside(path, name) as (_, temporary), open(temporary, "xb"):
-        pass
+    """Refuse at once what `write_whole` would refuse later. `name` stands for the file in the message."""
+    with _target_and_temporary(path, name) as (_, temporary), open(temporary, "xb"):
+        pass  # Creating the temporary file is the test of the folder.
 
 
 def write_whole(path: Path, content: bytes, name: str | None = None) -> None:
-    """Write through a temporary file beside the target, so that a failure leaves an earlier file whole."""
-    with _beside(path, name or f"path={os.fspath(path)!r}") as (file, temporary):
+    """Write all of the content or nothing. `name` stands for the file in messages."""
+    name = name or f"path={os.fspath(path)!r}"
+    with _target_and_temporary(path, name) as (target, temporary):
         with open(temporary, "xb") as stream:
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
-        if file.exists():
-            temporary.chmod(file.stat().st_mode & 0o777)
-        os.replace(temporary, file)
+        if target.exists():
+            temporary.chmod(target.stat().st_mode & _PERMISSION_BITS)
+        os.replace(temporary, target)
 
 
 @contextlib.contextmanager
-def _beside(path: Path, name: str) -> Iterator[tuple[Path, Path]]:
-    """The file that `path` leads to, if it may be replaced, and a temporary name in its folder."""
+def _target_and_temporary(path: Path, name: str) -> Iterator[tuple[Path, Path]]:
+    """The file that `path` leads to, if it may be replaced, and a temporary name in its folder.
+
+    An error of the system within the block becomes an `InputError`, and no temporary file stays behind.
+    """
     temporary = None
     try:
-        file = path.resolve()
+        target = path.resolve()
         with contextlib.suppress(FileNotFoundError):
-            _require_replaceable(file, name)
-        temporary = file.with_name(f".{secrets.token_hex(8)}.tmp")
-        yield file, temporary
-    except (OSError, RuntimeError) as error:
+            _require_replaceable(target, name)
+        temporary = target.with_name(f".{secrets.token_hex(8)}.tmp")
+        yield target, temporary
+    except (OSError, RuntimeError) as error:  # `resolve` raises the latter for a loop of links.
         reason = getattr(error, "strerror", None) or error
         raise InputError(
             f"{name} cannot be written: {reason}. Give a file in a folder that you may write to."
@@ -51,16 +66,19 @@ def _beside(path: Path, name: str) -> Iterator[tuple[Path, Path]]:
                 temporary.unlink()
 
 
-def _require_replaceable(file: Path, name: str) -> None:
-    """Renaming asks only for the folder's permission, so the file's own is checked here."""
-    own = file.stat()
-    folder = file.parent.stat()
-    if not stat.S_ISREG(own.st_mode):
+def _require_replaceable(target: Path, name: str) -> None:
+    """Check the file's own permissions, since renaming asks only for those of the folder."""
+    file_status = target.stat()
+    folder_status = target.parent.stat()
+    if not stat.S_ISREG(file_status.st_mode):
         raise OSError("it is not a regular file")
     # An administrator may write to any file, but one without write bits is still meant to be kept.
-    if not own.st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH) or not os.access(file, os.W_OK):
+    has_write_bits = file_status.st_mode & _WRITE_BITS != 0
+    if not has_write_bits or not os.access(target, os.W_OK):
         raise InputError(
             f"{name} cannot be written: it is read-only. Give another name, or make it writable."
         )
-    if folder.st_mode & stat.S_ISVTX and os.geteuid() not in (0, own.st_uid, folder.st_uid):
+    # The sticky bit marks a shared folder, where users may create files but not replace each other's.
+    is_sticky = folder_status.st_mode & stat.S_ISVTX != 0
+    if is_sticky and os.geteuid() not in (_ADMINISTRATOR, file_status.st_uid, folder_status.st_uid):
         raise OSError("in this folder, only its owner may replace it")

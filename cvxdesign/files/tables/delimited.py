@@ -1,4 +1,8 @@
-"""Tables in text files: the separator, quotes, and R's row names."""
+"""Tables in text files: the separator, quotes, and R's row names.
+
+The separator is not guessed from how often it occurs. Each is tried in turn, and the first under which some
+line is the wanted header is taken.
+"""
 
 from __future__ import annotations
 
@@ -7,89 +11,150 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from ...errors import InputError
-from .rows import HEAD, Row, collect, find_header, no_header, too_many_fields
-from .table import LacksColumn, Search, Table
+from .rows import (
+    SEARCHED_ROWS,
+    HeaderMatch,
+    NumberedRow,
+    RejectedHeader,
+    find_header,
+    no_header_message,
+    read_rows,
+    too_many_fields,
+)
+from .table import DataTable, HeaderSearch, LacksColumn
 
+#: The separators are tried in this order.
 _SEPARATORS = "\t;,| "
+#: A first line such as "sep=;" declares the separator, as it does for Excel.
+_DECLARATION = re.compile(r'"?sep=(?P<separator>[^\w\n"\\^\]]).*\n?', re.IGNORECASE)
+#: If no header is found and so many characters at the start are not all ASCII, the encoding may be to blame.
+_ENCODING_SAMPLE = 10_000
+#: The text is split into lines in blocks of about so many characters.
+_BLOCK_CHARACTERS = 2**16
 
 
-def read_delimited(name: str, text: str, search: Search) -> Table:
-    declared = re.match(r'"?sep=([^\w\n"\\^\]]).*\n?', text, re.IGNORECASE)
-    misses: list[Any] = []
-    for separator in declared[1] if declared else _SEPARATORS:
-        rows = itertools.islice(_records(name, text, separator), bool(declared), None)
-        more = len(misses)
+class _OpenQuote(InputError):
+    """Under this separator, the text does not split into rows."""
+
+
+def read_delimited(name: str, text: str, search: HeaderSearch) -> DataTable:
+    """The table in the text of the file `name`."""
+    declaration = _DECLARATION.match(text)
+    separators = declaration["separator"] if declaration else _SEPARATORS
+    skipped_rows = 1 if declaration else 0
+    rejected: list[RejectedHeader] = []
+    for separator in separators:
+        rows = itertools.islice(_split_rows(name, text, separator), skipped_rows, None)
+        newly_rejected: list[RejectedHeader] = []
         try:
-            found = find_header(rows, search, misses)
+            match = find_header(rows, search, newly_rejected)
         except _OpenQuote as error:
-            misses.append(((0, 0), str(error).removeprefix(f"{name}, ")))
+            open_quote = RejectedHeader(matches=0, width=0, reason=str(error).removeprefix(f"{name}, "))
+            rejected += [*newly_rejected, open_quote]
             continue
-        if found:
-            top = list(itertools.islice(found.rows, HEAD))
-            below: Iterable[Row] = itertools.chain(top, found.rows)
-            notes = []
-            if search.headed and _has_row_names(top, len(found.header)):
-                quoted = next(itertools.islice(_lines(text), top[0][0] - 1, None)).startswith('"')
-                if quoted or separator.isspace():
-                    below = _without_row_names(name, below, len(found.header), separator)
-                    notes = [
-                        "Each row has one field more than the header, so the first is skipped as R's row "
-                        "name. If it is not, name every column."
-                    ] * (not quoted)
-            table = collect(name, found._replace(rows=iter(below)), separator)
-            return table._replace(notes=[*notes, *table.notes])
-        if separator == " " and more:  # prose splits at spaces too, so it only beats lines that never split
-            misses[more:] = [
-                ((names - 0.5, 0) if names > 1 else (0, 1.25 + names / 2), error)
-                for (names, width), error in misses[more:]
-                if width > 1
-            ]
-    garbled = (
-        "" if text[:10_000].isascii() else " If the names look garbled, give encoding=, such as 'cp1251'."
-    )
-    raise LacksColumn(f"{no_header(name, misses)}{garbled}")
+        if match is not None:
+            return _read_below_header(name, text, match, separator, search.has_header)
+        if separator == " " and rejected:
+            newly_rejected = [_ranked_as_prose(row) for row in newly_rejected if row.width > 1]
+        rejected += newly_rejected
+    message = no_header_message(name, rejected)
+    if not text[:_ENCODING_SAMPLE].isascii():
+        message += " If the names look garbled, give encoding=, such as 'cp1251'."
+    raise LacksColumn(message)
 
 
-def _has_row_names(top: list[Row], width: int) -> bool:
-    """R's write.table starts each row with a name of its own, and gives those no heading."""
-    rows = [cells for _, cells in top if cells]
-    longer = all(len(cells) == width + 1 for cells in rows) and any(cells[-1].strip() for cells in rows)
-    return longer and len({cells[0] for cells in rows}) == len(rows)
+def _ranked_as_prose(row: RejectedHeader) -> RejectedHeader:
+    """A line that was split at spaces, with a lower rank, since titles and remarks split there too.
+
+    With several wanted names, it ranks just below the lines that have as many under another separator. With
+    one or none, it only beats lines that never split, so its width is put between 1 and 2.
+    """
+    if row.matches > 1:
+        return row._replace(matches=row.matches - 0.5, width=0)
+    return row._replace(matches=0, width=1.75 if row.matches == 1 else 1.25)
 
 
-def _without_row_names(name: str, rows: Iterable[Row], width: int, separator: str) -> Iterator[Row]:
-    seen: set[str] = set()
-    first = None
-    for number, cells in rows:
+def _read_below_header(
+    name: str, text: str, match: HeaderMatch, separator: str, has_header: bool
+) -> DataTable:
+    """The table below a header, without the row names that R may have put before each row."""
+    width = len(match.header)
+    first_rows = list(itertools.islice(match.rows, SEARCHED_ROWS))
+    rows: Iterator[NumberedRow] = itertools.chain(first_rows, match.rows)
+    notes = []
+    if has_header and _may_have_row_names(first_rows, width):
+        first_line, _ = first_rows[0]
+        is_quoted = _line_at(text, first_line).startswith('"')
+        # R quotes its row names by default. Between commas, a field too many may be due to a decimal comma.
+        if is_quoted or separator.isspace():
+            rows = _without_row_names(name, rows, width, separator)
+            if not is_quoted:
+                notes.append(
+                    "Each row has one field more than the header, so the first is skipped as R's row "
+                    "name. If it is not, name every column."
+                )
+    table = read_rows(name, match._replace(rows=rows), separator)
+    return table._replace(notes=[*notes, *table.notes])
+
+
+def _may_have_row_names(first_rows: list[NumberedRow], width: int) -> bool:
+    """Whether the rows look like those of R's write.table, which start with a unique name without heading."""
+    rows = [cells for _, cells in first_rows if cells]
+    if not all(len(cells) == width + 1 for cells in rows):
+        return False
+    last_field_is_used = any(cells[-1].strip() for cells in rows)
+    first_field_is_unique = len({cells[0] for cells in rows}) == len(rows)
+    return last_field_is_used and first_field_is_unique
+
+
+def _without_row_names(
+    name: str, rows: Iterable[NumberedRow], width: int, separator: str
+) -> Iterator[NumberedRow]:
+    """The rows without their first field.
+
+    If a later row repeats a name or lacks one, they were no row names after all, and the first row is refused
+    for its length.
+    """
+    row_names: set[str] = set()
+    first_row = None
+    for line, cells in rows:
         if len(cells) > 1:
-            first = first or (number, cells)
-            if cells[0] in seen or len(cells) <= width:  # so they were no row names after all
-                raise too_many_fields(name, first, width, separator)
-            seen.add(cells[0])
-        yield number, cells[1:]
+            if first_row is None:
+                first_row = (line, cells)
+            row_name = cells[0]
+            if row_name in row_names or len(cells) <= width:
+                raise too_many_fields(name, first_row, width, separator)
+            row_names.add(row_name)
+        yield line, cells[1:]
 
 
 def _lines(text: str) -> Iterator[str]:
     """The lines, without a second copy of the whole text."""
     start = 0
     while start < len(text):
-        stop = text.find("\n", start + 2**16) + 1 or len(text)
+        line_break = text.find("\n", start + _BLOCK_CHARACTERS)
+        stop = len(text) if line_break < 0 else line_break + 1
         yield from io.StringIO(text[start:stop])
         start = stop
 
 
-def _records(name: str, text: str, separator: str) -> Iterator[Row]:
+def _line_at(text: str, number: int) -> str:
+    """The line with this number, counted from 1."""
+    return next(itertools.islice(_lines(text), number - 1, None))
+
+
+def _split_rows(name: str, text: str, separator: str) -> Iterator[NumberedRow]:
+    """The fields of each row, with the number of the line on which it starts."""
     reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+    # A quoted cell may hold a line break. But if two separators and a digit follow it, the cell holds a row.
+    row_within_cell = rf"\n(?:.*[{separator}]){{2}}.*\d"
     line = 1
     try:
         for cells in reader:
-            # A line break in a cell is fine, but not whole rows in one.
-            if reader.line_num > line and any(
-                re.search(rf"\n(?:.*[{separator}]){{2}}.*\d", c) for c in cells
-            ):
+            spans_lines = reader.line_num > line
+            if spans_lines and any(re.search(row_within_cell, cell) for cell in cells):
                 raise csv.Error
             yield line, cells
             line = reader.line_num + 1
@@ -98,7 +163,3 @@ def _records(name: str, text: str, separator: str) -> Iterator[Row]:
             f'{name}, line {line}: a quote (") opens a value that runs over the next rows, or a value is '
             "too long. Close the quote or remove it."
         ) from None
-
-
-class _OpenQuote(InputError):
-    """Under this separator, the text does not split into rows."""

@@ -1,8 +1,11 @@
-"""From a table in long or wide form to one subject, time and score per item, with an account of the rest."""
+"""From a table in long or wide form to one subject, time and score per item, with an account of the rest.
+
+An item is one score. It is a row of a long table, and a cell of a wide one. `read_pilot` first drops the rows
+that hold no data, and then the items that lack a value. Both are counted by their reason.
+"""
 
 from __future__ import annotations
 
-import functools
 import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -13,49 +16,60 @@ from ...errors import InputError
 from ...support import checks
 from ...support.checks import Array, show
 from ...support.collector import no_collection
-from . import people, slips, visits
-from .cells import LEVEL_WORDS, MISSING, Column, Factor, fold
-from .cleaning import data_rows, refuse_blanks
-from .covariates import coded, lacking, read_covariate
+from . import entry_errors, people, visits
+from .cells import LEVEL_WORDS, MISSING, folded
+from .cleaning import data_rows
+from .columns import LabelColumn
+from .covariates import Covariate, covariate_matrix, read_covariate
 from .dates import DATE_ORDERS
-from .items import PARAMETERS, check_scores, read_parameters, unused_parameters
-from .labels import is_baseline, names_time
 from .layout import Layout
+from .restarting_ids import split_restarting_ids
+from .scores import ScoredItems, read_items
 from .sources import open_table
-from .table import Table, check_size, sketch
-from .times import DAYS, Reading, from_origin, read_times, stated_times, time_key
+from .table import DataTable, as_unused
+from .times import DAYS_PER_UNIT, TimeOptions, from_origin, stated_times, time_key
 
-MAX_ARMS = 100
+#: This matches several codes in one text, such as "-1,-2" or "98, 99". But "9,9" may be one number.
+_SEVERAL_CODES = re.compile(r"\s*-?[\d.]+(\s*[,; ]\s*-[\d.]+|(\s*[; ]|,\s)\s*[\d.]+)+")
 
 
 class Pilot(NamedTuple):
-    """Clean data, with one entry per item unless it says otherwise. Nothing is missing."""
+    """Clean pilot data, in which nothing is missing."""
 
-    subject: Array  # from 0
-    time: Array  # the true one
-    score: Array  # if normal, with the item's difficulty added, so that its mean is the ability
-    dropped: dict[str, int]
-    notes: list[str]
-    visit: Array | None  # the position in `planned`; None if the times form no visits
-    planned: Array | None  # the visits' rising times; a list in `times=` may hold some that no row has
-    arm: Array | None  # the position in `arms`; None without a group
+    subject: Array  # (items,), numbered from 0 without gaps
+    time: Array  # (items,), as observed
+    score: Array  # (items,). A normal one has the item's difficulty added, so that its mean is the ability.
+    dropped: dict[str, int]  # how many rows or items were left out for each reason
+    notes: list[str]  # what was assumed, and what looks like a mistake
+    visit: Array | None  # (items,), the position in `planned`; None if the times form no visits
+    planned: Array | None  # (visits,), rising. A list in `times=` may hold times that no item has.
+    arm: Array | None  # (items,), the position in `arms`; None without a group
     arms: tuple[str, ...]
-    covariates: Array  # items × covariate_names
+    covariates: Array  # (items, covariate_names)
     covariate_names: tuple[str, ...]
-    #: For each unused column that is constant within subjects and has few levels: a code per subject, or −1.
+    #: Each unused column that is constant within subjects and has few levels gives a code per subject, or −1.
     traits: dict[str, Array]
-    parameters: tuple[Array, ...]  # each of `PARAMETERS`; none for normal scores
+    parameters: tuple[Array, ...]  # the `ItemParameters`; empty for normal scores
     unit: str = ""  # of the times, if they were dates
 
 
-class _Items(NamedTuple):
-    """One entry per cell of scores, NaN where something is missing."""
+class _MissingValues(NamedTuple):
+    """The folded spellings that mean "missing" in each kind of column, with the user's own codes."""
 
-    row: Array  # of the table
-    time: Array
-    score: Array
-    parameters: tuple[Array, ...]
-    dated: bool
+    for_scores: frozenset[str]  # and for the items' parameters
+    for_levels: frozenset[str]  # of arms and covariates, where "none" is a level
+    for_ids_and_times: frozenset[str]  # without numbers, since 99 may be a subject or a time
+
+    @classmethod
+    def of(cls, missing: Any) -> _MissingValues:
+        """The spellings under the argument `missing=`, which is one code or several."""
+        codes = _missing_codes(missing)
+        for_scores = MISSING | codes
+        words = frozenset(word for word in for_scores if not re.fullmatch(r"-?[\d.]*\d", word))
+        return cls(for_scores=for_scores, for_levels=(MISSING - LEVEL_WORDS) | codes, for_ids_and_times=words)
+
+    def numeric_codes(self) -> frozenset[str]:
+        return self.for_scores - self.for_ids_and_times
 
 
 @no_collection()
@@ -74,253 +88,257 @@ def read_pilot(
     encoding: str | None = None,
 ) -> Pilot:
     """Read and clean pilot data. The arguments are those of `fit`."""
-    origin = None if origin is None else checks.choice("origin", origin, ("subject", "study"))
-    unit = None if unit is None else checks.choice("unit", unit, DAYS)
-    decimal = None if decimal is None else checks.choice("decimal", decimal, ".,")
-    date_order = None if date_order is None else checks.choice("date_order", date_order, DATE_ORDERS)
-    given, planned = stated_times(times)
-    codes = _codes(missing)
-    absent = MISSING | codes
-    no_level = (MISSING - LEVEL_WORDS) | codes
-    words = {
-        word for word in absent if not re.fullmatch(r"-?[\d.]*\d", word)
-    }  # 99 may be a subject or a time
+    origin = _optional_choice("origin", origin, ("subject", "study"))
+    unit = _optional_choice("unit", unit, DAYS_PER_UNIT)
+    decimal = _optional_choice("decimal", decimal, (".", ","))
+    date_order = _optional_choice("date_order", date_order, DATE_ORDERS)
+    label_times, planned_times = stated_times(times)
+    missing_values = _MissingValues.of(missing)
+    is_normal = response == "normal"
 
-    table = layout.read(open_table(data, sheet, encoding), given)
-    dropped = {"empty row": table.empty}
+    # Find the table, and keep the rows that hold data.
+    table = layout.read(open_table(data, sheet, encoding), label_times)
+    dropped = {"empty row": table.empty_rows}
     notes = list(table.notes)
-    table, ids = _cleaned(table, words, given, dropped)
-    named_visits = _visits_given(table, given)
-    reading = Reading(words, decimal, date_order, {} if named_visits else given)
-    items = _items(table, layout.wide, response, reading, absent, notes)
-    subject = functools.reduce(people.crossed, [each.codes for each in ids]) if ids else None
-    subject, group = _arms(table, subject, no_level, notes)
-    covariates = [read_covariate(table.columns[k], no_level, decimal) for k in table.roles.covariates]
+    table, ids = _keep_data_rows(table, missing_values.for_ids_and_times, label_times, dropped)
 
-    gaps = {"time": np.isnan(items.time), "score": np.isnan(items.score)}
-    gaps |= dict(zip(PARAMETERS, map(np.isnan, items.parameters), strict=True))
-    gaps |= {"group": group.codes[items.row] < 0} if group else {}
-    gaps |= {f"value of {each[0]}": lacking(each)[items.row] for each in covariates}
-    usable = _usable(table.source, gaps, dropped, notes)
-    notes += slips.missing_times(codes - words, items.time[usable])
-    normal = response == "normal"
+    # Read the columns, and mark the items that lack nothing.
+    visit_labels = _stated_visit_column(table, label_times)
+    time_options = TimeOptions(
+        missing=missing_values.for_ids_and_times,
+        decimal=decimal,
+        date_order=date_order,
+        label_times=label_times if visit_labels is None else {},
+    )
+    items = read_items(table, layout.wide, response, time_options, missing_values.for_scores, notes)
+    subject, arms = people.subjects_and_arms(table, ids, missing_values.for_levels, notes)
+    covariates = [
+        read_covariate(table.columns[position], missing_values.for_levels, decimal)
+        for position in table.roles.covariates
+    ]
+    usable = _usable_items(table.source, _missing_by_field(items, arms, covariates), dropped, notes)
+    notes += entry_errors.missing_codes_among_times(missing_values.numeric_codes(), items.time[usable])
+    adjusted_score = items.score + items.parameters.difficulty if is_normal else items.score
+
+    # Settle the subjects and the origin on all items, since a visit without a score may be a subject's first.
+    subject = _subjects_of_items(table, layout, subject, items._replace(score=adjusted_score), notes)
+    time = from_origin(subject, items.time, items.times_are_dates, origin, notes)
+
+    # From here on, only the usable items count.
     rows = items.row[usable]
-    ability = items.score + items.parameters[0] if normal else items.score
+    subject = _numbered_without_gaps(subject[usable])
+    time = time[usable]
+    unit = _unit_of_times(unit, items.times_are_dates)
+    if unit:
+        time /= DAYS_PER_UNIT[unit]
+    unused = [column.take(rows) for column in table.unused]
+    if arms is not None:
+        arms = arms.take(rows).without_unused_levels()
 
-    subject = _people(table, layout, subject[items.row], items._replace(score=ability), notes)
-    # A visit without a score still counts as a subject's first.
-    time = from_origin(subject, items.time, items.dated, origin, notes)[usable]
-    if unit and not items.dated:
-        raise InputError(f"unit={unit!r} is for dates, but the times are numbers or durations. Leave it out.")
-    unit = (unit or "days") * items.dated
-    time = time / DAYS.get(unit, 1)
-    subject = (np.cumsum(np.bincount(subject[usable]) > 0) - 1)[subject[usable]]
-    others = [each.take(rows) for each in table.others]
-    schedule: visits.Schedule | None
-    if planned is not None:
-        schedule = visits.stated_schedule(time, planned, notes)
-    elif named_visits:
-        schedule = visits.labelled_schedule(named_visits.take(rows), time, given, notes)
+    planned: visits.PlannedVisits | None
+    if planned_times is not None:
+        planned = visits.visits_at_stated_times(time, planned_times, notes)
+    elif visit_labels is not None:
+        planned = visits.visits_by_stated_labels(visit_labels.take(rows), time, label_times, notes)
     else:
-        schedule = visits.find_schedule(subject, time, items.dated / DAYS.get(unit, 1), others, notes)
+        day_length = 1 / DAYS_PER_UNIT[unit] if unit else None
+        planned = visits.infer_visits(subject, time, day_length, unused, notes)
 
-    group = group and group.take(rows).used()
-    notes += _slips(table, ids, group, items.score[usable])
-    if normal:
-        notes += slips.right_or_wrong(items.score[usable], bool(table.roles.difficulty))
-        notes += people.outcomes(subject, time, ability[usable], others)
+    notes += _notes_on_labels(ids, arms)
+    notes += _notes_on_missing_codes(table, items.score[usable])
+    if is_normal:
+        notes += entry_errors.binary_scores_as_normal(items.score[usable], bool(table.roles.difficulty))
+        notes += entry_errors.mixed_outcomes(subject, time, adjusted_score[usable], unused)
     else:
-        notes += unused_parameters(table)
-    matrix, names = coded(covariates, rows, notes)
+        notes += entry_errors.unused_parameter_columns(table)
+    matrix, covariate_names = covariate_matrix(covariates, rows, notes)
     return Pilot(
-        subject,
-        time,
-        ability[usable],
-        {reason: count for reason, count in dropped.items() if count},
-        notes,
-        visit=schedule.visit if schedule else None,
-        planned=schedule.planned if schedule else None,
-        arm=group.codes if group else None,
-        arms=tuple(group.levels) if group else (),
+        subject=subject,
+        time=time,
+        score=adjusted_score[usable],
+        dropped={reason: count for reason, count in dropped.items() if count},
+        notes=notes,
+        visit=None if planned is None else planned.visit,
+        planned=None if planned is None else planned.times,
+        arm=None if arms is None else arms.codes,
+        arms=() if arms is None else tuple(arms.levels),
         covariates=matrix,
-        covariate_names=names,
-        traits=people.traits(subject, others),
-        parameters=() if normal else tuple(each[usable] for each in items.parameters),
+        covariate_names=covariate_names,
+        traits=people.subject_traits(subject, unused),
+        parameters=() if is_normal else items.parameters.take(usable),
         unit=unit,
     )
 
 
 def count_text(dropped: Mapping[str, int]) -> str:
+    """What was left out, as in "3 × empty row, 1 × no score"."""
     return ", ".join(f"{count:,} × {reason}" for reason, count in dropped.items() if count)
 
 
-def _codes(missing: Any) -> set[str]:
+def _optional_choice(argument: str, value: str | None, choices: Iterable[str]) -> str | None:
+    return None if value is None else checks.choice(argument, value, choices)
+
+
+def _missing_codes(missing: Any) -> set[str]:
+    """The folded codes in the argument `missing=`. Forms that would silently match nothing are refused."""
     if isinstance(missing, Mapping):
         raise InputError(f"missing={show(missing)} is a dict. Give one list of codes, for all columns.")
-    if isinstance(missing, str) and re.fullmatch(
-        r"\s*-?[\d.]+(\s*[,; ]\s*-[\d.]+|(\s*[; ]|,\s)\s*[\d.]+)+", missing
-    ):
+    if isinstance(missing, str) and _SEVERAL_CODES.fullmatch(missing):
         raise InputError(f"missing={missing!r} is one text. Give a list of codes, such as [-1, -2].")
-    several = (
-        isinstance(missing, Iterable)
-        and not isinstance(missing, str | bytes)
-        and getattr(missing, "ndim", True)
-    )
-    return set(map(fold, missing if several else [missing]))
+    is_text = isinstance(missing, str | bytes)
+    is_numpy_scalar = getattr(missing, "ndim", None) == 0
+    if is_text or is_numpy_scalar or not isinstance(missing, Iterable):
+        return {folded(missing)}
+    return {folded(code) for code in missing}
 
 
-def _cleaned(
-    table: Table, missing: set[str], labels: Collection[str], dropped: dict[str, int]
-) -> tuple[Table, list[Factor]]:
-    """The rows that hold data, and their ids. An arm or centre among the ids joins the unused columns."""
+def _keep_data_rows(
+    table: DataTable, missing: frozenset[str], time_labels: Collection[str], dropped: dict[str, int]
+) -> tuple[DataTable, list[LabelColumn]]:
+    """The table with only the rows that hold data, and its columns of ids.
+
+    Among several columns of ids, some name an arm or a centre, and so may the labels of the rows. These join
+    the unused columns, where their effect on the scores can be noticed.
+    """
     roles = table.roles
-    several = len(roles.subject) > 1
-    ids = [people.ids(table.columns[k], missing - LEVEL_WORDS if several else missing) for k in roles.subject]
-    keep = data_rows(table, ids, labels, dropped)
-    spare = [k for k in (*roles.subject * several, *roles.margin) if k not in roles.group + roles.covariates]
-    others = [each.take(keep) for each in (*table.others, *(sketch(table.columns[k]) for k in spare))]
-    columns = table.columns if keep.all() else {k: column.take(keep) for k, column in table.columns.items()}
-    return table._replace(columns=columns, others=others), [each.take(keep) for each in ids]
+    possible_traits = roles.row_labels
+    if len(roles.subject) > 1:
+        possible_traits = roles.subject + possible_traits
+        missing = missing - LEVEL_WORDS
+    ids = [people.read_ids(table.columns[position], missing) for position in roles.subject]
+    keep = data_rows(table, ids, time_labels, dropped)
+
+    unused = [column.take(keep) for column in table.unused]
+    for position in possible_traits:
+        if position not in roles.group + roles.covariates:
+            unused.append(as_unused(table.columns[position]).take(keep))
+    columns = table.columns
+    if not keep.all():
+        columns = {position: column.take(keep) for position, column in columns.items()}
+    return table._replace(columns=columns, unused=unused), [column.take(keep) for column in ids]
 
 
-def _visits_given(table: Table, given: Mapping[str, float]) -> Factor | None:
-    """The column of visits whose labels `times=` names, if it does not name those of the time column."""
-    if not given or not table.roles.time:
+def _stated_visit_column(table: DataTable, label_times: Mapping[str, float]) -> LabelColumn | None:
+    """The column of visits whose labels `times=` names, unless it names those of the time column.
+
+    With such a column, `times=` states the planned visits, and the time column holds the observed times.
+    """
+    if not label_times or not table.roles.time:
         return None
-    own = table.columns[table.roles.time[0]].factor(MISSING).used()
-    columns = [own, *(each.used() for each in visits.visit_columns(table.others))]
-    named = [each for each in columns if each.levels and all(time_key(x) in given for x in each.levels)]
-    return named[0] if named and named[0] is not own else None
+
+    def is_stated(column: LabelColumn) -> bool:
+        return bool(column.levels) and all(time_key(level) in label_times for level in column.levels)
+
+    time_column = table.columns[table.roles.time[0]]
+    if is_stated(time_column.categorical(MISSING).without_unused_levels()):
+        return None
+    for column in map(LabelColumn.without_unused_levels, visits.visit_columns(table.unused)):
+        if is_stated(column):
+            return column
+    return None
 
 
-def _items(
-    table: Table, wide: Any, response: str, reading: Reading, absent: Collection[str], notes: list[str]
-) -> _Items:
-    roles = table.roles
-    columns = [table.columns[k] for k in roles.score]
-    scores = columns[0]
-    row = np.arange(len(columns[0].cells))
-    if roles.time:
-        time, dated = read_times(table.columns[roles.time[0]], reading, notes)
-    else:
-        check_size(table.source, len(row) * len(columns))
-        time, dated = _header_times(table, wide, reading, notes)
-        kind = float if all(column.cells.dtype.kind in "biuf" for column in columns) else object
-        cells = np.column_stack([_widened(column, kind) for column in columns]).ravel()
-        scores = scores._replace(name="a score", cells=cells, lines=np.repeat(scores.lines, len(time)))
-        row, time = np.repeat(row, len(time)), np.tile(time, len(row))
-    score = scores.scores(absent, reading.decimal)
-    check_scores(scores, score, response)
-    if roles.time:
-        column = table.columns[roles.time[0]]
-        timeless = np.flatnonzero(np.isnan(time) & ~np.isnan(score))
-        if len(timeless) and not np.isnan(time[0]) and fold(column.cells[timeless[0]]) in ("", "nan", "nat"):
-            refuse_blanks(column, timeless)
-    return _Items(
-        row, time, score, read_parameters(table, len(row), response, absent, reading.decimal), dated
-    )
+def _missing_by_field(
+    items: ScoredItems, arms: LabelColumn | None, covariates: list[Covariate]
+) -> dict[str, Array]:
+    """For each value that an item needs, by its name in messages, a mask of the items that lack it."""
+    is_missing = {"time": np.isnan(items.time), "score": np.isnan(items.score)}
+    for name, values in items.parameters._asdict().items():
+        is_missing[name] = np.isnan(values)
+    if arms is not None:
+        is_missing["group"] = arms.codes[items.row] < 0
+    for covariate in covariates:
+        is_missing[f"value of {covariate.name}"] = covariate.is_missing()[items.row]
+    return is_missing
 
 
-def _widened(column: Column, kind: type) -> Array:
-    if column.cells.dtype.kind in "mM":
-        column.numbers(MISSING)  # refuses all but a column of missing values
-    return column.cells.astype(kind)
-
-
-def _header_times(table: Table, wide: Any, reading: Reading, notes: list[str]) -> tuple[Array, bool]:
-    if isinstance(wide, Mapping) and wide:
-        if reading.given:
-            raise InputError("wide= and times= both give the columns' times. Leave one of the dicts out.")
-        return np.array([checks.number(f"wide[{name!r}]", time) for name, time in wide.items()]), False
-    names = [table.header[k] for k in table.roles.score]
-    if not all(names_time(name) or time_key(name) in reading.given for name in names):
-        raise InputError(f"wide={show(names)} has a name without a time. Give a dict of columns and times.")
-    if not wide or wide is True:
-        notes += slips.unused_times(table)
-        notes += [
-            f"The column {name!r} is read as the scores at time 0. If it is not, list the others in wide=."
-            for name in names
-            if is_baseline(name) and time_key(name) not in reading.given
-        ]
-    places = np.array(table.roles.score) + 1
-    header = Column("the name", np.array(names, dtype=object), places, f"{table.source}, column")
-    time, dated = read_times(header, reading._replace(missing=()), notes)
-    notes += slips.renamed_repeats(names) if not reading.given else []
-    notes += slips.same_time(names, time) if not reading.given else []
-    return time, dated
-
-
-def _arms(
-    table: Table, subject: Array | None, missing: Collection[str], notes: list[str]
-) -> tuple[Array, Factor | None]:
-    """Each row's subject and arm. A table without ids has one subject a row; an id in two arms is two."""
-    if subject is None:
-        subject = np.arange(len(table.columns[table.roles.score[0]].cells))
-    if not table.roles.group or not len(subject):
-        return subject, None
-    column = table.columns[table.roles.group[0]]
-    group = column.factor(missing).used()
-    if len(group.levels) > MAX_ARMS:
-        raise InputError(
-            f"group={group.name!r} has {len(group.levels):,} different values; the limit is {MAX_ARMS}. "
-            "Give the column that names the arms."
-        )
-    group = group._replace(codes=people.filled(subject, group.codes))
-    refuse_blanks(column, np.flatnonzero(group.codes < 0))
-    if repeated := int(people.per_subject(subject, group.codes)[1].sum()):
-        subject = people.crossed(group.codes + 1, subject)
-        notes.append(
-            f"{repeated:,} of the ids occur in more than one arm of {group.name!r}, and count as a different "
-            "person in each. If a subject changed arms, give all its rows the same one."
-        )
-    return subject, group
-
-
-def _usable(source: str, gaps: dict[str, Array], dropped: dict[str, int], notes: list[str]) -> Array:
-    """Which items lack nothing. The others are counted by the first thing that they lack."""
-    usable = np.ones(len(gaps["time"]), dtype=bool)
-    for name, gap in gaps.items():
-        dropped[f"no {name}"] = int((usable & gap).sum())
-        usable &= ~gap
+def _usable_items(
+    source: str, missing_by_field: dict[str, Array], dropped: dict[str, int], notes: list[str]
+) -> Array:
+    """A mask of the items that lack nothing. The others are counted by the first value that they lack."""
+    usable = np.ones(len(missing_by_field["time"]), dtype=bool)
+    for name, is_missing in missing_by_field.items():
+        dropped[f"no {name}"] = int((usable & is_missing).sum())
+        usable &= ~is_missing
+    account = count_text(dropped)
     if not usable.any():
-        why = f" ({count_text(dropped)})" if count_text(dropped) else " below its header"
-        raise InputError(f"{source} has no rows with a subject, a time and a score{why}. Fill them in.")
-    if sum(dropped.values()) > dropped["empty row"]:
-        notes.append(f"Left out of the fit: {count_text(dropped)}. {int(usable.sum()):,} scores are used.")
+        detail = f" ({account})" if account else " below its header"
+        raise InputError(f"{source} has no rows with a subject, a time and a score{detail}. Fill them in.")
+    if sum(dropped.values()) > dropped["empty row"]:  # Empty rows alone are not worth a note.
+        notes.append(f"Left out of the fit: {account}. {int(usable.sum()):,} scores are used.")
     return usable
 
 
-def _people(table: Table, layout: Layout, subject: Array, items: _Items, notes: list[str]) -> Array:
-    """Each item's subject. Columns that the user lists are all that tells subjects apart."""
+def _subjects_of_items(
+    table: DataTable, layout: Layout, subject_of_row: Array, items: ScoredItems, notes: list[str]
+) -> Array:
+    """Each item's subject, after a check for ids that start again in each level of another column.
+
+    A list in `subject=` is taken at its word, and gets no such check.
+    """
     roles = table.roles
+    subject = subject_of_row[items.row]
     if not roles.subject:
-        named = layout.subject is not None and any(table.header[k] for k in roles.margin)
-        notes += [
-            "No column is called 'subject', so each row is one. If a column names them, give subject=."
-        ] * named
+        may_have_ids = any(table.header[position] for position in roles.row_labels)
+        if layout.subject is not None and may_have_ids:
+            notes.append(
+                "No column is called 'subject', so each row is one. If a column names them, give subject=."
+            )
         return subject
     if isinstance(layout.subject, list | tuple):
         return subject
-    names = [table.header[k] for k in roles.subject]
-    others = [*table.others, *(sketch(table.columns[k]) for k in roles.covariates)]
-    subject = people.separate(
-        subject, items.time, items.score, [c.take(items.row) for c in others], names, notes
-    )
-    if not roles.time:
-        of_row = subject[:: len(roles.score)]
-        explained = any(people.per_subject(of_row, each.codes)[1].any() for each in table.others)
-        if np.bincount(of_row).max() > 1 and not explained:
-            notes.append(
-                f"Some ids in {names[0]!r} have several rows, which count as one person's items. If they are "
-                "different people, give subject=None for one subject a row."
-            )
+
+    id_name = table.header[roles.subject[0]]
+    columns = [*table.unused, *(as_unused(table.columns[position]) for position in roles.covariates)]
+    columns = [column.take(items.row) for column in columns]
+    subject = split_restarting_ids(subject, items.time, items.score, columns, id_name, notes)
+    if not roles.time and _has_unexplained_repeats(table, subject):
+        notes.append(
+            f"Some ids in {id_name!r} have several rows, which count as one person's items. If they are "
+            "different people, give subject=None for one subject a row."
+        )
     return subject
 
 
-def _slips(table: Table, ids: list[Factor], group: Factor | None, score: Array) -> list[str]:
-    notes = [note for each in ids for note in slips.alike("subjects", each.levels)]
-    notes += [note for each in ids for note in slips.odd_last(each.used().levels)]
-    notes += slips.alike("arms", group.levels) if group else []
-    return notes + (
-        slips.labelled_codes(table.columns[table.roles.score[0]], score) or slips.far_codes(score)
-    )
+def _has_unexplained_repeats(table: DataTable, subject_of_item: Array) -> bool:
+    """Whether a subject has several rows of a wide table, and no column tells any subject's rows apart."""
+    items_per_row = len(table.roles.score)
+    subject = subject_of_item[::items_per_row]
+    if np.bincount(subject).max() == 1:
+        return False
+    return not any(people.varies_within_subjects(subject, column.codes) for column in table.unused)
+
+
+def _numbered_without_gaps(subject: Array) -> Array:
+    """The subjects in their order, numbered from 0 as if those without an item had never been there."""
+    has_items = np.bincount(subject) > 0
+    new_number = np.cumsum(has_items) - 1
+    return new_number[subject]
+
+
+def _unit_of_times(unit: str | None, times_are_dates: bool) -> str:
+    """The unit in which dates are counted. It is empty for other times, whose unit is not known."""
+    if times_are_dates:
+        return unit or "days"
+    if unit:
+        raise InputError(f"unit={unit!r} is for dates, but the times are numbers or durations. Leave it out.")
+    return ""
+
+
+def _notes_on_labels(ids: list[LabelColumn], arms: LabelColumn | None) -> list[str]:
+    """Notes on ids and arms that may be misspelt, or may be summaries."""
+    notes = []
+    for column in ids:
+        notes += entry_errors.similar_labels("subjects", column.levels)
+    for column in ids:
+        notes += entry_errors.words_below_numbered_ids(column.without_unused_levels().levels)
+    if arms is not None:
+        notes += entry_errors.similar_labels("arms", arms.levels)
+    return notes
+
+
+def _notes_on_missing_codes(table: DataTable, score: Array) -> list[str]:
+    """Notes on scores that may stand for none, by their value labels or else by their size."""
+    first_column = table.columns[table.roles.score[0]]
+    by_label = entry_errors.labelled_missing_codes(first_column, score)
+    return by_label or entry_errors.outlying_missing_codes(score)

@@ -1,4 +1,8 @@
-"""What every source of a table is asked for, and what it returns."""
+"""What every reader of tables is asked for, what it returns, and how large a table may be.
+
+A reader gets a `HeaderSearch`, which recognises the header and picks the wanted columns from it. It returns a
+`DataTable`, which holds only those columns in full, so that a large file needs little memory.
+"""
 
 from __future__ import annotations
 
@@ -6,75 +10,86 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ...errors import InputError
-from .cells import LEVEL_WORDS, MISSING, Column, Factor
+from .cells import LEVEL_WORDS, MISSING
+from .columns import Column, LabelColumn
 
-MAX_ROWS = 5_000_000  # and as many scores in wide form
-MAX_BYTES = 250_000_000  # of a file, and of an unpacked workbook
-MAX_CELLS = 100_000_000  # of a table that must be loaded whole: a lazy frame, or a statistics file
-MAX_LEVELS = 1_000  # an unused column with more values names no arms, centres or visits
-TOP = 20  # this many cells show what a column holds
-#: What a pivot table or a person calls a row or column of totals.
-SUMMARIES = frozenset([
+#: A table may have so many rows, and one in wide form so many scores.
+MAX_ROWS = 5_000_000
+#: A file may have so many bytes, and so may a workbook when it is unpacked.
+MAX_BYTES = 250_000_000
+#: A table that must be loaded whole, as a lazy frame or a statistics file must, may have so many cells.
+MAX_CELLS = 100_000_000
+#: An unused column with more values than this names no arms, centres or visits, so it is not kept.
+MAX_LEVELS = 1_000
+#: So many cells from the top of every column are kept, to show what it holds.
+PREVIEW_ROWS = 20
+#: A pivot table or a person gives one of these names to a row or column of totals.
+SUMMARY_WORDS = frozenset([
     "all", "(all)", "total", "totals", "grand total", "overall", "sum", "mean", "average", "median", "summe",
     "gesamt", "gesamtergebnis",
 ])  # fmt: skip
-
-
-#: These could be initials, so they count only near the end of a table.
-FURTHER_SUMMARIES = frozenset([
+#: These name summaries too. Many could be a subject's initials, so they count only near the end of a table.
+STATISTIC_WORDS = frozenset([
     "m", "avg", "sd", "s.d.", "std", "stdev", "std dev", "std. dev.", "standard deviation", "se", "sem",
     "n", "count", "min", "max", "variance",
 ])  # fmt: skip
 
 
-class Roles(NamedTuple):
-    """The positions of the columns that are wanted. A table without a time column is wide."""
+class ColumnRoles(NamedTuple):
+    """The positions of the wanted columns in the header, by what they hold.
 
-    subject: list[int]
-    time: list[int]
-    score: list[int]
-    difficulty: list[int]
-    discrimination: list[int]
-    guessing: list[int]
-    group: list[int]
-    covariates: list[int]
-    margin: list[int]  # in a table without subjects, where "Total" would stand
+    A table without a time column is in wide form, and has a column of scores for each time. Subjects and
+    covariates may have several columns too. Every other role has one at most.
+    """
+
+    subject: tuple[int, ...] = ()
+    time: tuple[int, ...] = ()
+    score: tuple[int, ...] = ()
+    difficulty: tuple[int, ...] = ()
+    discrimination: tuple[int, ...] = ()
+    guessing: tuple[int, ...] = ()
+    group: tuple[int, ...] = ()
+    covariates: tuple[int, ...] = ()
+    row_labels: tuple[int, ...] = ()  # in a table without subjects, the column where "Total" would stand
 
     def positions(self) -> list[int]:
-        return list(dict.fromkeys(itertools.chain(*self)))
+        """The position of every wanted column, once each."""
+        return list(dict.fromkeys(itertools.chain.from_iterable(self)))
 
 
-class Search(NamedTuple):
-    """How to find the columns."""
+class HeaderSearch(NamedTuple):
+    """How to recognise a table's header and find the wanted columns in it."""
 
-    choose: Callable[[list[str]], Roles]  # takes a header; raises LacksColumn if it is none
-    headed: bool = True  # if not, the first row holds data, and the columns are called 0, 1, 2, ...
-    at_top: bool = False  # whether only a title of one cell may stand above the header
+    #: This gives the roles of the columns under a row of names, or raises `LacksColumn` if it is no header.
+    assign_roles: Callable[[list[str]], ColumnRoles]
+    has_header: bool = True  # If not, the first row holds data, and the columns are called 0, 1, 2, ...
+    at_top: bool = False  # If so, only titles of one cell may stand above the header.
 
 
-class Table(NamedTuple):
-    """The wanted columns of a table, and a sketch of the others."""
+class DataTable(NamedTuple):
+    """The wanted columns of a table in full, and enough of the others to notice what the user overlooked."""
 
-    source: str
+    source: str  # what stands for the table in messages
     header: list[str]
-    roles: Roles
-    columns: dict[int, Column]
-    others: list[Factor]  # the unused columns with at most MAX_LEVELS values
-    top: Sequence[Sequence[Any]]  # the first cells of every column, wanted or not
-    empty: int = 0  # the number of empty rows that were skipped
+    roles: ColumnRoles
+    columns: dict[int, Column]  # the wanted ones, by their position in the header
+    unused: list[LabelColumn]  # the other columns that have at most `MAX_LEVELS` values
+    previews: Sequence[Sequence[Any]]  # the first cells of every column, wanted or not
+    empty_rows: int = 0  # how many were skipped
     notes: Sequence[str] = ()
 
 
 class LacksColumn(InputError):
-    """A row is not the header, since it lacks a column. `found` counts the wanted names that it has."""
+    """A row is not the header, since it lacks a column. `matches` counts the wanted names that it has."""
 
-    found = 0
+    def __init__(self, message: str = "", matches: int = 0) -> None:
+        super().__init__(message)
+        self.matches = matches
 
 
 def check_size(source: str, rows: int, columns: int = 0) -> None:
+    """Refuse a table beyond the limits. Its columns count only if it must be loaded whole."""
     if rows > MAX_ROWS:
         raise InputError(
             f"{source} has more than {MAX_ROWS:,} rows or scores, which is the limit. Use fewer."
@@ -85,20 +100,6 @@ def check_size(source: str, rows: int, columns: int = 0) -> None:
         )
 
 
-def plain(cell: Any) -> Any:
-    """NumPy's dates and durations as Python's, which no one can take for a count of nanoseconds."""
-    if isinstance(cell, np.datetime64 | np.timedelta64):
-        return cell.astype(f"{cell.dtype.kind}8[us]").item()
-    return cell
-
-
-def title(cell: Any) -> str:
-    """A cell as a column's name."""
-    if isinstance(cell, tuple):  # a column with several levels of names
-        return " ".join(map(title, cell)).strip()
-    return "" if cell is None else " ".join(str(plain(cell)).split())
-
-
-def sketch(column: Column) -> Factor:
-    """An unused column, as it is kept."""
-    return column.factor(MISSING - LEVEL_WORDS)
+def as_unused(column: Column) -> LabelColumn:
+    """A column in the form that `DataTable.unused` holds."""
+    return column.categorical(MISSING - LEVEL_WORDS)

@@ -1,4 +1,8 @@
-"""A column of times as numbers, and where they count from."""
+"""A column of times as numbers, and the origin from which they count.
+
+A cell gets its time from the argument `times=` if that names it. Otherwise it must be a number, a duration, a
+date, or a label such as "week 2". Dates and durations become days.
+"""
 
 from __future__ import annotations
 
@@ -11,32 +15,47 @@ import numpy as np
 from ...errors import InputError
 from ...support import checks
 from ...support.checks import Array, show
-from .cells import Column, fold, label
-from .dates import days, duration, is_date
-from .labels import GIVE_TIMES, UNITS, is_baseline, label_times, numbered
+from .cells import as_label, folded
+from .columns import Column
+from .dates import dates_in_days, duration_in_days, is_date
+from .time_labels import GIVE_TIMES, TIME_UNITS, NumberedLabel, is_baseline, numbered_label, times_of_labels
 
-_SERIAL_DATES = (25_000, 60_000)  # a spreadsheet's numbers for the years 1968 to 2064
+#: Dates can be counted in these units, each of which has so many days.
+DAYS_PER_UNIT = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+
+#: Times above this may be a spreadsheet's numbers for dates, in which it stands for the year 1968.
+_FIRST_SERIAL_DATE = 25_000
+#: They must also lie below this, which stands for the year 2064.
+_LAST_SERIAL_DATE = 60_000
+#: Elapsed days are rounded to so many decimals, which is about a millisecond.
+_DECIMALS_OF_DAYS = 8
+#: Other elapsed times are rounded to so many digits after the leading one of the largest time.
+_DIGITS_OF_TIMES = 12
 
 
-#: The days in each unit that dates can be counted in.
-DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-
-
-class Reading(NamedTuple):
+class TimeOptions(NamedTuple):
     """What the user has said about reading times."""
 
-    missing: Collection[str]
+    missing: Collection[str]  # the folded spellings of a missing time
     decimal: str | None
     date_order: str | None
-    given: Mapping[str, float]  # by `time_key`
+    label_times: Mapping[str, float]  # the times that `times=` gives to labels, by their `time_key`
+
+
+class ParsedTimes(NamedTuple):
+    """The times of some cells."""
+
+    values: Array  # (cells,), with NaN where one is missing
+    are_dates: bool  # If so, the values are days since an arbitrary date, and still need an origin.
 
 
 def time_key(cell: Any) -> str:
-    return label(cell).casefold()
+    """A label of a time in the form that is compared, so that "Pre" equals "pre" and 1.0 equals "1"."""
+    return as_label(cell).casefold()
 
 
 def stated_times(times: Any) -> tuple[dict[str, float], Array | None]:
-    """The argument `times`, as the times of labels or as planned times."""
+    """The argument `times=`, as the times of labels if it is a dict, and as planned times if it is a list."""
     if times is None:
         return {}, None
     if isinstance(times, Mapping):
@@ -54,121 +73,180 @@ def stated_times(times: Any) -> tuple[dict[str, float], Array | None]:
     return {}, planned
 
 
-def read_times(column: Column, reading: Reading, notes: list[str]) -> tuple[Array, bool]:
-    """The cells as times, NaN where one is missing; and whether they are dates, given in days."""
-    kind = column.cells.dtype.kind
-    if not reading.given and not column.categories and kind in "biuf":
-        return column.numbers(reading.missing), False
-    if kind in "mM":
-        if reading.given:
-            raise column.refuse(
+def read_times(column: Column, options: TimeOptions, notes: list[str]) -> ParsedTimes:
+    """The time of each cell of a column."""
+    label_times = options.label_times
+    if column.has_number_type and not label_times and not column.categories:
+        return ParsedTimes(column.numbers(options.missing), are_dates=False)
+    if column.has_time_type:
+        if label_times:
+            raise column.error_at(
                 0, "which is no label. Leave out times=, or give a list of the planned times."
             )
-        return column.cells.astype(f"{kind}8[ms]").view("m8[ms]") / np.timedelta64(1, "D"), kind == "M"
-    unique, codes = column._replace(cells=column.cells.astype(object, copy=False)).distinct()
-    unique = _value_labels(unique, reading, notes)
-    keys = [time_key(cell) for cell in unique.cells]
-    values = np.array([reading.given.get(each, np.nan) for each in keys])
-    rest = np.isnan(values) & np.array([each not in reading.missing for each in keys], dtype=bool)
-    if reading.given:
-        _check_given(unique, ~np.isnan(values), rest, reading.given)
-    values[rest], dated = _unaided(unique.take(rest), reading, notes)
-    if dated and reading.given:
-        raise unique.refuse(
-            rest.argmax(), "a date among labels. Give every row a date, or every row a label."
+        kind = column.cells.dtype.kind  # It is "M" for dates, and "m" for durations.
+        milliseconds = column.cells.astype(f"{kind}8[ms]").view("m8[ms]")
+        return ParsedTimes(milliseconds / np.timedelta64(1, "D"), are_dates=kind == "M")
+
+    # As objects, the different cells keep the order in which they appear, which can show what a hyphen means.
+    distinct, positions = column._replace(cells=column.cells.astype(object, copy=False)).distinct()
+    distinct = _codes_or_value_labels(distinct, options, notes)
+    keys = [time_key(cell) for cell in distinct.cells]
+    values = np.array([label_times.get(key, np.nan) for key in keys])
+    is_stated = ~np.isnan(values)
+    is_missing = np.array([key in options.missing for key in keys], dtype=bool)
+    to_parse = ~is_stated & ~is_missing
+    if label_times:
+        _check_label_times(distinct, is_stated, to_parse, label_times)
+    parsed = _parse_times(distinct.take(to_parse), options, notes)
+    if parsed.are_dates and label_times:
+        raise distinct.error_at(
+            to_parse.argmax(), "a date among labels. Give every row a date, or every row a label."
         )
-    return values[codes], dated
+    values[to_parse] = parsed.values
+    return ParsedTimes(values[positions], parsed.are_dates)
 
 
-def _check_given(unique: Column, mapped: Array, rest: Array, given: Mapping[str, float]) -> None:
-    if not mapped.any():
+def _check_label_times(
+    distinct: Column, is_stated: Array, to_parse: Array, label_times: Mapping[str, float]
+) -> None:
+    """Refuse a `times=` that names no label, or that changes the scale of only some labels of one kind.
+
+    With "visit 2" at 6 months, "visit 3" is not at 3. But giving "Day-7" its sign changes no scale.
+    """
+    if not is_stated.any():
         raise InputError(
-            f"times={show(dict(given))} names none of the labels in {unique.name}, {show(unique.cells)}. "
-            "Spell them as the data do."
+            f"times={show(dict(label_times))} names none of the labels in {distinct.name}, "
+            f"{show(distinct.cells)}. Spell them as the data do."
         )
-    # With "visit 2" at 6 months, "visit 3" is not at 3. Giving "Day-7" its sign changes no unit.
-    recoded = {
-        part.words
-        for cell in unique.cells[mapped]
-        if (part := numbered(cell))
-        and abs(float(part.number.replace(",", "."))) != abs(given[time_key(cell)])
+    rescaled_words = set()
+    for cell in distinct.cells[is_stated]:
+        label = numbered_label(cell)
+        if label is not None and label.magnitude != abs(label_times[time_key(cell)]):
+            rescaled_words.add(label.words)
+    for row in np.flatnonzero(to_parse):
+        label = numbered_label(distinct.cells[row])
+        if label is not None and label.words in rescaled_words:
+            raise distinct.error_at(row, "which times= lacks, though it has others of the kind. Add it.")
+
+
+def _codes_or_value_labels(distinct: Column, options: TimeOptions, notes: list[str]) -> Column:
+    """The cells from which to read the times, where a statistics file has both codes and value labels.
+
+    The labels are taken if `times=` names one of them, or if they state all the times in one unit. A note
+    tells of the choice, unless the user has made it or the codes and the labels agree.
+    """
+    cells = distinct.cells.tolist()
+    value_labels = distinct.categories or {}
+    text_of_code = {
+        cell: value_labels.get(cell, cell) for cell in cells if folded(cell) not in options.missing
     }
-    for row in np.flatnonzero(rest):
-        if (part := numbered(unique.cells[row])) and part.words in recoded:
-            raise unique.refuse(row, "which times= lacks, though it has others of the kind. Add it.")
+    if all(as_label(code) == as_label(text) for code, text in text_of_code.items()):
+        return distinct
+    relabelled = distinct._replace(cells=np.fromiter((text_of_code.get(cell) for cell in cells), object))
+    if options.label_times:
+        names_a_label = any(time_key(text) in options.label_times for text in value_labels.values())
+        return relabelled if names_a_label else distinct
 
-
-def _value_labels(unique: Column, reading: Reading, notes: list[str]) -> Column:
-    """Codes give way to their value labels, if those are in `times=` or state times in one unit."""
-    cells = unique.cells.tolist()
-    names = unique.categories or {}
-    there = [cell for cell in cells if fold(cell) not in reading.missing]
-    shown = {cell: names.get(cell, cell) for cell in there}
-    if all(label(cell) == label(name) for cell, name in shown.items()):
-        return unique
-    relabelled = unique._replace(cells=np.fromiter((shown.get(cell) for cell in cells), object))
-    if reading.given:
-        return relabelled if any(time_key(name) in reading.given for name in names.values()) else unique
-    parts = {cell: numbered(name) for cell, name in shown.items() if cell in names and not is_baseline(name)}
-    timed = all(part and (UNITS & set(part.words) or not any(part.words)) for part in parts.values())
-    stated = {cell: part.number for cell, part in parts.items() if part}
-    if timed and all(label(cell) == stated.get(cell, "0") for cell in there if cell in names):
-        return unique  # codes and labels agree
-    timed = (
-        timed and all(cell in names for cell in there) and len({p.words for p in parts.values() if p}) == 1
-    )
+    labelled_codes = [code for code in text_of_code if code in value_labels]
+    stated = _times_in_value_labels({code: value_labels[code] for code in labelled_codes})
+    use_labels = False
+    if stated is not None:
+        numbers = {code: label.number for code, label in stated.items()}
+        if all(as_label(code) == numbers.get(code, "0") for code in labelled_codes):  # The baseline is 0.
+            return distinct
+        all_are_labelled = len(labelled_codes) == len(text_of_code)
+        share_their_unit = len({label.words for label in stated.values()}) == 1
+        use_labels = all_are_labelled and share_their_unit
     notes.append(
-        f"The codes in {unique.name} have the value labels {show(shown)}. The times are taken from the "
-        f"{'labels' if timed else 'codes'}. For others, give times= a dict of labels and their times."
+        f"The codes in {distinct.name} have the value labels {show(text_of_code)}. The times are taken from "
+        f"the {'labels' if use_labels else 'codes'}. For others, give times= a dict of labels and their "
+        "times."
     )
-    return relabelled if timed else unique
+    return relabelled if use_labels else distinct
 
 
-def _unaided(column: Column, reading: Reading, notes: list[str]) -> tuple[Array, bool]:
+def _times_in_value_labels(value_labels: Mapping[Any, str]) -> dict[Any, NumberedLabel] | None:
+    """The label of each code but the baseline's, or None unless each is a bare number or has a time unit."""
+    stated = {}
+    for code, text in value_labels.items():
+        if is_baseline(text):
+            continue
+        label = numbered_label(text)
+        if label is None or (any(label.words) and TIME_UNITS.isdisjoint(label.words)):
+            return None
+        stated[code] = label
+    return stated
+
+
+def _parse_times(column: Column, options: TimeOptions, notes: list[str]) -> ParsedTimes:
+    """The times of different cells that `times=` does not name. All are durations, dates, or labels."""
     cells = column.cells.tolist()
-    # Durations are few and alike, so the first cells spare a column of numbers the search.
+    # Every duration but time 0 has a colon, so two cells show whether the column may hold durations.
     if any(":" in str(cell) for cell in cells[:2]):
-        lengths = np.array(
-            [0 if is_baseline(c) or fold(c) == "0" else duration(c) for c in cells], dtype=float
-        )
-        if not np.isnan(lengths).any():
+        days = np.array([_duration_or_baseline(cell) for cell in cells], dtype=float)
+        if not np.isnan(days).any():
             if not all(isinstance(cell, datetime.timedelta) for cell in cells):
                 notes.append("Times such as 1:30 are read as hours and minutes, and counted in days.")
-            return lengths, False
+            return ParsedTimes(days, are_dates=False)
         if not any(map(is_date, cells)):
-            raise column.refuse(np.isnan(lengths).argmax(), f"which is not hours and minutes. {GIVE_TIMES}")
+            raise column.error_at(np.isnan(days).argmax(), f"which is not hours and minutes. {GIVE_TIMES}")
     if any(map(is_date, cells)):
-        return days(column, reading.date_order), True
-    return label_times(column, reading.decimal, notes), False
+        return ParsedTimes(dates_in_days(column, options.date_order), are_dates=True)
+    return ParsedTimes(times_of_labels(column, options.decimal, notes), are_dates=False)
 
 
-def from_origin(subject: Array, time: Array, dated: bool, origin: str | None, notes: list[str]) -> Array:
-    low = np.nanmin(time)
-    high = np.nanmax(time)
-    if not dated and 19000101 <= low <= high <= 21001231:
-        month, day = np.divmod(time[~np.isnan(time)] % 10000, 100)
-        if np.isin(month, range(1, 13)).all() and np.isin(day, range(1, 32)).all():
-            raise InputError(f"time={low:.0f} looks like a date without separators. Write it as 2024-01-31.")
-    months = time[~np.isnan(time)] % 100 if 190001 <= low <= high <= 210012 else ()
-    if not dated and len(months) and np.isin(months, range(1, 13)).all() and high - low > 12:
-        raise InputError(
-            f"time={low:.0f} looks like a year and a month. Write it as 2024-01-31, or count months."
-        )
-    if not dated and origin is None:
-        if _SERIAL_DATES[0] < low <= high < _SERIAL_DATES[1]:
-            notes.append(
-                f"The times, from {low:g} to {high:g}, look like a spreadsheet's numbers for dates. If they "
-                "are, count days from the first visit with origin='subject' or origin='study'."
-            )
-        return time
-    entry = np.full(subject.max() + 1, np.nan)
-    np.fmin.at(entry, subject, time)
-    if origin is None and np.nanmax(entry) > low:
+def _duration_or_baseline(cell: Any) -> float:
+    if is_baseline(cell) or folded(cell) == "0":
+        return 0.0
+    return duration_in_days(cell)
+
+
+def from_origin(subject: Array, time: Array, are_dates: bool, origin: str | None, notes: list[str]) -> Array:
+    """The times since each subject's first (origin "subject"), or since the first of all (origin "study").
+
+    Without an origin, numbers stay as they are. Dates then count from the first of all, provided that every
+    subject starts on it. `subject` and `time` have one entry per item, and a time may be NaN.
+    """
+    earliest = np.nanmin(time)
+    latest = np.nanmax(time)
+    if not are_dates:
+        _refuse_dates_as_digits(time, earliest, latest)
+        if origin is None:
+            if earliest > _FIRST_SERIAL_DATE and latest < _LAST_SERIAL_DATE:
+                notes.append(
+                    f"The times, from {earliest:g} to {latest:g}, look like a spreadsheet's numbers for "
+                    "dates. If they are, count days from the first visit with origin='subject' or "
+                    "origin='study'."
+                )
+            return time
+    entry_time = np.full(subject.max() + 1, np.nan)
+    np.fmin.at(entry_time, subject, time)
+    if origin is None and np.nanmax(entry_time) > earliest:
         raise InputError(
             "The times are dates, and subjects start on different ones, so time 0 is ambiguous. Give "
             "origin='subject' to count from each subject's first date, or origin='study' to count from the "
             "first date of all. They are counted in days, unless you give, say, unit='months'."
         )
-    elapsed = time - (entry[subject] if origin == "subject" else low)
-    # Subtraction must not split equal times by its rounding errors.
-    return np.round(elapsed, 8 if dated else 12 - int(np.log10(max(-low, high) or 1)))
+    elapsed = time - (entry_time[subject] if origin == "subject" else earliest)
+    # The subtraction must not split equal times by its rounding errors.
+    if are_dates:
+        return np.round(elapsed, _DECIMALS_OF_DAYS)
+    largest = max(-earliest, latest) or 1
+    return np.round(elapsed, _DIGITS_OF_TIMES - int(np.log10(largest)))
+
+
+def _refuse_dates_as_digits(time: Array, earliest: float, latest: float) -> None:
+    """Refuse numbers such as 20240131 and 202401, whose differences are no elapsed times."""
+    if earliest >= 1900_01_01 and latest <= 2100_12_31:
+        month, day = np.divmod(time[~np.isnan(time)] % 10000, 100)
+        if np.isin(month, range(1, 13)).all() and np.isin(day, range(1, 32)).all():
+            raise InputError(
+                f"time={earliest:.0f} looks like a date without separators. Write it as 2024-01-31."
+            )
+    if earliest >= 1900_01 and latest <= 2100_12:
+        month = time[~np.isnan(time)] % 100
+        spans_years = latest - earliest > 12  # Within one year, such numbers do count months.
+        if spans_years and np.isin(month, range(1, 13)).all():
+            raise InputError(
+                f"time={earliest:.0f} looks like a year and a month. Write it as 2024-01-31, or count months."
+            )
