@@ -1,3 +1,5 @@
+"""Opening a file and decoding its text."""
+
 import codecs
 
 import pytest

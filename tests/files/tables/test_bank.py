@@ -1,3 +1,5 @@
+"""Banks of items that are read from tables."""
+
 import csv
 import io
 import json
@@ -45,8 +47,8 @@ def test_frames_columns_and_numbers_for_all(read):
     assert cd.ItemBank.from_table(pd.read_csv(io.StringIO(PLAIN))) == BANK
     odd = PLAIN.replace("item,difficulty,discrimination", "Frage,Schwere,Steilheit")
     assert read(odd, name="Frage", difficulty="Schwere", discrimination="Steilheit") == BANK
-    found = read(PLAIN, discrimination=1, guessing=0.25, stock=1)
-    assert found == cd.ItemBank(BANK.difficulty, 1, 0.25, 1, names=BANK.names)
+    bank = read(PLAIN, discrimination=1, guessing=0.25, stock=1)
+    assert bank == cd.ItemBank(BANK.difficulty, 1, 0.25, 1, names=BANK.names)
     assert read("b,stock\n0,2\n1,\n") == cd.ItemBank([0, 1], stock=[2, None])
 
 
@@ -89,12 +91,10 @@ def test_a_study_file_finds_its_table_and_the_commands_give_the_forms(tmp_path, 
     assert [(float(row["time"]), row["item"], int(row["items"])) for row in rows] == wanted
     counts = " ".join(map(str, result.counts.ravel()))
     assert json.loads(run(f"check study/s.toml {counts} --format json"))["counts"] == result.counts.tolist()
-    assert json.loads(run("power study/s.toml --exact --target slope --effect 0.5 --format json"))[0][
-        "subjects"
-    ] == result.subjects_for_power("slope", 0.5)
-    assert "forms" in json.loads(
-        run("plan study/s.toml --target slope --effect 1 --subject-cost 9 --format json")
-    )
+    power = json.loads(run("power study/s.toml --exact --target slope --effect 0.5 --format json"))
+    assert power[0]["subjects"] == result.subjects_for_power("slope", 0.5)
+    plan = json.loads(run("plan study/s.toml --target slope --effect 1 --subject-cost 9 --format json"))
+    assert "forms" in plan
     (tmp_path / "study" / "bank.csv").unlink()
     assert "Verified" in run("verify r.json")
 
@@ -104,13 +104,7 @@ def test_item_data_become_a_study_file(tmp_path, monkeypatch):
     data = cd.simulate(cd.Problem(model, 12).certify([4, 4, 4]), 80, seed=0)
     monkeypatch.chdir(tmp_path)
     pd.DataFrame(data).to_csv("pilot.csv", index=False)
-    assert (
-        main(
-            shlex.split(
-                "fit pilot.csv --response binary --difficulty difficulty --discrimination discrimination"
-            )
-        )
-        == 0
-    )
+    command = "fit pilot.csv --response binary --difficulty difficulty --discrimination discrimination"
+    assert main(shlex.split(command)) == 0
     columns = {name: name for name in ("difficulty", "discrimination")}
     assert cd.read_study("study.toml").model == cd.fit(data, "Line", response="binary", **columns).model()

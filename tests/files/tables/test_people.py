@@ -11,13 +11,13 @@ def trial(column="group", restart=True, same_people=False, drift=0.0):
     """Two levels of `column` with 20 ids each, at four times."""
     rng = np.random.default_rng(0)
     person, time = np.divmod(np.arange(160), 4)
-    own = rng.normal(0, 2, 40)[person % 20 if same_people else person]
+    intercept = rng.normal(0, 2, 40)[person % 20 if same_people else person]
     return pd.DataFrame(
         {
             column: np.where(person < 20, "treated", "control"),
             "subject": person % 20 if restart else person,
             "time": time + rng.uniform(-drift, drift, 160),
-            "score": own + time + rng.normal(size=160),
+            "score": intercept + time + rng.normal(size=160),
         }
     )
 
@@ -27,7 +27,7 @@ def widened(frame):
     return frame.pivot_table("score", index, "time", sort=False).add_prefix("week ").reset_index()
 
 
-def people(pilot):
+def subject_count(pilot):
     return len(set(pilot.subject))
 
 
@@ -39,13 +39,13 @@ FORMS = [lambda frame: frame, widened, lambda frame: frame.to_csv(), lambda fram
 def test_ids_that_restart_are_split(read, form, column):
     data = form(trial(column))
     pilot = read(data)
-    assert people(pilot) == 40 and f"subject=['{column}', 'subject']" in pilot.notes[-1]
+    assert subject_count(pilot) == 40 and f"subject=['{column}', 'subject']" in pilot.notes[-1]
     assert sorted(pilot.traits[column]) == [0] * 20 + [1] * 20
-    assert people(read(data, subject=[column, "subject"])) == 40
-    assert people(read(data, subject=["subject"])) == 20
+    assert subject_count(read(data, subject=[column, "subject"])) == 40
+    assert subject_count(read(data, subject=["subject"])) == 20
     for subject in ("subject", [column, "subject"]):
         pilot = read(data, subject=subject, group=column)
-        assert (people(pilot), pilot.arms, pilot.traits) == (40, ("treated", "control"), {})
+        assert (subject_count(pilot), pilot.arms, pilot.traits) == (40, ("treated", "control"), {})
         assert pilot.arm.tolist() == [0] * 80 + [1] * 80
 
 
@@ -53,8 +53,8 @@ def test_ids_that_restart_in_arms_and_centres(read):
     data = pd.concat(
         [trial().assign(centre="A"), trial().assign(centre="B", score=lambda f: f.score[::-1].values)]
     )
-    assert people(read(data)) == people(read(data, group="group")) == 80
-    assert people(read(data, group="group", covariates=["centre"])) == 80
+    assert subject_count(read(data)) == subject_count(read(data, group="group")) == 80
+    assert subject_count(read(data, group="group", covariates=["centre"])) == 80
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_items_and_changes_over_time_split_no_one(read):
         (distinct.assign(group=distinct.group.mask(distinct.index == 5, "typo")), 40),
     ]:
         pilot = read(data)
-        assert (people(pilot), pilot.notes) == (count, [])
+        assert (subject_count(pilot), pilot.notes) == (count, [])
 
 
 def test_repeated_ids_in_a_wide_table_are_pointed_out(read):

@@ -81,7 +81,8 @@ def test_zoned_times_count_by_the_clock_on_the_wall(read):
 
 
 def test_declared_orders_of_arms(read):
-    arms, order = ["b", "b", "a", "a"], ["unused", "a", "b"]
+    arms = ["b", "b", "a", "a"]
+    order = ["unused", "a", "b"]
     ordered = pd.DataFrame(PLAIN | {"arm": pd.Categorical(arms, order, ordered=True)})
     for data in (
         ordered,
@@ -130,19 +131,33 @@ def test_cells_of_hours_and_minutes(read, workbook):
     assert pilot.time.tolist() == pytest.approx(days) and "counted in days" in pilot.notes[0]
 
 
-@pytest.mark.parametrize(("saved", "score"), [(None, None), ("0", None), ("7", 7)])
-def test_formulas_need_saved_values(read, workbook, tmp_path, saved, score):
-    original = workbook([[*HEADER, "note"], ["a", 0, 5], ["a", 1, "=3+4"]])
-    with zipfile.ZipFile(original) as old, zipfile.ZipFile(tmp_path / "saved.xlsx", "w") as new:
-        for name in old.namelist():
-            value = f"</f><v>{saved}</v>".encode() if saved else b"</f>"
-            new.writestr(name, old.read(name).replace(b"</f>", value))
-    if score:
-        assert read(tmp_path / "saved.xlsx").score.tolist() == [5, score]
-        assert read(workbook([[*HEADER, "note"], ["a", 0, 5, "=1+1"]])).score.tolist() == [5]
-    else:
-        with pytest.raises(cd.InputError, match="row 3: score is a formula without a saved value"):
-            read(tmp_path / "saved.xlsx")
+@pytest.fixture
+def with_formula(workbook, tmp_path):
+    """Makes a workbook whose second score is a formula with this saved value, or with none."""
+
+    def save(saved_value):
+        original = workbook([[*HEADER, "note"], ["a", 0, 5], ["a", 1, "=3+4"]])
+        formula_end = b"</f>" if saved_value is None else f"</f><v>{saved_value}</v>".encode()
+        with zipfile.ZipFile(original) as old, zipfile.ZipFile(tmp_path / "saved.xlsx", "w") as new:
+            for name in old.namelist():
+                new.writestr(name, old.read(name).replace(b"</f>", formula_end))
+        return tmp_path / "saved.xlsx"
+
+    return save
+
+
+def test_a_formula_counts_with_its_saved_value(read, with_formula):
+    assert read(with_formula(7)).score.tolist() == [5, 7]
+
+
+@pytest.mark.parametrize("saved_value", [None, 0])
+def test_a_formula_that_was_never_calculated_is_refused(read, with_formula, saved_value):
+    with pytest.raises(cd.InputError, match="row 3: score is a formula without a saved value"):
+        read(with_formula(saved_value))
+
+
+def test_a_formula_in_an_unused_column_needs_no_value(read, workbook):
+    assert read(workbook([[*HEADER, "note"], ["a", 0, 5, "=1+1"]])).score.tolist() == [5]
 
 
 @pytest.fixture
@@ -207,7 +222,8 @@ def test_declared_missing_values_and_long_durations(read, written):
 
 
 def test_what_needs_the_extra_says_so(read, written, monkeypatch):
-    path, frame = written("dta", PLAIN), pd.DataFrame(PLAIN)
+    path = written("dta", PLAIN)
+    frame = pd.DataFrame(PLAIN)
     for module, data in (("pyreadstat", path), ("narwhals", pl.DataFrame(PLAIN))):
         monkeypatch.setitem(sys.modules, module, None)
         with pytest.raises(cd.DesignError, match=rf"needs {module}.*\[tables\]"):
