@@ -17,7 +17,7 @@ from .wald import WaldTest
 
 
 class Goal(Value):
-    """The base of all goals. A subclass keeps each of its constructor's arguments under its own name."""
+    """The base of all goals. A subclass declares its constructor's arguments, and keeps each by its name."""
 
     #: The target's true value, less its value under no effect. It is 0 for a goal without this argument.
     effect: Any = 0.0
