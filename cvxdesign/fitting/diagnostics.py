@@ -1,17 +1,28 @@
-"""What a planner must know before trusting a fit, in words."""
+"""What a planner must know before trusting a fit, in words.
+
+Much of it concerns one split. More items at a visit average out the error of single items, but not the
+variance of a subject's ability between occasions. So that split decides between more items and more visits.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..support.checks import Array
-from .estimation import Estimate, Integration
-from .parts import Chain
+from .estimates import Estimate, Integration
 from .sample import Sample
 
-_UNDERFLOW = 700  # exp(−700) is about the least number in floating point
-_ROUGH = 0.4  # an error variance with a larger relative standard error could be near 0, or twice as large
-_SURE, _NOTABLE = 3, 0.02  # two error variances differ if by so many standard errors, and by this share
+#: A correlation exp(−rate) is taken to underflow beyond this rate, near the least number in floating point.
+_UNDERFLOW_RATE = 700
+#: Times count as irregular if they make over this many times as many occasions as any one subject has.
+_IRREGULAR_FACTOR = 2
+#: An error variance whose relative standard error is above this could be near 0, or twice as large.
+_IMPRECISE_SHARE = 0.4
+#: Two estimates of the error variance differ if by more than this many standard errors,
+_SIGNIFICANT_ERRORS = 3
+#: and by more than this share, since a large sample would otherwise show differences that do not matter.
+_NOTABLE_SHARE = 0.02
+
 _DEPENDS = "The best design depends on exactly that: "
 _REPEAT = "Record several items per visit in the pilot, or plan for a range of values"
 
@@ -20,75 +31,79 @@ class FitWarning(UserWarning):
     """A fit succeeded, but something about it or its data bears on the plan."""
 
 
-def cautions(sample: Sample, found: Estimate, errors: Array) -> list[str]:
-    """The warnings for a fit. `errors` are the standard errors of its variances."""
+def fit_cautions(sample: Sample, estimate: Estimate, variance_errors: Array) -> list[str]:
+    """The warnings for a fit. `variance_errors` are the standard errors of `Structure.parameters`."""
+    notes = [
+        *_search_notes(estimate),
+        *_undetermined_notes(estimate, variance_errors),
+        *_lag_notes(sample, estimate),
+    ]
+    if estimate.integration is not None:
+        return notes + _response_notes(sample, estimate, estimate.integration)
+    return notes + _error_split_notes(sample, estimate, standard_error=variance_errors[0])
+
+
+def _search_notes(estimate: Estimate) -> list[str]:
+    """Whether the search ended anywhere but at a maximum inside the parameters' ranges."""
     notes = []
-    structure = found.structure
-    if not found.converged:
+    if not estimate.converged:
         notes.append(
             "The search stopped before it reached a maximum of the likelihood, so the estimates are rough. "
             "Try a simpler curve or covariance, or better nominal values."
         )
-    of_curve, of_covariance = found.boundaries()
-    notes += [
-        f"The curve lies on a boundary: {words}. Its parameters mean little one by one. "
-        "Try a simpler curve, or a pilot at other times."
-        for words in of_curve
-    ]
-    notes += [
-        f"An estimate lies on a boundary: {words}. Small pilots often give this by chance, and standard "
-        "errors are rough there. Plan under the fit's uncertainty with bayesian(), or try another covariance."
-        for words in of_covariance
-    ]
-    unknown = [
-        name for name, value in zip(found.names, np.diag(found.covariance), strict=True) if np.isnan(value)
-    ]
-    if not of_covariance and not structure.merged:
-        names = ("error_variance", *found.structure.names(found.theta))
-        own = list(zip(names, errors, strict=True))[found.integration is not None :]
-        unknown += [name for name, error in own if np.isnan(error)]
-    if unknown:
+    curve_boundary = estimate.curve_boundary()
+    if curve_boundary is not None:
         notes.append(
-            f"The data do not determine {', '.join(unknown)}: other values fit just as well. "
-            "Use a simpler curve or covariance, or a pilot with more times."
+            f"The curve lies on a boundary: {curve_boundary}. Its parameters mean little one by one. "
+            "Try a simpler curve, or a pilot at other times."
         )
-    if structure.serial:
-        notes += _lags(sample, found, bool(of_covariance), *structure.serial)
-    if found.integration:
-        return notes + _of_items(sample, found, found.integration)
-    return notes + _separation(sample, found, errors[0])
-
-
-def _of_items(sample: Sample, found: Estimate, how: Integration) -> list[str]:
-    notes = [
-        f"Even the most nodes leave the log-likelihood uncertain by about {how.error:.2g}, since abilities "
-        "vary widely and many subjects' scores are all or nothing. Below 0.1 that hardly moves the "
-        "estimates; otherwise try a simpler covariance."
-    ] * bool(how.error)
-    if how.extreme:
+    for boundary in estimate.covariance_boundaries():
         notes.append(
-            f"Ability has a standard deviation of up to {how.spreads.max():.2g}, so the scores come close to "
-            "separation, and all estimates may be far too large. Do not plan on them unless their standard "
-            "errors are small; use a larger pilot, or a simpler covariance."
-        )
-    if how.response == "binary" and not sample.repeats and found.structure.parts:
-        notes.append(
-            "With one right-or-wrong item per visit, the data cannot separate occasion variance from chance. "
-            f"{_DEPENDS}the plan may overstate what more items per visit gain. {_REPEAT}."
+            f"An estimate lies on a boundary: {boundary}. Small pilots often give this by chance, and "
+            "standard errors are rough there. Plan under the fit's uncertainty with bayesian(), or try "
+            "another covariance."
         )
     return notes
 
 
-def _lags(sample: Sample, found: Estimate, on_boundary: bool, chain: Chain, at: slice) -> list[str]:
+def _undetermined_notes(estimate: Estimate, variance_errors: Array) -> list[str]:
+    """Whether some parameters have no standard error."""
+    structure = estimate.structure
+    names = list(estimate.names)
+    uncertainties = list(np.diag(estimate.covariance))
+    # On a boundary, or with a nugget that counts as error, another warning explains the variances.
+    if not estimate.covariance_boundaries() and not structure.nugget_in_error:
+        if estimate.integration is None:  # Only normal scores have an error variance.
+            names.append("error_variance")
+            uncertainties.append(variance_errors[0])
+        names += structure.parameter_names(estimate.theta)
+        uncertainties += list(variance_errors[1:])
+    undetermined = [
+        name for name, uncertainty in zip(names, uncertainties, strict=True) if np.isnan(uncertainty)
+    ]
+    if not undetermined:
+        return []
+    return [
+        f"The data do not determine {', '.join(undetermined)}: other values fit just as well. "
+        "Use a simpler curve or covariance, or a pilot with more times."
+    ]
+
+
+def _lag_notes(sample: Sample, estimate: Estimate) -> list[str]:
     """Whether a serial correlation counts its lags in a unit that suits the data."""
+    if estimate.structure.serial is None:
+        return []
+    part, entries = estimate.structure.serial
     notes = []
-    if not chain.in_time and (occasions := sample.occasions.max() + 1) > 2 * sample.lengths.max():
+    occasions = sample.occasions.max() + 1
+    if not part.in_time and occasions > _IRREGULAR_FACTOR * sample.lengths.max():
         notes.append(
             f"'ar1' counts each of the {occasions:,} different times as an occasion, but no subject "
             f"has more than {sample.lengths.max()}. For irregular times use covariance='car1', or list the "
             "planned visits in times=."
         )
-    if not on_boundary and np.expm1(found.theta[at][1]) > _UNDERFLOW * chain.span:
+    _, decay = estimate.theta[entries]
+    if not estimate.covariance_boundaries() and np.expm1(decay) > _UNDERFLOW_RATE * part.span:
         notes.append(
             "The correlation over one unit of time is too small for floating point, so a model would have "
             "rho=0. Give the times in a smaller unit, such as days for years."
@@ -96,30 +111,69 @@ def _lags(sample: Sample, found: Estimate, on_boundary: bool, chain: Chain, at: 
     return notes
 
 
-def _separation(sample: Sample, found: Estimate, error: float) -> list[str]:
-    """Whether the data tell variance between occasions, which more items do not reduce, from item error."""
-    variance = found.theta[0]
-    covariance = found.structure.name
-    if not sample.repeats:
-        how = (
-            "here the split rests only on the assumed decay of the correlation"
-            if found.structure.serial
-            else "here all of it counts as item error, which overstates what more items per visit gain"
+def _response_notes(sample: Sample, estimate: Estimate, integration: Integration) -> list[str]:
+    """The warnings that only right-or-wrong items and counts can get."""
+    notes = []
+    if integration.error:
+        notes.append(
+            f"Even the most nodes leave the log-likelihood uncertain by about {integration.error:.2g}, since "
+            "abilities vary widely and many subjects' scores are all or nothing. Below 0.1 that hardly moves "
+            "the estimates; otherwise try a simpler covariance."
         )
+    if integration.near_separation:
+        notes.append(
+            f"Ability has a standard deviation of up to {integration.ability_sds.max():.2g}, so the scores "
+            "come close to separation, and all estimates may be far too large. Do not plan on them unless "
+            "their standard errors are small; use a larger pilot, or a simpler covariance."
+        )
+    if integration.response == "binary" and not sample.repeats and estimate.structure.parts:
+        notes.append(
+            "With one right-or-wrong item per visit, the data cannot separate occasion variance from chance. "
+            f"{_DEPENDS}the plan may overstate what more items per visit gain. {_REPEAT}."
+        )
+    return notes
+
+
+def _error_split_notes(sample: Sample, estimate: Estimate, standard_error: float) -> list[str]:
+    """Whether the data tell occasion variance from the error variance, which has this standard error."""
+    structure = estimate.structure
+    error_variance = estimate.theta[0]
+    if not sample.repeats:
+        if structure.serial is not None:
+            consequence = "here the split rests only on the assumed decay of the correlation"
+        else:
+            consequence = (
+                "here all of it counts as item error, which overstates what more items per visit gain"
+            )
         return [
             "With one score per visit, the data cannot separate occasion variance from item error. "
-            f"{_DEPENDS}{how}. {_REPEAT}."
+            f"{_DEPENDS}{consequence}. {_REPEAT}."
         ]
-    if found.structure.occasional:
+    if not structure.per_occasion:
+        return _missing_occasion_variance_notes(sample, estimate, standard_error)
+    if standard_error > _IMPRECISE_SHARE * error_variance:
         return [
             f"With only {sample.repeats} repeated item(s), the data can hardly separate occasion variance "
-            f"from item error. {_DEPENDS}the error variance is {variance:.3g} ± {error:.2g}. {_REPEAT}."
-        ] * bool(error > _ROUGH * variance)
-    # The variance within visits estimates the error whatever else holds. Compare the two as Hausman does.
-    direct = sample.within / sample.repeats
-    spread = np.sqrt(max(2 * variance**2 / sample.repeats - error**2, 0))
+            f"from item error. {_DEPENDS}the error variance is {error_variance:.3g} ± {standard_error:.2g}. "
+            f"{_REPEAT}."
+        ]
+    return []
+
+
+def _missing_occasion_variance_notes(sample: Sample, estimate: Estimate, standard_error: float) -> list[str]:
+    """Whether a covariance without occasion variance has counted some as error.
+
+    The variance within visits estimates the error variance σ² whatever else holds, with the sampling variance
+    2σ⁴ / repeats. If the model holds, the fitted σ² is efficient. As in Hausman's test, the variance of their
+    difference is then the difference of their variances.
+    """
+    fitted = estimate.theta[0]
+    direct = sample.variance_within_visits
+    sd_of_difference = np.sqrt(max(2 * fitted**2 / sample.repeats - standard_error**2, 0))
+    if not fitted - direct > max(_SIGNIFICANT_ERRORS * sd_of_difference, _NOTABLE_SHARE * fitted):
+        return []
     return [
         f"Items within a visit have variance {direct:.3g}, but the error variance is estimated as "
-        f"{variance:.3g}: covariance={covariance!r} counts occasion variance, or a misfit of the curve, "
-        f"as item error. {_DEPENDS}try covariance='cs' or 'ar1', and look for duplicate rows."
-    ] * bool(variance - direct > max(_SURE * spread, _NOTABLE * variance))
+        f"{fitted:.3g}: covariance={estimate.structure.name!r} counts occasion variance, or a misfit of the "
+        f"curve, as item error. {_DEPENDS}try covariance='cs' or 'ar1', and look for duplicate rows."
+    ]

@@ -1,6 +1,11 @@
-"""Maximum likelihood, full or restricted: the checks, the starts, and the estimates' covariance.
+"""Maximum likelihood for normal scores, full or restricted (REML).
 
-`estimate` takes checked arrays and warns of nothing, so that simulations can call it many times.
+1. Ordinary least squares gives a first shape, and rough variances that scale the covariance.
+2. The starts are compared, on a subsample if the data are large. The best maximum is refined on all data.
+3. Under REML a non-linear curve is linearised at the estimates, again and again until they stay.
+4. An estimate that has crept up to a boundary is put on it. The information gives the standard errors.
+
+`estimate_normal` takes checked arrays and warns of nothing, so that simulations can call it many times.
 """
 
 from __future__ import annotations
@@ -10,235 +15,191 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, NotEstimableError
+from ..errors import NotEstimableError
 from ..support import linalg
 from ..support.checks import Array
-from .ascent import Summit, climb, finite, off_the_edge, search, snap
-from .joint import Mean, shape_for
-from .likelihood import Information, Likelihood, Point, inverse_root
-from .means import Shape, jacobian
+from .ascent import LocalMaximum, best_maximum, maximise, move_to_boundaries, resumed_start
+from .estimability import check_covariates, check_duplicates, check_sample
+from .estimates import Estimate
+from .joint import MeanModel, form_for
+from .likelihood import ExpectedInformation, Likelihood, Point, checked_start
+from .means import MeanForm
 from .parts import LEAST_SHARE
 from .sample import Sample
-from .uncertainty import FLAT, Sensitivity, propagate, square_root
+from .uncertainty import NO_INFORMATION, VarianceSensitivity, error_factor, information_root, orthonormaliser
 from .variances import Structure
 
-_SEARCH_ENTRIES = 20_000  # starts are compared on a part of the data with this many matrix entries
-_LINEARISATIONS = 10  # under REML; each leaves a few per cent of the last one's change
-_SETTLED = 1e-3  # standard errors by which the last of them may move the estimates
-_LARGEST_SCORE = (
-    1e30  # the information on a variance goes with the scores' fourth power, and must not overflow
-)
-#: Sums of squares below these shares of the scores' own are rounding: within visits, and around the curve.
-_DUPLICATES, _ON_THE_CURVE = 1e-26, 1e-24
-_NONE_WITHIN = 1e-20  # likewise within subjects, as a share of that around the curve
-_REDUNDANT = 1e-7  # a covariate of which the rest leave less is lost in the normal equations
+#: The starts are compared on a subsample whose schedules have about this many entries.
+_SEARCH_ENTRIES = 20_000
+#: REML linearises a curve at most this many times. Each leaves a few per cent of the last one's change.
+_MAX_LINEARISATIONS = 10
+#: The linearisations end when one moves the estimates by less than this many standard errors.
+_SETTLED_CHANGE = 1e-3
+#: The scores lie exactly on the curve if the residual variance is below this share of their mean square,
+#: since rounding alone gives that much.
+_ON_CURVE_SHARE = 1e-24
+#: Likewise, there is no variance within subjects if it is below this share of the residual variance.
+_NONE_WITHIN_SHARE = 1e-20
 
 
-class Integration(NamedTuple):
-    """What a fit of right-or-wrong items or counts adds."""
-
-    response: str
-    method: str
-    error: float  # of the log-likelihood, if the most nodes were too few; else 0
-    spreads: Array  # the standard deviation of ability at each visit
-    extreme: bool  # whether that leaves few of a subject's scores to chance
-
-
-class Estimate(NamedTuple):
-    """A maximum of the likelihood."""
-
-    names: tuple[str, ...]  # of the curves' parameters, then of the covariates
-    values: Array
-    covariance: Array  # of `values`; NaN for those that the data do not determine
-    log_likelihood: float
-    converged: bool
-    shape: Shape
-    structure: Structure
-    point: Point
-    mean_information: Array  # R, with R'R the information on the levels and the shape
-    theta_information: Array
-    sensitivity: Sensitivity | None  # None for the full likelihood
-    integration: Integration | None = None  # None for normal scores
-
-    @property
-    def theta(self) -> Array:
-        return self.structure.parameters(self.point.x[len(self.shape.lower) :])[0]
-
-    @property
-    def method(self) -> str:
-        if self.integration:
-            return self.integration.method
-        return "maximum likelihood" if self.sensitivity is None else "REML"
-
-    def boundaries(self) -> tuple[list[str], list[str]]:
-        """In words, the boundaries on which the curve and the covariance lie."""
-        x = self.point.x
-        shape = self.shape
-        ends = zip(shape.lower, shape.upper, strict=True)
-        hit = [
-            word
-            for value, bounds, words in zip(x, ends, shape.limits, strict=False)
-            for bound, word in zip(bounds, words, strict=True)
-            if value == bound
-        ]
-        return hit[:1], self.structure.boundaries(x[len(shape.lower) :])
-
-
-def estimate(
+def estimate_normal(
     sample: Sample,
-    mean: Mean,
+    mean: MeanModel,
     covariance: str,
     *,
     covariates: Sequence[str] = (),
     reml: bool = False,
-    exact: bool = False,
+    no_error: bool = False,
     nominal: bool = True,
     thorough: bool = True,
 ) -> Estimate:
-    """Fit `mean` and the covariance of this name. Of `Groups`, the curves count; all share a covariance.
+    """Fit a mean and a covariance that all arms share.
 
-    `covariates` names those of the sample, `exact` says that the error variance is known to be 0, and
-    `nominal` whether the curves' values mean anything. Without `thorough` only the best start is
-    followed, which is enough for large samples of a model that is known to hold.
+    Args:
+        sample: The data.
+        mean: The curves. Of `Groups`, only the curves and their shared parameters count.
+        covariance: The covariance's name, as `structure_name` spells it.
+        covariates: The names of the sample's covariates.
+        reml: Whether to maximise the restricted likelihood.
+        no_error: Whether the error variance is known to be 0.
+        nominal: Whether the curves' values mean anything.
+        thorough: Whether to follow more than the best start. That one is enough for a large sample of a
+            model that is known to hold.
     """
     with linalg.quiet():
-        shape = shape_for(mean, sample, nominal, covariates)
-        check_sample(sample, shape, covariance, reml)
-        part = sample.thinned(_SEARCH_ENTRIES)
-        first, within, between = _rough(part, shape, thorough)
-        structure = Structure(covariance, sample, within, between, exact)
-        _check_repeats(sample, structure)
-        error = sample.within / sample.repeats if sample.within else 0.0
-        starts = [np.concatenate([first, start]) for start in structure.starts(error)]
+        form = form_for(mean, sample, nominal, covariates)
+        check_sample(sample, form, covariance, reml)
+        subsample = sample.subsample(_SEARCH_ENTRIES)
+        rough = _ordinary_least_squares(subsample, form, thorough)
+        structure = Structure(covariance, sample, rough.within, rough.between, no_error)
+        check_duplicates(sample, structure)
+        starts = [np.concatenate([rough.shape, x]) for x in structure.starts(sample.variance_within_visits)]
+        first_start = starts[0]
         if covariates:
-            check_covariates(Likelihood(sample, shape, structure), starts[0], covariates)
+            check_covariates(Likelihood(sample, form, structure), first_start, covariates)
 
-        def likelihood_of(data: Sample, x: Array) -> Likelihood:
-            full = Likelihood(data, shape, structure)
-            return full.restricted(finite(full.at(x))) if reml else full
+        def likelihood_of(data: Sample, linearised_at: Array) -> Likelihood:
+            full = Likelihood(data, form, structure)
+            return full.restricted(checked_start(full.at(linearised_at))) if reml else full
 
-        likelihood = likelihood_of(part, starts[0])
-        best = search(likelihood, starts, thorough)
-        if part is not sample:
+        likelihood = likelihood_of(subsample, first_start)
+        best = best_maximum(likelihood, starts, thorough)
+        if subsample is not sample:
             likelihood = likelihood_of(sample, best.point.x)
-            best = climb(likelihood, off_the_edge(likelihood, best.point.x, starts[0]))
-        if reml and likelihood.split:
-            likelihood, best = _linearised(likelihood, best, starts[0])
-        point = snap(likelihood, best)
+            best = maximise(likelihood, resumed_start(likelihood, best.point, first_start))
+        if reml and form.shape_size:
+            likelihood, best = _relinearise(likelihood, best, first_start)
+        point = move_to_boundaries(likelihood, best)
         information = best.information if point is best.point else likelihood.information(point)
-        return _conclusions(likelihood, point, information, best.converged)
+        return _estimate_at(likelihood, point, information, best.converged)
 
 
-def _linearised(likelihood: Likelihood, best: Summit, start: Array) -> tuple[Likelihood, Summit]:
-    """REML for a non-linear curve: linearise at the estimates, and estimate again, until they stay."""
-    for done in range(_LINEARISATIONS):
-        before = best.point.x
-        likelihood = likelihood.restricted(best.point)
-        best = climb(likelihood, likelihood.at(before) if done else off_the_edge(likelihood, before, start))
-        if np.abs(np.linalg.solve(best.steps, best.point.x - before)).max() < _SETTLED:
+class _RoughFit(NamedTuple):
+    """A first shape, and the variances of its residuals."""
+
+    shape: Array
+    within: float  # within subjects
+    between: float  # between subjects
+
+
+def _ordinary_least_squares(sample: Sample, form: MeanForm, thorough: bool) -> _RoughFit:
+    """Fit the mean as if all scores were independent, and split the variance of the residuals."""
+    visits = sample.visits
+    score_variance = float(np.var(visits.mean)) + sample.within_squares / sample.rows
+    independent = Structure("none", sample, within=score_variance or 1.0, between=0)
+    likelihood = Likelihood(sample, form, independent)
+    (covariance_x,) = independent.starts()
+    # Only the best shape is used, but a form that is asked for several may search more widely.
+    shape, *_ = form.starts(sample.conditions, likelihood.whitened(covariance_x), count=2 if thorough else 1)
+    mean = likelihood.at(np.concatenate([shape, covariance_x])).mean
+    residuals = visits.mean - mean[visits.condition]
+
+    total = (visits.items @ residuals**2 + sample.within_squares) / sample.rows
+    if not total > _ON_CURVE_SHARE * np.mean(visits.mean**2):
+        raise NotEstimableError(
+            "The scores lie exactly on the curve, so they have no variance. Check the score column."
+        )
+    subject_means = sample.subject_sums(visits.items * residuals) / sample.subject_sums(visits.items)
+    deviations = residuals - np.repeat(subject_means, sample.lengths)
+    squares_within_subjects = visits.items @ deviations**2 + sample.within_squares
+    if squares_within_subjects > _NONE_WITHIN_SHARE * total * sample.rows:
+        within = squares_within_subjects / (sample.rows - sample.subjects)
+    else:
+        within = total
+    return _RoughFit(shape, within, between=max(total - within, LEAST_SHARE * within))
+
+
+def _relinearise(
+    likelihood: Likelihood, best: LocalMaximum, first_start: Array
+) -> tuple[Likelihood, LocalMaximum]:
+    """REML for a non-linear curve: linearise at the estimates and estimate again, until they stay."""
+    for linearisation in range(_MAX_LINEARISATIONS):
+        previous = best.point
+        likelihood = likelihood.restricted(previous)
+        if linearisation == 0:
+            start = resumed_start(likelihood, previous, first_start)
+        else:
+            start = likelihood.at(previous.x)
+        best = maximise(likelihood, start)
+        change_in_errors = np.linalg.solve(best.unit_steps, best.point.x - previous.x)
+        if np.abs(change_in_errors).max() < _SETTLED_CHANGE:
             return likelihood, best
     return likelihood, best._replace(converged=False)
 
 
-def _conclusions(likelihood: Likelihood, point: Point, information: Information, converged: bool) -> Estimate:
-    shape = likelihood.shape
-    bends = point.x[: likelihood.split]
-    (root, on_theta) = information
-    chain = shape.chain(bends, point.levels)
-    factor = propagate(root, chain)
+def _estimate_at(
+    likelihood: Likelihood, point: Point, information: ExpectedInformation, converged: bool
+) -> Estimate:
+    """The estimates in the curves' own parameters, with their covariance."""
+    form = likelihood.form
+    jacobian = form.parameter_jacobian(point.shape, point.coefficients)
+    factor = error_factor(information.mean_root, jacobian)
     deviance = point.deviance
+    theta_information = information.on_theta
     sensitivity = None
-    known = np.arange(len(on_theta)) < likelihood.structure.exact
-    if likelihood.fixed is not None:
-        spent, slopes = likelihood.spent(point, inverse_root(root))
-        known |= np.diag(on_theta - spent) <= FLAT * np.diag(on_theta)  # nothing is left to learn from
-        on_theta = (on_theta - spent) * np.outer(~known, ~known)
-        sensitivity = Sensitivity(factor, np.tensordot(inverse_root(square_root(on_theta)).T, slopes, 1))
-        # The restricted likelihood depends on how the mean is coded. It is stated for the curve's parameters.
-        volume = np.log(np.diag(root)).sum() - np.linalg.slogdet(chain)[1]
-        deviance += 2 * volume - len(root) * np.log(2 * np.pi) - point.restriction
-    found = shape.names, shape.natural(bends, point.levels, bends), factor @ factor.T, float(-deviance / 2)
-    return Estimate(*found, converged, shape, likelihood.structure, point, root, on_theta, sensitivity)
-
-
-def variance_errors(found: Estimate) -> tuple[Array, int]:
-    """The standard errors of the covariance's reported parameters, and how many the data determine."""
-    root = square_root(found.theta_information)
-    errors = np.linalg.norm(propagate(root, jacobian(found.structure.natural, found.theta)), axis=1)
-    return np.where(errors > 0, errors, np.nan), int(root.any(axis=1).sum())
-
-
-def check_sample(sample: Sample, shape: Shape, covariance: str, reml: bool) -> None:
-    """Refuse data that are too few for the model."""
-    if sample.rows <= len(shape.names):
-        raise NotEstimableError(
-            f"data has {sample.rows} score(s) for {len(shape.names)} curve parameter(s), which leaves "
-            "nothing to estimate a variance from. Give more data."
-        )
-    if (size := np.abs(sample.visits.mean).max()) and not 1 / _LARGEST_SCORE < size < _LARGEST_SCORE:
-        raise InputError(
-            f"data has scores of size {size:.3g}. Give them in a unit that brings them nearer to 1."
-        )
-    if reml and covariance != "none" and 1 < sample.subjects <= sample.arms.max() + 1:
-        raise NotEstimableError(
-            f"covariance={covariance!r} cannot be estimated: each arm has one subject only. "
-            "Check the subject and group columns, or give covariance=None."
-        )
-    if covariance != "none" and (sample.subjects < 2 or sample.lengths.max() < 2):
-        if covariance == "intercept" and sample.subjects > 1 and sample.repeats:
-            return
-        lack = "one subject only" if sample.subjects < 2 else "no subject at more than one time"
-        raise NotEstimableError(
-            f"covariance={covariance!r} cannot be estimated: data has {lack}. "
-            "Check the subject column, or give covariance=None."
-        )
-
-
-def _check_repeats(sample: Sample, structure: Structure) -> None:
-    noise = _DUPLICATES * sample.repeats * np.mean(sample.visits.mean**2)
-    if sample.repeats and sample.within <= noise and structure.occasional:
-        raise InputError(
-            f"data has {sample.repeats:,} row(s) that repeat another's subject, time and score, and no other "
-            f"repeated items, so covariance={structure.name!r} has no maximum likelihood. "
-            "Remove duplicate rows."
-        )
-
-
-def check_covariates(likelihood: Likelihood, x: Array, names: Sequence[str]) -> None:
-    """Refuse the first covariate that says nothing beyond the curves and the covariates before it."""
-    point = finite(likelihood.at(x))
-    columns = np.vstack(likelihood.columns(point))
-    end = len(point.levels)
-    own = np.arange(end - len(names), end)
-    rest = np.delete(columns, own, axis=1)
-    covariates = columns[:, own]
-    both = np.hstack([rest @ inverse_root(rest), covariates / np.linalg.norm(covariates, axis=0)])
-    left = np.diag(np.linalg.qr(np.vstack([both, np.zeros((len(names), both.shape[1]))]), mode="r"))
-    for name, size in zip(names, np.abs(left[-len(names) :]), strict=True):
-        if size < _REDUNDANT:
-            raise NotEstimableError(
-                f"covariates={name!r} follows from the time, the group or the other covariates, so its "
-                "effect cannot be told from theirs. Leave it out."
-            )
-
-
-def _rough(sample: Sample, shape: Shape, thorough: bool) -> tuple[Array, float, float]:
-    """A shape by ordinary least squares, and its residuals' variance within and between subjects."""
-    visits = sample.visits
-    scale = float(np.var(visits.mean)) + sample.within / sample.rows or 1.0
-    plain = Likelihood(sample, shape, Structure("none", sample, scale, 0))
-    unit = plain.structure.starts(0)[0]
-    first = shape.starts(sample.points, plain.whitened(unit), 2 if thorough else 1)[0]
-    left = visits.mean - plain.at(np.concatenate([first, unit])).mean[visits.point]
-    items = np.add.reduceat(visits.items, sample.first)
-    own = np.add.reduceat(visits.items * left, sample.first) / items
-    total = (visits.items @ left**2 + sample.within) / sample.rows
-    if not total > _ON_THE_CURVE * np.mean(visits.mean**2):
-        raise NotEstimableError(
-            "The scores lie exactly on the curve, so they have no variance. Check the score column."
-        )
-    inside = visits.items @ (left - np.repeat(own, sample.lengths)) ** 2 + sample.within
-    within = (
-        inside / (sample.rows - sample.subjects) if inside > _NONE_WITHIN * total * sample.rows else total
+    if likelihood.reml_columns is not None:
+        theta_information, changes = _restricted_information(likelihood, point, information)
+        sensitivity = VarianceSensitivity(factor, changes)
+        deviance += _reported_reml_term(information.mean_root, jacobian) - point.reml_term
+    return Estimate(
+        names=form.names,
+        values=form.parameters(point.shape, point.coefficients, point.shape),
+        covariance=factor @ factor.T,
+        log_likelihood=float(-deviance / 2),
+        converged=converged,
+        form=form,
+        structure=likelihood.structure,
+        point=point,
+        mean_root=information.mean_root,
+        theta_information=theta_information,
+        sensitivity=sensitivity,
     )
-    return first, within, max(total - within, LEAST_SHARE * within)
+
+
+def _restricted_information(
+    likelihood: Likelihood, point: Point, information: ExpectedInformation
+) -> tuple[Array, Array]:
+    """REML's information on θ, and `VarianceSensitivity.changes`.
+
+    An entry of θ gets no information, and so no error, if it is known or if the mean uses up all of it.
+    """
+    full = information.on_theta
+    lost, changes_by_theta = likelihood.information_lost_to_mean(
+        point, orthonormaliser(information.mean_root)
+    )
+    is_fixed = np.diag(full - lost) <= NO_INFORMATION * np.diag(full)
+    if likelihood.structure.no_error:
+        is_fixed[0] = True
+    restricted = (full - lost) * np.outer(~is_fixed, ~is_fixed)
+    independent_errors = orthonormaliser(information_root(restricted))  # θ × directions
+    return restricted, np.tensordot(independent_errors.T, changes_by_theta, 1)
+
+
+def _reported_reml_term(mean_root: Array, parameter_jacobian: Array) -> float:
+    """log det(X'V⁻¹X / 2π), where X has the derivatives by the curves' own parameters.
+
+    The restricted likelihood depends on how the mean is coded. The search uses orthonormal columns, but the
+    reported value must refer to the parameters, as that of other programs does.
+    """
+    half_log_det = np.log(np.diag(mean_root)).sum() - np.linalg.slogdet(parameter_jacobian).logabsdet
+    return 2 * half_log_det - len(mean_root) * np.log(2 * np.pi)

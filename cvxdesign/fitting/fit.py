@@ -1,4 +1,4 @@
-"""Fitting the model to pilot data."""
+"""`fit`: check the arguments, read the pilot, estimate the model, and warn of what bears on a plan."""
 
 from __future__ import annotations
 
@@ -20,27 +20,45 @@ from ..model.responses import Items, Response
 from ..support import checks
 from ..support.checks import show
 from .diagnostics import FitWarning
-from .estimation import Estimate, estimate
+from .estimates import Estimate
+from .estimation import estimate_normal
 from .fitted import Fit
 from .items.cells import Cells
 from .items.estimation import check_structure, estimate_items
+from .results import FittedPilot
 from .sample import Sample
-from .schedule import pilot_sample
-from .traits import hidden_arms
+from .schedule import centred_covariates, pilot_sample
+from .unused_columns import unused_column_notes
 from .variances import structure_name
 
-#: The curves that a name stands for. A non-linear one has ones for values, which say nothing.
-CURVES: dict[str, MeanCurve] = {"quadratic": Polynomial(2), "cubic": Polynomial(3)}
-#: A random slope is tried too on up to so many scores. By chance it gains this much in under 1 of 1,000
-#: pilots.
-_TRIED_ROWS, _CLEARLY_BETTER = 5_000, 7.0
-_NEED_ARGUMENTS = {"curve": "Curve(function, **nominal)"}
-for _kind in TYPES["curve"]:
-    _needed = [name for name, required in arguments(_kind).items() if required]
-    if _needed and issubclass(_kind, LinearCurve | Tabulated):
-        _NEED_ARGUMENTS[_kind.__name__.lower()] = f"{_kind.__name__}({', '.join(_needed)})"
-    else:
-        CURVES[_kind.__name__.lower()] = _kind(*[1.0] * len(_needed))
+#: Beside the default covariance, a random slope is tried on data with up to this many scores.
+_SLOPE_TRIAL_ROWS = 5_000
+#: It is tried only if the median subject has at least this many visits.
+_SLOPE_TRIAL_VISITS = 3
+#: It gets a warning if it gains more log-likelihood than this. By chance, under 1 in 1,000 pilots do.
+_CLEARLY_BETTER = 7.0
+
+
+def _named_curves() -> tuple[dict[str, MeanCurve], dict[str, str]]:
+    """The curves that a name stands for, and for those that need more than a name, the call to give.
+
+    The arguments of a non-linear curve are only nominal values, so it gets ones, which the fit ignores. Those
+    of a linear curve, such as a degree or knots, define it.
+    """
+    by_name: dict[str, MeanCurve] = {"quadratic": Polynomial(2), "cubic": Polynomial(3)}
+    calls = {"curve": "Curve(function, **nominal)"}
+    for kind in TYPES["curve"]:
+        name = kind.__name__.lower()
+        required = [argument for argument, is_required in arguments(kind).items() if is_required]
+        if required and issubclass(kind, LinearCurve | Tabulated):
+            calls[name] = f"{kind.__name__}({', '.join(required)})"
+        else:
+            by_name[name] = kind(*[1.0] * len(required))
+    return by_name, calls
+
+
+#: The curves that `fit` takes by name, and the calls that it asks for in place of the other names.
+CURVES, _CURVE_CALLS = _named_curves()
 
 
 def fit(
@@ -108,14 +126,25 @@ def fit(
         >>> round(pilot.estimates["slope"], 2)
         0.66
     """
-    family = _curve(curve)
-    structure = structure_name(covariance)
+    mean_curve = _checked_curve(curve)
+    covariance_name = structure_name(covariance)
     reml = checks.choice("method", method, ("ML", "REML")) == "REML"
-    of_binary = {"discrimination": discrimination, "guessing": guessing}
-    response = _response(response, structure, reml, of_binary)
+    binary_columns = {"discrimination": discrimination, "guessing": guessing}
+    response = _checked_response(response, covariance_name, reml, binary_columns)
+    layout = Layout(
+        subject=subject,
+        time=time,
+        score=score,
+        difficulty=difficulty,
+        wide=wide,
+        group=group,
+        covariates=covariates,
+        discrimination=discrimination,
+        guessing=guessing,
+    )
     pilot = read_pilot(
         data,
-        Layout(subject, time, score, difficulty, wide, group=group, covariates=covariates, **of_binary),
+        layout,
         response=response,
         times=times,
         origin=origin,
@@ -126,50 +155,59 @@ def fit(
         sheet=sheet,
         encoding=encoding,
     )
-    sample, notes = pilot_sample(pilot, structure, isinstance(family, GridCurve))
-    mean = dict.fromkeys(pilot.arms, family) or family
-    names = pilot.covariate_names
-    nominal = family is curve
-    cells = None
+    sample, notes = pilot_sample(pilot, covariance_name, mean_per_visit=isinstance(mean_curve, GridCurve))
+    mean = dict.fromkeys(pilot.arms, mean_curve) if pilot.arms else mean_curve
+    nominal = isinstance(curve, MeanCurve)  # The values of a curve that was only named say nothing.
+
+    def estimate_with(name: str) -> Estimate:
+        return estimate_normal(
+            sample, mean, name, covariates=pilot.covariate_names, reml=reml, nominal=nominal
+        )
+
     if response == "normal":
-        found = estimate(sample, mean, structure, covariates=names, reml=reml, nominal=nominal)
-        if structure == "intercept":
-            notes += _slopes_vary(
-                sample,
-                found,
-                lambda: estimate(
-                    sample, mean, "intercept+slope", covariates=names, reml=reml, nominal=nominal
-                ),
-            )
-        scale = str(score) if difficulty is None else f"{score} + {difficulty}"
+        cells = None
+        estimate = estimate_with(covariance_name)
+        if covariance_name == "intercept":
+            notes += _random_slope_notes(sample, estimate, estimate_with)
+        score_label = str(score) if difficulty is None else f"{score} + {difficulty}"
     else:
-        centred = pilot.covariates - pilot.covariates.mean(axis=0)
-        cells = Cells.of(response, sample, pilot.score, Items(*pilot.parameters), centred)
-        found, sample = estimate_items(sample, cells, mean, structure, covariates=names, nominal=nominal)
-        scale = "ability in logits" if response == "binary" else "ability on the log scale"
+        cells = Cells.of(response, sample, pilot.score, Items(*pilot.parameters), centred_covariates(pilot))
+        # From here on, the sample holds a rough ability for each visit in place of its mean score.
+        estimate, sample = estimate_items(
+            sample, cells, mean, covariance_name, covariates=pilot.covariate_names, nominal=nominal
+        )
+        score_label = "ability in logits" if response == "binary" else "ability on the log scale"
     if group is None:
-        notes += hidden_arms(sample, found, pilot.traits)
-    result = Fit(pilot, sample, found, family, pilot.notes + notes, (pilot.unit or str(time), scale), cells)
-    for message in result.warnings:
+        notes += unused_column_notes(sample, estimate, pilot.traits)
+
+    fitted = FittedPilot.of(pilot, sample, cells, mean_curve, estimate, pilot.notes + notes)
+    for message in fitted.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
-    return result
+    return Fit(fitted, time_label=pilot.unit or str(time), score_label=score_label)
 
 
-def _slopes_vary(sample: Sample, found: Estimate, richer: Callable[[], Estimate]) -> list[str]:
-    """The default covariance makes a slope seem far more precise than it is, if subjects differ in theirs."""
-    if sample.rows > _TRIED_ROWS or np.median(sample.lengths) < 3:
+def _random_slope_notes(
+    sample: Sample, estimate: Estimate, estimate_with: Callable[[str], Estimate]
+) -> list[str]:
+    """A warning if a random slope fits clearly better than the `estimate` with a random intercept alone.
+
+    That is the default, and it makes a slope seem far more precise than it is if subjects differ in theirs.
+    """
+    if sample.rows > _SLOPE_TRIAL_ROWS or np.median(sample.lengths) < _SLOPE_TRIAL_VISITS:
         return []
     try:
-        gain = richer().log_likelihood - found.log_likelihood
+        gain = estimate_with("intercept+slope").log_likelihood - estimate.log_likelihood
     except DesignError:
+        return []
+    if not gain > _CLEARLY_BETTER:
         return []
     return [
         f"A random slope fits clearly better (by {gain:.1f} in log-likelihood), and without it sample sizes "
-        f"for slopes are too small. Give covariance='intercept+slope'."
-    ] * (gain > _CLEARLY_BETTER)
+        "for slopes are too small. Give covariance='intercept+slope'."
+    ]
 
 
-def _response(response: Any, covariance: str, reml: bool, of_binary: Mapping[str, Any]) -> str:
+def _checked_response(response: Any, covariance: str, reml: bool, binary_columns: Mapping[str, Any]) -> str:
     """The response's name, once it is known to suit the other arguments."""
     if isinstance(response, Response):
         raise InputError(
@@ -177,7 +215,7 @@ def _response(response: Any, covariance: str, reml: bool, of_binary: Mapping[str
             "or 'poisson', and name a column in difficulty=."
         )
     name = checks.choice("response", response, RESPONSES)
-    for argument, column in of_binary.items():
+    for argument, column in binary_columns.items():
         if column is not None and name != "binary":
             raise InputError(
                 f"{argument}={show(column)} belongs to right-or-wrong items, but response={name!r}. Give "
@@ -190,7 +228,8 @@ def _response(response: Any, covariance: str, reml: bool, of_binary: Mapping[str
     return name
 
 
-def _curve(curve: Any) -> MeanCurve:
+def _checked_curve(curve: Any) -> MeanCurve:
+    """The curve itself, or the one that its name or its class stands for."""
     if isinstance(curve, MeanCurve):
         return curve
     name = curve.__name__ if isinstance(curve, type) else curve
@@ -199,6 +238,9 @@ def _curve(curve: Any) -> MeanCurve:
             f"curve={show(curve)} is not a mean curve. Give one such as Line(), a name such as 'line', "
             "or wrap your own function in Curve."
         )
-    if call := _NEED_ARGUMENTS.get("".join(filter(str.isalpha, name.lower()))):
-        raise InputError(f"curve={name!r} needs more than a name. Give {call}.")
-    return CURVES[checks.choice("curve", "line" if name.lower() == "linear" else name, CURVES)]
+    letters = "".join(filter(str.isalpha, name.lower()))
+    if letters in _CURVE_CALLS:
+        raise InputError(f"curve={name!r} needs more than a name. Give {_CURVE_CALLS[letters]}.")
+    if name.lower() == "linear":
+        name = "line"
+    return CURVES[checks.choice("curve", name, CURVES)]

@@ -1,219 +1,270 @@
-"""The likelihood of the model, its gradient and the expected information.
+"""The likelihood of normal scores, its gradient and the expected information.
 
-A subject's visit means are normal with covariance V = Σ + σ²·diag(1/items). The items around those
-means add `repeats` independent terms of variance σ².
+A subject's visit means are normal with the covariance V = Σ + σ²·diag(1/items), where σ² = θ[0]. The items
+around those means add `repeats` independent terms of variance σ². With r for a subject's residuals,
+
+    deviance = constant + repeats·log σ² + (squares within visits) / σ² + the sum of log det V + r'V⁻¹r.
+
+The mean's coefficients are profiled out: at each x, generalised least squares gives the best ones.
 
 The restricted likelihood (REML) adds log det X'V⁻¹X to the deviance, for the derivatives X of the mean.
 A non-linear curve is linearised: X is held fixed during a search, and renewed afterwards.
+
+V_a is the derivative of V by θ_a. `factors.py` and `kalman.py` do all the algebra with V.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import SolverError
 from ..support import linalg
 from ..support.checks import Array
+from .batches import Batch
 from .factors import Dense, Factor
 from .kalman import Filtered
-from .means import Shape, Whitened
-from .sample import Batch, Sample
+from .means import MeanForm, Whitened
+from .sample import Sample
+from .uncertainty import orthonormaliser
 from .variances import Structure
 
-#: Columns of length one that a combination brings nearer to zero than this count as dependent.
-DEPENDENT = 1e-10
+#: Each batch of a sample with its V at one θ.
+_Factors = list[tuple[Batch, Factor]]
 
 
 class Point(NamedTuple):
-    """The likelihood at coordinates `x` (the shape, then the covariance), with the best levels."""
+    """A likelihood, evaluated at one set of parameters."""
 
-    x: Array
-    deviance: float  # −2 log-likelihood; infinite where the model is not defined
-    gradient: Array
-    levels: Array
-    mean: Array
-    restriction: float  # the part of the deviance that REML adds
+    x: Array  # the shape, and then the coordinates of the covariance
+    shape_size: int
+    coefficients: Array
+    mean: Array  # at each condition
+    deviance: float  # infinite where the model is not defined
+    gradient: Array  # of the deviance by x; where the coefficients are not profiled out, by them and x
+    reml_term: float = 0.0  # the part of the deviance that REML adds
+
+    @property
+    def shape(self) -> Array:
+        return self.x[: self.shape_size]
+
+    @property
+    def covariance_x(self) -> Array:
+        """The coordinates of the covariance."""
+        return self.x[self.shape_size :]
 
 
-class Information(NamedTuple):
-    """The expected information of the full likelihood."""
+def checked_start(start: Point) -> Point:
+    """The same point, once it is known that a search can start from it."""
+    if start.deviance == np.inf:
+        raise SolverError("The likelihood is not finite at the start. Rescale the scores or the times.")
+    return start
 
-    root: Array  # triangular R, with R'R the information on the levels and the shape
-    theta: Array
+
+class ExpectedInformation(NamedTuple):
+    """The expected information of the full likelihood. There is none between the mean and θ."""
+
+    mean_root: Array  # upper triangular R, with R'R the information on the coefficients and the shape
+    on_theta: Array
 
 
-class Columns(NamedTuple):
-    """Columns of a mean: a row for each point, and one for each row of `Sample.inside`."""
+class MeanColumns(NamedTuple):
+    """Derivatives X of the mean, for the two kinds of row that a sample has."""
 
-    points: Array
-    inside: Array
+    at_conditions: Array  # conditions × columns
+    within_visits: Array  # rows of `Sample.within_rows` × columns
 
-    def times(self, matrix: Array) -> Columns:
-        return Columns(self.points @ matrix, self.inside @ matrix)
+    def combined(self, matrix: Array) -> MeanColumns:
+        """X·matrix."""
+        return MeanColumns(self.at_conditions @ matrix, self.within_visits @ matrix)
 
 
 class Likelihood:
-    """The likelihood of one sample under one curve and covariance. With `fixed` for X, the restricted one."""
+    """The likelihood of one sample under one form of the mean and one covariance.
+
+    With `reml_columns` for X it is the restricted likelihood, and otherwise the full one.
+    """
 
     def __init__(
-        self, sample: Sample, shape: Shape, structure: Structure, fixed: Columns | None = None
+        self, sample: Sample, form: MeanForm, structure: Structure, reml_columns: MeanColumns | None = None
     ) -> None:
         self.sample = sample
-        self.shape = shape
+        self.form = form
         self.structure = structure
-        self.fixed = fixed
-        self.split = len(shape.lower)
-        self.lower = np.concatenate([shape.lower, structure.lower])
-        self.upper = np.concatenate([shape.upper, structure.upper])
-        self._inside = shape.inside(sample.inside[:, :-1])
-        self._batches = [one for batch in sample.batches for one in _manageable(batch, structure)]
+        self.reml_columns = reml_columns
+        self.lower = np.concatenate([form.lower, structure.lower])  # the bounds of x
+        self.upper = np.concatenate([form.upper, structure.upper])
+        self._within_basis = form.covariate_basis(sample.within_covariates)
 
-    def _factors(self, theta: Array) -> list[tuple[Batch, Factor]]:
-        return [(batch, self._factor(theta, batch)) for batch in self._batches]
+    def _factors(self, theta: Array) -> _Factors:
+        factors: _Factors = []
+        for batch in self.sample.batches:
+            algorithm = Filtered if batch.long else Dense
+            factors.append((batch, algorithm(self.structure, theta, batch)))
+        return factors
 
-    def _factor(self, theta: Array, batch: Batch) -> Factor:
-        return Filtered(self.structure, theta, batch) if batch.long else Dense(self.structure, theta, batch)
-
-    def columns(self, point: Point) -> Columns:
-        """The derivatives of the mean by the levels and the shape."""
-        rows = self.shape.jacobian(self.sample.points, point.x[: self.split], point.levels)
-        return Columns(rows, np.hstack([self._inside, np.zeros((len(self._inside), self.split))]))
+    def mean_columns(self, point: Point) -> MeanColumns:
+        """The derivatives of the mean by the coefficients and the shape."""
+        at_conditions = self.form.jacobian(self.sample.conditions, point.shape, point.coefficients)
+        by_shape = np.zeros((len(self._within_basis), point.shape_size))  # The curve cancels within a visit.
+        return MeanColumns(at_conditions, np.hstack([self._within_basis, by_shape]))
 
     def restricted(self, point: Point) -> Likelihood:
-        """The restricted likelihood, with X taken at this point, as orthonormal columns."""
-        columns = self.columns(point)
-        seen = np.bincount(self.sample.visits.point, minlength=len(columns.points)) > 0
-        back = inverse_root(np.vstack([columns.points[seen], columns.inside]))
-        return Likelihood(self.sample, self.shape, self.structure, columns.times(back))
+        """The restricted likelihood, with X taken at this point.
+
+        X is made orthonormal and loses any dependent columns, so that X'V⁻¹X is regular.
+        """
+        columns = self.mean_columns(point)
+        visited = np.bincount(self.sample.visits.condition, minlength=len(columns.at_conditions)) > 0
+        to_orthonormal = orthonormaliser(np.vstack([columns.at_conditions[visited], columns.within_visits]))
+        return Likelihood(self.sample, self.form, self.structure, columns.combined(to_orthonormal))
 
     def at(self, x: Array) -> Point:
-        """The deviance and its gradient. The levels are at their optimum, so they add nothing to it."""
+        """The deviance and its gradient. The coefficients are at their optimum, so they add nothing to it."""
         sample = self.sample
-        shape = x[: self.split]
-        theta, chain = self.structure.parameters(x[self.split :])
+        shape_size = self.form.shape_size
+        shape = x[:shape_size]
+        theta, theta_jacobian = self.structure.theta_with_jacobian(x[shape_size:])
+        error_variance = theta[0]
         factors = self._factors(theta)
-        levels, mean = self._levels(shape, theta[0], factors)
-        restriction, spent = self._restriction(theta[0], factors)
+        coefficients, mean = self._least_squares(shape, error_variance, factors)
+        reml_term, normalised = self._reml_term(error_variance, factors)
 
-        left = sample.inside[:, -1] - self._inside @ levels
-        within = (sample.within + left @ left) / theta[0]
-        deviance = sample.constant + sample.repeats * np.log(theta[0]) + within + restriction
+        # The items around their visit means.
+        within_residuals = sample.within_scores - self._within_basis @ coefficients
+        within_term = (sample.within_squares + within_residuals @ within_residuals) / error_variance
+        deviance = (
+            sample.deviance_constant + sample.repeats * np.log(error_variance) + within_term + reml_term
+        )
+        within_leverage = 0.0 if normalised is None else (normalised.within_visits**2).sum() / error_variance
         by_theta = np.zeros(len(theta))
-        by_mean = np.zeros(len(mean))
-        by_theta[0] = (sample.repeats - within - (spent.inside**2).sum() / theta[0]) / theta[0]
-        for batch, factor in factors:
-            weight = np.sqrt(batch.subjects)[:, None, None]
-            data = [weight * (batch.mean - mean[batch.point])[:, :, None], batch.scatter]
-            data += [] if self.fixed is None else [weight * spent.points[batch.point]]
-            white = factor.white(np.concatenate(data, axis=2))
-            pulls = factor.back(white)
-            deviance += factor.log_det + (white[:, :, : 1 + batch.scatter.shape[2]] ** 2).sum()
-            by_theta += factor.gradient(pulls)
-            if self.split:
-                np.add.at(by_mean, batch.point.ravel(), -2 * (weight * pulls[:, :, :1]).ravel())
-        by_shape = by_mean @ self.shape.slopes(sample.points, shape, levels)
-        gradient = np.concatenate([by_shape, by_theta @ chain])
-        defined = np.isfinite(deviance + gradient.sum())
-        return Point(x, float(deviance) if defined else np.inf, gradient, levels, mean, restriction)
+        by_theta[0] = (sample.repeats - within_term - within_leverage) / error_variance
 
-    def _levels(self, shape: Array, error: float, factors: list[tuple[Batch, Factor]]) -> tuple[Array, Array]:
-        """The levels by generalised least squares, and the mean that they give."""
-        points = self.sample.points
-        basis = self.shape.basis(points, shape)
-        offset = self.shape.offset(points, shape) + np.zeros(len(points.times))
+        # The visit means. Column 0 has each schedule's average residuals, and their scatter follows.
+        by_mean = np.zeros(len(mean))
+        for batch, factor in factors:
+            weights = batch.weights
+            columns = [weights * (batch.mean - mean[batch.condition])[:, :, None], batch.scatter]
+            residual_count = 1 + batch.scatter.shape[2]
+            if normalised is not None:  # The REML term has the gradient that these would have as residuals.
+                columns.append(weights * normalised.at_conditions[batch.condition])
+            whitened = factor.whiten(np.concatenate(columns, axis=2))
+            solved = factor.whiten_transposed(whitened)
+            deviance += factor.log_det + (whitened[:, :, :residual_count] ** 2).sum()
+            by_theta += factor.gradient(solved)
+            if shape_size:
+                np.add.at(by_mean, batch.condition.ravel(), -2 * (weights * solved[:, :, :1]).ravel())
+
+        by_shape = by_mean @ self.form.shape_derivatives(sample.conditions, shape, coefficients)
+        gradient = np.concatenate([by_shape, by_theta @ theta_jacobian])
+        is_defined = np.isfinite(deviance + gradient.sum())
+        return Point(
+            x=x,
+            shape_size=shape_size,
+            coefficients=coefficients,
+            mean=mean,
+            deviance=float(deviance) if is_defined else np.inf,
+            gradient=gradient,
+            reml_term=reml_term,
+        )
+
+    def _least_squares(self, shape: Array, error_variance: float, factors: _Factors) -> tuple[Array, Array]:
+        """The coefficients by generalised least squares, and the mean that they give at each condition."""
+        conditions = self.sample.conditions
+        basis = self.form.basis(conditions, shape)
+        offset = self.form.offset(conditions, shape) + np.zeros(len(conditions.times))
         if not basis.shape[1]:
             return np.empty(0), offset
-        rows = np.concatenate([self._inside, self.sample.inside[:, -1:]], axis=1)
-        normal = rows.T @ rows / error
+        # The scores are a last column beside the basis, so one product gives both sides of the equations.
+        rows = np.column_stack([self._within_basis, self.sample.within_scores])
+        products = rows.T @ rows / error_variance
         for batch, factor in factors:
-            scores = (batch.mean - offset[batch.point])[:, :, None]
-            rows = _whitened(batch, factor, np.concatenate([basis[batch.point], scores], axis=2))
-            normal += rows.T @ rows
-        levels = _solve(normal[:-1, :-1], normal[:-1, -1])
-        return levels, offset + basis @ levels
+            scores = (batch.mean - offset[batch.condition])[:, :, None]
+            rows = _whitened_rows(batch, factor, np.concatenate([basis[batch.condition], scores], axis=2))
+            products += rows.T @ rows
+        coefficients = _solve_normal_equations(products[:-1, :-1], products[:-1, -1])
+        return coefficients, offset + basis @ coefficients
 
-    def _restriction(self, error: float, factors: list[tuple[Batch, Factor]]) -> tuple[float, Columns]:
-        """log det X'V⁻¹X, and the combinations of X for which that matrix is the identity."""
-        if self.fixed is None:
-            return 0.0, Columns(np.empty(0), np.empty(0))
-        root = _root(self.fixed, error, factors)
-        return 2 * float(np.log(np.diag(root)).sum()), self.fixed.times(linalg.invert_lower(root.T).T)
+    def _reml_term(self, error_variance: float, factors: _Factors) -> tuple[float, MeanColumns | None]:
+        """log det X'V⁻¹X, and X normalised so that this matrix is the identity; 0 and None without REML."""
+        if self.reml_columns is None:
+            return 0.0, None
+        root = _mean_information_root(self.reml_columns, error_variance, factors)
+        log_det = 2 * float(np.log(np.diag(root)).sum())
+        return log_det, self.reml_columns.combined(linalg.invert_lower(root.T).T)
 
-    def information(self, point: Point) -> Information:
-        theta, _ = self.structure.parameters(point.x[self.split :])
+    def information(self, point: Point) -> ExpectedInformation:
+        theta = self.structure.theta(point.covariance_x)
+        error_variance = theta[0]
         factors = self._factors(theta)
-        on_theta = np.sum([factor.pairs() for _, factor in factors], axis=0) / 2
-        on_theta[0, 0] += self.sample.repeats / theta[0] ** 2 / 2
-        return Information(_root(self.columns(point), theta[0], factors), on_theta)
+        on_theta = np.sum([factor.pair_traces() for _, factor in factors], axis=0) / 2
+        on_theta[0, 0] += self.sample.repeats / error_variance**2 / 2
+        mean_root = _mean_information_root(self.mean_columns(point), error_variance, factors)
+        return ExpectedInformation(mean_root, on_theta)
 
-    def spent(self, point: Point, back: Array) -> tuple[Array, Array]:
-        """The information on θ that estimating the mean uses up, and each X'V⁻¹V_a·V⁻¹X.
+    def information_lost_to_mean(self, point: Point, normaliser: Array) -> tuple[Array, Array]:
+        """By how much REML's information on θ is below the full one, and the matrices S_a (θ × rank × rank).
 
-        X is the mean's columns times `back`, which must make X'V⁻¹X the identity.
+        X is the mean's columns times `normaliser`, which must make X'V⁻¹X the identity. With
+        S_a = X'V⁻¹V_a·V⁻¹X, the loss is tr(X'V⁻¹V_a·V⁻¹V_b·V⁻¹X) − tr(S_a·S_b) / 2. S_a is also the
+        derivative by θ_a of the covariance of the estimates in these columns.
         """
-        theta, _ = self.structure.parameters(point.x[self.split :])
-        columns = self.columns(point).times(back)
-        count = len(theta)
-        slopes = np.zeros((count, back.shape[1], back.shape[1]))
-        twice = np.zeros((count, count))
-        slopes[0] = columns.inside.T @ columns.inside / theta[0] ** 2
-        twice[0, 0] = np.trace(slopes[0]) / theta[0]
+        theta = self.structure.theta(point.covariance_x)
+        error_variance = theta[0]
+        columns = self.mean_columns(point).combined(normaliser)
+        rank = normaliser.shape[1]
+        changes = np.zeros((len(theta), rank, rank))
+        traces = np.zeros((len(theta), len(theta)))
+        # Within visits, V is σ² times the identity.
+        changes[0] = columns.within_visits.T @ columns.within_visits / error_variance**2
+        traces[0, 0] = np.trace(changes[0]) / error_variance
         for batch, factor in self._factors(theta):
-            solved = np.sqrt(batch.subjects)[:, None, None] * factor.back(
-                factor.white(columns.points[batch.point])
-            )
-            sides = factor.slopes(solved)
-            slopes += [np.tensordot(solved, side, ([0, 1], [0, 1])) for side in sides]
-            flat = np.array([factor.white(side).ravel() for side in sides])
-            twice += flat @ flat.T
-        return twice - np.tensordot(slopes, slopes, ([1, 2], [1, 2])) / 2, slopes
+            solved = factor.whiten_transposed(factor.whiten(columns.at_conditions[batch.condition]))
+            solved = batch.weights * solved
+            products = factor.derivatives_times(solved)
+            changes += [np.tensordot(solved, product, ([0, 1], [0, 1])) for product in products]
+            flat = np.array([factor.whiten(product).ravel() for product in products])
+            traces += flat @ flat.T
+        return traces - np.tensordot(changes, changes, ([1, 2], [1, 2])) / 2, changes
 
-    def whitened(self, coordinates: Array) -> Whitened:
-        """The visit means under the covariance at these coordinates."""
-        factors = self._factors(self.structure.parameters(coordinates)[0])
+    def whitened(self, covariance_x: Array) -> Whitened:
+        """The visit means as independent rows, under the covariance with these coordinates."""
+        factors = self._factors(self.structure.theta(covariance_x))
 
         def whiten(columns: Array) -> Array:
-            return np.vstack([_whitened(batch, factor, columns[batch.point]) for batch, factor in factors])
+            return np.vstack(
+                [_whitened_rows(batch, factor, columns[batch.condition]) for batch, factor in factors]
+            )
 
-        scores = np.vstack([_whitened(batch, factor, batch.mean[:, :, None]) for batch, factor in factors])
-        arms = np.concatenate([self.sample.arms[batch.point].ravel() for batch, _ in factors])
+        scores = np.vstack(
+            [_whitened_rows(batch, factor, batch.mean[:, :, None]) for batch, factor in factors]
+        )
+        arms = np.concatenate([self.sample.arms[batch.condition].ravel() for batch, _ in factors])
         return Whitened(whiten, scores[:, 0], arms)
 
 
-def inverse_root(root: Array) -> Array:
-    """B with root·B orthonormal, and with a column for each direction that `root` determines."""
-    size = np.linalg.norm(root, axis=0)
-    size[size == 0] = 1
-    _, singular, vectors = np.linalg.svd(root / size, full_matrices=False)
-    return (vectors[singular > DEPENDENT] / size).T / singular[singular > DEPENDENT]
+def _whitened_rows(batch: Batch, factor: Factor, columns: Array) -> Array:
+    """Columns (schedules × visits × any number) as rows of least squares, weighted by the subjects."""
+    return (batch.weights * factor.whiten(columns)).reshape(batch.condition.size, -1)
 
 
-def _manageable(batch: Batch, structure: Structure) -> list[Batch]:
-    """A covariance without parts needs whole matrices, so it takes long schedules one by one."""
-    if not (batch.long and structure.whole):
-        return [batch]
-    rows: list[list[Any]] = [
-        [each[k : k + 1] for each in batch[:-1]] + [False] for k in range(len(batch.point))
-    ]
-    return [Batch(*row) for row in rows]
-
-
-def _root(columns: Columns, error: float, factors: list[tuple[Batch, Factor]]) -> Array:
-    """Upper triangular R with R'R = X'V⁻¹X."""
-    root = np.vstack([np.zeros((columns.points.shape[1],) * 2), columns.inside / np.sqrt(error)])
+def _mean_information_root(columns: MeanColumns, error_variance: float, factors: _Factors) -> Array:
+    """Upper triangular R with R'R = X'V⁻¹X. Each batch is folded in by one QR factorisation."""
+    count = columns.at_conditions.shape[1]
+    # The rows of zeros keep R square where the data have fewer rows than X has columns.
+    root = np.vstack([np.zeros((count, count)), columns.within_visits / np.sqrt(error_variance)])
     for batch, factor in factors:
-        root = linalg.triangle(np.vstack([root, _whitened(batch, factor, columns.points[batch.point])])).T
+        root = np.vstack([root, _whitened_rows(batch, factor, columns.at_conditions[batch.condition])])
+        root = linalg.triangle(root).T
     return root
 
 
-def _whitened(batch: Batch, factor: Factor, columns: Array) -> Array:
-    return (np.sqrt(batch.subjects)[:, None, None] * factor.white(columns)).reshape(batch.point.size, -1)
-
-
-def _solve(normal: Array, right: Array) -> Array:
-    """A solution of normal equations, also of singular ones."""
+def _solve_normal_equations(matrix: Array, right_side: Array) -> Array:
+    """A solution, also of singular equations; NaN for singular ones that are not finite."""
     try:
-        return np.linalg.solve(normal, right)
+        return np.linalg.solve(matrix, right_side)
     except np.linalg.LinAlgError:
-        return np.linalg.lstsq(normal, right)[0] if np.isfinite(normal).all() else right * np.nan
+        if not np.isfinite(matrix).all():
+            return np.full(len(right_side), np.nan)
+        return np.linalg.lstsq(matrix, right_side)[0]

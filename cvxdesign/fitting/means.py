@@ -1,6 +1,12 @@
-"""Mean curves in the form in which they are fitted: offset(shape) + basis(shape)·levels.
+"""Mean curves in the form in which they are fitted:
 
-The levels enter linearly, so least squares gives them and the optimiser sees the shape alone.
+    mean = offset(shape) + basis(shape)·coefficients.
+
+The coefficients enter linearly, so least squares gives them and the optimiser sees the shape alone. Neither
+need be the curve's own parameters. They are chosen to be well conditioned, and converted at the end.
+
+This file has the interface and the two extremes: a linear curve has coefficients only, and a user's function
+has a shape only. `separable.py` has the curves with both, and `joint.py` puts several arms side by side.
 """
 
 from __future__ import annotations
@@ -16,180 +22,230 @@ from ..model import curves
 from ..model.curves import MeanCurve
 from ..model.custom import Curve, noise_of
 from ..support.checks import Array, show
-from .sample import Points
+from .visits import Conditions
 
-#: The step of a derivative in the imaginary direction, which has no cancellation.
-STEP = 1e-30
-#: The relative step of a central difference: for an exact function, and the longest for a noisy one.
-_DIFFERENCE, _LONGEST_DIFFERENCE = 5e-6, 0.2
-_NEAR_ZERO = 1e-3  # a parameter below this share of its nominal value keeps the step that it had there
-_WORST_CONDITION = 1e12  # of a linear curve's columns; its parameters then keep four digits
-_RESCALINGS = 0.1, 10, 1e-3, -1  # of a nominal value that may be in another unit, or have the wrong sign
-_START_STEPS = 60  # of least squares from each guess; the likelihood's search does the rest
-_HUGE = 1e100  # a misfit whose square is still far from overflow
-_SAME_DIGITS = 10  # guesses that fit alike to so many digits count as equal, and the nominal one wins
+#: The step h of the derivative Im f(x + ih) / h. That has no cancellation, so the step can be tiny.
+COMPLEX_STEP = 1e-30
+#: The relative step of a central difference of a function that is exact up to rounding.
+_DIFFERENCE_STEP = 5e-6
+#: A noisy function gets a longer relative step, but none longer than this.
+_LONGEST_DIFFERENCE_STEP = 0.2
+#: This share of a parameter's nominal value is added to its size, so that its step does not vanish at 0.
+_LEAST_SIZE = 1e-3
+#: A linear curve is refused from this condition number on. Below it, its parameters keep four digits.
+_WORST_CONDITION = 1e12
+#: A nominal value may be in another unit or have the wrong sign, so it is also tried times each of these.
+_RESCALINGS = (0.1, 10, 1e-3, -1)
+#: Least squares takes at most this many evaluations from each guess. The likelihood's search does the rest.
+_START_EVALUATIONS = 60
+#: A guess is used only if its residuals are below this, so that their squares are far from overflow.
+_LARGEST_RESIDUAL = 1e100
+#: Guesses that fit alike to this many digits count as equal, and then the nominal one wins.
+_SAME_DIGITS = 10
 
 
 class Whitened(NamedTuple):
-    """The data as rows with independent errors of variance one."""
+    """The data as rows with independent errors of variance one, for which least squares is efficient."""
 
-    whiten: Callable[[Array], Array]  # makes such rows of columns with one row per point
-    scores: Array
-    arms: Array
-
-
-def jacobian(function: Callable[[Array], Any], point: Array) -> Array:
-    """The derivatives of an analytic function, in the last axis."""
-    return np.stack([np.imag(function(row)) / STEP for row in point + 1j * STEP * np.eye(len(point))], -1)
+    whiten: Callable[[Array], Array]  # turns a matrix of conditions × columns into one of rows × columns
+    scores: Array  # of each row
+    arms: Array  # of each row
 
 
-class Shape:
-    """The base of the fitted forms. As it stands, it has levels only."""
+def complex_step_jacobian(function: Callable[[Array], Any], x: Array) -> Array:
+    """The derivatives of an analytic function at x, in the last axis. They are exact up to rounding."""
+    shifted = x + 1j * COMPLEX_STEP * np.eye(len(x))
+    return np.stack([np.imag(function(row)) / COMPLEX_STEP for row in shifted], axis=-1)
 
+
+class MeanForm:
+    """The base of the fitted forms. By default a form has no basis, no offset and no shape."""
+
+    #: The names of the parameters that are reported. There are as many as coefficients and shape together.
     names: tuple[str, ...]
+    #: The lower bound of each coordinate of the shape.
     lower: Array = np.empty(0)
+    #: The upper bound of each coordinate of the shape.
     upper: Array = np.empty(0)
-    #: What it means when each shape parameter lies on its lower and on its upper bound.
-    limits: tuple[tuple[str, str], ...] = ()
+    #: For each coordinate of the shape, in words, what it means to lie on the lower and on the upper bound.
+    bound_meanings: tuple[tuple[str, str], ...] = ()
 
-    def basis(self, at: Points, shape: Array) -> Array:
-        return np.empty((len(at.times), 0))
+    @property
+    def shape_size(self) -> int:
+        return len(self.lower)
 
-    def inside(self, rows: Array) -> Array:
-        """The basis for rows that have only covariates."""
-        return np.zeros((len(rows), len(self.names) - len(self.lower)))
+    @property
+    def coefficient_count(self) -> int:
+        return len(self.names) - self.shape_size
 
-    def offset(self, at: Points, shape: Array) -> Any:
+    def basis(self, conditions: Conditions, shape: Array) -> Array:
+        """The matrix (conditions × coefficients) that multiplies the coefficients."""
+        return np.empty((len(conditions.times), 0))
+
+    def covariate_basis(self, differences: Array) -> Array:
+        """The basis for differences in the covariates (rows × covariates), in which the curve cancels."""
+        return np.zeros((len(differences), self.coefficient_count))
+
+    def offset(self, conditions: Conditions, shape: Array) -> Array | float:
+        """The mean at each condition when all coefficients are zero."""
         return 0.0
 
-    def slopes(self, at: Points, shape: Array, levels: Array) -> Array:
-        """The derivatives of the mean by the shape."""
-        return np.empty((len(at.times), 0))
+    def shape_derivatives(self, conditions: Conditions, shape: Array, coefficients: Array) -> Array:
+        """The derivatives of the mean by the shape (conditions × shape)."""
+        return np.empty((len(conditions.times), 0))
 
-    def jacobian(self, at: Points, shape: Array, levels: Array) -> Array:
-        """The derivatives of the mean by the levels and the shape."""
-        return np.hstack([self.basis(at, shape), self.slopes(at, shape, levels)])
+    def jacobian(self, conditions: Conditions, shape: Array, coefficients: Array) -> Array:
+        """The derivatives of the mean by the coefficients and then by the shape, one row a condition."""
+        return np.hstack(
+            [self.basis(conditions, shape), self.shape_derivatives(conditions, shape, coefficients)]
+        )
 
-    def natural(self, shape: Array, levels: Array, near: Array) -> Array:
-        """The curve's own parameters. The levels are those of the basis at the shape `near`."""
+    def parameters(self, shape: Array, coefficients: Array, basis_shape: Array) -> Array:
+        """The parameters that `names` lists. The coefficients refer to the basis at `basis_shape`."""
         return shape
 
-    def chain(self, shape: Array, levels: Array) -> Array:
-        """The derivatives of those parameters (rows) by the levels and the shape."""
+    def parameter_jacobian(self, shape: Array, coefficients: Array) -> Array:
+        """The derivatives of those parameters (rows) by the coefficients and then by the shape."""
         return np.eye(len(shape))
 
-    def starts(self, at: Points, white: Whitened, count: int) -> list[Array]:
-        """Up to `count` shapes that lie apart and fit the scores well, the best first.
+    def starts(self, conditions: Conditions, data: Whitened, count: int) -> list[Array]:
+        """Up to `count` shapes for each curve that lie apart and fit the data well, the best first.
 
-        In a later one, NaN stands for a coordinate that is to stay as it is.
+        In any but the first, NaN stands for a coordinate that is to stay as it is.
         """
         return [np.empty(0)]
 
 
-class Linear(Shape):
-    """A linear curve, on orthonormal columns."""
+class LinearForm(MeanForm):
+    """A linear curve. Its basis is its design matrix, made orthonormal over the sample's conditions."""
 
-    def __init__(self, names: tuple[str, ...], matrix: Callable[[Points], Array], at: Points) -> None:
+    def __init__(
+        self, names: tuple[str, ...], design_matrix: Callable[[Conditions], Array], conditions: Conditions
+    ) -> None:
         self.names = names
-        self._matrix = matrix
-        columns = matrix(at)
-        size = np.abs(columns).max(axis=0)
-        usable = np.isfinite(size).all() and size.min() > 0
-        triangle = np.linalg.qr(columns / size, mode="r") if usable else np.zeros((1, 1))
-        if not np.linalg.cond(triangle) < _WORST_CONDITION:
+        self._design_matrix = design_matrix
+        columns = design_matrix(conditions)
+        scales = np.abs(columns).max(axis=0)
+        usable = np.isfinite(scales).all() and scales.min() > 0
+        triangle = np.linalg.qr(columns / scales, mode="r") if usable else None
+        if triangle is None or not np.linalg.cond(triangle) < _WORST_CONDITION:
             raise NotEstimableError(
-                f"curve has parameters ({', '.join(names)}) that the times {show(np.unique(at.times))} "
-                "cannot tell apart. Use a simpler curve, keep knots between the times, or count time from "
-                "the start with origin='study'."
+                f"curve has parameters ({', '.join(names)}) that the times "
+                f"{show(np.unique(conditions.times))} cannot tell apart. Use a simpler curve, keep knots "
+                "between the times, or count time from the start with origin='study'."
             )
-        self._back = np.linalg.inv(triangle) / size[:, None]
-        self._known = at, columns @ self._back
+        self._to_parameters = np.linalg.inv(triangle) / scales[:, None]
+        # A search asks for the same conditions again and again, so the last basis is kept with them.
+        self._cached = (conditions, columns @ self._to_parameters)
 
-    def basis(self, at: Points, shape: Array) -> Array:
-        known = self._known
-        if at is not known[0]:
-            self._known = known = at, self._matrix(at) @ self._back
-        return known[1]
+    def basis(self, conditions: Conditions, shape: Array) -> Array:
+        cached_conditions, basis = self._cached
+        if conditions is not cached_conditions:
+            basis = self._design_matrix(conditions) @ self._to_parameters
+            self._cached = (conditions, basis)
+        return basis
 
-    def natural(self, shape: Array, levels: Array, near: Array) -> Array:
-        return self._back @ levels
+    def parameters(self, shape: Array, coefficients: Array, basis_shape: Array) -> Array:
+        return self._to_parameters @ coefficients
 
-    def chain(self, shape: Array, levels: Array) -> Array:
-        return self._back
+    def parameter_jacobian(self, shape: Array, coefficients: Array) -> Array:
+        return self._to_parameters
 
 
-class Free(Shape):
-    """Any curves, one per arm, in their own parameters. `columns` says which ones each arm takes."""
+class NonlinearForm(MeanForm):
+    """Any curves, one per arm. Their own parameters are the shape, and derivatives come from differences.
+
+    Args:
+        names: The names of all parameters.
+        arm_curves: Each arm's curve.
+        arm_columns: For each arm, the positions of its parameters among all. Arms may share some.
+        nominal: The values from which the search starts; None counts as 0.
+        times: The times at which the noise of a user's function is measured.
+    """
 
     def __init__(
         self,
         names: tuple[str, ...],
-        own: Sequence[MeanCurve],
-        columns: Sequence[Any],
-        nominal: Any,
+        arm_curves: Sequence[MeanCurve],
+        arm_columns: Sequence[list[int] | slice],
+        nominal: Sequence[float | None],
         times: Array,
     ) -> None:
         self.names = names
-        self._arms = list(zip(own, columns, strict=True))
-        self._nominal = np.array([value or 0.0 for value in nominal])
         self.lower = np.full(len(names), -np.inf)
         self.upper = np.full(len(names), np.inf)
-        self.limits = (("", ""),) * len(names)  # never reached
-        self._steps = np.full(len(names), _DIFFERENCE)
-        for curve, places in self._arms:
-            if isinstance(curve, Curve):  # the error falls with the step squared, until noise takes over
-                self._steps[places] = np.clip(
-                    np.cbrt(noise_of(curve, times)), self._steps[places], _LONGEST_DIFFERENCE
+        self.bound_meanings = (("", ""),) * len(names)  # infinite bounds are never reached
+        self._curves = list(arm_curves)
+        self._columns = list(arm_columns)
+        self._nominal = np.array([value or 0.0 for value in nominal])
+        self._relative_steps = np.full(len(names), _DIFFERENCE_STEP)
+        for curve, columns in zip(self._curves, self._columns, strict=True):
+            if isinstance(curve, Curve):
+                # A central difference errs by about step² + noise / step, which is least near this step.
+                best_step = np.cbrt(noise_of(curve, times))
+                self._relative_steps[columns] = np.clip(
+                    best_step, self._relative_steps[columns], _LONGEST_DIFFERENCE_STEP
                 )
 
-    def offset(self, at: Points, shape: Array) -> Array:
-        mean = np.full(len(at.times), np.nan)
-        for arm, (curve, columns) in enumerate(self._arms):
-            with contextlib.suppress(InputError):  # a step may leave the function's domain
-                here = at.arms == arm
-                mean[here] = curves.mean_at(curve, at.times[here], shape[columns])
+    def offset(self, conditions: Conditions, shape: Array) -> Array:
+        """The whole mean. It is NaN in an arm whose function is not defined at this shape."""
+        mean = np.full(len(conditions.times), np.nan)
+        for arm, (curve, columns) in enumerate(zip(self._curves, self._columns, strict=True)):
+            in_arm = conditions.arms == arm
+            with contextlib.suppress(InputError):
+                mean[in_arm] = curves.mean_at(curve, conditions.times[in_arm], shape[columns])
         return mean
 
-    def slopes(self, at: Points, shape: Array, levels: Array) -> Array:
-        if not len(at.times):
+    def shape_derivatives(self, conditions: Conditions, shape: Array, coefficients: Array) -> Array:
+        if not len(conditions.times):
             return np.empty((0, len(shape)))
-        size = np.abs(shape) + _NEAR_ZERO * np.where(self._nominal, np.abs(self._nominal), 1)
-        columns = []
-        for step in np.diag(self._steps * size):
-            high = self.offset(at, shape + step)
-            low = self.offset(at, shape - step)
-            change = (high - low) / 2
-            if not np.isfinite(change).all():  # at the edge of the domain, one side must do
-                middle = self.offset(at, shape)
-                change = high - middle if np.isfinite(high).all() else middle - low
-            columns.append(change / step.sum())
+        nominal_sizes = np.where(self._nominal, np.abs(self._nominal), 1)
+        sizes = np.abs(shape) + _LEAST_SIZE * nominal_sizes
+        steps = np.diag(self._relative_steps * sizes)
+        columns = [self._difference(conditions, shape, step) / step.sum() for step in steps]
         return np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
 
-    def starts(self, at: Points, white: Whitened, count: int) -> list[Array]:
+    def _difference(self, conditions: Conditions, shape: Array, step: Array) -> Array:
+        """The change of the mean over one step: central, or one-sided at the edge of the domain."""
+        above = self.offset(conditions, shape + step)
+        below = self.offset(conditions, shape - step)
+        central = (above - below) / 2
+        if np.isfinite(central).all():
+            return central
+        middle = self.offset(conditions, shape)
+        return above - middle if np.isfinite(above).all() else middle - below
+
+    def starts(self, conditions: Conditions, data: Whitened, count: int) -> list[Array]:
+        """One shape: the best that non-linear least squares reaches from the guesses."""
         from scipy.optimize import least_squares
 
-        whiten, scores, _ = white
+        def residuals(shape: Array) -> Array:
+            return data.whiten(self.offset(conditions, shape)[:, None])[:, 0] - data.scores
 
-        def misfit(shape: Array) -> Array:
-            return whiten(self.offset(at, shape)[:, None])[:, 0] - scores
+        def derivatives(shape: Array) -> Array:
+            return data.whiten(self.shape_derivatives(conditions, shape, np.empty(0)))
 
-        def slopes(shape: Array) -> Array:
-            return whiten(self.slopes(at, shape, np.empty(0)))
-
-        guesses = [self._nominal]
-        if count > 1:  # the nominal values may be in other units than the data: rescale each in turn
-            factors = np.vstack([1 + (f - 1) * np.eye(len(self.names)) for f in _RESCALINGS])
-            guesses += list(np.unique(self._nominal * factors, axis=0))
-        found = [
-            least_squares(misfit, guess, slopes, x_scale="jac", max_nfev=_START_STEPS)
-            for guess in guesses
-            if np.abs(misfit(guess)).max() < _HUGE
+        solutions = [
+            least_squares(residuals, guess, derivatives, x_scale="jac", max_nfev=_START_EVALUATIONS)
+            for guess in self._guesses(count)
+            if np.abs(residuals(guess)).max() < _LARGEST_RESIDUAL
         ]
-        if not found:
-            curve = self._arms[0][0]
-            curve.mean(at.times)  # if the function itself fails, this says how
+        if not solutions:
+            curve = self._curves[0]
+            curve.mean(conditions.times)  # If the function itself fails, this raises an error that says how.
             raise InputError(
-                f"curve={curve!r} is not finite at all the times {show(at.times)}. "
+                f"curve={curve!r} is not finite at all the times {show(conditions.times)}. "
                 "Give nominal values at which it is."
             )
-        return [min(found, key=lambda result: round(result.cost / (scores @ scores or 1), _SAME_DIGITS)).x]
+        total_squares = data.scores @ data.scores or 1
+        best = min(solutions, key=lambda solution: round(solution.cost / total_squares, _SAME_DIGITS))
+        return [best.x]
+
+    def _guesses(self, count: int) -> list[Array]:
+        """The nominal values and, if more than one start is wanted, those with one entry rescaled."""
+        guesses = [self._nominal]
+        if count > 1:
+            identity = np.eye(len(self.names))
+            factors = np.vstack([1 + (factor - 1) * identity for factor in _RESCALINGS])
+            guesses.extend(np.unique(self._nominal * factors, axis=0))
+        return guesses

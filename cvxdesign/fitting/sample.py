@@ -1,97 +1,87 @@
-"""Scores, reduced to what the likelihood needs.
+"""Scores, reduced to the sufficient statistics of the normal likelihood.
 
-The items of one visit enter through their mean and their sum of squares. Subjects with the same
-times and counts share a covariance matrix, so they enter through their mean vector and scatter
-matrix. After that, the cost of a fit depends on the number of different schedules, not on the rows.
+The items of one visit share the subject's ability and have independent errors. So they enter the likelihood
+through their number, their mean and their sum of squares around that mean. `batches.py` then pools the
+subjects who follow the same schedule.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..support import linalg
 from ..support.checks import Array
+from .batches import make_batches
+from .visits import Conditions, VisitSummaries
 
-MAX_VISITS = 500  # of one subject
-MAX_SCHEDULE_ENTRIES = 20_000_000  # visits × visits, up to `_FEW_VISITS`, added over the different schedules
-_BATCH_ENTRIES = 2**16  # so that a batch's matrices stay in the processor's cache
-_FEW_VISITS = 24  # up to here a schedule's matrix is faster than a filter along its visits
-_FEW_ENTRIES = 10_000  # and so are all the matrices, if they have no more entries than this
-_ONE_BATCH = 11  # schedules up to this length are padded to one; a batch of their own would cost more
-_FEW_SUBJECTS = 30  # a part of the data keeps so many of each arm, to say something of their covariance
-
-
-class Points(NamedTuple):
-    """What a mean depends on, sorted by arm and time."""
-
-    times: Array
-    arms: Array
-    covariates: Array  # points × covariates
-
-
-class Batch(NamedTuple):
-    """Schedules of about the same length, one per row, padded to the longest."""
-
-    subjects: Array  # how many follow each schedule
-    point: Array  # each visit's position in `Sample.times`
-    time: Array
-    occasion: Array
-    items: Array  # 0 for padding
-    mean: Array
-    scatter: Array  # columns whose products add up to the subjects' scatter matrix
-    long: bool  # whether to work along the visits, and not on their matrix
-
-
-class Visits(NamedTuple):
-    """One entry per subject and time, sorted by both."""
-
-    subject: Array
-    point: Array
-    items: Array
-    mean: Array
-    squares: Array  # of the items around their mean, and around their regression on covariates
+#: One subject may have at most this many different times.
+MAX_VISITS = 500
+#: A subsample keeps at least this many subjects of each arm, so that it says something of the covariance.
+_FEW_SUBJECTS = 30
 
 
 class Sample:
-    """The sufficient statistics of a data set. `times` and `arms` list the points that have a mean.
+    """The sufficient statistics of a data set.
 
-    Where covariates differ between the items of a visit, the sum of squares within visits under their
-    effects γ is `within` + |inside·(−γ, 1)|².
+    Covariates that differ between the items of a visit tell of their effects γ within visits too. The sum of
+    squares within visits is then `within_squares` + |`within_scores` − `within_covariates`·γ|².
+
+    Attributes:
+        visits: One summary for each visit.
+        conditions: The combinations of time, arm and covariates that have a mean.
+        times: The time of each condition.
+        arms: The arm of each condition.
+        occasions: The number of each condition's planned visit, in which "ar1" counts its lags.
+        within_rows: `within_covariates` (rows × covariates) with `within_scores` as one more column. It has
+            no rows unless covariates differ within visits.
+        within_squares: The least sum of squares within visits, over all γ.
+        first_visit: The position of each subject's first visit in `visits`.
+        lengths: Each subject's number of visits.
+        subjects: The number of subjects.
+        rows: The number of scores.
+        repeats: The number of items beyond the first of each visit: the degrees of freedom within visits.
+        deviance_constant: The part of the deviance that depends on no parameter.
+        batches: The different schedules.
+        entries: The size of those schedules, which measures the work of one likelihood.
     """
 
     def __init__(
         self,
-        visits: Visits,
-        points: Points,
+        visits: VisitSummaries,
+        conditions: Conditions,
         occasions: Array,
-        inside: Array | None = None,
-        of_item: Array | None = None,
+        within_rows: Array | None = None,
+        visit_of_item: Array | None = None,
     ) -> None:
+        if within_rows is None:
+            within_rows = np.empty((0, conditions.covariates.shape[1] + 1))
         self.visits = visits
-        self.points = points
+        self.conditions = conditions
+        self.times = conditions.times
+        self.arms = conditions.arms
         self.occasions = occasions
-        self._of_item = of_item
-        self.times = points.times
-        self.arms = points.arms
-        self.inside = np.empty((0, points.covariates.shape[1] + 1)) if inside is None else inside
-        self.first = np.flatnonzero(np.diff(visits.subject, prepend=-1))  # each subject's first visit
-        self.lengths = np.diff(self.first, append=len(visits.subject))
-        self.subjects = len(self.first)
+        self.within_rows = within_rows
+        self.within_covariates = within_rows[:, :-1]
+        self.within_scores = within_rows[:, -1]
+        self.within_squares = float(visits.squares.sum())
+        self._visit_of_item = visit_of_item
+
+        self.first_visit = np.flatnonzero(np.diff(visits.subject, prepend=-1))
+        self.lengths = np.diff(self.first_visit, append=len(visits.subject))
+        self.subjects = len(self.first_visit)
         self.rows = int(visits.items.sum())
-        self.repeats = self.rows - len(visits.items)  # the degrees of freedom within visits
-        self.within = float(visits.squares.sum())
-        self.constant = self.rows * np.log(2 * np.pi) + np.log(visits.items).sum()
+        self.repeats = self.rows - len(visits.items)
+        self.deviance_constant = self.rows * np.log(2 * np.pi) + np.log(visits.items).sum()
         if self.lengths.max() > MAX_VISITS:
             raise InputError(
                 f"data has a subject with {self.lengths.max():,} different times; the limit is {MAX_VISITS}. "
                 "Check the subject column, or round the times to visits."
             )
-        self.entries = 0
-        self.batches = list(self._batches())
+        self.batches, self.entries = make_batches(
+            visits, self.first_visit, self.lengths, self.times, occasions
+        )
 
     @classmethod
     def of(
@@ -104,132 +94,152 @@ class Sample:
         occasion: Array | None = None,
         covariates: Array | None = None,
     ) -> Sample:
-        """From one entry per item. Subjects, arms and occasions are whole numbers from 0; nothing is missing.
+        """The sample of arrays with one entry per item, none of which is missing.
 
-        Lags count in `occasion`, the planned visit. By default each different time is one.
+        Subjects, arms and occasions are whole numbers from 0. `occasion` is the planned visit, in which lags
+        are counted. By default each different time is one. `covariates` is items × covariates.
         """
-        times, point = np.unique(time, return_inverse=True)
-        occasions = np.arange(len(times))
-        arms = np.zeros(len(times), dtype=int)
-        if occasion is not None:
-            count = occasion.max() + 1
-            pairs, point = np.unique(point * count + occasion, return_inverse=True)
-            times = times[pairs // count]
-            occasions = pairs % count
-            arms = np.zeros(len(pairs), dtype=int)
-        if arm is not None:
-            pairs, point = np.unique(arm.astype(np.int64) * len(times) + point, return_inverse=True)
-            arms, kept = np.divmod(pairs, len(times))
-            times = times[kept]
-            occasions = occasions[kept]
-        keys, visit = np.unique(subject.astype(np.int64) * len(arms) + point, return_inverse=True)
-        items = np.bincount(visit)
-        mean = np.bincount(visit, score) / items
-        who, where = np.divmod(keys, len(arms))
-        left = score - mean[visit]
-        inside = None
-        points = Points(times, arms, np.empty((len(times), 0)))
+        conditions, occasions, item_condition = _distinct_conditions(time, occasion, arm)
+        count = len(conditions.times)
+        codes, item_visit = np.unique(subject.astype(np.int64) * count + item_condition, return_inverse=True)
+        visit_subject, visit_condition = np.divmod(codes, count)
+        items = np.bincount(item_visit)
+        mean = np.bincount(item_visit, score) / items
+        residuals = score - mean[item_visit]
+
+        within_rows = None
         if covariates is not None and covariates.size:
-            means, left, inside = _by_visit(covariates, visit, left)
-            rows, where = np.unique(np.column_stack([where, means]), axis=0, return_inverse=True)
-            kept = rows[:, 0].astype(int)
-            points = Points(times[kept], arms[kept], rows[:, 1:])
-            occasions = occasions[kept]
-        visits = Visits(who, where.ravel(), items, mean, np.bincount(visit, left**2))
-        return cls(visits, points, occasions, inside, visit)
+            regression = _regress_within_visits(covariates, item_visit, residuals)
+            residuals = regression.residuals
+            within_rows = regression.within_rows
+            # Visits whose covariates differ have different means, so their condition is split.
+            combinations, visit_condition = np.unique(
+                np.column_stack([visit_condition, regression.visit_covariates]), axis=0, return_inverse=True
+            )
+            unsplit = combinations[:, 0].astype(int)
+            conditions = conditions.take(unsplit)._replace(covariates=combinations[:, 1:])
+            occasions = occasions[unsplit]
+
+        visits = VisitSummaries(
+            subject=visit_subject,
+            condition=visit_condition.ravel(),
+            items=items,
+            mean=mean,
+            squares=np.bincount(item_visit, residuals**2),
+        )
+        return cls(visits, conditions, occasions, within_rows, item_visit)
 
     @property
-    def of_item(self) -> Array:
+    def visit_of_item(self) -> Array:
         """Each item's visit. Unless `of` was given them in another order, the items lie visit by visit."""
-        if self._of_item is None:
+        if self._visit_of_item is None:
             return np.repeat(np.arange(len(self.visits.items)), self.visits.items)
-        return self._of_item
+        return self._visit_of_item
 
     @property
     def subject_arms(self) -> Array:
-        return self.arms[self.visits.point[self.first]]
+        """Each subject's arm."""
+        return self.arms[self.visits.condition[self.first_visit]]
 
-    def thinned(self, entries: int) -> Sample:
-        """Evenly spread subjects of each arm, whose schedules have about this many entries."""
+    @property
+    def covariate_count(self) -> int:
+        return self.conditions.covariates.shape[1]
+
+    @property
+    def variance_within_visits(self) -> float:
+        """The error variance as the repeated items alone estimate it; 0 if none differ."""
+        return self.within_squares / self.repeats if self.within_squares else 0.0
+
+    def subject_sums(self, by_visit: Array) -> Array:
+        """For each subject, the sum of a quantity over their visits."""
+        return np.add.reduceat(by_visit, self.first_visit)
+
+    def subsample(self, entries: int) -> Sample:
+        """Evenly spread subjects of each arm, whose schedules have about this many entries.
+
+        A sample that is small enough already is returned itself.
+        """
         if self.entries < 2 * entries:
             return self
         chosen = np.zeros(self.subjects, dtype=bool)
         arms = self.subject_arms
         for arm in np.unique(arms):
-            own = np.flatnonzero(arms == arm)
-            chosen[own[:: max(1, min(self.entries // entries, len(own) // _FEW_SUBJECTS))]] = True
+            members = np.flatnonzero(arms == arm)
+            stride = max(1, min(self.entries // entries, len(members) // _FEW_SUBJECTS))
+            chosen[members[::stride]] = True
         if chosen.all():
             return self
-        keep = np.repeat(chosen, self.lengths)
-        visits = Visits(*(column[keep] for column in self.visits))
-        used, point = np.unique(visits.point, return_inverse=True)
-        points = Points(*(column[used] for column in self.points))
-        inside = self.inside * chosen.mean() ** 0.5
-        return Sample(visits._replace(point=point), points, self.occasions[used], inside)
-
-    def _batches(self) -> Iterator[Batch]:
-        classes = np.ceil(2 * np.log2(np.maximum(self.lengths, _ONE_BATCH)))
-        for size in np.unique(classes):
-            first = self.first[classes == size, None]
-            lengths = self.lengths[classes == size, None]
-            width = int(lengths.max())
-            real = np.arange(width) < lengths
-            rows = first + np.minimum(np.arange(width), lengths - 1)
-            point = self.visits.point[rows]
-            items = self.visits.items[rows] * real
-            mean = self.visits.mean[rows]
-            # Sorting brings equal schedules together.
-            keys = point * (items.max() + 1) + items
-            order = np.lexsort(keys.T)
-            keys = keys[order]
-            mean = mean[order]
-            starts = np.flatnonzero(np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)])
-            subjects = np.diff(starts, append=len(keys))
-            visits = lengths[order[starts]]
-            self.entries += int((visits * np.minimum(visits, _FEW_VISITS)).sum())
-            if self.entries > MAX_SCHEDULE_ENTRIES:
-                raise InputError(
-                    "data has so many different schedules that their covariance matrices pass the limit "
-                    f"of {MAX_SCHEDULE_ENTRIES:,} entries. Round the times, or use fewer subjects."
-                )
-            centres = np.add.reduceat(mean, starts) / subjects[:, None]
-            long = width > _FEW_VISITS and len(starts) * width**2 > _FEW_ENTRIES
-            for part in _pieces(subjects, width, long):
-                at = order[starts[part]]
-                scatter = _scatter(mean, starts[part], subjects[part], centres[part])
-                where = point[at], self.times[point[at]], self.occasions[point[at]]
-                yield Batch(subjects[part].astype(float), *where, items[at], centres[part], scatter, long)
+        visits = self.visits.take(np.repeat(chosen, self.lengths))
+        used, renumbered = np.unique(visits.condition, return_inverse=True)
+        # These rows belong to no single subject, so their squares shrink by the share that is kept.
+        within_rows = self.within_rows * chosen.mean() ** 0.5
+        return Sample(
+            visits._replace(condition=renumbered),
+            self.conditions.take(used),
+            self.occasions[used],
+            within_rows,
+        )
 
 
-def _pieces(subjects: Array, width: int, long: bool) -> Iterator[Array]:
-    """The schedules of each batch. Those with many subjects come first, since their scatter is wider."""
-    rest = np.argsort(-subjects, kind="stable")
-    while len(rest):
-        columns = min(width, subjects[rest[0]] + 3) if long else width  # a few for the curve and the effects
-        count = max(1, _BATCH_ENTRIES // (width * columns))
-        yield rest[:count]
-        rest = rest[count:]
+class _ItemConditions(NamedTuple):
+    """The conditions that a list of items has, before covariates are considered."""
+
+    conditions: Conditions
+    occasions: Array  # of each condition
+    item_condition: Array  # the position of each item's condition
 
 
-def _scatter(means: Array, starts: Array, subjects: Array, centres: Array) -> Array:
-    """`Batch.scatter` for the schedules whose subjects are the rows of `means` from each of `starts`."""
-    width = means.shape[1]
-    found = np.zeros((len(starts), width, min(subjects.max(), width) if subjects.max() > 1 else 0))
-    for row in np.flatnonzero(subjects > 1):
-        centred = means[starts[row] : starts[row] + subjects[row]] - centres[row]
-        found[row, :, : len(centred)] = linalg.triangle(centred) if len(centred) > width else centred.T
-    return found
+def _distinct_conditions(time: Array, occasion: Array | None, arm: Array | None) -> _ItemConditions:
+    """The different combinations of arm, time and occasion, sorted in that order.
+
+    A pair of whole numbers (i, j) with j < n is coded as i·n + j, so that `np.unique` finds and sorts pairs.
+    """
+    times, item_condition = np.unique(time, return_inverse=True)
+    occasions = np.arange(len(times))
+    if occasion is not None:
+        count = occasion.max() + 1
+        codes, item_condition = np.unique(item_condition * count + occasion, return_inverse=True)
+        times = times[codes // count]
+        occasions = codes % count
+    arms = np.zeros(len(times), dtype=int)
+    if arm is not None:
+        count = len(times)
+        codes, item_condition = np.unique(arm.astype(np.int64) * count + item_condition, return_inverse=True)
+        arms, positions = np.divmod(codes, count)
+        times = times[positions]
+        occasions = occasions[positions]
+    return _ItemConditions(Conditions(times, arms, np.empty((len(times), 0))), occasions, item_condition)
 
 
-def _by_visit(covariates: Array, visit: Array, left: Array) -> tuple[Array, Array, Array | None]:
-    """The covariates' means at each visit, what they leave of the items' deviations, and `Sample.inside`."""
-    one = covariates[np.unique(visit, return_index=True)[1]]
-    apart = covariates - one[visit]  # exactly 0 where a visit has one value
-    if not apart.any():
-        return one, left, None
-    shift = np.column_stack([np.bincount(visit, column) for column in apart.T]) / np.bincount(visit)[:, None]
-    apart -= shift[visit]
-    size = np.where(apart.any(axis=0), np.abs(apart).max(axis=0), 1)
-    effects = np.linalg.lstsq(apart / size, left)[0] / size
-    triangle = np.linalg.qr(apart, mode="r")
-    return one + shift, left - apart @ effects, np.column_stack([triangle, triangle @ effects])
+class _WithinRegression(NamedTuple):
+    """The regression of the scores on the covariates, both centred within each visit."""
+
+    visit_covariates: Array  # visits × covariates: their means
+    residuals: Array  # of each item
+    within_rows: Array | None  # as in `Sample`; None if no covariate differs within a visit
+
+
+def _regress_within_visits(covariates: Array, item_visit: Array, deviations: Array) -> _WithinRegression:
+    """`deviations` are those of the items' scores from their visit's mean.
+
+    Let D = QR be the centred covariates and g the least-squares effects. Under other effects γ, the sum of
+    squares exceeds its least value by |Rg − Rγ|². So the few rows of R and Rg stand for all the items.
+    """
+    # Counting from each visit's first item gives exactly 0 where a covariate is constant; a mean might not.
+    _, first_item = np.unique(item_visit, return_index=True)
+    at_first_item = covariates[first_item]
+    centred = covariates - at_first_item[item_visit]
+    if not centred.any():
+        return _WithinRegression(at_first_item, deviations, None)
+    sums = np.column_stack([np.bincount(item_visit, column) for column in centred.T])
+    shift = sums / np.bincount(item_visit)[:, None]
+    centred -= shift[item_visit]
+
+    scales = np.where(centred.any(axis=0), np.abs(centred).max(axis=0), 1)
+    effects = np.linalg.lstsq(centred / scales, deviations)[0] / scales
+    triangle = np.linalg.qr(centred, mode="r")
+    return _WithinRegression(
+        visit_covariates=at_first_item + shift,
+        residuals=deviations - centred @ effects,
+        within_rows=np.column_stack([triangle, triangle @ effects]),
+    )

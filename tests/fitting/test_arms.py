@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 import cvxdesign as cd
 from cvxdesign.cli import main
 from cvxdesign.fitting import estimation
+from cvxdesign.fitting.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxdesign.FitWarning")
 
@@ -95,38 +96,46 @@ def test_the_estimates_solve_the_equations_of_the_full_matrix(curves, curve, met
         y=lambda f: 1.0 * (f.form == "y")
     )
     fit = cd.fit(data, curve, "cs", group="arm", covariates=["age", "dose", "y"], method=method)
-    t, covariates = data.time.to_numpy(), data[["age", "dose", "y"]].to_numpy()
+    t = data.time.to_numpy()
+    covariates = data[["age", "dose", "y"]].to_numpy()
     covariates = covariates - covariates.mean(axis=0)
-    own = [(each, (data.arm == arm).to_numpy()) for arm, each in fit.curve.items()]
-    x = np.hstack([*(each.jacobian(t) * rows[:, None] for each, rows in own), covariates])
-    left = data.score.to_numpy() - sum(each.mean(t) * rows for each, rows in own)
-    left -= covariates @ [fit.estimates[name] for name in ("age", "dose", "y")]
+    arms = [(each, (data.arm == arm).to_numpy()) for arm, each in fit.curve.items()]
+    x = np.hstack([*(each.jacobian(t) * rows[:, None] for each, rows in arms), covariates])
+    residuals = data.score.to_numpy() - sum(each.mean(t) * rows for each, rows in arms)
+    residuals -= covariates @ [fit.estimates[name] for name in ("age", "dose", "y")]
     person = block_diag(*(np.ones((n, n)) for n in data.groupby("subject").size()))
-    visit, (variance, rho, error) = person * (t[:, None] == t), list(fit.estimates.values())[-3:]
-    slopes = np.array([rho * person + (1 - rho) * visit, variance * (person - visit), np.eye(len(t))])
-    inverse = np.linalg.inv(variance * slopes[0] + error * slopes[2])
-    spread = np.linalg.inv(x.T @ inverse @ x)
+    visit = person * (t[:, None] == t)
+    variance, rho, error = (fit.estimates[name] for name in ("variance", "rho", "error_variance"))
+    by_v = np.array([rho * person + (1 - rho) * visit, variance * (person - visit), np.eye(len(t))])
+    inverse = np.linalg.inv(variance * by_v[0] + error * by_v[2])
+    of_mean = np.linalg.inv(x.T @ inverse @ x)
 
-    deviance = len(t) * np.log(2 * np.pi) - np.linalg.slogdet(inverse)[1] + left @ inverse @ left
+    deviance = len(t) * np.log(2 * np.pi) - np.linalg.slogdet(inverse)[1] + residuals @ inverse @ residuals
     weights = inverse
     if method == "REML":
-        deviance -= np.linalg.slogdet(2 * np.pi * spread)[1]
-        weights = inverse - inverse @ x @ spread @ x.T @ inverse
-    turned, pull = weights @ slopes, inverse @ left
-    information = np.einsum("kij,lji->kl", turned, turned) / 2
-    errors = np.sqrt(np.r_[np.diag(spread), np.diag(np.linalg.inv(information))])
-    score = np.r_[x.T @ pull, (slopes @ pull @ pull - np.einsum("kii->k", turned)) / 2]
+        deviance -= np.linalg.slogdet(2 * np.pi * of_mean)[1]
+        weights = inverse - inverse @ x @ of_mean @ x.T @ inverse
+    products = weights @ by_v
+    solved = inverse @ residuals
+    information = np.einsum("kij,lji->kl", products, products) / 2
+    errors = np.sqrt(np.r_[np.diag(of_mean), np.diag(np.linalg.inv(information))])
+    score = np.r_[x.T @ solved, (by_v @ solved @ solved - np.einsum("kii->k", products)) / 2]
     assert fit.log_likelihood == pytest.approx(-deviance / 2, abs=1e-6)
     assert np.abs(score * errors).max() < 2e-3
     np.testing.assert_allclose(list(fit.standard_errors.values()), errors, rtol=1e-5)
 
 
 def test_a_search_on_part_of_the_data_keeps_a_small_arm(monkeypatch):
-    data, options = shifted(trial(RISES, (150, 3))), {"group": "arm", "covariates": ["age", "form"]}
+    data = shifted(trial(RISES, (150, 3)))
+    options = {"group": "arm", "covariates": ["age", "form"]}
     whole = cd.fit(data, "exponential", method="REML", **options)
     monkeypatch.setattr(estimation, "_SEARCH_ENTRIES", 100)
-    part = cd.fit(data, "exponential", method="REML", **options)
-    assert part.estimates == pytest.approx(whole.estimates, rel=1e-4)
+    from_subsample = cd.fit(data, "exponential", method="REML", **options)
+    assert from_subsample.estimates == pytest.approx(whole.estimates, rel=1e-4)
+
+    columns = [data.subject, data.time, data.score, (data.arm == "b").astype(int)]
+    subsample = Sample.of(*(column.to_numpy() for column in columns)).subsample(100)
+    assert np.bincount(subsample.subject_arms).tolist() == [30, 3]
 
 
 @pytest.mark.parametrize("curve", ["line", "unstructured", "exponential", "logistic"])
@@ -200,7 +209,8 @@ def test_a_column_that_explains_the_curves_is_named():
 
 def test_columns_of_noise_are_not_named():
     for seed in range(30):
-        data, rng = trial(LINES[:1] * 2, seed=seed), np.random.default_rng(seed)
+        data = trial(LINES[:1] * 2, seed=seed)
+        rng = np.random.default_rng(seed)
         noise = {f"c{k}": rng.integers(k, size=20)[data.subject] for k in (2, 3, 5)}
         assert not pooled(cd.fit(data.assign(**noise)))
 

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,8 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import cvxdesign as cd
-from cvxdesign.fitting import estimation, sample
-from cvxdesign.fitting.estimation import estimate
+from cvxdesign.fitting import batches, estimation
+from cvxdesign.fitting.estimation import estimate_normal
 from cvxdesign.fitting.sample import Sample
 from cvxdesign.model.model import arms_of
 from cvxdesign.support.immutable import arguments_of
@@ -107,16 +108,20 @@ def test_maximum_and_errors_agree_with_the_full_matrix(curve, name):
     # The score vanishes, and the information is J'V⁻¹J + tr(V⁻¹V_i V⁻¹V_j)/2, all by differences.
     def moments(point):
         model = model_at(fit, name, point)
-        return [(model.curve.mean(model.times)[at], v) for _, at, v in full_matrices(data, model)]
+        mean = model.curve.mean(model.times)
+        return [SimpleNamespace(mean=mean[at], v=v) for _, at, v in full_matrices(data, model)]
 
     shifted = [(moments(values + step), moments(values - step)) for step in np.diag(1e-5 * errors)]
-    score, information = 0, 0
+    score = 0
+    information = 0
     for n, (rows, at, v) in enumerate(full_matrices(data, fit.model())):
-        by_mean, by_v = (np.array([(a[n][k] - b[n][k]) / 2e-5 for a, b in shifted]) for k in (0, 1))
+        by_mean = np.array([(above[n].mean - below[n].mean) / 2e-5 for above, below in shifted])
+        by_v = np.array([(above[n].v - below[n].v) / 2e-5 for above, below in shifted])
         inverse = np.linalg.inv(v)
-        pull, turned = inverse @ (data["score"][rows] - fit.curve.mean(fit.times)[at]), inverse @ by_v
-        score += by_mean @ pull + (by_v @ pull @ pull - np.einsum("kii->k", turned)) / 2
-        information += by_mean @ inverse @ by_mean.T + np.einsum("kij,lji->kl", turned, turned) / 2
+        solved = inverse @ (data["score"][rows] - fit.curve.mean(fit.times)[at])
+        products = inverse @ by_v
+        score += by_mean @ solved + (by_v @ solved @ solved - np.einsum("kii->k", products)) / 2
+        information += by_mean @ inverse @ by_mean.T + np.einsum("kij,lji->kl", products, products) / 2
     assert np.abs(score).max() < 2e-3  # per standard error
     np.testing.assert_allclose(np.diag(np.linalg.inv(information)), 1, rtol=1e-5)
 
@@ -188,11 +193,11 @@ def test_calendar_years_need_an_origin():
 @pytest.mark.parametrize("exp", [np.exp, math.exp])
 def test_a_users_curve_equals_the_built_in_one(exp):
     data = simulate(cd.Exponential(1, 50, 0.0005), cd.AR1(1, 0.5), 40, TIMES * 1000)
-    own = cd.fit(data, cd.Curve(lambda t, a, b, rho: b - (b - a) * exp(-rho * t), a=0, b=1, rho=1), "ar1")
+    users = cd.fit(data, cd.Curve(lambda t, a, b, rho: b - (b - a) * exp(-rho * t), a=0, b=1, rho=1), "ar1")
     built_in = cd.fit(data, "exponential", "ar1")
-    assert list(own.estimates) == ["a", "b", "rho", "variance", "covariance.rho", "error_variance"]
-    assert own.log_likelihood == pytest.approx(built_in.log_likelihood, abs=1e-6)
-    assert [*own.standard_errors.values()] == pytest.approx([*built_in.standard_errors.values()], rel=1e-3)
+    assert list(users.estimates) == ["a", "b", "rho", "variance", "covariance.rho", "error_variance"]
+    assert users.log_likelihood == pytest.approx(built_in.log_likelihood, abs=1e-6)
+    assert [*users.standard_errors.values()] == pytest.approx([*built_in.standard_errors.values()], rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -222,8 +227,11 @@ def test_irregular_times_in_several_batches(monkeypatch):
     data = {"subject": who, "time": t, "score": t + np.sin(t + who) + rng.normal(0, 0.5, len(t))}
     whole = cd.fit(data, "line", "car1")
     assert log_likelihood(data, whole.model(whole.times)) == pytest.approx(whole.log_likelihood, abs=1e-8)
-    monkeypatch.setattr(sample, "_BATCH_ENTRIES", 2000)
+    sample = Sample.of(*data.values())
+    monkeypatch.setattr(batches, "_BATCH_ENTRIES", 2000)
     monkeypatch.setattr(estimation, "_SEARCH_ENTRIES", 2000)
+    assert len(Sample.of(*data.values()).batches) > len(sample.batches)
+    assert sample.subsample(2000).subjects < sample.subjects
     assert cd.fit(data, "line", "car1").estimates == pytest.approx(whole.estimates, rel=1e-4)
     assert warned(cd.fit(data, "line", "ar1"), "use covariance='car1'")
 
@@ -237,10 +245,11 @@ def test_arms_with_a_shared_parameter(make):
     groups = cd.Groups(models, shared=models["a"].parameters[0])
     arm = np.repeat([0, 1], len(arms[0]["time"]))
     subject, time, score = (np.concatenate([each[name] for each in arms]) for name in arms[0])
-    found = estimate(Sample.of(subject + 300 * arm, time, score, arm), groups, "intercept", thorough=False)
-    errors = np.sqrt(np.diag(found.covariance))
-    assert found.names == groups.parameters
-    assert (np.abs(found.values - arms_of(groups).nominal) < 3.5 * errors).all()
+    sample = Sample.of(subject + 300 * arm, time, score, arm)
+    estimate = estimate_normal(sample, groups, "intercept", thorough=False)
+    errors = np.sqrt(np.diag(estimate.covariance))
+    assert estimate.names == groups.parameters
+    assert (np.abs(estimate.values - arms_of(groups).nominal) < 3.5 * errors).all()
     np.testing.assert_allclose(
         errors**2, np.diag(np.linalg.inv(600 * groups.information([2] * 6))), rtol=0.15
     )
@@ -261,17 +270,17 @@ def test_boundaries_are_named():
     data = simulate(cd.Line(1, 0.3), None, 30)
     noise = (data["score"] - 1 - 0.3 * data["time"]).reshape(30, 6, 2)
     inside = (noise - noise.mean(axis=2, keepdims=True)).ravel()  # visit means lie exactly on the line
-    own = np.random.default_rng(0).normal(size=30)[data["subject"]]
+    level = np.random.default_rng(0).normal(size=30)[data["subject"]]
     for extra, covariance, words in [
         (0, "intercept", "random effects is estimated as zero"),
         (0, "intercept+slope", "random effects is estimated as zero"),
-        (own, "cs", "rho is estimated as 1"),
-        (own, "car1", "rho is estimated as 1"),
-        (own, "intercept+slope", "slopes is estimated as zero"),
-        (own * (1 + data["time"]), "intercept+slope", "perfectly correlated"),
-        (own * data["time"], "intercept+slope", "perfectly correlated"),
-        (own * (-1) ** np.searchsorted(TIMES, data["time"]), "ar1", "rho is estimated as 0"),
-        (own * (-1) ** np.searchsorted(TIMES, data["time"]), "cs", "rho is estimated as 0"),
+        (level, "cs", "rho is estimated as 1"),
+        (level, "car1", "rho is estimated as 1"),
+        (level, "intercept+slope", "slopes is estimated as zero"),
+        (level * (1 + data["time"]), "intercept+slope", "perfectly correlated"),
+        (level * data["time"], "intercept+slope", "perfectly correlated"),
+        (level * (-1) ** np.searchsorted(TIMES, data["time"]), "ar1", "rho is estimated as 0"),
+        (level * (-1) ** np.searchsorted(TIMES, data["time"]), "cs", "rho is estimated as 0"),
     ]:
         fit = cd.fit({**data, "score": data["time"] + inside + extra}, "line", covariance)
         assert warned(fit, words), (covariance, fit.warnings)

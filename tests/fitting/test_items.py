@@ -21,19 +21,25 @@ COVARIANCES = {
     "car1": cd.ContinuousAR1(1.2, 0.6),
     "intercept+ar1": cd.RandomIntercept(0.6) + cd.AR1(0.8, 0.4),
 }
-B, A, G = np.linspace(-1.5, 1.5, 6), np.linspace(0.7, 1.6, 6), np.array([0, 0.2] * 3)
+DIFFICULTY = np.linspace(-1.5, 1.5, 6)
+DISCRIMINATION = np.linspace(0.7, 1.6, 6)
+GUESSING = np.array([0, 0.2] * 3)
 
 
-def drawn(response, covariance, subjects, seed=0, times=TIMES, guessing=0 * G):
+def drawn(response, covariance, subjects, seed=0, times=TIMES, guessing=0 * GUESSING):
     """Six items at each time, without the package's simulation."""
-    rng, S = np.random.default_rng(seed), oracle.sigma(cd.Model(cd.Line(), times, covariance))
-    ability = rng.multivariate_normal(-0.4 + 0.5 * times, S, subjects)[..., None] + 0 * B
+    rng = np.random.default_rng(seed)
+    sigma = oracle.sigma(cd.Model(cd.Line(), times, covariance))
+    ability = rng.multivariate_normal(-0.4 + 0.5 * times, sigma, subjects)[..., None] + 0 * DIFFICULTY
     subject, time, item = np.indices(ability.shape).reshape(3, -1)
-    data = {"subject": subject, "time": times[time], "b": B[item]}
+    data = {"subject": subject, "time": times[time], "b": DIFFICULTY[item]}
     if response == "poisson":
-        return data | {"score": rng.poisson(np.exp(ability - B - 3)).ravel(), "b": B[item] + 3}
-    chance = guessing + (1 - guessing) * expit(A * (ability - B))
-    return data | {"score": rng.binomial(1, chance).ravel(), "a": A[item], "g": guessing[item]}
+        return data | {
+            "score": rng.poisson(np.exp(ability - DIFFICULTY - 3)).ravel(),
+            "b": DIFFICULTY[item] + 3,
+        }
+    chance = guessing + (1 - guessing) * expit(DISCRIMINATION * (ability - DIFFICULTY))
+    return data | {"score": rng.binomial(1, chance).ravel(), "a": DISCRIMINATION[item], "g": guessing[item]}
 
 
 def fitted(data, response, covariance, curve="Line", **more):
@@ -41,16 +47,23 @@ def fitted(data, response, covariance, curve="Line", **more):
     return cd.fit(data, curve, covariance, response=response, difficulty="b", **columns, **more)
 
 
-def log_likelihood(data, response, curve, covariance):
+def log_likelihood(data, response, curve, covariance, coarse=False):
+    """By the trapezoid rule on a fixed grid of the random effects, which all subjects share."""
     values, vectors = np.linalg.eigh(oracle.sigma(cd.Model(curve, TIMES, covariance)))
     factor = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-12]
-    axis = np.linspace(-5.5, 5.5, [0, 2000, 300, 65][factor.shape[1]])
+    nodes = [0, 2000, 300, 65][factor.shape[1]]
+    axis = np.linspace(-5.5, 5.5, nodes // 2 if coarse else nodes)
     z = np.array(list(itertools.product(axis, repeat=factor.shape[1])))
-    weights, total = np.exp(-(z**2).sum(axis=1) / 2), 0
-    logit = np.repeat(curve.mean(TIMES) + z @ factor.T, len(B), axis=1) - data["b"][: 3 * len(B)]
+    weights = np.exp(-(z**2).sum(axis=1) / 2)
+    total = 0
+    logit = (
+        np.repeat(curve.mean(TIMES) + z @ factor.T, len(DIFFICULTY), axis=1)
+        - data["b"][: 3 * len(DIFFICULTY)]
+    )
     y = data["score"].reshape(-1, logit.shape[1])
     if response == "poisson":
-        logs, total = logit @ y.T - np.exp(logit).sum(axis=1, keepdims=True), -gammaln(y + 1).sum()
+        logs = logit @ y.T - np.exp(logit).sum(axis=1, keepdims=True)
+        total = -gammaln(y + 1).sum()
     else:
         a, g = (data[key][: logit.shape[1]] for key in "ag")
         logs = np.log(g + (1 - g) * expit(a * logit)) @ y.T + np.log((1 - g) * expit(-a * logit)) @ (1 - y.T)
@@ -61,17 +74,18 @@ def log_likelihood(data, response, curve, covariance):
 @pytest.mark.parametrize("response", ["binary", "poisson"])
 @pytest.mark.parametrize("name", COVARIANCES)
 def test_the_fit_is_a_maximum_of_the_marginal_likelihood(name, response):
-    data = drawn(response, COVARIANCES[name], 40, seed=3, guessing=G)
+    data = drawn(response, COVARIANCES[name], 40, seed=3, guessing=GUESSING)
     fit = fitted(data, response, name)
     values = np.array([fit.estimates["intercept"], fit.estimates["slope"]])
     best = log_likelihood(data, response, cd.Line(*values), fit.covariance)
     assert fit.log_likelihood == pytest.approx(best, abs=1e-3)
     assert log_likelihood(data, response, cd.Line(-0.4, 0.5), COVARIANCES[name]) < best
-    for step in (0.02 * np.eye(2), -0.02 * np.eye(2)) if name in (None, "intercept") else ():
-        assert (
-            max(log_likelihood(data, response, cd.Line(*each), fit.covariance) for each in values + step)
-            < best
-        )
+    steps = 0.02 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]])
+    at_fit, *beside_fit = (
+        log_likelihood(data, response, cd.Line(*(values + step)), fit.covariance, coarse=True)
+        for step in steps
+    )
+    assert max(beside_fit) < at_fit
     assert fit.error_variance is None
     assert "error_variance" not in fit.estimates
     assert fit.method in str(fit)
@@ -80,15 +94,16 @@ def test_the_fit_is_a_maximum_of_the_marginal_likelihood(name, response):
 
 def test_standard_errors_are_the_curvature_of_that_likelihood():
     data = drawn("binary", COVARIANCES["intercept"], 60)
-    fit, h = fitted(data, "binary", "intercept"), 1e-3 * np.eye(3)
+    fit = fitted(data, "binary", "intercept")
+    h = 1e-3 * np.eye(3)
 
     def at(step):
         a, b, variance = np.array(list(fit.estimates.values())) + step
         return log_likelihood(data, "binary", cd.Line(a, b), cd.RandomIntercept(variance))
 
-    bend = np.array([[at(u + v) - at(u - v) - at(v - u) + at(-u - v) for u in h] for v in h]) / -4e-6
+    curvature = np.array([[at(u + v) - at(u - v) - at(v - u) + at(-u - v) for u in h] for v in h]) / -4e-6
     assert list(fit.standard_errors.values()) == pytest.approx(
-        np.sqrt(np.diag(np.linalg.inv(bend))), rel=2e-3
+        np.sqrt(np.diag(np.linalg.inv(curvature))), rel=2e-3
     )
 
 
@@ -112,8 +127,11 @@ def test_seeded_data_recover_their_parameters(name, truth, response):
 def test_without_random_effects_it_is_logistic_regression_with_arms_and_covariates():
     import statsmodels.api as sm
 
-    rng, data = np.random.default_rng(2), drawn("binary", None, 80)
-    arm, age, tired = data["subject"] % 2, rng.normal(size=80)[data["subject"]], rng.random(len(data["b"]))
+    rng = np.random.default_rng(2)
+    data = drawn("binary", None, 80)
+    arm = data["subject"] % 2
+    age = rng.normal(size=80)[data["subject"]]
+    tired = rng.random(len(data["b"]))
     data |= {"arm": np.array(["x", "y"])[arm], "age": age, "tired": tired}
     fit = cd.fit(
         data, "Line", None, response="binary", difficulty="b", group="arm", covariates=["age", "tired"]
@@ -143,7 +161,8 @@ def test_a_curve_that_is_not_linear():
 
 
 def test_a_model_from_items_that_differ_warns_and_takes_a_bank():
-    fit, bank = fitted(drawn("binary", None, 30), "binary", None), cd.ItemBank(B, A)
+    fit = fitted(drawn("binary", None, 30), "binary", None)
+    bank = cd.ItemBank(DIFFICULTY, DISCRIMINATION)
     with pytest.warns(cd.FitWarning, match="only their mean"):
         assert fit.model().response == cd.Binary(0, 1.15)
     assert fit.model(response=bank).response == bank

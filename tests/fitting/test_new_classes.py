@@ -36,7 +36,13 @@ class Root(Power):
 COVARIANCES = '''
 
 class Decaying(ContinuousAR1):
-    """The same as its base, but without a recipe."""
+    """The same as its base, under a name of its own."""
+
+    _recipe = Recipe("decaying", ("time",))
+
+
+class Recipeless(ContinuousAR1):
+    """A class does not inherit the recipe of its base, so this one cannot be fitted."""
 '''
 SCRIPT = """
 import numpy as np, cvxdesign as cd
@@ -54,10 +60,17 @@ for curve in ("power", "root", model.curve):
     np.testing.assert_allclose([*fit.standard_errors.values()], [*known.standard_errors.values()], rtol=1e-3)
     assert type(fit.bayesian(samples=4).models[0].covariance) is Decaying
 assert "'decaying'" in str(cd.check_precision(design, 60, runs=2, seed=0))
+
+try:
+    cd.fit(data, "power", "recipeless")
+except cd.InputError as error:
+    assert "is not known" in str(error)
+else:
+    raise AssertionError("A covariance without a recipe was fitted.")
 """
 
 
-def test_classes_are_fitted_by_name_with_and_without_hooks(tmp_path):
+def test_new_curves_and_covariances_with_a_recipe_are_fitted_by_name(tmp_path):
     package = shutil.copytree(Path(cd.__file__).parent, tmp_path / "cvxdesign")
     for name, text in (("curves.py", CURVES), ("covariances.py", COVARIANCES)):
         with open(package / "model" / name, "a", encoding="utf-8") as file:

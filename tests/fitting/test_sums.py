@@ -5,10 +5,11 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import cvxdesign as cd
-from cvxdesign.fitting import sample
-from cvxdesign.fitting.estimation import estimate
+from cvxdesign.fitting import batches
+from cvxdesign.fitting.estimation import estimate_normal
 from cvxdesign.fitting.factors import Dense
 from cvxdesign.fitting.kalman import Filtered
+from cvxdesign.fitting.sample import Sample
 from cvxdesign.fitting.variances import Structure
 from cvxdesign.model.covariances import Setting, slopes
 
@@ -35,8 +36,8 @@ def simulate(covariance, subjects, times=TIMES, items=(0, 3), error=0.5, seed=0)
 
 
 def as_long(monkeypatch):
-    monkeypatch.setattr(sample, "_FEW_VISITS", 1)
-    monkeypatch.setattr(sample, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(batches, "_FEW_VISITS", 1)
+    monkeypatch.setattr(batches, "_FEW_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("long", [False, True])
@@ -49,17 +50,19 @@ def test_maximum_and_errors_agree_with_the_full_matrix(name, long, monkeypatch):
     assert fit.warnings == ()
     by_name = slopes(fit.covariance, Setting(TIMES, None, ()))
     assert list(fit.estimates) == ["intercept", "slope", *by_name, "error_variance"]
-    sigma, total, score, information = fit.model().covariance_matrix(), 0, 0, 0
+    sigma = fit.model().covariance_matrix()
+    total = score = information = 0
     for subject in range(80):
         rows = data["subject"] == subject
         at = np.ix_(*[np.searchsorted(TIMES, data["time"][rows])] * 2)
         v = sigma[at] + fit.error_variance * np.eye(rows.sum())
-        left = data["score"][rows] - fit.curve.mean(data["time"][rows])
+        residuals = data["score"][rows] - fit.curve.mean(data["time"][rows])
         by_v = np.array([*(each[at] for each in by_name.values()), np.eye(len(v))])
-        pull, turned = np.linalg.solve(v, left), np.linalg.solve(v, by_v)
-        total += multivariate_normal.logpdf(left, cov=v)
-        score += (by_v @ pull @ pull - np.einsum("kii->k", turned)) / 2
-        information += np.einsum("kij,lji->kl", turned, turned) / 2
+        solved = np.linalg.solve(v, residuals)
+        products = np.linalg.solve(v, by_v)
+        total += multivariate_normal.logpdf(residuals, cov=v)
+        score += (by_v @ solved @ solved - np.einsum("kii->k", products)) / 2
+        information += np.einsum("kij,lji->kl", products, products) / 2
     errors = list(fit.standard_errors.values())[2:]
     assert fit.log_likelihood == pytest.approx(total, abs=1e-8)
     assert np.abs(score * errors).max() < 2e-3
@@ -69,19 +72,24 @@ def test_maximum_and_errors_agree_with_the_full_matrix(name, long, monkeypatch):
 @pytest.mark.parametrize("name", [*SUMS, "none", "intercept", "intercept+slope", "cs", "car1"])
 @pytest.mark.parametrize("items", [(0, 3), (2, 2)])
 def test_the_filter_equals_the_matrix_also_on_boundaries(name, items):
-    data = sample.Sample.of(*simulate(SUMS["intercept+ar1"], 7, items=items).values())
-    structure, (batch,) = Structure(name, data, 1, 1), data.batches
-    columns = np.random.default_rng(0).normal(size=(*batch.items.shape, 2)) * (batch.items > 0)[:, :, None]
-    inner = structure.starts(0)[0]
-    edges = [np.where(np.arange(len(inner)) == k, value, inner) for k, value in structure.edges()]
-    for x in [inner, *edges[: None if structure.occasional else -1]]:
-        found = []
-        for kind in (Dense, Filtered):
-            factor = kind(structure, structure.parameters(x)[0], batch)
-            solved, real = factor.back(factor.white(columns)), batch.items > 0
-            sides = np.array(factor.slopes(columns))[:, real]
-            found.append([factor.log_det, solved, sides, factor.gradient(solved), factor.pairs()])
-        for dense, filtered in zip(*found, strict=True):
+    data = Sample.of(*simulate(SUMS["intercept+ar1"], 7, items=items).values())
+    structure = Structure(name, data, within=1, between=1)
+    (batch,) = data.batches
+    is_real = batch.items > 0
+    columns = np.random.default_rng(0).normal(size=(*batch.items.shape, 2)) * is_real[:, :, None]
+    inner = structure.starts()[0]
+    boundaries = structure.boundaries()
+    if not structure.per_occasion:
+        boundaries.pop()  # The last is an error variance of zero, which would leave V all but singular.
+
+    def results(algorithm, x):
+        factor = algorithm(structure, structure.theta(x), batch)
+        solved = factor.whiten_transposed(factor.whiten(columns))
+        products = np.array(factor.derivatives_times(columns))[:, is_real]
+        return [factor.log_det, solved, products, factor.gradient(solved), factor.pair_traces()]
+
+    for x in [inner, *(boundary.project(inner) for boundary in boundaries)]:
+        for dense, filtered in zip(results(Dense, x), results(Filtered, x), strict=True):
             np.testing.assert_allclose(filtered, dense, rtol=0, atol=1e-10 * np.abs(dense).max())
 
 
@@ -89,9 +97,9 @@ def test_the_filter_equals_the_matrix_also_on_boundaries(name, items):
 def test_long_schedules_give_the_same_fit_either_way(items, monkeypatch):
     data = simulate(SUMS["intercept+car1"], 12, np.arange(120) / 4, items)
     options = {"covariance": "intercept+slope+car1", "method": "REML"}
-    assert any(batch.long for batch in sample.Sample.of(*data.values()).batches)
+    assert any(batch.long for batch in Sample.of(*data.values()).batches)
     filtered = cd.fit(data, **options)
-    monkeypatch.setattr(sample, "_FEW_VISITS", 500)
+    monkeypatch.setattr(batches, "_FEW_VISITS", 500)
     dense = cd.fit(data, **options)
     assert filtered.log_likelihood == pytest.approx(dense.log_likelihood, abs=1e-6)
     assert filtered.standard_errors == pytest.approx(dense.standard_errors, rel=1e-3)
@@ -103,10 +111,11 @@ def test_one_long_series_matches_the_state_space_model_of_statsmodels():
     times = np.arange(200.0)
     data = simulate(cd.AR1(1, 0.8), 3, times, (1, 1))
     fit = cd.fit(data, "line", "car1")
-    variance, rho = fit.covariance.variance, fit.covariance.rho
-    left = (data["score"] - fit.curve.mean(data["time"])).reshape(3, -1)
+    variance = fit.covariance.variance
+    rho = fit.covariance.rho
+    residuals = (data["score"] - fit.curve.mean(data["time"])).reshape(3, -1)
     values = [rho, fit.error_variance, variance * (1 - rho**2)]
-    theirs = sum(SARIMAX(row, order=(1, 0, 0), measurement_error=True).loglike(values) for row in left)
+    theirs = sum(SARIMAX(row, order=(1, 0, 0), measurement_error=True).loglike(values) for row in residuals)
     assert fit.log_likelihood == pytest.approx(theirs, abs=1e-6)
 
 
@@ -120,10 +129,12 @@ def test_a_sum_fits_no_worse_than_its_terms(seed):
 
 
 def test_without_an_error_variance_the_covariance_is_the_total_one():
-    data = sample.Sample.of(*simulate(SUMS["intercept+ar1"], 500, items=(1, 1), error=0).values())
-    found = estimate(data, cd.Line(), "intercept+ar1", reml=True, exact=True)
-    assert found.structure.natural(found.theta) == pytest.approx([0, 1, 1, 0.5], abs=0.15)
-    assert found.theta[0] < 1e-9 and found.boundaries() == ([], [])
+    data = Sample.of(*simulate(SUMS["intercept+ar1"], 500, items=(1, 1), error=0).values())
+    estimate = estimate_normal(data, cd.Line(), "intercept+ar1", reml=True, no_error=True)
+    assert estimate.structure.parameters(estimate.theta) == pytest.approx([0, 1, 1, 0.5], abs=0.15)
+    assert estimate.theta[0] < 1e-9
+    assert estimate.curve_boundary() is None
+    assert estimate.covariance_boundaries() == []
 
 
 def test_a_sum_keeps_its_correlation_per_unit_of_time():

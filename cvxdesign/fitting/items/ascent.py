@@ -1,7 +1,11 @@
-"""The way to a maximum of a marginal likelihood, and its curvature there.
+"""The search for a maximum of a marginal likelihood, and its curvature there.
 
 Quadrature leaves the deviance and its gradient slightly at odds, which a line search that insists on descent
-cannot bear. So these quasi-Newton steps seek a zero of the gradient, and may lose as much as that error.
+cannot bear. So these quasi-Newton steps seek a zero of the gradient, and may lose as much as that error. This
+is why the optimiser for normal scores is not used here.
+
+A *curvature* is the information on a position, which is half the Hessian of the deviance. With the gradient
+g of the deviance, Newton's step is −curvature⁻¹·g / 2, and it promises to lower the deviance by −g·step / 2.
 """
 
 from __future__ import annotations
@@ -12,176 +16,252 @@ import numpy as np
 
 from ...support.checks import Array
 from ..likelihood import Point
-from .likelihood import Marginal
+from .likelihood import MarginalLikelihood, position_of
 
-#: A standard deviation of ability, in logits, beyond which hardly a subject's scores are left to chance.
-RUNAWAY = 10.0
-_ROUNDS, _STEPS = 25, 12  # each round starts from a fresh information, and with enough nodes
-_RETREATS, _RETREAT = 8, 0.3  # of a step that loses
-_LONGEST = 1.0  # of a step in a coordinate of the covariance, or a bounded one of the curve
-_FRESH = 10  # a fresh information is rough, so it may promise this many times the gain that ends a round
-_FLAT = 1e-12  # an eigenvalue below this, on the scale of correlations, gives no step
-_LEAST_BEND = 0.2  # Powell's damping: one step lowers the curvature along it to this share at most
-_DIFFERENCE = 1e-3  # standard errors: the step by which the gradient is differentiated
-_ON = 0.3  # standard errors from a boundary, within which it is tried
-_UNKNOWN = 0.9 * _LONGEST  # a coordinate with such an error is one that the data say nothing about
+#: Beyond this standard deviation of ability, in logits, hardly a subject's scores are left to chance. The
+#: variance is then taken to be on its way to infinity.
+DIVERGING_SD = 10.0
+#: A search has at most this many rounds. Each starts from a fresh information, and with enough nodes.
+_MAX_ROUNDS = 25
+#: A round has at most this many steps.
+_STEPS_PER_ROUND = 12
+#: A step that loses too much is shortened by this factor,
+_BACKTRACK_FACTOR = 0.3
+#: and at most this many lengths are tried.
+_BACKTRACK_TRIALS = 8
+#: No step is longer than this in a coordinate of the covariance, or in a bounded one of the curve.
+_LONGEST_STEP = 1.0
+#: A coordinate whose standard error is above this counts as one that the data say nothing about.
+_FLAT_ERROR = 0.9 * _LONGEST_STEP
+#: A fresh information is rough, so at a maximum it may promise this many times the gain that ends a round.
+_FRESH_GAIN_FACTOR = 10
+#: Where the quadrature's error cannot be measured, it counts as this many times the one that is allowed.
+_UNKNOWN_ERROR_FACTOR = 10
+#: On the scale of correlations, an eigenvalue below this share of the largest gives no step.
+_FLAT_EIGENVALUE = 1e-12
+#: Powell's damping: one update may lower the curvature along its step to this share, and no further.
+_LEAST_CURVATURE_SHARE = 0.2
+#: The gradient is differentiated by steps of this many standard errors.
+_DIFFERENCE_STEP = 1e-3
+#: Within this many standard errors of a boundary, the boundary itself is tried.
+_AT_BOUNDARY = 0.3
 
 
-class Accuracy(NamedTuple):
-    """What a search aims at, in deviance."""
+class SearchTolerance(NamedTuple):
+    """How exact a search must be. All three numbers are differences in deviance."""
 
-    per_subject: float  # the error of quadrature
-    least: float  # that of all subjects together, if they are few
-    gain: float  # what a further step may still promise
+    error_per_subject: float  # the quadrature may err by this much for each subject,
+    least_error: float  # or by this much in all, if the subjects are few
+    gain: float  # a round ends when a further step promises less than this
 
-    def error(self, subjects: int) -> float:
-        return max(self.per_subject * subjects, self.least)
-
-
-#: Estimates within about 0.02 and 0.001 standard errors of the maximum.
-ROUGH, FINE = Accuracy(3e-4, 2e-2, 2e-4), Accuracy(2e-6, 4e-4, 1e-6)
+    def allowed_error(self, subjects: int) -> float:
+        return max(self.error_per_subject * subjects, self.least_error)
 
 
-class Summit(NamedTuple):
+#: For comparing starts and for simulations: estimates within about 0.02 standard errors of the maximum.
+ROUGH = SearchTolerance(error_per_subject=3e-4, least_error=2e-2, gain=2e-4)
+#: For the estimates that a user sees: within about 0.001 standard errors.
+FINE = SearchTolerance(error_per_subject=2e-6, least_error=4e-4, gain=1e-6)
+
+
+class MarginalMaximum(NamedTuple):
+    """Where a search ended."""
+
     point: Point
     converged: bool
-    error: float  # of the deviance: how far the next number of nodes moves it
+    quadrature_error: float  # how far the neighbouring number of nodes moves the deviance
 
 
-def climb(likelihood: Marginal, point: Point, accuracy: Accuracy) -> Summit:
-    """Rounds of BFGS. `point` must have been found with the likelihood's present number of nodes."""
-    allowed = accuracy.error(likelihood.sample.subjects)
+def maximise_marginal(
+    likelihood: MarginalLikelihood, start: Point, tolerance: SearchTolerance
+) -> MarginalMaximum:
+    """Run rounds of BFGS. `start` must have been computed with the likelihood's present number of nodes."""
+    allowed_error = tolerance.allowed_error(likelihood.sample.subjects)
+    point = start
     stuck = False
-    for _ in range(_ROUNDS):
-        nodes = likelihood.nodes
-        point, error = _settled(likelihood, point, allowed)
-        if point.deviance == np.inf or runs_away(likelihood, point):
+    for _ in range(_MAX_ROUNDS):
+        nodes_before = likelihood.nodes
+        point, error = _with_enough_nodes(likelihood, point, allowed_error)
+        if point.deviance == np.inf or variance_diverges(likelihood, point):
             break
-        curvature = _curvature(likelihood, point)
-        if -point.gradient @ _step(likelihood, point, curvature) / 2 < _FRESH * accuracy.gain:
-            return Summit(point, True, error)
-        if stuck and nodes == likelihood.nodes:
+        curvature = _rough_curvature(likelihood, point)
+        promised = _promised_gain(point, _newton_step(likelihood, point, curvature))
+        if promised < _FRESH_GAIN_FACTOR * tolerance.gain:
+            return MarginalMaximum(point, converged=True, quadrature_error=error)
+        if stuck and likelihood.nodes == nodes_before:  # The same round would only fail again.
             break
-        point, stuck = _round(likelihood, point, curvature, accuracy.gain, max(allowed, error))
-    return Summit(point, False, error)
+        point, stuck = _one_round(
+            likelihood, point, curvature, tolerance.gain, slack=max(allowed_error, error)
+        )
+    return MarginalMaximum(point, converged=False, quadrature_error=error)
 
 
-def spread_in_logits(likelihood: Marginal, point: Point) -> float:
-    """The largest standard deviation of ability, as a middling item sees it."""
-    return float(likelihood.spreads(point).max() * np.median(likelihood.cells.items.discrimination))
+def largest_sd_in_logits(likelihood: MarginalLikelihood, point: Point) -> float:
+    """The largest standard deviation of ability, as an item of median discrimination sees it."""
+    return float(likelihood.ability_sds(point).max() * np.median(likelihood.cells.items.discrimination))
 
 
-def runs_away(likelihood: Marginal, point: Point) -> bool:
-    return spread_in_logits(likelihood, point) > RUNAWAY
+def variance_diverges(likelihood: MarginalLikelihood, point: Point) -> bool:
+    return largest_sd_in_logits(likelihood, point) > DIVERGING_SD
 
 
-def _settled(likelihood: Marginal, point: Point, allowed: float) -> tuple[Point, float]:
-    """Raise the nodes until more would change the deviance by less than is allowed."""
-    ladder = likelihood.ladder
+def _with_enough_nodes(
+    likelihood: MarginalLikelihood, point: Point, allowed_error: float
+) -> tuple[Point, float]:
+    """Raise the likelihood's nodes until more would change the deviance by no more than is allowed.
+
+    Returns the point with those nodes, and the last change, which estimates the quadrature's error.
+    """
+    counts = likelihood.node_counts
+    if likelihood.nodes == counts[-1] and len(counts) > 1:  # Only fewer nodes are left to compare with.
+        likelihood.nodes = counts[-2]
+        point = likelihood.recomputed(point)
     error = 0.0
-    if likelihood.nodes == ladder[-1] and ladder[1:]:  # only fewer nodes are left to compare with
-        likelihood.nodes = ladder[-2]
-        point = likelihood.at(point.levels, point.x)
-    for nodes in ladder[ladder.index(likelihood.nodes) + 1 :]:
-        before = likelihood.nodes
-        likelihood.nodes = nodes
-        finer = likelihood.at(point.levels, point.x)
+    for more_nodes in counts[counts.index(likelihood.nodes) + 1 :]:
+        fewer_nodes = likelihood.nodes
+        likelihood.nodes = more_nodes
+        finer = likelihood.recomputed(point)
         error = abs(finer.deviance - point.deviance)
-        if error <= allowed or finer.deviance == np.inf > point.deviance:
-            likelihood.nodes = before
+        only_finer_fails = finer.deviance == np.inf and point.deviance < np.inf
+        if error <= allowed_error or only_finer_fails:
+            likelihood.nodes = fewer_nodes
             break
         point = finer
-    return point, error if error < np.inf else allowed * _FRESH
+    if not np.isfinite(error):
+        error = allowed_error * _UNKNOWN_ERROR_FACTOR
+    return point, error
 
 
-def _limited(likelihood: Marginal) -> Array:
-    """The coordinates in which a step of 1 is a long one."""
-    return np.isfinite(likelihood.lower) | (np.arange(len(likelihood.lower)) >= len(likelihood.shape.names))
+def _has_step_limit(likelihood: MarginalLikelihood) -> Array:
+    """The entries of a position that have no unit, so that `_LONGEST_STEP` is a long step in them."""
+    of_covariance = np.arange(len(likelihood.lower)) >= len(likelihood.form.names)
+    return np.isfinite(likelihood.lower) | of_covariance
 
 
-def _curvature(likelihood: Marginal, point: Point) -> Array:
-    """Roughly, the information on the levels and x."""
-    on_mean, on_theta = likelihood.information(point)
-    _, chain = likelihood.structure.parameters(point.x[likelihood.split :])
-    found = np.diag(_limited(likelihood) / _LONGEST**2)
-    size = len(on_mean)
-    found[:size, :size] += on_mean
-    found[size:, size:] += chain.T @ on_theta @ chain
-    return np.nan_to_num(found, posinf=0, neginf=0)
+def _rough_curvature(likelihood: MarginalLikelihood, point: Point) -> Array:
+    """The rough information on a position, with a ridge that keeps steps short where the data say nothing."""
+    information = likelihood.information(point)
+    _, theta_jacobian = likelihood.structure.theta_with_jacobian(point.covariance_x)
+    curvature = np.diag(np.where(_has_step_limit(likelihood), 1 / _LONGEST_STEP**2, 0.0))
+    mean_size = len(information.on_mean)
+    curvature[:mean_size, :mean_size] += information.on_mean
+    curvature[mean_size:, mean_size:] += theta_jacobian.T @ information.on_theta @ theta_jacobian
+    return np.nan_to_num(curvature, posinf=0, neginf=0)
 
 
-def inverse(information: Array) -> Array:
-    """The inverse in the directions that have information, whatever their units."""
-    size = np.sqrt(np.abs(np.diag(information)))
-    scale = np.outer(*[1 / np.where(size > 0, size, 1)] * 2)
-    return np.linalg.pinv(information * scale, _FLAT, hermitian=True) * scale
+def generalised_inverse(information: Array) -> Array:
+    """The inverse in the directions that have information, whatever the parameters' units."""
+    roots = np.sqrt(np.abs(np.diag(information)))
+    scales = 1 / np.where(roots > 0, roots, 1)
+    scaling = np.outer(scales, scales)
+    return np.linalg.pinv(information * scaling, _FLAT_EIGENVALUE, hermitian=True) * scaling
 
 
-def _step(likelihood: Marginal, point: Point, curvature: Array) -> Array:
-    """Newton's step in the coordinates that it does not push through a bound."""
-    here = np.r_[point.levels, point.x]
-    low = here <= likelihood.lower
-    high = here >= likelihood.upper
-    held = (low & (point.gradient >= 0)) | (high & (point.gradient <= 0))
+def _newton_step(likelihood: MarginalLikelihood, point: Point, curvature: Array) -> Array:
+    """Newton's step, with those coordinates held that lie on a bound and would be pushed through it."""
+    position = position_of(point)
+    at_lower = position <= likelihood.lower
+    at_upper = position >= likelihood.upper
+    held = (at_lower & (point.gradient >= 0)) | (at_upper & (point.gradient <= 0))
     while True:
-        step = -inverse(curvature * np.outer(~held, ~held)) @ point.gradient / 2 * ~held
-        if not (through := (low & (step < 0)) | (high & (step > 0))).any():
+        free = ~held
+        step = -generalised_inverse(curvature * np.outer(free, free)) @ point.gradient / 2
+        step[held] = 0
+        pushed_through = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not pushed_through.any():
             return step
-        held |= through
+        held |= pushed_through
 
 
-def _round(
-    likelihood: Marginal, point: Point, curvature: Array, gain: float, slack: float
+def _promised_gain(point: Point, newton_step: Array) -> float:
+    return -point.gradient @ newton_step / 2
+
+
+def _one_round(
+    likelihood: MarginalLikelihood, point: Point, curvature: Array, least_gain: float, slack: float
 ) -> tuple[Point, bool]:
-    """The point after some steps, and whether not even the first could be taken."""
-    for done in range(_STEPS):
-        here = np.r_[point.levels, point.x]
-        step = _step(likelihood, point, curvature)
-        if -point.gradient @ step / 2 < gain:
+    """The point after some steps of BFGS, and whether not even the first could be taken."""
+    for steps_done in range(_STEPS_PER_ROUND):
+        step = _newton_step(likelihood, point, curvature)
+        if _promised_gain(point, step) < least_gain:
             break
-        step /= max(1, np.abs(step[_limited(likelihood)]).max() / _LONGEST)
-        bound = np.where(step > 0, likelihood.upper, likelihood.lower)
-        room = np.where(step != 0, (bound - here) / step, np.inf)
-        for share in min(1, room.min()) * _RETREAT ** np.arange(_RETREATS):
-            to = np.where(room <= share, bound, here + share * step)
-            if (trial := likelihood.moved(point, to)).deviance <= point.deviance + slack:
-                break
-        else:
-            return point, not done
-        curvature = _updated(curvature, to - here, (trial.gradient - point.gradient) / 2)
-        point = trial
+        step /= max(1, np.abs(step[_has_step_limit(likelihood)]).max() / _LONGEST_STEP)
+        accepted = _backtrack(likelihood, point, step, slack)
+        if accepted is None:
+            return point, steps_done == 0
+        reached, step_taken = accepted
+        curvature = _bfgs_update(curvature, step_taken, (reached.gradient - point.gradient) / 2)
+        point = reached
     return point, False
 
 
-def _updated(curvature: Array, step: Array, change: Array) -> Array:
-    expected = curvature @ step
-    before = step @ expected
-    now = step @ change
-    if not before > 0:
+def _backtrack(
+    likelihood: MarginalLikelihood, point: Point, step: Array, slack: float
+) -> tuple[Point, Array] | None:
+    """Shorten the step until it stays within the bounds and raises the deviance by at most `slack`.
+
+    Returns the point that it reaches and the step that was taken, or None if no length will do.
+    """
+    position = position_of(point)
+    bound_ahead = np.where(step > 0, likelihood.upper, likelihood.lower)
+    share_to_bound = np.where(step != 0, (bound_ahead - position) / step, np.inf)
+    longest_share = min(1, share_to_bound.min())
+    for share in longest_share * _BACKTRACK_FACTOR ** np.arange(_BACKTRACK_TRIALS):
+        # A coordinate that reaches its bound is put exactly on it.
+        target = np.where(share_to_bound <= share, bound_ahead, position + share * step)
+        trial = likelihood.moved(point, target)
+        if trial.deviance <= point.deviance + slack:
+            return trial, target - position
+    return None
+
+
+def _bfgs_update(curvature: Array, step: Array, change: Array) -> Array:
+    """The curvature after a step, over which half the deviance's gradient has changed by `change`.
+
+    Powell's damping keeps the curvature positive definite where the likelihood is not concave.
+    """
+    expected_change = curvature @ step
+    expected = step @ expected_change  # the curvature along the step
+    observed = step @ change
+    if not expected > 0:
         return curvature
-    if now < _LEAST_BEND * before:
-        change = expected + (change - expected) * (1 - _LEAST_BEND) * before / (before - now)
-    return curvature + np.outer(change, change) / (step @ change) - np.outer(expected, expected) / before
+    if observed < _LEAST_CURVATURE_SHARE * expected:
+        surprise = change - expected_change
+        change = expected_change + surprise * (1 - _LEAST_CURVATURE_SHARE) * expected / (expected - observed)
+    added = np.outer(change, change) / (step @ change)
+    removed = np.outer(expected_change, expected_change) / expected
+    return curvature + added - removed
 
 
-def snap(likelihood: Marginal, point: Point, allowed: float) -> Point:
-    """Move onto each boundary of the covariance that is as likely: a search only creeps towards some."""
-    errors = np.diag(_curvature(likelihood, point))[len(point.levels) :] ** -0.5
-    best = point.deviance
-    for index, value in likelihood.structure.edges():
-        at = likelihood.split + index
-        if point.x[at] != value and (abs(point.x[at] - value) < _ON * errors[at] or errors[at] > _UNKNOWN):
-            moved = likelihood.at(point.levels, np.where(np.arange(len(point.x)) == at, value, point.x))
-            point = moved if moved.deviance < best + allowed else point
+def move_to_covariance_boundaries(
+    likelihood: MarginalLikelihood, maximum: Point, allowed_loss: float
+) -> Point:
+    """Move onto each nearby boundary of the covariance at which the deviance rises by less than is allowed.
+
+    Where the slope fades towards a boundary, a search only creeps up to it, and the user would not be told.
+    """
+    errors = np.diag(_rough_curvature(likelihood, maximum))[len(maximum.coefficients) :] ** -0.5  # of x
+    point = maximum
+    for of_covariance in likelihood.structure.boundaries():
+        boundary = of_covariance.shifted(maximum.shape_size)
+        error = errors[boundary.coordinate]
+        gap = abs(point.x[boundary.coordinate] - boundary.value)
+        if gap != 0 and (gap < _AT_BOUNDARY * error or error > _FLAT_ERROR):
+            moved = likelihood.at(point.coefficients, boundary.project(point.x))
+            if moved.deviance < maximum.deviance + allowed_loss:
+                point = moved
     return point
 
 
-def observed(likelihood: Marginal, point: Point, free: Array) -> Array:
-    """The observed information on the `free` entries of the levels and x, from the gradient's changes."""
-    here = np.r_[point.levels, point.x]
-    point = likelihood.at(point.levels, point.x)
-    steps = np.diag(_DIFFERENCE / np.sqrt(np.diag(_curvature(likelihood, point))))[free]
-    steps *= np.where((here + steps > likelihood.upper).any(axis=1, keepdims=True), -1, 1)
-    rows = [(likelihood.moved(point, here + step).gradient - point.gradient) / step.sum() for step in steps]
-    found = np.array(rows)[:, free]
-    return (found + found.T) / 4
+def observed_information(likelihood: MarginalLikelihood, point: Point, free: Array) -> Array:
+    """The observed information on the `free` entries of a position, from differences of the gradient."""
+    position = position_of(point)
+    point = likelihood.recomputed(point)
+    steps = np.diag(_DIFFERENCE_STEP / np.sqrt(np.diag(_rough_curvature(likelihood, point))))[free]
+    passes_upper_bound = (position + steps > likelihood.upper).any(axis=1)
+    steps[passes_upper_bound] *= -1
+    rows = [
+        (likelihood.moved(point, position + step).gradient - point.gradient) / step.sum() for step in steps
+    ]
+    hessian = np.array(rows)[:, free]
+    return (hessian + hessian.T) / 4  # half of its symmetric part

@@ -1,15 +1,15 @@
-"""Right-or-wrong scores and counts, reduced to cells, and a cell's likelihood at a given ability θ.
+"""Right-or-wrong scores and counts, reduced to cells, and a cell's likelihood at a given ability.
 
-A cell is the like items of one visit: n of them, with the total score y. With e = exp(a·(θ − b)), and up to
-a constant, its log-likelihood is
+A cell is the like items of one visit: n of them, with the total score y. They have the difficulty b, the
+discrimination a, and the chance g of a right answer by guessing. With e = exp(a·(ability − b)), and up to a
+constant, the cell's log-likelihood is
 
     ℓ = y·log(g + e) − n·log(1 + e)    for right-or-wrong items,
-    ℓ = y·log(e) − n·e                 for counts.
+    ℓ = y·log(e) − n·e                 for counts, which have a = 1.
 """
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -19,107 +19,167 @@ from ...model.responses import Items
 from ...support.checks import Array
 from ..sample import Sample
 
-_FARTHEST = 150.0  # exp of a logit up to this can be squared, and multiplied by any count
-_WIDE = 2.5  # the standard deviation of the prior that keeps the estimate of one visit's ability finite
-_STEPS, _SETTLED = 60, 1e-4  # of Newton's method for an ability, which needs about six
-#: The trapezoid rule for a normal mean: good to 1e-8 where discrimination × standard deviation is up to 8.
-_GRID = np.linspace(-7, 7, 113)
-_MASS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
+#: Logits are cut off at this size. Its exponential can still be squared, and multiplied by any count.
+_LARGEST_LOGIT = 150.0
+#: The standard deviation, in logits, of the prior that keeps the rough ability of one visit finite.
+_PRIOR_SD = 2.5
+#: This is added to a visit's count for the same purpose, since a count of 0 has no logarithm.
+_PRIOR_COUNT = 1 / 2
+#: Newton's method for a rough ability takes at most this many steps. It usually needs about six.
+_NEWTON_STEPS = 60
+#: It ends once no step is as long as this many logits.
+_SETTLED_STEP = 1e-4
+#: The nodes of the trapezoid rule for a mean over a standard normal variable. The rule is good to 1e-8 where
+#: the discrimination times the standard deviation of ability is up to 8.
+_NODES = np.linspace(-7, 7, 113)
+#: The weights of those nodes.
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+#: With more items than this, the rule takes one node at a time, and never holds an array of nodes × items.
+_MANY_ITEMS = len(_NODES) ** 2
+
+
+class CellTerms(NamedTuple):
+    """The log-likelihood of cells, and its derivatives by the ability."""
+
+    value: Array  # ℓ
+    slope: Array  # ℓ′
+    curvature: Array  # −ℓ″, which guessing can make negative
 
 
 class Cells(NamedTuple):
-    """One entry per cell, in the order of the sample's visits."""
+    """The arrays have one entry per cell, in the order of the sample's visits."""
 
     response: str  # "binary" or "poisson"
-    constant: float  # what ℓ leaves out, over all cells
+    constant: float  # what ℓ leaves out, added over all cells
     visit: Array
-    trials: Array
-    total: Array
-    items: Items
-    apart: Array  # cells × covariates, from their means at the visit
+    trials: Array  # n
+    total: Array  # y
+    items: Items  # b, a and g
+    covariate_offsets: Array  # cells × covariates: how far they lie from their means at the visit
 
     @classmethod
     def of(cls, response: str, sample: Sample, score: Array, items: Items, covariates: Array) -> Cells:
-        """From one entry per item, in the order of `sample.of_item`. The covariates are centred."""
-        columns = (column for column in (*items, *covariates.T) if np.ptp(column))
-        codes = (np.unique(column, return_inverse=True)[1] for column in columns)
-        cell = functools.reduce(crossed, codes, sample.of_item)
-        one = np.empty(cell.max() + 1, dtype=int)
-        one[cell] = np.arange(len(cell))
-        visit = sample.of_item[one]
-        own = Items(*(column[one] for column in items))
-        apart = covariates[one] - sample.points.covariates[sample.visits.point[visit]]
-        constant = left_out(response, score, items.guessing)
-        return cls(response, constant, visit, np.bincount(cell) * 1.0, np.bincount(cell, score), own, apart)
+        """From one entry per item, in the order of `sample.visit_of_item`. The covariates are centred."""
+        # Begin with one cell for each visit, and split the cells by each column that varies.
+        item_cell = sample.visit_of_item
+        for column in (*items, *covariates.T):
+            if np.ptp(column):
+                _, codes = np.unique(column, return_inverse=True)
+                item_cell = crossed(item_cell, codes)
+        representative = np.empty(item_cell.max() + 1, dtype=int)  # any one item of each cell
+        representative[item_cell] = np.arange(len(item_cell))
+        visit = sample.visit_of_item[representative]
+        visit_covariates = sample.conditions.covariates[sample.visits.condition[visit]]
+        return cls(
+            response=response,
+            constant=_log_likelihood_constant(response, score, items.guessing),
+            visit=visit,
+            trials=np.bincount(item_cell).astype(float),
+            total=np.bincount(item_cell, score),
+            items=Items(*(parameter[representative] for parameter in items)),
+            covariate_offsets=covariates[representative] - visit_covariates,
+        )
 
     def take(self, rows: Array) -> Cells:
-        items = Items(*(column[rows] for column in self.items))
-        own = self.visit[rows], self.trials[rows], self.total[rows], items, self.apart[rows]
-        return Cells(self.response, np.nan, *own)
+        """The cells at these positions. Their share of the constant is not known, and is NaN."""
+        return Cells(
+            response=self.response,
+            constant=np.nan,
+            visit=self.visit[rows],
+            trials=self.trials[rows],
+            total=self.total[rows],
+            items=Items(*(parameter[rows] for parameter in self.items)),
+            covariate_offsets=self.covariate_offsets[rows],
+        )
 
-    def at(self, ability: Array) -> tuple[Array, Array, Array]:
-        """ℓ, ℓ′ and −ℓ″. Each cell has a row of abilities."""
-        b, a, g, n, y = (column[:, None] for column in (*self.items, self.trials, self.total))
-        logit = np.clip(a * (ability - b), -_FARTHEST, _FARTHEST)
+    def terms(self, ability: Array) -> CellTerms:
+        """ℓ and its derivatives. `ability` and the results are cells × any number of values."""
+        b = self.items.difficulty[:, None]
+        a = self.items.discrimination[:, None]
+        g = self.items.guessing[:, None]
+        n = self.trials[:, None]
+        y = self.total[:, None]
+        logit = np.clip(a * (ability - b), -_LARGEST_LOGIT, _LARGEST_LOGIT)
         e = np.exp(logit)
         if self.response == "poisson":
-            return y * logit - n * e, y - n * e, n * e
-        p = e / (1 + e)
+            return CellTerms(value=y * logit - n * e, slope=y - n * e, curvature=n * e)
+        p = e / (1 + e)  # the chance of knowing the answer
         if not g.any():
-            return y * logit - n * np.log1p(e), a * y - a * n * p, a**2 * n * p / (1 + e)
-        q = e / (g + e)
-        return (
-            y * np.log(g + e) - n * np.log1p(e),
-            a * (y * q - n * p),
-            a**2 * (n * p / (1 + e) - y * q * (1 - q)),
+            return CellTerms(
+                value=y * logit - n * np.log1p(e), slope=a * y - a * n * p, curvature=a**2 * n * p / (1 + e)
+            )
+        q = e / (g + e)  # the derivative of log(g + e) by the logit
+        return CellTerms(
+            value=y * np.log(g + e) - n * np.log1p(e),
+            slope=a * (y * q - n * p),
+            curvature=a**2 * (n * p / (1 + e) - y * q * (1 - q)),
         )
 
-    def abilities(self) -> tuple[Array, Array]:
-        """Each visit's ability from its own items, under a wide prior, and the variance of that estimate."""
-        ability = np.bincount(self.visit, self.trials * self.items.difficulty) / np.bincount(
-            self.visit, self.trials
+    def rough_abilities(self) -> tuple[Array, Array]:
+        """Each visit's ability from its own items alone, and the sampling variance of that estimate."""
+        mean_difficulty = self._visit_sums(self.trials * self.items.difficulty) / self._visit_sums(
+            self.trials
         )
-        if self.response == "poisson":  # counts have no natural size, so the prior lies around their own
-            exposure = np.bincount(
-                self.visit, self.trials * np.exp(ability[self.visit] - self.items.difficulty)
-            )
-            ability += np.log((np.bincount(self.visit, self.total) + 1 / 2) / exposure)
-            return ability, 1 / (np.bincount(self.visit, self.total) + 1 / 2)
-        centre = ability.copy()
+        if self.response == "poisson":
+            return self._log_rates(mean_difficulty)
+        return self._posterior_modes(mean_difficulty)
+
+    def _visit_sums(self, by_cell: Array) -> Array:
+        return np.bincount(self.visit, by_cell)
+
+    def _log_rates(self, mean_difficulty: Array) -> tuple[Array, Array]:
+        """For counts: the log of the visit's count over its exposure, which has the variance 1 / count."""
+        # Difficulties are taken from their mean, so that the exponential does not overflow.
+        exposure = self._visit_sums(self.trials * np.exp(mean_difficulty[self.visit] - self.items.difficulty))
+        count = self._visit_sums(self.total) + _PRIOR_COUNT
+        return mean_difficulty + np.log(count / exposure), 1 / count
+
+    def _posterior_modes(self, mean_difficulty: Array) -> tuple[Array, Array]:
+        """For right-or-wrong items: the mode under a wide prior around the difficulty, by Newton's method."""
+        ability = mean_difficulty.copy()
         steepest = self.items.discrimination.max()
-        prior = (self.items.discrimination.mean() / _WIDE) ** 2
-        for _ in range(_STEPS):
-            _, slope, bend = (np.bincount(self.visit, x[:, 0]) for x in self.at(ability[self.visit, None]))
-            precision = np.maximum(bend, 0) + prior
-            step = (slope - prior * (ability - centre)) / precision
+        prior_precision = (self.items.discrimination.mean() / _PRIOR_SD) ** 2
+        for _ in range(_NEWTON_STEPS):
+            terms = self.terms(ability[self.visit, None])
+            slope = self._visit_sums(terms.slope[:, 0]) - prior_precision * (ability - mean_difficulty)
+            precision = np.maximum(self._visit_sums(terms.curvature[:, 0]), 0) + prior_precision
+            step = slope / precision
             ability += step * damping(steepest * np.abs(step))
-            if steepest * np.abs(step).max() < _SETTLED:
+            if steepest * np.abs(step).max() < _SETTLED_STEP:
                 break
         return ability, 1 / precision
 
 
-def left_out(response: str, score: Array, guessing: Array) -> float:
-    """The constant of the log-likelihood of single items."""
+def _log_likelihood_constant(response: str, score: Array, guessing: Array) -> float:
+    """What ℓ leaves out: −log y! for each count, and log(1 − g) for each wrong answer."""
     from scipy.special import gammaln
 
-    return float((-gammaln(score + 1) if response == "poisson" else (1 - score) * np.log1p(-guessing)).sum())
+    by_item = -gammaln(score + 1) if response == "poisson" else (1 - score) * np.log1p(-guessing)
+    return float(by_item.sum())
 
 
-def damping(logits: Array) -> Array:
+def damping(step_in_logits: Array) -> Array:
     """The share of a Newton step of this length that is sure to gain, since |ℓ‴| ≤ |ℓ″| in logits."""
-    return np.where(logits > 0, np.log1p(logits) / logits, 1)
+    return np.where(step_in_logits > 0, np.log1p(step_in_logits) / step_in_logits, 1)
 
 
-def mean_scores(response: str, items: Items, mean: Array, spread: Array) -> tuple[Array, Array]:
-    """Each item's mean score over normal abilities, and its derivative by their mean."""
-    b, a, g = items
+def mean_scores(response: str, items: Items, mean: Array, sd: Array) -> tuple[Array, Array]:
+    """Each item's expected score for a normal ability, and its derivative by the ability's mean."""
+    b = items.difficulty
+    a = items.discrimination
+    g = items.guessing
     if response == "poisson":
-        return (np.exp(np.minimum(mean - b + spread**2 / 2, _FARTHEST)),) * 2
-    chance = slope = 0 * mean
-    for z, mass in (
-        zip(_GRID, _MASS, strict=True) if len(mean) > len(_GRID) ** 2 else [(_GRID[:, None], _MASS)]
-    ):
-        e = np.exp(np.minimum(a * (mean + spread * z - b), _FARTHEST))
-        chance = chance + np.dot(mass, e / (1 + e))
-        slope = slope + np.dot(mass, e / (1 + e) ** 2)
-    return g + (1 - g) * chance, (1 - g) * a * slope
+        expected = np.exp(np.minimum(mean - b + sd**2 / 2, _LARGEST_LOGIT))
+        return expected, expected
+
+    if len(mean) > _MANY_ITEMS:
+        node_groups = list(zip(_NODES, _WEIGHTS, strict=True))
+    else:
+        node_groups = [(_NODES[:, None], _WEIGHTS)]
+    chance = np.zeros(len(mean))  # of knowing the answer
+    by_logit = np.zeros(len(mean))
+    for nodes, weights in node_groups:
+        e = np.exp(np.minimum(a * (mean + sd * nodes - b), _LARGEST_LOGIT))
+        chance += np.dot(weights, e / (1 + e))
+        by_logit += np.dot(weights, e / (1 + e) ** 2)
+    return g + (1 - g) * chance, (1 - g) * a * by_logit

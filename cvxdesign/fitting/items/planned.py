@@ -1,4 +1,4 @@
-"""The response of a planned study, from a pilot's items."""
+"""The response of a planned study: the one that the user states, or else the pilot's mean item."""
 
 from __future__ import annotations
 
@@ -9,14 +9,17 @@ import numpy as np
 from ...errors import InputError
 from ...model.responses import Binary, ItemBank, Poisson, Response
 from ...support import checks
-from ...support.checks import show
+from ...support.checks import Array, show
 from .cells import Cells
 
-_DIGITS = 4  # decimals of a mean item's parameters, which a study file shows
+#: A mean item's parameters are rounded to this many decimals, since a study file shows them.
+_DECIMALS = 4
+#: What messages tell the user to give, after a pilot with each response.
+_SUITABLE = {"binary": "Binary(difficulty=...) or an ItemBank", "poisson": "Poisson(difficulty=...)"}
 
 
 def planned_response(cells: Cells | None, given: Any) -> tuple[Response | None, list[str]]:
-    """What the user gave; or else the pilot's mean item, with a note if that hides differences."""
+    """The response, and any warnings. A pilot of normal scores has no `cells`, and its plan no response."""
     if cells is None:
         if given is not None:
             raise InputError(
@@ -24,25 +27,44 @@ def planned_response(cells: Cells | None, given: Any) -> tuple[Response | None, 
                 "or fit with response='binary' or 'poisson'."
             )
         return None, []
-    binary = cells.response == "binary"
-    if given is not None:
-        if not isinstance(given, Binary | ItemBank if binary else Poisson):
-            raise InputError(
-                f"response={show(given)} does not suit a fit with response={cells.response!r}. Give "
-                f"{'Binary(difficulty=...) or an ItemBank' if binary else 'Poisson(difficulty=...)'}."
-                f"{checks.uncalled(given)}"
-            )
-        return given, []
-    items = cells.items._asdict()
-    ranges = [f"{name} ({own.min():g} to {own.max():g})" for name, own in items.items() if np.ptp(own)]
-    means = [
-        round(float(np.average(own, weights=cells.trials)), _DIGITS) + 0.0 if np.ptp(own) else own[0]
-        for own in items.values()
+    if given is None:
+        return _mean_item(cells)
+    suitable = (Binary, ItemBank) if cells.response == "binary" else (Poisson,)
+    if not isinstance(given, suitable):
+        raise InputError(
+            f"response={show(given)} does not suit a fit with response={cells.response!r}. Give "
+            f"{_SUITABLE[cells.response]}.{checks.uncalled(given)}"
+        )
+    return given, []
+
+
+def _mean_item(cells: Cells) -> tuple[Response, list[str]]:
+    """One item with the pilot's mean parameters, and a warning if its items differ."""
+    items = cells.items
+    difficulty = _mean_parameter(items.difficulty, cells.trials)
+    response: Response
+    if cells.response == "binary":
+        discrimination = _mean_parameter(items.discrimination, cells.trials)
+        response = Binary(difficulty, discrimination, _mean_parameter(items.guessing, cells.trials))
+    else:
+        response = Poisson(difficulty)
+
+    ranges = [
+        f"{name} ({values.min():g} to {values.max():g})"
+        for name, values in items._asdict().items()
+        if np.ptp(values)
     ]
-    response = Binary(*means) if binary else Poisson(means[0])
-    note = (
+    if not ranges:
+        return response, []
+    return response, [
         f"The pilot's items differ in {' and '.join(ranges)}, but the model has only their mean, "
         f"{response!r}, which can tell more or less than they did. State the planned items as the response: "
-        f"{'Binary(difficulty=...) or an ItemBank' if binary else 'Poisson(difficulty=...)'}."
-    )
-    return response, [note] * bool(ranges)
+        f"{_SUITABLE[cells.response]}."
+    ]
+
+
+def _mean_parameter(by_cell: Array, trials: Array) -> float:
+    """A parameter's rounded mean over all items. One that they all share is kept exactly."""
+    if not np.ptp(by_cell):
+        return by_cell[0]
+    return round(float(np.average(by_cell, weights=trials)), _DECIMALS) + 0.0  # Adding 0 turns −0.0 into 0.0.

@@ -1,123 +1,187 @@
-"""Data whose likelihood keeps rising as a mean or a variance goes to infinity."""
+"""Data whose likelihood keeps rising as a mean or a variance goes to infinity.
+
+If all answers at some time are right, for example, a higher mean ability there always fits better. This is
+called separation. Plain cases are refused before the search, and the others by where the search ends.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...errors import NotEstimableError
 from ...support.checks import Array, show
-from ..likelihood import Point, inverse_root
+from ..likelihood import Point
+from ..parts import PER_OCCASION_PARTS
 from ..sample import Sample
+from ..uncertainty import orthonormaliser
 from ..variances import parts_of
-from .ascent import RUNAWAY, runs_away
+from .ascent import DIVERGING_SD, variance_diverges
 from .cells import Cells
-from .likelihood import Marginal
+from .likelihood import MarginalLikelihood
 
-#: Where the mean runs away, a search ends at standard errors of 30 logits and more.
-_LOST = 10.0
-_RIDGE = 1e-13  # on the scale of correlations; so a direction without information has a huge error, not none
-_SPANNED = 1e-9  # a direction lies in other cells alone if these have less than this share of it
-_CHUNK = 2**14  # cells whose columns are held at once
-_SIMPLER = "Use a simpler covariance, or a pilot with more items at each visit."
+#: A cell's mean counts as unknown if its standard error is above this many logits. Under separation, a search
+#: ends at 30 logits and more.
+_UNKNOWN_ERROR = 10.0
+#: Each eigenvalue of the information counts as at least this share of the largest. A direction without
+#: information then has a huge standard error, and not an undefined one.
+_LEAST_EIGENVALUE = 1e-13
+#: A direction of the mean is left open by the known cells if they have less than this share of its squares.
+_OPEN_SHARE = 1e-9
+#: The derivatives of about this many cells are held in memory at once.
+_CHUNK_CELLS = 2**14
 
 
-def require_mixed(sample: Sample, cells: Cells, covariance: str) -> None:
-    """Refuse what is plain before any search."""
-    binary = cells.response == "binary"
-    if not cells.total.any() or (binary and (cells.total == cells.trials).all()):
+def require_mixed_scores(sample: Sample, cells: Cells, covariance: str) -> None:
+    """Refuse scores that are all alike: in the whole sample, within each subject or within each visit."""
+    common = _common_extreme_score(cells.response, cells.total, cells.trials)
+    if common is not None:
         raise NotEstimableError(
-            f"The scores are all {int(cells.total.any())}, so the mean ability has no finite estimate. "
+            f"The scores are all {common}, so the mean ability has no finite estimate. "
             "Check the score column, or use items that suit the subjects."
         )
-    if not binary or covariance == "none":
+    if cells.response != "binary" or covariance == "none":
         return
-    right = np.bincount(cells.visit, cells.total)
-    items = sample.visits.items
-    if "nugget" in parts_of(covariance) and not sample.repeats:
+    parts = parts_of(covariance)
+    if "nugget" in parts and not sample.repeats:
         raise NotEstimableError(
             f"covariance={covariance!r} cannot be estimated from one right-or-wrong item per visit, since "
             "occasion variance then looks just like chance. Give covariance='intercept', or several items."
         )
-    if not (np.add.reduceat(right, sample.first) % np.add.reduceat(items, sample.first)).any():
+    right = np.bincount(cells.visit, cells.total)
+    items = sample.visits.items
+    if _all_or_nothing(sample.subject_sums(right), sample.subject_sums(items)):
         raise NotEstimableError(
             "Each subject's scores are all 1 or all 0, so the variance of ability has no finite estimate. "
             "Check the subject and score columns, or keep one score per subject and give covariance=None."
         )
-    if (
-        {"nugget", "occasions", "time"} & {*parts_of(covariance)}
-        and sample.repeats
-        and not (right % items).any()
-    ):
+    if PER_OCCASION_PARTS.intersection(parts) and sample.repeats and _all_or_nothing(right, items):
         raise NotEstimableError(
             f"The scores of each visit are all 1 or all 0, so covariance={covariance!r} has no finite "
             "estimate. Remove duplicate rows, or give covariance='intercept'."
         )
 
 
-def require_finite(
-    likelihood: Marginal, point: Point, arms: Sequence[str], covariates: Sequence[str]
+def _common_extreme_score(response: str, total: Array, trials: Array) -> int | None:
+    """0 if all these scores are 0, 1 if all are right answers, and otherwise None."""
+    if not total.any():
+        return 0
+    if response == "binary" and (total == trials).all():
+        return 1
+    return None
+
+
+def _all_or_nothing(right: Array, items: Array) -> bool:
+    """Whether each entry has all its items right or none."""
+    return bool(((right == 0) | (right == items)).all())
+
+
+def require_finite_estimates(
+    likelihood: MarginalLikelihood, point: Point, arms: Sequence[str], covariates: Sequence[str]
 ) -> None:
-    """Refuse the end of a search if the mean or the variance was running away.
+    """Refuse the end of a search if the mean or the variance was on its way to infinity.
 
-    The mean was if it is unknown at some cells, and the other cells leave a parameter open.
+    The names of the arms and of the covariates serve the message.
     """
-    cells = likelihood.cells
-    sample = likelihood.sample
-    information = likelihood.information(point)[0]
-    (rows, per_covariate) = likelihood.columns(point)
-    chunks = np.array_split(np.arange(len(cells.visit)), 1 + len(cells.visit) // _CHUNK)
-
-    def columns(chunk: Array) -> Array:
-        return rows[sample.visits.point[cells.visit[chunk]]] + cells.apart[chunk] @ per_covariate
-
-    if np.isfinite(information).all() and np.isfinite(rows).all():
-        white = inverse_root(np.vstack([np.linalg.qr(columns(chunk), mode="r") for chunk in chunks]))
-        values, vectors = np.linalg.eigh(white.T @ information @ white)
-        errors = white @ vectors / np.sqrt(np.maximum(values, _RIDGE * values.max(initial=_RIDGE)))
-        spread = np.concatenate([np.linalg.norm(columns(chunk) @ errors, axis=1) for chunk in chunks])
-        lost = spread * cells.items.discrimination > _LOST
-        if lost.any():
-            known = (columns(chunk[~lost[chunk]]) @ white for chunk in chunks)
-            if np.linalg.eigvalsh(sum((each.T @ each for each in known), np.diag(0 * values)))[0] < _SPANNED:
-                raise NotEstimableError(_separated(sample, cells, lost, arms, covariates))
-    if runs_away(likelihood, point):
+    separated = _separated_cells(likelihood, point)
+    if separated is not None:
         raise NotEstimableError(
-            f"The standard deviation of ability passes {RUNAWAY:g} on the logit or log scale, since nearly "
-            f"every subject's scores are all or nothing. covariance={likelihood.structure.name!r} has no "
-            f"usable estimate. {_SIMPLER}"
+            _separation_message(likelihood.sample, likelihood.cells, separated, arms, covariates)
+        )
+    if variance_diverges(likelihood, point):
+        raise NotEstimableError(
+            f"The standard deviation of ability passes {DIVERGING_SD:g} on the logit or log scale, since "
+            f"nearly every subject's scores are all or nothing. covariance={likelihood.structure.name!r} has "
+            "no usable estimate. Use a simpler covariance, or a pilot with more items at each visit."
         )
 
 
-def _separated(
-    sample: Sample, cells: Cells, lost: Array, arms: Sequence[str], covariates: Sequence[str]
+def _separated_cells(likelihood: MarginalLikelihood, point: Point) -> Array | None:
+    """A mask of the cells whose mean is on its way to infinity; None if there are none.
+
+    They are those whose mean is unknown, provided that the other cells leave a parameter open. If the others
+    determine all parameters, the unknown means are only far extrapolations.
+    """
+    cells = likelihood.cells
+    information = likelihood.information(point).on_mean
+    of_conditions, of_effects = likelihood.mean_derivatives(point)
+    if not np.isfinite(information).all() or not np.isfinite(of_conditions).all():
+        return None
+    chunks = np.array_split(np.arange(len(cells.visit)), 1 + len(cells.visit) // _CHUNK_CELLS)
+
+    def derivatives(rows: Array) -> Array:
+        """The derivatives of these cells' means (rows) by the coefficients and the shape."""
+        condition = likelihood.sample.visits.condition[cells.visit[rows]]
+        return of_conditions[condition] + cells.covariate_offsets[rows] @ of_effects
+
+    # Work in directions whose derivatives are orthonormal over all cells, so that units do not matter.
+    directions = orthonormaliser(np.vstack([np.linalg.qr(derivatives(chunk), mode="r") for chunk in chunks]))
+    eigenvalues, eigenvectors = np.linalg.eigh(directions.T @ information @ directions)
+    floor = _LEAST_EIGENVALUE * eigenvalues.max(initial=_LEAST_EIGENVALUE)
+    error_factor = directions @ eigenvectors / np.sqrt(np.maximum(eigenvalues, floor))
+    errors = np.concatenate([np.linalg.norm(derivatives(chunk) @ error_factor, axis=1) for chunk in chunks])
+    unknown = errors * cells.items.discrimination > _UNKNOWN_ERROR
+    if not unknown.any():
+        return None
+
+    # Over all cells this matrix would be the identity, so its eigenvalues are shares.
+    known_squares = np.zeros((len(eigenvalues), len(eigenvalues)))
+    for chunk in chunks:
+        known_rows = derivatives(chunk[~unknown[chunk]]) @ directions
+        known_squares += known_rows.T @ known_rows
+    return unknown if np.linalg.eigvalsh(known_squares).min() < _OPEN_SHARE else None
+
+
+def _separation_message(
+    sample: Sample, cells: Cells, separated: Array, arms: Sequence[str], covariates: Sequence[str]
 ) -> str:
-    """In words, what the cells have in common whose mean runs away."""
-    point = sample.visits.point[cells.visit]
-    time = sample.times[point]
-    arm = sample.arms[point]
-    when = np.unique(time[lost])
-    places = [f" at time {when[0]:g}" if len(when) == 1 else f" at the times {show(when)}", ""]
-    masks = [np.isin(time, time[lost]), np.isin(arm, arm[lost])]
-    if arms:
-        places[1] = f" in arm {', '.join(repr(arms[k]) for k in np.unique(arm[lost]))}"
-    options = [(places[1], masks[1]), (places[0], masks[0]), (places[1] + places[0], masks[0] & masks[1])]
-    for k, name in enumerate(covariates):
-        values = (sample.points.covariates[point, k] + cells.apart[:, k]).astype(np.float32)
-        options += [(f" where {name!r} is highest", values >= values[lost].min())]
-        options += [(f" where {name!r} is lowest", values <= values[lost].max())]
-    where = next((words for words, mask in options if (mask == lost).all() and not lost.all()), "")
-    total = cells.total[lost]
-    trials = cells.trials[lost]
-    if not total.any() or (cells.response == "binary" and (total == trials).all()):
-        what = f"are all {int(total.any())}"
-    elif ((total > 0) & (total < trials)).any() and cells.items.guessing.any():
-        what = "are no better than guessing"
+    """In words, where the separated cells lie and what their scores have in common."""
+    if separated.all():
+        where = ""
     else:
-        what = f"are foretold without error by {' and '.join(['the curve', *map(repr, covariates)])}"
+        descriptions = _descriptions(sample, cells, separated, arms, covariates)
+        where = next((words for words, mask in descriptions if (mask == separated).all()), " of some rows")
+
+    total = cells.total[separated]
+    trials = cells.trials[separated]
+    common = _common_extreme_score(cells.response, total, trials)
+    if common is not None:
+        pattern = f"are all {common}"
+    elif ((total > 0) & (total < trials)).any() and cells.items.guessing.any():
+        pattern = "are no better than guessing"
+    else:
+        predictors = ["the curve", *map(repr, covariates)]
+        pattern = f"are foretold without error by {' and '.join(predictors)}"
     return (
-        f"The scores{where or ' of some rows' * (not lost.all())} {what}, so the estimates would be "
-        f"infinite. This separation affects {int(trials.sum()):,} of {sample.rows:,} scores. Use a simpler "
-        "curve or fewer covariates, leave those rows out, or use items that suit the subjects."
+        f"The scores{where} {pattern}, so the estimates would be infinite. This separation affects "
+        f"{int(trials.sum()):,} of {sample.rows:,} scores. Use a simpler curve or fewer covariates, leave "
+        "those rows out, or use items that suit the subjects."
     )
+
+
+def _descriptions(
+    sample: Sample, cells: Cells, separated: Array, arms: Sequence[str], covariates: Sequence[str]
+) -> Iterator[tuple[str, Array]]:
+    """Sets of cells that include the separated ones, each in words and as a mask, the simplest first."""
+    condition = sample.visits.condition[cells.visit]
+    time = sample.times[condition]
+    times = np.unique(time[separated])
+    time_words = f" at time {times[0]:g}" if len(times) == 1 else f" at the times {show(times)}"
+    at_times = np.isin(time, times)
+
+    arm = sample.arms[condition]
+    affected_arms = np.unique(arm[separated])
+    arm_words = f" in arm {', '.join(repr(arms[k]) for k in affected_arms)}" if arms else ""
+    in_arms = np.isin(arm, affected_arms)
+
+    yield arm_words, in_arms
+    yield time_words, at_times
+    yield arm_words + time_words, at_times & in_arms
+    for k, name in enumerate(covariates):
+        # Single precision makes equal values equal again, after they were split into a mean and an offset.
+        values = (sample.conditions.covariates[condition, k] + cells.covariate_offsets[:, k]).astype(
+            np.float32
+        )
+        yield f" where {name!r} is highest", values >= values[separated].min()
+        yield f" where {name!r} is lowest", values <= values[separated].max()

@@ -1,0 +1,121 @@
+"""Which of the covariances that `fit` knows holds a model's own, so that a refit uses the right model.
+
+A covariance of a class that `fit` knows is fitted by that name. Any other is compared, as a matrix, with the
+sums of a level, a line and a nugget. One serial term may stand beside those.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..fitting.variances import FITTABLE, STRUCTURES, parts_of
+from ..model.arms import is_total
+from ..model.covariances import Covariance, Sum, terms
+from ..model.model import Model
+from ..support.checks import Array
+
+#: The advice that ends a message when no covariance can be chosen for the user.
+NAME_A_COVARIANCE = (
+    f"Name the covariance to fit with covariance=, from: {', '.join(STRUCTURES)}, or a sum of them."
+)
+#: The name in `fit` of each class that it knows.
+_NAMES = {kind: name for name, kind in FITTABLE.items()}
+#: Covariances that differ by less than this share differ by rounding alone.
+_ROUNDING = 1e-9
+
+
+class CovarianceToFit(NamedTuple):
+    """How the scores of an arm are refitted."""
+
+    name: str  # as `fit` takes it
+    no_error: bool = False  # whether the error variance is held at 0
+
+
+def same_covariance(model: Model, other: Model) -> bool:
+    """Whether two arms have the same covariance and the same error variances."""
+    if model is other:
+        return True
+    errors = _error_variances(model)
+    other_errors = _error_variances(other)
+    matrix = model.covariance_matrix() + np.diag(errors)
+    other_matrix = other.covariance_matrix() + np.diag(other_errors)
+    same_total = np.allclose(matrix, other_matrix, rtol=_ROUNDING, atol=0)
+    same_error = abs(errors.mean() - other_errors.mean()) <= _ROUNDING * errors.mean()
+    return bool(same_total and same_error)
+
+
+def covariance_to_fit(model: Model, visited: Array) -> CovarianceToFit:
+    """The covariance that `fit` knows and that holds the model's own at the times which `visited` marks.
+
+    A model without an error variance describes the scores themselves. If its Σ has a nugget, the fit's error
+    variance stands for that. The error variance is held at 0 only beside a serial term without a nugget.
+    """
+    if np.ptp(_error_variances(model)[visited]):
+        raise InputError(f"error_variance differs between times, but fits have only one. {NAME_A_COVARIANCE}")
+    covariance = model.covariance
+    lacks_error = is_total(model)
+    if covariance is None:
+        return CovarianceToFit("none")
+    if visited.sum() == 1:  # At a single time, any covariance is one variance.
+        return CovarianceToFit("none" if lacks_error else "intercept")
+    if type(covariance) in _NAMES:
+        return CovarianceToFit(_NAMES[type(covariance)], no_error=lacks_error and _is_serial(covariance))
+    match = _linear_match(model, covariance, visited)
+    if match is not None:
+        return CovarianceToFit(match.name)
+
+    serial_names = [_NAMES[type(term)] for term in terms(covariance) if _is_serial(term)]
+    rest = Sum([term for term in terms(covariance) if not _is_serial(term)])
+    match = _linear_match(model, rest, visited) if len(serial_names) == 1 else None
+    if match is None:
+        raise InputError(
+            f"covariance={covariance!r} is none of those that can be fitted. {NAME_A_COVARIANCE}"
+        )
+    return CovarianceToFit(f"{match.name}+{serial_names[0]}", no_error=lacks_error and not match.has_nugget)
+
+
+def _error_variances(model: Model) -> Array:
+    """The error variance at each time. Under a response there is none to fit."""
+    return np.broadcast_to(0.0 if model.error_variance is None else model.error_variance, len(model.times))
+
+
+def _is_serial(term: Covariance) -> bool:
+    """Whether a term can be fitted, and has neither a level, a line nor a nugget."""
+    return type(term) in _NAMES and {"level", "line", "nugget"}.isdisjoint(parts_of(_NAMES[type(term)]))
+
+
+class _LinearFamily(NamedTuple):
+    """The covariances that are weighted sums of a few fixed matrices."""
+
+    name: str  # as `fit` takes it
+    matrices: list[Array]  # the weights of the first and the last are variances
+    has_nugget: bool
+
+
+def _linear_match(model: Model, covariance: Covariance, visited: Array) -> _LinearFamily | None:
+    """The simplest family of a level, a line and a nugget that holds this covariance at the visited times."""
+    target = Model(model.curve, model.times, covariance).covariance_matrix()[np.ix_(visited, visited)]
+    times = model.times[visited]
+    standardised = (times - times.mean()) / times.std()
+    level = np.ones_like(target)
+    nugget = np.eye(len(times))
+    line = [level, standardised + standardised[:, None], standardised * standardised[:, None]]
+    families = [
+        _LinearFamily("intercept", [level], has_nugget=False),
+        _LinearFamily("cs", [level, nugget], has_nugget=True),
+        _LinearFamily("intercept+slope", line, has_nugget=False),
+    ]
+    if is_total(model):  # The fit's error variance is then free to stand for a nugget.
+        families.append(_LinearFamily("intercept+slope", [*line, nugget], has_nugget=True))
+
+    tolerance = _ROUNDING * np.abs(target).max()
+    for family in families:
+        columns = np.reshape(family.matrices, (len(family.matrices), -1)).T
+        weights = np.linalg.lstsq(columns, target.ravel())[0]
+        reproduces = np.abs(columns @ weights - target.ravel()).max() <= tolerance
+        if reproduces and min(weights[0], weights[-1]) >= -tolerance:
+            return family
+    return None
