@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..model import curves
-from ..model.curves import MeanCurve, Window
+from ..model.curves import MeanCurve, ObservedTimes
 from ..support.checks import Array
 from .means import COMPLEX_STEP, MeanForm, Whitened, complex_step_jacobian
 from .visits import Conditions
@@ -73,7 +73,7 @@ class SeparableCurve(MeanForm):
 
         span = np.ptp(times)
         gaps = np.maximum(np.diff(times) / span, _LEAST_GAP)
-        self._window = Window(start=times[0], span=span, first_gap=gaps[0], least_gap=gaps.min())
+        self._window = ObservedTimes(start=times[0], span=span, first_gap=gaps[0], least_gap=gaps.min())
         ranges = self._hooks.ranges(self._window)
         self.lower = np.array([each.low for each in ranges])
         self.upper = np.array([each.high for each in ranges])

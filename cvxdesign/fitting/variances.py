@@ -49,7 +49,7 @@ def _fittable_recipes() -> dict[type[Covariance], Recipe]:
     recipes = {}
     for kind in TYPES["covariance"]:
         recipe = recipe_of(kind)
-        if recipe is not None and recipe.parts:
+        if recipe is not None:
             recipes[kind] = recipe
     return recipes
 

@@ -48,8 +48,8 @@ class Covariance(Value):
 
     #: The numbers that tell this covariance from the others of its family.
     _values: tuple[float, ...] = ()
-    #: Optional, for fits; None for a class that cannot be fitted.
-    _recipe: ClassVar[Recipe | None]
+    #: Optional: a class without one of its own cannot be fitted.
+    _recipe: ClassVar[Recipe]
 
     @property
     def _family(self) -> object:
@@ -232,10 +232,7 @@ def slopes(covariance: Covariance | None, setting: Setting) -> dict[str, Array]:
 
 def recipe_of(kind: type[Covariance]) -> Recipe | None:
     """How to fit this class; None if it cannot be. A subclass has another Σ, so it inherits no recipe."""
-    recipe = kind._recipe if "_recipe" in vars(kind) else Recipe()
-    if recipe is None:
-        return None
-    return recipe._replace(word=recipe.word or kind.__name__.lower())
+    return vars(kind).get("_recipe")
 
 
 def joint_names(names_by_term: Sequence[Sequence[str]]) -> list[str]:

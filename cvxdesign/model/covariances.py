@@ -239,7 +239,6 @@ class RandomCoefficients(Covariance):
         "the curve's parameters ({on}) vary between subjects with the covariance matrix {matrix}, to first "
         "order"
     )
-    _recipe = None
     matrix: Array
     on: tuple[str, ...] | None
 

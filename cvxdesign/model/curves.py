@@ -17,7 +17,7 @@ from ..support import checks
 from ..support.checks import Array, number, show
 from ..support.immutable import Value, arguments_of
 from ..support.linalg import EPS
-from .search_ranges import SearchRange, Window, speed_at, speed_range
+from .search_ranges import ObservedTimes, SearchRange, speed_at, speed_range
 
 # The constants limit a fit's search. A speed is a rate times the span of the data's times.
 #: At this speed a curve is straight to six digits, and its parameters keep the other ten.
@@ -101,11 +101,11 @@ class MeanCurve(Value):
         """The Jacobian with as many digits as are known; Decimals where floats are too short."""
         return self.jacobian(t)
 
-    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+    def _ranges(self, window: ObservedTimes) -> Sequence[SearchRange]:
         """The coordinates of a fit's search: one for each parameter that is not linear."""
         raise NotImplementedError
 
-    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+    def _bends(self, window: ObservedTimes, x: Array) -> Sequence[Any]:
         """The parameters that are not linear, at the coordinates x. Each may be complex, or a row of many."""
         raise NotImplementedError
 
@@ -185,8 +185,8 @@ class FitHooks(NamedTuple):
     """A curve's hooks for a fit, as `MeanCurve` describes them."""
 
     linear: tuple[str, ...]
-    ranges: Callable[[Window], Sequence[SearchRange]]
-    bends: Callable[[Window, Array], Sequence[Any]]
+    ranges: Callable[[ObservedTimes], Sequence[SearchRange]]
+    bends: Callable[[ObservedTimes, Array], Sequence[Any]]
     preferred: Callable[[Array], Array]
 
 
@@ -251,11 +251,11 @@ class Exponential(MeanCurve):
         by_rate = (plateau - initial) * t * by_initial
         return by_initial, by_plateau, by_rate
 
-    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+    def _ranges(self, window: ObservedTimes) -> Sequence[SearchRange]:
         fastest = _SETTLED_EXPONENT / window.first_gap
         return [speed_range(self.rate * window.span, _LEAST_SPEED, fastest)]
 
-    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+    def _bends(self, window: ObservedTimes, x: Array) -> Sequence[Any]:
         rate = speed_at(x[0]) / window.span
         return [rate]
 
@@ -290,7 +290,7 @@ class Logistic(MeanCurve):
         by_shift = (upper - lower) * by_upper * by_lower
         return by_lower, by_upper, t * by_shift, by_shift
 
-    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+    def _ranges(self, window: ObservedTimes) -> Sequence[SearchRange]:
         """The speed, and a position: the logit at the middle time, scaled so that ±1 puts all in one tail."""
         speed = abs(self.slope) * window.span
         fastest = min(2 * _SETTLED_EXPONENT / window.least_gap, _LOGISTIC_MOST_SPEED)
@@ -303,7 +303,7 @@ class Logistic(MeanCurve):
         )
         return speed_range(speed, _LOGISTIC_LEAST_SPEED, fastest), position
 
-    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+    def _bends(self, window: ObservedTimes, x: Array) -> Sequence[Any]:
         speed = speed_at(x[0])
         position = x[1]
         sign = -1 if self.slope < 0 else 1
@@ -345,7 +345,7 @@ class Emax(MeanCurve):
         by_ed50 = -emax * by_emax / (ed50 + t)
         return 1.0, by_emax, by_ed50
 
-    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+    def _ranges(self, window: ObservedTimes) -> Sequence[SearchRange]:
         if window.start < 0:
             raise InputError(
                 f"time={window.start:g} is below 0, where Emax is not defined. Give origin='study'."
@@ -353,7 +353,7 @@ class Emax(MeanCurve):
         last_time = window.start + window.span
         return [speed_range(last_time / self.ed50, _LEAST_SPEED, _EMAX_SETTLED / window.first_gap)]
 
-    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+    def _bends(self, window: ObservedTimes, x: Array) -> Sequence[Any]:
         last_time = window.start + window.span
         ed50 = last_time / speed_at(x[0])
         return [ed50]
@@ -388,11 +388,11 @@ class Gompertz(MeanCurve):
         by_rate = -displacement * t * by_displacement
         return np.exp(exponent), by_displacement, by_rate
 
-    def _first_time(self, window: Window) -> float:
+    def _first_time(self, window: ObservedTimes) -> float:
         """The time of the data that is farthest from the asymptote. A negative rate reverses time."""
         return window.start + window.span if self.rate < 0 else window.start
 
-    def _ranges(self, window: Window) -> Sequence[SearchRange]:
+    def _ranges(self, window: ObservedTimes) -> Sequence[SearchRange]:
         """The speed, and the growth: arsinh of log(last mean / first mean)."""
         speed = abs(self.rate) * window.span
         fastest = min(_SETTLED_EXPONENT / window.least_gap, _GOMPERTZ_MOST_SPEED)
@@ -406,7 +406,7 @@ class Gompertz(MeanCurve):
         )
         return speed_range(speed, _GOMPERTZ_LEAST_SPEED, fastest, if_slowest), growth
 
-    def _bends(self, window: Window, x: Array) -> Sequence[Any]:
+    def _bends(self, window: ObservedTimes, x: Array) -> Sequence[Any]:
         speed = speed_at(x[0])
         growth = x[1]
         signed_speed = -speed if self.rate < 0 else speed

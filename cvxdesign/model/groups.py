@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
 from .arms import Arms
-from .model import Model, Scenario, arms_of, settings_of, unit_among
+from .model import Model, Scenario, arms_of, parameter_places, unit_among
 
 #: Quotas that agree to so many decimals are equal, whatever the rounding in the shares.
 _QUOTA_DECIMALS = 9
@@ -106,7 +106,7 @@ class Groups(Scenario):
 
     def _with(self, changes: Mapping[str, float]) -> Groups:
         changes_by_arm: dict[str, dict[str, float]] = {arm: {} for arm in self.models}
-        settings_by_arm = {arm: settings_of(model) for arm, model in self.models.items()}
+        settings_by_arm = {arm: parameter_places(model) for arm, model in self.models.items()}
         for key, value in changes.items():
             # A plain name changes every arm that knows it. Otherwise the key must begin with an arm's name.
             name_by_arm = {arm: key for arm, settings in settings_by_arm.items() if key in settings}

@@ -230,7 +230,7 @@ class Model(Scenario):
         return np.diag(nugget[0]) + linalg.gram(factor[0])
 
     def _with(self, changes: Mapping[str, float]) -> Model:
-        settings = settings_of(self)
+        settings = parameter_places(self)
         curve = self.curve
         response = self.response
         errors: Any = self.error_variance
@@ -265,7 +265,7 @@ def unit_among(name: str, units: Iterable[str | None]) -> str | None:
     return next(iter(stated.values()), None)
 
 
-def settings_of(model: Model) -> dict[str, list[ParameterPlace]]:
+def parameter_places(model: Model) -> dict[str, list[ParameterPlace]]:
     """The names that `replace` takes, each with all the places that it can mean."""
     settings: dict[str, list[ParameterPlace]] = {}
 

@@ -10,15 +10,14 @@ class Recipe(NamedTuple):
     """How a covariance is fitted.
 
     A fit estimates the values of the `parts`. `named` turns those into the parameters that it reports, and
-    `arguments` turns these into what the constructor takes. A covariance without parts is fitted in its
-    constructor's arguments, which must then be numbers.
+    `arguments` turns these into what the constructor takes.
     """
 
-    #: Its name in `fit`, if not that of the class.
-    word: str = ""
+    #: Its name in `fit`.
+    word: str
     #: Σ as a sum of independent parts: a subject's "level", their "line", a "nugget" at each time, or a
     #: Markov chain over "occasions" or in "time". `fitting/parts.py` lists the values of each.
-    parts: tuple[Literal["level", "line", "nugget", "occasions", "time"], ...] = ()
+    parts: tuple[Literal["level", "line", "nugget", "occasions", "time"], ...]
     #: From the parts' values, which may be complex, to the parameters that `_slopes` names.
     named: Callable[..., Sequence[Any]] = lambda *values: values
     #: From those parameters to the constructor's arguments.

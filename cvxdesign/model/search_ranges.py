@@ -17,7 +17,7 @@ _STRAIGHT = "the data do not level off, so the curve is all but a straight line"
 _SUDDEN = "the whole change falls between two neighbouring times, so its speed is unknown"
 
 
-class Window(NamedTuple):
+class ObservedTimes(NamedTuple):
     """The times of the data that a curve is fitted to."""
 
     start: float  # the first time

@@ -28,7 +28,7 @@ class Root(Power):
     _linear = ("level", "gain")
 
     def _ranges(self, seen):
-        return [Range(self.power, 0.01, 5, ("it is a logarithm", "it rises too late"))]
+        return [SearchRange(self.power, 0.01, 5, ("it is a logarithm", "it rises too late"))]
 
     def _bends(self, seen, x):
         return x

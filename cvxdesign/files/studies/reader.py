@@ -13,7 +13,7 @@ from ...design.statement import Statement
 from ...model import contrasts, covariances
 from ...model.covariances import Matrix, RandomSlope, Sum
 from ...model.groups import Groups
-from ...model.model import Model, Scenario, arms_of, settings_of
+from ...model.model import Model, Scenario, arms_of, parameter_places
 from ...model.responses import ItemBank
 from ...model.several import Bayesian, Maximin, scenarios_of
 from ...support.checks import MAX_MODELS, fold, hint, show, spelled
@@ -216,9 +216,11 @@ class _Reader:
 
     def priors(self, node: Node, model: Scenario) -> dict[str, Any]:
         """For each parameter, a distribution or a list of values."""
-        known = {name for arm in arms_of(model).models for name in settings_of(arm)}
+        known = {name for arm in arms_of(model).models for name in parameter_places(arm)}
         if isinstance(model, Groups):
-            known |= {f"{arm}.{name}" for arm, each in model.models.items() for name in settings_of(each)}
+            known |= {
+                f"{arm}.{name}" for arm, each in model.models.items() for name in parameter_places(each)
+            }
         words = {"type", *(key for kind in TYPES["prior"] for key in arguments(kind))} - known
         entries = node.by_name(known, lambda table: any(_has(table, word) for word in words))
         return {
