@@ -1,8 +1,14 @@
-"""Whether any design meets the constraints, and if not, which of them conflict."""
+"""Whether any design meets the constraints, and if not, which of them conflict.
+
+The question is put to HiGHS as a mixed-integer linear program for the nearest allowed design. HiGHS works to
+its own tolerance, so a whole-number design that it returns is checked again here. The region is that of a
+single problem, and designs have the shape (J,).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +20,36 @@ from ..support.checks import Array, show
 from ..support.clock import Deadline
 from .region import Region, compile_region
 
-#: With or without presolve, HiGHS fails now and then, or returns a design that is allowed only by its own
-#: tolerance. So the last try keeps a margin to the limits. Each try is (presolve, margin).
-_TRIES = ((False, 0.0), (True, 0.0), (False, 1e-3))
-#: HiGHS's relative gaps: a brief run seeks a design within twice the least distance, a long one any design.
-_NEAR, _ANY = 0.5, 1.0
+#: A brief run stops at this relative gap, so it seeks a design within twice the least distance.
+_BRIEF_GAP = 0.5
+#: A long run stops at this relative gap, so it takes any allowed design.
+_LONG_GAP = 1.0
 #: Rows are stated in this share of their largest entry, so that HiGHS's tolerance is far below one item.
 _ROW_UNIT = 1e-3
-#: The items per point that stand for no limit, where the constraints under test set none.
-_AMPLE = 1e6
+#: The last resort keeps this margin to each inequality's limit, in those units.
+_SAFE_MARGIN = 1e-3
+#: This many items per point stand for no limit, where the constraints under test set none.
+_AMPLE_ITEMS = 1e6
 
 
-def _end(deadline: Deadline | None) -> Deadline:
-    """When to give up. Even past the deadline there is a moment, since a search needs a design to return."""
-    return Deadline.after(clock.DEFAULT_LIMIT) if deadline is None else deadline.at_least(highs.BRIEF)
+class _HighsRun(NamedTuple):
+    """One way to run HiGHS."""
+
+    brief: bool  # a brief run stays in this process, and a long one needs a child
+    presolve: bool
+    margin: float
+
+
+#: With or without presolve, HiGHS fails now and then, or returns a design that is allowed only by its own
+#: tolerance. So these runs are tried in turn, first briefly and then for as long as there is time.
+_RUNS = (
+    _HighsRun(brief=True, presolve=False, margin=0.0),
+    _HighsRun(brief=True, presolve=True, margin=0.0),
+    _HighsRun(brief=True, presolve=False, margin=_SAFE_MARGIN),
+    _HighsRun(brief=False, presolve=False, margin=0.0),
+    _HighsRun(brief=False, presolve=True, margin=0.0),
+    _HighsRun(brief=False, presolve=False, margin=_SAFE_MARGIN),
+)
 
 
 def has_design(region: Region) -> bool:
@@ -35,7 +57,7 @@ def has_design(region: Region) -> bool:
     with linalg.quiet():
         if region.allows(region.settle(region.centre()), False)[0]:
             return True
-    return nearest(region, region.centre()[0], False) is not None
+    return nearest(region, region.centre()[0], whole=False) is not None
 
 
 def nearest(region: Region, counts: Array, whole: bool, deadline: Deadline | None = None) -> Array | None:
@@ -43,75 +65,127 @@ def nearest(region: Region, counts: Array, whole: bool, deadline: Deadline | Non
 
     If that is not settled by the deadline, it raises a SolverError.
     """
-    lower = region.lower[0]
-    reach = region.reach[0]
-    step = region.step[0]
-    if (np.ceil(lower / step) > np.floor(reach / step) if whole else lower > reach).any():
+    lowest, highest = _variable_bounds(region, whole)
+    if (lowest > highest).any():
         return None
-    stated = _distance_program(region, counts, whole)
-    end = _end(deadline)
-    tries = [(brief, *each) for brief in (True, False) for each in _TRIES]
-    while tries and (left := end.seconds_left()) > 0:
-        brief, presolve, margin = tries.pop(0)
-        if brief:
-            found = highs.here(stated(margin), min(left, highs.BRIEF), presolve=presolve, mip_rel_gap=_NEAR)
+    with_margin = _distance_program(region, counts, whole)
+    end = _when_to_give_up(deadline)
+    runs = list(_RUNS)
+    while runs:
+        seconds = end.seconds_left()
+        if seconds <= 0:
+            break
+        run = runs.pop(0)
+        arguments = with_margin(run.margin)
+        if run.brief:
+            seconds = min(seconds, highs.BRIEF)
+            result = highs.here(arguments, seconds, presolve=run.presolve, mip_rel_gap=_BRIEF_GAP)
         else:
-            found = highs.apart(stated(margin), end, presolve=presolve, mip_rel_gap=_ANY)
-        if found.status == highs.INFEASIBLE and not margin:
+            result = highs.apart(arguments, end, presolve=run.presolve, mip_rel_gap=_LONG_GAP)
+        if result.status == highs.INFEASIBLE and not run.margin:
             return None
-        if found.x is not None and (whole or found.status == highs.SOLVED):
-            design = np.rint(found.x[: len(step)]) * step + 0.0 if whole else found.x[: len(step)]
-            if not whole or region.allows(design[None], True)[0]:
-                return design
-        if brief and found.status != highs.OUT_OF_TIME:
-            tries.remove((False, presolve, margin))  # more time would change nothing
-    if tries or found.status == highs.OUT_OF_TIME:
+        design = _design_from(result, region, whole)
+        if design is not None:
+            return design
+        if run.brief and result.status != highs.OUT_OF_TIME:
+            runs.remove(run._replace(brief=False))  # more time would change nothing
+    if runs or result.status == highs.OUT_OF_TIME:
         raise SolverError(
             "The time ran out before any design was found that meets the constraints; there may be one. "
             "Loosen them, or give solve_exact or the plan a higher time_limit."
         )
     raise SolverError(
-        f"HiGHS could not settle whether any design meets the constraints ({found.message}). "
+        f"HiGHS could not settle whether any design meets the constraints ({result.message}). "
         "Loosen them, or state them with rounder numbers."
     )
 
 
+def _when_to_give_up(deadline: Deadline | None) -> Deadline:
+    """Even past the deadline HiGHS gets a moment, since a search needs a design to return."""
+    return Deadline.after(clock.DEFAULT_LIMIT) if deadline is None else deadline.at_least(highs.BRIEF)
+
+
+def _variable_bounds(region: Region, whole: bool) -> tuple[Array, Array]:
+    """The least and the most at each point: whole steps of items, or for fractional designs the items."""
+    lower = region.lower[0]
+    reach = region.reach[0]
+    if not whole:
+        return lower, reach
+    step = region.step[0]
+    return np.ceil(lower / step), np.floor(reach / step)
+
+
 def _distance_program(region: Region, counts: Array, whole: bool) -> Callable[[float], dict[str, object]]:
-    """The arguments of `milp` for the least distance, as a function of the margin to the limits."""
+    """The arguments of `milp` for the least distance, as a function of the margin to the limits.
+
+    Each point has three variables: its steps of items k, whether it is visited z, and its distance e from
+    `counts`. The program minimises the sum of e. For fractional designs, k is the items and z does nothing.
+    """
     from scipy import optimize, sparse
 
-    lower, _, reach, rows, visits, limits, slack, equal, step, least, _ = (part[0] for part in region)
-    if not whole:
-        step = np.ones_like(step)
-        least = np.zeros_like(least)
-        visits = np.zeros_like(visits)
-    low, high = (np.ceil(lower / step), np.floor(reach / step)) if whole else (lower, reach)
-    count = len(lower)
+    points = region.lower.shape[1]
+    step = region.step[0] if whole else np.ones(points)
+    least = region.least[0] if whole else np.zeros(points)
+    visit_costs = region.visits[0] if whole else np.zeros_like(region.visits[0])
+    step_costs = region.rows[0] * step
+    lowest, highest = _variable_bounds(region, whole)
+    largest_entry = np.maximum(np.abs(step_costs).max(axis=1), visit_costs.max(axis=1))
+    unit = np.where(largest_entry > 0, largest_entry, 1.0) * _ROW_UNIT
+
     diagonal = sparse.diags_array
-    size = np.maximum(np.abs(rows * step).max(axis=1), visits.max(axis=1))
-    size = np.where(size > 0, size, 1.0) * _ROW_UNIT
-    # The variables: blocks of items, whether each point has any, and the distances from `counts`.
-    eye = sparse.eye_array(count)
-    none = np.full(count, np.inf)
+    identity = sparse.eye_array(points)
     matrix = sparse.block_array(
         [
-            [sparse.csr_array(rows * step / size[:, None]), sparse.csr_array(visits / size[:, None]), None],
-            [eye, diagonal(-high), None],
-            [eye, diagonal(-least / step), None],
-            [diagonal(step), None, -eye],
-            [diagonal(step), None, eye],
+            # The region's own rows.
+            [
+                sparse.csr_array(step_costs / unit[:, None]),
+                sparse.csr_array(visit_costs / unit[:, None]),
+                None,
+            ],
+            # k − highest·z ≤ 0: only a visited point has items.
+            [identity, diagonal(-highest), None],
+            # k − (least / step)·z ≥ 0: a visited point has enough of them.
+            [identity, diagonal(-least / step), None],
+            # step·k − e ≤ counts and step·k + e ≥ counts.
+            [diagonal(step), None, -identity],
+            [diagonal(step), None, identity],
         ]
     )
-    below = np.concatenate([np.where(equal, limits - slack, -np.inf) / size, -none, 0 * low, -none, counts])
-    above = np.concatenate([(limits + slack) / size, 0 * low, none, counts, none])
-    ends = optimize.Bounds(np.concatenate([low, 0 * low, 0 * low]), np.concatenate([high, 0 * low + 1, none]))
-    inequality = np.append(~equal, np.zeros(4 * count))
-    return lambda margin: {
-        "c": np.repeat([0.0, 0.0, 1.0], count),
-        "constraints": optimize.LinearConstraint(matrix, below, above - margin * inequality),
-        "bounds": ends,
-        "integrality": np.repeat([whole, whole, False], count),
-    }
+    equal = region.equal[0]
+    rows_from = np.where(equal, region.limits[0] - region.slack[0], -np.inf) / unit
+    rows_to = (region.limits[0] + region.slack[0]) / unit
+    zeros = np.zeros(points)
+    unbounded = np.full(points, np.inf)
+    lower_limits = np.concatenate([rows_from, -unbounded, zeros, -unbounded, counts])
+    upper_limits = np.concatenate([rows_to, zeros, unbounded, counts, unbounded])
+    takes_margin = np.append(~equal, np.zeros(4 * points))
+    bounds = optimize.Bounds(
+        np.concatenate([lowest, zeros, zeros]), np.concatenate([highest, np.ones(points), unbounded])
+    )
+
+    def with_margin(margin: float) -> dict[str, object]:
+        return {
+            "c": np.repeat([0.0, 0.0, 1.0], points),
+            "constraints": optimize.LinearConstraint(
+                matrix, lower_limits, upper_limits - margin * takes_margin
+            ),
+            "bounds": bounds,
+            "integrality": np.repeat([whole, whole, False], points),
+        }
+
+    return with_margin
+
+
+def _design_from(result: highs.MilpResult, region: Region, whole: bool) -> Array | None:
+    """The design that HiGHS returned, if it can be used. A whole one can be checked however the run ended."""
+    if result.x is None:
+        return None
+    step = region.step[0]
+    variables = result.x[: len(step)]
+    if not whole:
+        return variables if result.status == highs.SOLVED else None
+    design = np.rint(variables) * step + 0.0  # adding 0.0 turns −0.0 into 0.0
+    return design if region.allows(design[None], True)[0] else None
 
 
 def conflict(
@@ -123,29 +197,33 @@ def conflict(
 ) -> InfeasibleError:
     """The error for an impossible set. It names a subset from which none can be left out.
 
-    A constraint stays in the subset if it cannot be settled in time whether the others conflict without it.
+    Each constraint in turn is dropped if the others still conflict without it. It stays in the subset if that
+    cannot be settled in time.
     """
     # The answer is known already, and a shorter message is not worth an unlimited wait.
-    end = _end(deadline).at_most(clock.DEFAULT_LIMIT)
+    end = _when_to_give_up(deadline).at_most(clock.DEFAULT_LIMIT)
 
-    def possible(parts: Sequence[Constraint | None], until: Deadline) -> bool:
-        total = items if None in parts else None
-        chosen = [part for part in parts if part is not None]
+    # In these lists, None stands for the total of items, which takes part like any constraint.
+    def may_be_possible(subset: Sequence[Constraint | None], until: Deadline) -> bool:
+        total = items if None in subset else None
+        others = [constraint for constraint in subset if constraint is not None]
         try:
-            region = compile_region(points, total, chosen)[0]
+            region, _ = compile_region(points, total, others)
         except InputError:  # nothing bounds these designs
-            region = compile_region(points, total, [*chosen, Bounds(upper=_AMPLE)])[0]
+            region, _ = compile_region(points, total, [*others, Bounds(upper=_AMPLE_ITEMS)])
         try:
             return nearest(region, region.lower[0], whole, until) is not None
         except SolverError:
             return True
 
-    needed: list[Constraint | None] = [*([] if items is None else [None]), *constraints]
-    for position in reversed(range(len(needed))):
-        rest = needed[:position] + needed[position + 1 :]
-        if not end.passed() and not possible(rest, end.share(position + 1)):
-            needed = rest
-    names = [f"items={items:g}" if part is None else repr(part) for part in needed]
+    conflicting: list[Constraint | None] = list(constraints)
+    if items is not None:
+        conflicting.insert(0, None)
+    for position in reversed(range(len(conflicting))):
+        without_it = conflicting[:position] + conflicting[position + 1 :]
+        if not end.passed() and not may_be_possible(without_it, end.share(position + 1)):
+            conflicting = without_it
+    names = [f"items={items:g}" if constraint is None else repr(constraint) for constraint in conflicting]
     kind = "whole-number design" if whole else "design"
     if len(names) == 1:
         return InfeasibleError(f"No {kind} meets {names[0]}. Loosen it.")
@@ -153,37 +231,44 @@ def conflict(
 
 
 def admit(region: Region, labels: Sequence[str], counts: Array, convex: bool, nearly: float) -> Array:
-    """A user's design, moved into the region if it misses by less than the share `nearly`; else an error."""
+    """A user's design, moved into the region if it misses by less than the share `nearly`; else an error.
+
+    `labels` name the region's rows. Visit costs count unless the constraints are `convex`.
+    """
     lower = region.lower[0]
     upper = region.upper[0]
     step = region.step[0]
     least = region.least[0]
     allowance = nearly * counts.sum()
 
-    def refuse(reason: str) -> InputError:
+    def refusal(reason: str) -> InputError:
         return InputError(
             f"counts={show(counts[region.totals :])} break {reason}. Change them, or let round() find "
             "allowed ones."
         )
 
+    def check_steps(design: Array, when: str = "") -> None:
+        if ((step > 1) & (design % step != 0)).any():
+            raise refusal(f"MultipleOf({step.max():g}){when}")
+        if ((least > 1) & (design > 0) & (design < least)).any():
+            raise refusal(f"MinPerVisit{when}: each count must be 0 or at least {least.max():g}")
+
     outside = np.flatnonzero((counts < lower - allowance) | (counts > upper + allowance))
     if outside.size:
-        j = outside[0]
-        raise refuse(f"Bounds: {counts[j]:g} at position {j} is not from {lower[j]:g} to {upper[j]:g}")
+        point = outside[0]
+        raise refusal(
+            f"Bounds: {counts[point]:g} at position {point} is not from {lower[point]:g} to {upper[point]:g}"
+        )
+    check_steps(counts)
 
-    def check_lattice(design: Array, when: str = "") -> None:
-        if ((step > 1) & (design % step != 0)).any():
-            raise refuse(f"MultipleOf({step.max():g}){when}")
-        if ((least > 1) & (design > 0) & (design < least)).any():
-            raise refuse(f"MinPerVisit{when}: each count must be 0 or at least {least.max():g}")
-
-    check_lattice(counts)
+    # A row is broken if the counts miss it by more than the allowance, or still miss it once they are moved.
     excess = region.excess(counts[None], not convex)[0]
     broken = np.flatnonzero(excess > allowance * np.abs(region.rows[0]).max(axis=1))
     settled = counts[None] if region.allows(counts[None], False)[0] else region.settle(counts[None])
     if not broken.size:
         broken = np.flatnonzero(region.excess(settled, not convex)[0] > 0)
     if broken.size:
-        raise refuse(f"{labels[broken[0]] or 'a total'} by {excess[broken[0]]:.3g}")
-    check_lattice(settled[0], ", once the trace by which they miss another limit is taken off")
+        row = broken[0]
+        raise refusal(f"{labels[row] or 'a total'} by {excess[row]:.3g}")
+    check_steps(settled[0], ", once the trace by which they miss another limit is taken off")
     return settled[0]

@@ -1,4 +1,11 @@
-"""A scenario as arms on one vector of parameters, and its reduction to blocks. A `Model` is one arm."""
+"""A scenario as arms on one vector of parameters, and its reduction to blocks.
+
+A *scenario* is a `Model`, which is one arm, or `Groups`, which has several. `reduce` turns each arm into one
+block for each pattern of attendance (`blocks.py`), weighted by the arm's share of the subjects.
+
+Models that differ only in their numbers form a *family*. A family's arrays are computed in one call, with the
+models along the first axis, which keeps a prior with thousands of models cheap.
+"""
 
 from __future__ import annotations
 
@@ -21,21 +28,26 @@ from .responses import items_for_spread, points_at
 if TYPE_CHECKING:
     from .model import Model
 
-#: So much of what could count as error in a total covariance does. More tightens the search's bounds, and
-#: all of it would leave a singular rest.
+#: A total covariance is split into errors and a rest, and the errors get this share of the most that they
+#: could. More tightens the search's bounds, and all of it would leave a singular rest.
 _ERROR_SHARE = 0.9
-#: A total covariance counts as singular if its correlations have an eigenvalue below this.
+#: A total covariance counts as singular if its errors get less than this share of each variance.
 _SINGULAR = 1e-9
-#: An arm's blocks share their factor from this rank on, if its copies would fill this many J×J matrices.
-#: Below either, a factorisation for each block is the faster way. Found by trial.
-_SHARED_RANK, _SHARED_COPIES = 32, 20
+
+# Below either of these two sizes, a factorisation for each block is the faster way. Found by trial.
+#: An arm's blocks share their factor only from this rank on.
+_SHARED_RANK = 32
+#: They share it only if its copies would fill this many J×J matrices.
+_SHARED_COPIES = 20
 
 #: An item with less precision than this tells nothing: a Rasch item gets the same answer from all but one in
 #: as many subjects.
-_NOTHING = 1e-12
+_UNINFORMATIVE = 1e-12
 
 
 class Shape(NamedTuple):
+    """The sizes of a scenario's blocks, which are known before the blocks are built."""
+
     blocks: int
     rank: int  # the most random effects in one block
     parameters: int
@@ -60,6 +72,7 @@ class Arms(NamedTuple):
 
     @property
     def columns(self) -> tuple[list[int], ...]:
+        """For each arm, the positions of its parameters among all."""
         return self.places or (list(range(len(self.models[0].parameters))),)
 
     @property
@@ -114,13 +127,14 @@ class Arms(NamedTuple):
         return [self.spread(arm, _jacobian(model, times, exact)) for arm, model in enumerate(self.models)]
 
     def errors(self, times: Array) -> list[Array]:
-        """The errors of `jacobians` beyond rounding."""
-        found = [curves.accuracy(model.curve, times).errors for model in self.models]
-        none = np.zeros((len(times), self.size))
-        return [none if errors is None else self.spread(arm, errors) for arm, errors in enumerate(found)]
+        """The errors of `jacobians` beyond rounding. They are zero for a curve with exact derivatives."""
+        by_arm = [curves.accuracy(model.curve, times).errors for model in self.models]
+        zeros = np.zeros((len(times), self.size))
+        return [zeros if errors is None else self.spread(arm, errors) for arm, errors in enumerate(by_arm)]
 
 
 def _jacobian(model: Model, times: Array, exact: bool) -> Array:
+    """One model's Jacobian at any times, (times, p). A curve on a grid has one only at the model's times."""
     if isinstance(model.curve, GridCurve):
         if not np.isin(times, model.times).all():
             raise InputError(
@@ -141,30 +155,45 @@ def is_total(model: Model) -> bool:
     return isinstance(model.error_variance, float) and not model.error_variance
 
 
-def moments(family: Sequence[Model]) -> tuple[covariances.Setting, Array, Array]:
+class CurveMoments(NamedTuple):
+    """The Jacobians of a family's curves, and their covariances diag(nugget) + factor·factor', by time."""
+
+    setting: covariances.Setting  # it holds the Jacobians, (models, times, p)
+    nugget: Array  # (models, times)
+    factor: Array  # (models, times, r)
+
+
+def moments(family: Sequence[Model]) -> CurveMoments:
     """For models of one family: their Jacobians, and the nuggets and factors of their covariances."""
-    t = family[0].times
-    setting = covariances.Setting(
-        t, curves.jacobians([model.curve for model in family], t), family[0].parameters
-    )
-    return setting, *covariances.factored([model.covariance for model in family], setting)
+    times = family[0].times
+    jacobians = curves.jacobians([model.curve for model in family], times)
+    setting = covariances.Setting(times, jacobians, family[0].parameters)
+    nugget, factor = covariances.factored([model.covariance for model in family], setting)
+    return CurveMoments(setting, nugget, factor)
 
 
 def _as_errors(family: Sequence[Model], nugget: Array, factor: Array) -> tuple[Array, Array]:
-    """A total covariance as error variances and the factor of the rest. For 0 or 1 item it is the same."""
+    """A total covariance as error variances and the factor of the rest. For 0 or 1 item it is the same.
+
+    A nugget at every time serves as the errors. Otherwise, if λ is the least eigenvalue of the correlations,
+    up to the share λ of each variance can be taken out and leave a covariance.
+    """
     if nugget.min() > 0:
         return nugget, factor
-    whole = np.concatenate([factor, np.sqrt(nugget)[..., None] * np.eye(nugget.shape[-1])], axis=-1)
-    scale = np.sqrt(linalg.squares(whole))
-    axes, values, _ = np.linalg.svd(whole / np.where(scale > 0, scale, 1)[..., None], full_matrices=False)
-    least = _ERROR_SHARE * values[:, -1:] ** 2
-    if least.min() < _SINGULAR:
+    total_factor = np.concatenate([factor, np.sqrt(nugget)[..., None] * np.eye(nugget.shape[-1])], axis=-1)
+    sd = np.sqrt(linalg.squares(total_factor))
+    correlation_factor = total_factor / np.where(sd > 0, sd, 1)[..., None]
+    axes, singular_values, _ = np.linalg.svd(correlation_factor, full_matrices=False)
+    error_share = _ERROR_SHARE * singular_values[:, -1:] ** 2
+    if error_share.min() < _SINGULAR:
+        covariance = family[error_share.argmin()].covariance
         raise InputError(
-            f"error_variance=0 makes covariance={family[least.argmin()].covariance!r} the total one, but "
+            f"error_variance=0 makes covariance={covariance!r} the total one, but "
             "that is singular, so some change would be measured without error. Give the residual variance "
             "too."
         )
-    return least * scale**2, scale[..., None] * axes * np.sqrt(values**2 - least)[:, None, :]
+    rest_factor = sd[..., None] * axes * np.sqrt(singular_values**2 - error_share)[:, None, :]
+    return error_share * sd**2, rest_factor
 
 
 def marginal_of(model: Model) -> Marginal:
@@ -172,25 +201,28 @@ def marginal_of(model: Model) -> Marginal:
     assert model.response is not None
     if "_marginal" not in vars(model):
         with linalg.quiet():
-            (_, nugget, factor) = moments([model])
+            abilities = moments([model])
             mean = model.curve.mean(model.times)
             if not np.isfinite(mean).all():
                 raise InputError(f"curve={model.curve!r} is not finite at all times. Check its values.")
-            vars(model)["_marginal"] = marginal(model.response, mean, nugget[0], factor[0])
+            scores = marginal(model.response, mean, abilities.nugget[0], abilities.factor[0])
+            vars(model)["_marginal"] = scores
     return vars(model)["_marginal"]
 
 
 def visit_errors(model: Model, design: Array) -> tuple[Array, Array]:
     """The error variance of each visit's mean, and where the scores show how much abilities vary."""
-    count = len(model.times)
+    visits = len(model.times)
     if model.response is None:
-        return model.error_variance / design, np.ones(count, dtype=bool)
-    precision = marginal_of(model).precision
-    worth = (precision * design[-len(precision) :]).reshape(count, -1).sum(axis=1)
-    return 1 / worth, design[:count] >= items_for_spread(model.response)
+        return model.error_variance / design, np.ones(visits, dtype=bool)
+    item_precision = marginal_of(model).precision
+    items = design[-len(item_precision) :]  # without a bank's totals, which come first
+    visit_precision = (item_precision * items).reshape(visits, -1).sum(axis=1)
+    return 1 / visit_precision, design[:visits] >= items_for_spread(model.response)
 
 
 def _rank(model: Model) -> int:
+    """The number of columns in the factor of a model's covariance."""
     if model.response is None:
         return covariances.rank(model.covariance, len(model.times))
     return marginal_of(model).factor.shape[1]
@@ -198,9 +230,10 @@ def _rank(model: Model) -> int:
 
 def require_informative(scenarios: Sequence[Arms]) -> None:
     """Refuse a time at which subjects are present, but no item tells anything."""
-    for model in (model for arms in scenarios for model in arms.models if model.response):
+    with_response = (model for arms in scenarios for model in arms.models if model.response)
+    for model in with_response:
         best = marginal_of(model).precision.reshape(len(model.times), -1).max(axis=1)
-        silent = np.flatnonzero((best < _NOTHING) & attendance_of(model).attended)
+        silent = np.flatnonzero((best < _UNINFORMATIVE) & attendance_of(model).attended)
         if silent.size:
             time = model.times[silent[0]]
             raise InputError(
@@ -211,44 +244,77 @@ def require_informative(scenarios: Sequence[Arms]) -> None:
             )
 
 
-def _scores(family: Sequence[Model], points: Points) -> tuple[Array, Array, Array, Array]:
-    """By point, for models of one family: Jacobians, an item's precision, nuggets and factors."""
-    if family[0].response is None:
-        (_, jacobians, _), nugget, factor = moments(family)
-        errors = np.array([model.error_variance for model in family]).reshape(len(family), -1)
-        if is_total(family[0]):
-            (errors, factor) = _as_errors(family, nugget, factor)
-            nugget = 0 * nugget
-        return jacobians, 1 / errors, nugget, factor
-    jacobians = points.by_point(curves.jacobians([model.curve for model in family], points.times), 1)
-    stacked = (
-        padded([part[None] for part in parts]) for parts in zip(*map(marginal_of, family), strict=True)
+class _ScoreMoments(NamedTuple):
+    """The moments of the scores of a family's models, by point."""
+
+    jacobians: Array  # (models, J, p)
+    precision: Array  # of one item: (models, J), or (models, 1) if it is the same at all points
+    nugget: Array  # (models, J)
+    factor: Array  # (models, J, r)
+
+
+def _normal_scores(family: Sequence[Model]) -> _ScoreMoments:
+    """For models without a response, whose scores are the curve plus normal effects and errors."""
+    curve_moments = moments(family)
+    nugget = curve_moments.nugget
+    factor = curve_moments.factor
+    errors = np.array([model.error_variance for model in family]).reshape(len(family), -1)
+    if is_total(family[0]):
+        errors, factor = _as_errors(family, nugget, factor)
+        nugget = 0 * nugget
+    return _ScoreMoments(
+        jacobians=curve_moments.setting.jacobians, precision=1 / errors, nugget=nugget, factor=factor
     )
-    precision, nugget, factor = (np.insert(each, [0] * points.totals, 0, axis=1) for each in stacked)
-    return jacobians, precision, nugget, factor
+
+
+def _response_scores(family: Sequence[Model], points: Points) -> _ScoreMoments:
+    """For models with a response. A bank's totals come first and give no information, so they get zeros."""
+
+    def stacked(by_model: list[Array]) -> Array:
+        return np.insert(padded([array[None] for array in by_model]), [0] * points.totals, 0, axis=1)
+
+    jacobians = curves.jacobians([model.curve for model in family], points.times)
+    marginals = [marginal_of(model) for model in family]
+    return _ScoreMoments(
+        jacobians=points.by_point(jacobians, 1),
+        precision=stacked([scores.precision for scores in marginals]),
+        nugget=stacked([scores.nugget for scores in marginals]),
+        factor=stacked([scores.factor for scores in marginals]),
+    )
 
 
 def blocks_of(family: Sequence[Model], shared: bool = False) -> Blocks:
-    """The blocks of models of one family, each in its own parameters."""
+    """The blocks of models of one family, each in its own parameters.
+
+    A model has a block for each pattern of attendance. With `shared`, those have one factor between them.
+    """
     points = points_at(family[0].response, family[0].times)
     attendance = attendance_of(family[0])
-    jacobians, precision, nugget, factor = _scores(family, points)
-    shape = len(family), len(attendance.weights), points.size
+    scores = _normal_scores(family) if family[0].response is None else _response_scores(family, points)
+    by_block = (len(family), len(attendance.weights))
+
+    def for_each_pattern(by_model: Array) -> Array:
+        return np.broadcast_to(by_model[:, None], (*by_block, points.size, *by_model.shape[2:]))
+
     return Blocks(
-        np.broadcast_to(attendance.weights, shape[:2]),
-        np.broadcast_to(jacobians[:, None], (*shape, jacobians.shape[2])),
-        attendance.present[:, points.visit] * precision[:, None],
-        np.broadcast_to(nugget[:, None], shape),
-        factor[:, None] if shared else np.broadcast_to(factor[:, None], (*shape, factor.shape[2])),
-        np.zeros(shape[:2], dtype=int) if shared else None,
+        weight=np.broadcast_to(attendance.weights, by_block),
+        regressors=for_each_pattern(scores.jacobians),
+        precision=attendance.present[:, points.visit] * scores.precision[:, None],
+        nugget=for_each_pattern(scores.nugget),
+        factor=scores.factor[:, None] if shared else for_each_pattern(scores.factor),
+        owner=np.zeros(by_block, dtype=int) if shared else None,
     )
 
 
 def check_size(
     models: int, times: int, blocks: int, rank: int, parameters: int, arms: int, returning: bool = False
 ) -> None:
-    """Refuse a problem whose matrices would be too large, before they are built."""
-    factors = arms if Shape(blocks, rank, parameters, arms, returning).shares_factors(times) else blocks
+    """Refuse a problem whose matrices would be too large, before they are built.
+
+    The arguments after `times` are the fields of the largest scenario's `Shape`.
+    """
+    shape = Shape(blocks=blocks, rank=rank, parameters=parameters, arms=arms, returning=returning)
+    factors = arms if shape.shares_factors(times) else blocks
     entries = models * times * (blocks * parameters + factors * rank)
     if entries > checks.MAX_ENTRIES:
         raise InputError(
@@ -256,8 +322,8 @@ def check_size(
             f"{entries:,} numbers; the limit is {checks.MAX_ENTRIES:,}. Use fewer times or models."
         )
     # The copies that the change of coordinates makes, as in `arrays/footprint.py`.
-    each = times * (blocks * (5 * parameters + 3) + (factors + 3 * arms) * rank) + 5 * parameters**2
-    memory.require(models * each, "The problem's matrices")
+    per_model = times * (blocks * (5 * parameters + 3) + (factors + 3 * arms) * rank) + 5 * parameters**2
+    memory.require(models * per_model, "The problem's matrices")
 
 
 class Reduced(NamedTuple):
@@ -270,37 +336,62 @@ class Reduced(NamedTuple):
 
 
 def reduce(scenarios: Sequence[Arms]) -> Reduced:
-    """The blocks of scenarios that have equally many points."""
-    families: dict[Hashable, list[int]] = {}
+    """The blocks of scenarios that have equally many points. They are built one family at a time."""
+    positions: dict[Hashable, list[int]] = {}
     for position, arms in enumerate(scenarios):
-        families.setdefault(arms.family, []).append(position)
-    members = [[scenarios[position] for position in family] for family in families.values()]
-    shapes = [family[0].shape for family in members]
-    times = scenarios[0].points.size
-    largest = Shape(*map(max, zip(*shapes, strict=True)))
-    check_size(len(scenarios), times, *largest)
-    blocks = join([_joint_blocks(family, largest.shares_factors(times)) for family in members])
-    if blocks.owner is not None and not largest._replace(rank=blocks.shape[-1]).shares_factors(times):
+        positions.setdefault(arms.family, []).append(position)
+    families = [[scenarios[position] for position in members] for members in positions.values()]
+    shapes = [family[0].shape for family in families]
+    largest = _largest(shapes)
+    point_count = scenarios[0].points.size
+    check_size(len(scenarios), point_count, *largest)
+
+    shared = largest.shares_factors(point_count)
+    blocks = join([_joint_blocks(family, shared) for family in families])
+    as_built = largest._replace(rank=blocks.factor.shape[-1])
+    if shared and not as_built.shares_factors(point_count):
         blocks = blocks.unshared()  # the rank is lower than it might have been, as for ρ = 0 or 1
-    found = Reduced(
-        blocks,
-        np.repeat([shape.parameters for shape in shapes], list(map(len, members))),
-        np.concatenate([_accuracies(family) for family in members]),
-        any(family[0].numerical for family in members),
+    by_family = Reduced(
+        blocks=blocks,
+        sizes=np.repeat([shape.parameters for shape in shapes], [len(family) for family in families]),
+        accuracy=np.concatenate([_accuracies(family) for family in families]),
+        numerical=any(family[0].numerical for family in families),
     )
-    return found if len(members) == 1 else stacks.take(found, np.argsort(np.hstack([*families.values()])))
+    if len(families) == 1:
+        return by_family
+    given_order = np.argsort(np.hstack(list(positions.values())))
+    return stacks.take(by_family, given_order)
+
+
+def _largest(shapes: Sequence[Shape]) -> Shape:
+    """The shape to which scenarios of these shapes are padded."""
+    return Shape(
+        blocks=max(shape.blocks for shape in shapes),
+        rank=max(shape.rank for shape in shapes),
+        parameters=max(shape.parameters for shape in shapes),
+        arms=max(shape.arms for shape in shapes),
+        returning=any(shape.returning for shape in shapes),
+    )
 
 
 def _joint_blocks(family: Sequence[Arms], shared: bool) -> Blocks:
-    parts = []
-    for arm, shares in enumerate(np.array([arms.shares for arms in family]).T):
-        own = blocks_of([arms.models[arm] for arms in family], shared)
-        joint = family[0].spread(arm, own.regressors)
-        parts.append(own._replace(weight=own.weight * shares[:, None], regressors=joint))
-    return join(parts, axis=1)
+    """The blocks of all arms of a family's scenarios, over all the parameters and weighted by the shares."""
+    shares_by_arm = np.array([arms.shares for arms in family]).T
+    by_arm = []
+    for arm, shares in enumerate(shares_by_arm):
+        blocks = blocks_of([arms.models[arm] for arms in family], shared)
+        regressors = family[0].spread(arm, blocks.regressors)
+        by_arm.append(blocks._replace(weight=blocks.weight * shares[:, None], regressors=regressors))
+    return join(by_arm, axis=1)
 
 
 def _accuracies(family: Sequence[Arms]) -> Array:
+    """The relative rounding error of each scenario's Jacobian, in its worst arm.
+
+    Only a user's function can make it differ within a family, so otherwise the first scenario speaks for all.
+    """
     distinct = family if family[0].numerical else family[:1]
-    found = [max(curves.accuracy(arm.curve, arm.times).rounding for arm in arms.models) for arms in distinct]
-    return np.broadcast_to(found, len(family))
+    worst = [
+        max(curves.accuracy(model.curve, model.times).rounding for model in arms.models) for arms in distinct
+    ]
+    return np.broadcast_to(worst, len(family))

@@ -2,7 +2,14 @@
 
 A block is a set of subjects with one Jacobian A, one covariance diag(nugget) + LL', and one
 precision 1/σ² per design point (0 where they are absent). A model's information is the weighted sum over
-its blocks. docs/theory.md has the notation.
+its blocks. There are B blocks, J points, p parameters and r random effects.
+
+With n items, a point's mean score has the precision d = 1 / (σ²/n + nugget), which is called its *worth*.
+For D = diag(d), a block's information is
+
+    A'DA − A'DL (I + L'DL)⁻¹ L'DA = R'DR + U'U,    with U = (I + L'DL)⁻¹L'DA and R = A − LU.
+
+The second form is the one that is computed, since it subtracts no large terms. docs/theory.md derives it.
 
 Each pattern of dropout is a block. Where copies of L would be large, the blocks of an arm share one, and
 `owner` says whose it is. They then follow each other, from the shortest stay to the longest, and differ only
@@ -21,7 +28,7 @@ from ..support.checks import Array
 from . import dropout
 
 #: Past this size of L'DL, rounding would swallow too much of the I beside it, so the product is avoided.
-_STEEP = 1e9
+_LARGE_PRODUCT = 1e9
 
 
 class Arm(NamedTuple):
@@ -52,12 +59,15 @@ class Blocks(NamedTuple):
         """Values that have the leading axes of `factor`, with one entry for each block."""
         if self.owner is None:
             return values
-        models = np.indices(self.owner.shape, sparse=True)[:-1]
-        return values[(*models, self.owner)]
+        model_indices = np.indices(self.owner.shape, sparse=True)[:-1]
+        return values[(*model_indices, self.owner)]
 
     def factor_of(self, *block: int) -> Array:
         """The L of the block at this index, without a copy."""
-        return self.factor[block if self.owner is None else (*block[:-1], self.owner[block])]
+        if self.owner is None:
+            return self.factor[block]
+        model = block[:-1]
+        return self.factor[(*model, self.owner[block])]
 
     def unshared(self) -> Blocks:
         """The same blocks, each with a copy of its factor."""
@@ -67,13 +77,16 @@ class Blocks(NamedTuple):
         """The arms of shared factors, in each model of a stack against which these blocks broadcast."""
         assert self.owner is not None
         for index in np.ndindex(stack):
+            # Along an axis of length one, the same model serves every position of the stack.
             model = tuple(i % size for i, size in zip(index, self.owner.shape[:-1], strict=True))
             for place, factor in enumerate(self.factor[model]):
-                own = np.flatnonzero((self.owner[model] == place) & (self.weight[model] > 0))
-                if own.size:
-                    span = slice(own[0], own[-1] + 1)
-                    lengths = ((self.precision[model][span] > 0) * np.arange(1, len(factor) + 1)).max(axis=1)
-                    yield Arm((*index, span), (*index, place), factor, lengths)
+                # Blocks without weight only pad the stack.
+                members = np.flatnonzero((self.owner[model] == place) & (self.weight[model] > 0))
+                if members.size:
+                    span = slice(members[0], members[-1] + 1)
+                    present = self.precision[model][span] > 0
+                    lengths = (present * np.arange(1, len(factor) + 1)).max(axis=1)
+                    yield Arm(blocks=(*index, span), place=(*index, place), factor=factor, lengths=lengths)
 
     def explained(self, effects: Array) -> Array:
         """L·effects for each block, (..., B, J, s)."""
@@ -81,25 +94,32 @@ class Blocks(NamedTuple):
             return self.factor @ effects
         stack = np.broadcast_shapes(self.owner.shape[:-1], effects.shape[:-3])
         effects = np.broadcast_to(effects, stack + effects.shape[-3:])
-        found = np.zeros((*stack, *self.precision.shape[-2:], effects.shape[-1]))
+        products = np.zeros((*stack, *self.precision.shape[-2:], effects.shape[-1]))
         for arm in self.arms(stack):
-            found[arm.blocks] = dropout.times(arm.factor, effects[arm.blocks])
-        return found
+            products[arm.blocks] = dropout.multiply_each(arm.factor, effects[arm.blocks])
+        return products
 
     def at_points(self, points: Array) -> Blocks:
         """The blocks for a subset of the points."""
-        in_order = self.owner is None or (np.diff(points) > 0).all()
-        weight, regressors, precision, nugget, factor, owner = self if in_order else self.unshared()
-        factor = factor[..., points, :]
-        if factor.shape[-1] > factor.shape[-2]:
+        # A shared factorisation needs the points in the order in which subjects leave.
+        can_share = self.owner is None or (np.diff(points) > 0).all()
+        source = self if can_share else self.unshared()
+        factor = source.factor[..., points, :]
+        if factor.shape[-1] > factor.shape[-2]:  # no more random effects than points are needed
             factor = linalg.triangle(factor.mT)
-        by_point = regressors[..., points, :], precision[..., points], nugget[..., points]
-        return Blocks(weight, *by_point, factor, owner)
+        return Blocks(
+            weight=source.weight,
+            regressors=source.regressors[..., points, :],
+            precision=source.precision[..., points],
+            nugget=source.nugget[..., points],
+            factor=factor,
+            owner=source.owner,
+        )
 
     def worth(self, counts: Array) -> Array:
         """The precision d of each point's mean score: 1 / (σ²/n + nugget), and 0 without items."""
-        raw = self.precision * counts
-        return raw / (1 + self.nugget * raw)
+        without_nugget = self.precision * counts
+        return without_nugget / (1 + self.nugget * without_nugget)
 
     def marginal(self, counts: Array, other: Array) -> Array:
         """The slope of `worth` between two counts; its derivative where they are equal."""
@@ -111,8 +131,8 @@ class Blocks(NamedTuple):
         factor = self.by_block(self.factor)
         if not self.nugget.any():
             return factor
-        own = np.sqrt(self.nugget)[..., None] * np.eye(self.nugget.shape[-1])
-        return linalg.triangle(np.concatenate([factor, own], axis=-1).mT)
+        nugget_factor = np.sqrt(self.nugget)[..., None] * np.eye(self.nugget.shape[-1])
+        return linalg.triangle(np.concatenate([factor, nugget_factor], axis=-1).mT)
 
 
 class Residuals(NamedTuple):
@@ -131,62 +151,76 @@ class Residuals(NamedTuple):
 
 
 def residuals(blocks: Blocks, counts: Array) -> Residuals:
-    """Lemma 1 in Woodbury's form, for `counts` that broadcast against (..., B, J)."""
-    if blocks.owner is not None:
-        return _shared_residuals(blocks, blocks.worth(counts))
+    """Each block's U and R, for `counts` that broadcast against (..., B, J)."""
     worth = blocks.worth(counts)
+    if blocks.owner is not None:
+        return _shared_residuals(blocks, worth)
     factor = blocks.factor
     regressors = blocks.regressors
-    weighted = np.multiply(factor.mT, worth[..., None, :], order="C")
+    weighted = np.multiply(factor.mT, worth[..., None, :], order="C")  # L'D
     inner = weighted @ factor
-    linalg.diagonal(inner)[...] += 1
-    steep = inner.max(initial=0) > _STEEP
-    if steep:
-        unit = np.broadcast_to(np.eye(inner.shape[-1]), inner.shape)
-        tall = np.concatenate([np.sqrt(worth)[..., None] * factor, unit], axis=-2)
-        half = linalg.invert_lower(linalg.triangle(tall))
+    linalg.diagonal(inner)[...] += 1  # I + L'DL
+    ill_conditioned = inner.max(initial=0) > _LARGE_PRODUCT
+    if ill_conditioned:
+        identity = np.broadcast_to(np.eye(inner.shape[-1]), inner.shape)
+        inner_root = np.concatenate([np.sqrt(worth)[..., None] * factor, identity], axis=-2)
+        half = linalg.invert_lower(linalg.triangle(inner_root))
     else:
         half = linalg.inverse_root(inner)
     effects = half.mT @ (half @ (weighted @ regressors))
-    if steep:
+    if ill_conditioned:
+        # One step of iterative refinement adds (I + L'DL)⁻¹(L'DR − U), which is zero for the exact U.
         effects += half.mT @ (half @ (weighted @ (regressors - factor @ effects) - effects))
-    return Residuals(worth, regressors - factor @ effects, effects, half)
+    return Residuals(worth=worth, residual=regressors - factor @ effects, effects=effects, half=half)
 
 
 def _shared_residuals(blocks: Blocks, worth: Array) -> Residuals:
+    """The same for blocks that share their factors, with one factorisation for each arm."""
+    stack = worth.shape[:-2]
     regressors = np.broadcast_to(blocks.regressors, (*worth.shape, blocks.regressors.shape[-1]))
     effects = np.zeros((*worth.shape[:-1], blocks.factor.shape[-1], regressors.shape[-1]))
-    steps = np.zeros(worth.shape[:-2] + blocks.factor.shape[-3:])
-    for arm in blocks.arms(worth.shape[:-2]):
-        longest = worth[arm.blocks][-1], regressors[arm.blocks][-1]
-        effects[arm.blocks], steps[arm.place] = dropout.effects(*longest, arm.factor, arm.lengths)
-    return Residuals(worth, regressors - blocks.explained(effects), effects, steps)
+    whitened_factors = np.zeros(stack + blocks.factor.shape[-3:])  # each arm's F
+    for arm in blocks.arms(stack):
+        # An arm's last block is that of the subjects who stay longest.
+        effects[arm.blocks], whitened_factors[arm.place] = dropout.effects(
+            worth[arm.blocks][-1], regressors[arm.blocks][-1], arm.factor, arm.lengths
+        )
+    residual = regressors - blocks.explained(effects)
+    return Residuals(worth=worth, residual=residual, effects=effects, half=whitened_factors)
 
 
-def padded(parts: Sequence[Array], axis: int = 0) -> Array:
+def padded(arrays: Sequence[Array], axis: int = 0) -> Array:
     """Join arrays along `axis`, with zeros where their other axes are too short."""
-    shape = np.max([part.shape for part in parts], axis=0)
+    largest = np.max([array.shape for array in arrays], axis=0)
 
-    def grown(part: Array) -> Array:
-        missing = [(0, 0 if a == axis else size - part.shape[a]) for a, size in enumerate(shape)]
-        return np.pad(part, missing) if np.any(missing) else part
+    def grown(array: Array) -> Array:
+        missing = largest - array.shape
+        missing[axis] = 0
+        return np.pad(array, [(0, count) for count in missing]) if missing.any() else array
 
-    return np.concatenate([grown(part) for part in parts], axis=axis)
+    return np.concatenate([grown(array) for array in arrays], axis=axis)
 
 
-def join(parts: Sequence[Blocks], axis: int = 0) -> Blocks:
+def join(pieces: Sequence[Blocks], axis: int = 0) -> Blocks:
     """Join stacks of models (axis 0), or the blocks of the same models (axis 1).
 
-    Either all parts share their factors, or none does.
+    Either all pieces share their factors, or none does.
     """
-    if len(parts) == 1:
-        return parts[0]
-    joined = Blocks(*(padded(each, axis) for each in zip(*(part[:-1] for part in parts), strict=True)))
+    if len(pieces) == 1:
+        return pieces[0]
+    joined = Blocks(
+        weight=padded([piece.weight for piece in pieces], axis),
+        regressors=padded([piece.regressors for piece in pieces], axis),
+        precision=padded([piece.precision for piece in pieces], axis),
+        nugget=padded([piece.nugget for piece in pieces], axis),
+        factor=padded([piece.factor for piece in pieces], axis),
+    )
     owners = []
-    before = 0
-    for part in parts:
-        if part.owner is None:
+    factors_before = 0
+    for piece in pieces:
+        if piece.owner is None:
             return joined
-        owners.append(part.owner + before)
-        before += part.factor.shape[1] if axis else 0
+        owners.append(piece.owner + factors_before)
+        if axis == 1:  # within one model, a piece's factors come after those of the pieces before it
+            factors_before += piece.factor.shape[1]
     return joined._replace(owner=padded(owners, axis))

@@ -1,14 +1,27 @@
 """Branch and bound over boxes of whole-number designs.
 
-Newton's method on a box's relaxation only supplies witnesses. A box is closed by the certificate's
-own bound and nothing else, and it keeps the witnesses, so the tree is a proof that can be re-checked.
+The search keeps the best design so far, and a *cutoff* just below its log loss. Each box is treated in turn:
+
+1. It is shrunk to what the constraints allow (`lattice.py`).
+2. Newton's method solves its *relaxation*, in which counts may be fractional.
+3. That optimum gives a witness, from which the certificate computes a *floor* under the log loss of every
+   whole-number design in the box (`certificate/whole.py`). Its roundings are tried as designs.
+4. If the floor reaches the cutoff, the box is *closed*. Otherwise it waits in a queue, lowest floor first,
+   to be cut in two (`splitting.py`).
+
+The design is proven once all boxes are closed. Newton's method only supplies witnesses. A box is closed by
+the certificate's own bound and nothing else, and it keeps the witnesses, so the tree is a proof that can be
+re-checked.
+
+Ctrl-C may end a search at any line, and its state is then used as it stands. So attributes that belong
+together are set only after everything that they need has been computed.
 """
 
 from __future__ import annotations
 
 import heapq
 import math
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -23,47 +36,92 @@ from ..support import stacks
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT, Deadline, StopReason
 from ..support.progress import progress
-from ..support.tolerances import ACCEPTED_SHARE, BOX_GAP, IMPROVEMENT, TINY
-from .exchange import exchange, kicked, promising, ranking_loss
+from ..support.tolerances import ACCEPTED_SHARE, BOX_GAP, IMPROVEMENT
+from .exchange import exchange, perturbed, promising_points, ranking_loss
 from .lattice import symmetry_classes, tighten
 from .pricing import relaxed_optimum
 from .rounding import visit_roundings
+from .splitting import rounding_splits
 from .tree import Boxes, Leaf, Node, Split, Tree, pruned
 
 #: The search stops, as at its time limit, once the tree takes this many bytes.
 MAX_TREE_BYTES = 1e9
+#: Beside its witness, a node is taken to hold this many floats for each point.
+_NODE_FLOATS_PER_POINT = 5
+#: Its Python objects are taken to need this many bytes.
+_NODE_OBJECT_BYTES = 500
 
-# These steer the search, and were found by trial. They change its speed, and never what a bound proves.
-#: Boxes are split in batches of about this many numbers, and of at most this many boxes.
-_BATCH_ENTRIES, _BATCH_BOXES = 3e5, 128
-#: Newton's method starts inside a box: by this share of a step, or this share of the mean count if less.
-_INSET_OF_STEP, _INSET_OF_MEAN = 0.1, 0.02
+# The rest steer the search, and were found by trial. They change its speed, and never what a bound proves.
+#: Boxes are split in batches that take about this many numbers.
+_BATCH_ENTRIES = 3e5
+#: A batch has at most this many boxes.
+_BATCH_BOXES = 128
+
+#: Newton's method must start inside a box, so it keeps this share of a step away from the ends.
+_INSET_OF_STEP = 0.1
+#: It keeps this share of the mean count away, if that is less.
+_INSET_OF_MEAN = 0.02
 #: Among very large counts, a step is taken to be this share of the mean count.
-_COARSE = 1e-3
-#: It takes the search's gap, kept within these ends, for a box's; or the last if no other box is open.
-_GUESSES, _FIRST_GUESS = (1e-7, 0.1), 1e-3
+_COARSE_STEP = 1e-3
+#: A box's gap is guessed to be that of the whole search, but no less than this.
+_LEAST_GUESS = 1e-7
+#: The guess is no more than this.
+_MOST_GUESS = 0.1
+#: If no other box is open, the guess is this.
+_FIRST_GUESS = 1e-3
+#: Newton's method is told that it starts this many times the guessed gap from the optimum.
+START_GAP_FACTOR = 3
 #: It leaves a box that cannot close once its gap is this share of the way to the cutoff.
 _CLOSE_ENOUGH = 0.03
-#: A relaxation's optimum counts as whole within this distance. Of the other roundings, so many are tried.
-_NEARLY_WHOLE, _ROUNDINGS = 1e-3, 32
-#: A second witness has paid if it closes this share of the boxes.
+
+#: A relaxation's optimum counts as whole if each count is within this distance of a whole step.
+_NEARLY_WHOLE = 1e-3
+#: Of the other roundings in a batch, at most this many are tried.
+_MOST_ROUNDINGS = 32
+
+#: Random restarts of the exchanges begin once the tree has as many nodes as this many full batches.
+_BATCHES_BEFORE_EXPLORING = 8
+#: Restarts wait one batch longer each time that this many have failed in a row.
+_EXPLORING_PATIENCE = 8
+#: With many points, that takes this many failures.
+_EXPLORING_PATIENCE_MANY_POINTS = 200
+#: From this number on, the points count as many.
+_MANY_POINTS = 100
+#: A second witness has paid if it closes more than this share of the boxes.
 _WORTH_RETRYING = 0.05
-#: The ridges, as shares of the items, for a box in which nothing estimates the targets.
-_BARREN_RIDGES = np.logspace(-12, -30, 10)[:, None]
+#: Second witnesses wait one batch longer each time that this many tries in a row have not paid.
+_RETRYING_PATIENCE = 2
+
+#: A box in which no design estimates the targets is bounded with these ridges, as shares of its items.
+_RIDGES = np.logspace(-12, -30, 10)[:, None]
+#: This is added to each ridge, since the box may have no items at all.
+_LEAST_RIDGE = 1e-30
 #: A ridge's root is this many times the regressors' rounding error, or that error would decide the bound.
 _ABOVE_ROUNDING = 1e3
-#: A visit is undecided if its count is this far from both ends, and its price above this.
-_UNDECIDED, _PRICED = 1e-6, 1e-7
-#: A total is split as if it were this many times as stiff as its members are.
-_OF_MEMBERS = 4
-#: In the choice of a split, this much is rounding, or only breaks ties.
-_SLIGHT = 1e-9
 
 
-class _Effort:
+class OpenBox(NamedTuple):
+    """A box in the queue. The one with the lowest floor comes first, and among equals the oldest."""
+
+    floor: float
+    serial: int  # no two are equal, so the fields below are never compared
+    node: Node
+    box: Any  # whatever the kind of search needs to cut it
+
+
+class _BoundedBoxes(NamedTuple):
+    """For each box of a stack: its bound, the optimum of its relaxation, and where to split it."""
+
+    bound: Bound
+    counts: Array
+    splits: list[Split | None]  # None where a split cannot help
+
+
+class _Backoff:
     """Spaces out an optional step while it keeps failing. It counts calls and not seconds, so runs repeat."""
 
     def __init__(self, patience: int) -> None:
+        """After each `patience` failures in a row, the step waits one call longer."""
         self.patience = patience
         self.failures = 0
         self.waited = 0
@@ -89,7 +147,10 @@ class Search:
         deadline: Deadline,
         gap: float = 0.0,
     ) -> None:
-        """With a `gap`, it is enough to prove that no design has a log loss lower by that much."""
+        """`design` is a whole-number design to start from, and `relaxation` is about the fractional optimum.
+
+        With a `gap`, it is enough to prove that no design has a log loss lower by that much.
+        """
         self.deadline = deadline
         self.gap = gap
         self.program = program
@@ -97,230 +158,254 @@ class Search:
         self.relaxation = relaxation
         self.classes = symmetry_classes(program, region)
         self.nodes: list[Node] = []
-        self.open: list[tuple[float, int, Node, Any]] = []  # each with its box
+        self.open: list[OpenBox] = []  # a heap
         self.design = design
-        self.value = math.inf
+        self.value = math.inf  # the design's log loss, as `ranking_loss` gives it
         self.cutoff = math.inf
         self.stopped: StopReason | None = None
-        self.random = np.random.default_rng(0)
-        self.exploring = _Effort(8 if program.points < 100 else 200)
-        self.retrying = _Effort(2)
+        self._random = np.random.default_rng(0)
+        few_points = program.points < _MANY_POINTS
+        self._exploring = _Backoff(_EXPLORING_PATIENCE if few_points else _EXPLORING_PATIENCE_MANY_POINTS)
+        self._retrying = _Backoff(_RETRYING_PATIENCE)
         self.offer(design[None])
 
     def run(self, nodes: float = math.inf) -> None:
         """Search until the design is proven, or so many `nodes`, the deadline or an interrupt end it."""
         program = self.program
-        region = self.region
-        deadline = self.deadline
-        width = int(np.clip(_BATCH_ENTRIES // (program.cost() + row_numbers(region) // 3), 1, _BATCH_BOXES))
-        numbers = program.witness_size()
-        most = MAX_TREE_BYTES / (8 * (numbers + 5 * program.points) + 500)  # a node's floats and objects
+        numbers_per_box = program.cost() + row_numbers(self.region) // 3
+        batch_size = int(np.clip(_BATCH_ENTRIES // numbers_per_box, 1, _BATCH_BOXES))
+        floats_per_node = program.witness_size() + _NODE_FLOATS_PER_POINT * program.points
+        nodes_that_fit = MAX_TREE_BYTES / (8 * floats_per_node + _NODE_OBJECT_BYTES)
         try:
             with progress("Searching", "nodes") as bar:
                 self._start()
-                while self.open and self.open[0][0] < self.cutoff and len(self.nodes) < nodes:
-                    if deadline.passed() or len(self.nodes) > most:
-                        self.stopped = MEMORY_LIMIT if len(self.nodes) > most else TIME_LIMIT
+                while self._has_open_box() and len(self.nodes) < nodes:
+                    out_of_memory = len(self.nodes) > nodes_that_fit
+                    if self.deadline.passed() or out_of_memory:
+                        self.stopped = MEMORY_LIMIT if out_of_memory else TIME_LIMIT
                         break
-                    bar.set_postfix_str(f"gap {-math.expm1(self.open[0][0] - self.value):.1e}", refresh=False)
-                    before = len(self.nodes)
-                    self._branch(width)
-                    bar.update(len(self.nodes) - before)
-                    if len(self.nodes) > 8 * width and self.exploring.due():
-                        self.exploring.record(self._explore())
+                    proven_gap = -math.expm1(self.open[0].floor - self.value)
+                    bar.set_postfix_str(f"gap {proven_gap:.1e}", refresh=False)
+                    nodes_before = len(self.nodes)
+                    self._branch(batch_size)
+                    bar.update(len(self.nodes) - nodes_before)
+                    if len(self.nodes) > _BATCHES_BEFORE_EXPLORING * batch_size and self._exploring.due():
+                        self._exploring.record(self._explore())
         except KeyboardInterrupt:
             self.stopped = INTERRUPT
-
-    def _start(self) -> None:
-        """Improve the first design, and bound the box that holds all designs."""
-        self.offer(visit_roundings(self.region, self.relaxation))
-        self.offer(exchange(self.program, self.region, self.design, self.deadline)[None])
-        self._evaluate(Boxes(self.region.lower.copy(), self.region.reach.copy(), self.relaxation[None]))
-
-    def _on(self, designs: Array) -> tuple[Program, Array]:
-        """The program and the designs with which to compute their losses."""
-        return self.program, designs
-
-    def offer(self, designs: Array) -> bool:
-        """Keep the best of these designs, if it is allowed and beats the one so far."""
-        designs = designs[self.region.allows(designs, True)]
-        if not len(designs):
-            return False
-        values = ranking_loss(*self._on(designs))
-        best = int(values.argmin())
-        if not values[best] < self.value - IMPROVEMENT:
-            return False
-        singular = loss(*self._on(designs[best][None])).singular
-        allowed = tolerance(self.program, singular)[0]
-        cutoff = values[best] - max(ACCEPTED_SHARE * allowed, self.gap - ACCEPTED_SHARE * allowed)
-        self.design = designs[best]
-        self.value = values[best]
-        self.cutoff = cutoff
-        return True
-
-    def _explore(self) -> bool:
-        """In a long search, look for a better design: shake the best one, and exchange again."""
-        points = np.union1d(
-            promising(self.program, self.region, self.relaxation), np.flatnonzero(self.design)
-        )
-        program = self.program.at_points(points)
-        region = self.region.at_points(points)
-        start = kicked(region, self.design[points], self.relaxation[points], self.random)
-        design = np.zeros_like(self.design)
-        design[points] = exchange(program, region, start, self.deadline)
-        return self.offer(design[None])
-
-    def _branch(self, width: int) -> None:
-        """Split the most promising boxes."""
-        parents: list[Node] = []
-        boxes: list[Boxes] = []
-        while self.open and self.open[0][0] < self.cutoff and len(parents) < width:
-            _, _, node, box = heapq.heappop(self.open)
-            parents.append(node)
-            boxes.append(box)
-        halves = Boxes(*(np.repeat(part, 2, axis=0) for part in zip(*boxes, strict=True)))
-        points, counts = np.array([node.split for node in parents]).T
-        rows = 2 * np.arange(len(parents))
-        halves.upper[rows, points] = counts
-        halves.lower[rows + 1, points] = counts + 1
-        children = self._evaluate(halves)
-        for node, left, right in zip(parents, children[::2], children[1::2], strict=True):
-            node.children = left, right
-
-    def _evaluate(self, boxes: Boxes) -> list[Node]:
-        """A node for each box; those that stay open join the queue."""
-        lower, upper, empty = tighten(self.region, self.classes, boxes.lower, boxes.upper)
-        nodes = [Node() for _ in empty]
-        if not empty.all():
-            lower = lower[~empty]
-            upper = upper[~empty]
-            bound, counts, splits = self._bound(Boxes(lower, upper, boxes.counts[~empty]))
-            for index, place in enumerate(np.flatnonzero(~empty).tolist()):
-                node = nodes[place] = Node(float(bound.floor[index]), Leaf(bound, index))
-                if node.floor < self.cutoff and splits[index] is not None:
-                    node.split = splits[index]
-                    box = Boxes(lower[index], upper[index], counts[index])
-                    heapq.heappush(self.open, (node.floor, len(self.nodes) + place, node, box))
-        self.nodes += nodes
-        return nodes
-
-    def _bound(self, boxes: Boxes) -> tuple[Bound, Array, list[Split | None]]:
-        """Each box's bound, the optimum of its relaxation, and where to split it."""
-        iterate = self._relax(boxes)
-        boxes = boxes._replace(counts=iterate.counts)
-        given, prices = _proposal(self.program, boxes, iterate)
-        bound, designs = whole_bound(self.program, self.region, *boxes[:2], given, iterate.anchor, prices)
-        self._offer_roundings(boxes.counts, designs, bound.floor < self.cutoff)
-        bound = self._retry(boxes, bound, designs, prices)
-        splits = self._splits(boxes, iterate.stiffness, bound.multipliers)
-        for index in self._barren(boxes, bound).tolist():
-            splits[index] = None
-            own = self._barren_bound(boxes.lower[index], boxes.upper[index], stacks.take(bound, [index]))
-            bound = stacks.put(bound, [index], own)
-        return bound, boxes.counts, splits
-
-    def _splits(self, boxes: Boxes, stiffness: Array, multipliers: Array) -> list[Split | None]:
-        return _worst_rounded(self.region, boxes, stiffness, multipliers)
-
-    def _relax(self, boxes: Boxes) -> Iterate:
-        """Newton's method in each box, until it is clear on which side of the cutoff its optimum lies."""
-        (lower, upper, start) = boxes
-        cutoff = self.cutoff
-        inset = np.minimum(upper - lower, np.maximum(self.region.step, _COARSE * start.mean()))
-        inset = np.minimum(_INSET_OF_STEP * inset, _INSET_OF_MEAN * start.mean())
-        start = np.clip(start, lower + inset, upper - inset)
-
-        def enough(value: Array, gap: Array) -> Array:
-            closes = value - gap > cutoff + BOX_GAP[True]
-            return closes | (np.abs(gap) < _CLOSE_ENOUGH * np.minimum(cutoff - value, 1))
-
-        guess = float(np.clip(self.value - self.open[0][0], *_GUESSES)) if self.open else _FIRST_GUESS
-        convex = relaxed(self.region, lower, upper)
-        aim = BOX_GAP[self.program.smooth]
-        return relaxed_optimum(self.program, convex, start, 3 * guess, aim, enough, boxes.counts)
-
-    def _offer_roundings(self, counts: Array, designs: Array, live: Array) -> None:
-        """Try the open boxes' rounded optima, and the designs that come closest to breaking their bounds."""
-        region = self.region
-        counts = counts[live]
-        nearest = np.rint(counts / region.step) * region.step
-        # A box whose relaxation has a whole-number optimum can be closed only by that design.
-        whole = nearest[np.abs(nearest - counts).max(axis=1) < _NEARLY_WHOLE]
-        rounded = region.tied(np.vstack([nearest, designs[live]]))
-        rounded = rounded[region.allows(rounded, True)]
-        if self.offer(np.vstack([whole, rounded[:: len(rounded) // _ROUNDINGS + 1]])):
-            self.offer(exchange(self.program, region, self.design, self.deadline)[None])
-
-    def _retry(self, boxes: Boxes, bound: Bound, designs: Array, prices: Array) -> Bound:
-        """Where many roundings nearly tie, the witness of one of them closes the box for all."""
-        program = self.program
-        live = np.flatnonzero(bound.floor < self.cutoff)
-        if not (live.size and program.smooth and program.blocks.nugget.any() and self.retrying.due()):
-            return bound
-        lower, upper, counts = stacks.select(boxes, live)
-        anchor = np.maximum(designs[live], RIDGE * counts.sum(axis=1, keepdims=True))
-        again = self._bound_at(lower, upper, anchor, prices[live])
-        self.retrying.record(bool((again.floor >= self.cutoff).mean() > _WORTH_RETRYING))
-        return stacks.put(bound, live, better(stacks.take(bound, live), again))
-
-    def _barren(self, boxes: Boxes, bound: Bound) -> Array:
-        """The open boxes in which even all points together cannot estimate the targets, so no part can."""
-        sparse = np.flatnonzero((bound.floor < self.cutoff) & (boxes.upper.min(axis=1) == 0))
-        return sparse[np.isinf(loss(self.program, boxes.upper[sparse]).pooled)] if sparse.size else sparse
-
-    def _barren_bound(self, lower: Array, upper: Array, bound: Bound) -> Bound:
-        """The best bound for such a box, among witnesses from ever smaller ridges."""
-        anchors = np.maximum(upper, upper.sum() * _BARREN_RIDGES + 1e-30)  # the box may have no items
-        anchors = np.maximum(anchors, upper.sum() * (_ABOVE_ROUNDING * self.program.rounding[0]) ** 2)
-        lower, upper, prices = (
-            np.tile(row, (len(anchors), 1)) for row in (lower, upper, 0 * bound.multipliers)
-        )
-        tries = self._bound_at(lower, upper, anchors, prices)
-        return better(bound, stacks.take(tries, [int(tries.floor.argmax())]))
-
-    def _bound_at(self, lower: Array, upper: Array, anchor: Array, prices: Array) -> Bound:
-        given = witness(self.program, information(self.program, anchor, regular=True))
-        return whole_bound(self.program, self.region, lower, upper, given, anchor, prices)[0]
 
     def tree(self) -> Tree | None:
         """The smallest part of the tree that proves as much as the whole; None before the first bound."""
         return pruned(self.nodes, self.cutoff, self.classes) if self.nodes else None
 
+    # Finding designs
+
+    def offer(self, designs: Array) -> bool:
+        """Keep the best of these designs (rows), if it is allowed and beats the one so far. True if so."""
+        designs = designs[self.region.allows(designs, True)]
+        if not len(designs):
+            return False
+        values = ranking_loss(*self._loss_arguments(designs))
+        best = int(values.argmin())
+        if not values[best] < self.value - IMPROVEMENT:
+            return False
+        singular = loss(*self._loss_arguments(designs[best][None])).singular
+        # The bound may use up only a share of the tolerance, and stays as far within a gap that is asked for.
+        accepted = ACCEPTED_SHARE * tolerance(self.program, singular)[0]
+        cutoff = values[best] - max(accepted, self.gap - accepted)
+        self.design = designs[best]
+        self.value = values[best]
+        self.cutoff = cutoff
+        return True
+
+    def _loss_arguments(self, designs: Array) -> tuple[Program, Array]:
+        """The program and the designs with which to compute their losses. A subclass may leave out points."""
+        return self.program, designs
+
+    def _offer_exchanged(self) -> None:
+        """Improve the best design by exchanges."""
+        self.offer(exchange(self.program, self.region, self.design, self.deadline)[None])
+
+    def _offer_roundings(self, counts: Array, designs: Array, live: Array) -> None:
+        """Try the rounded optima `counts` of the boxes that are still open (`live`), and their `designs`.
+
+        Those are the whole numbers that come closest to breaking each box's bound.
+        """
+        region = self.region
+        counts = counts[live]
+        nearest = np.rint(counts / region.step) * region.step
+        # A box whose relaxation has a whole-number optimum can be closed only by that design.
+        whole_optima = nearest[np.abs(nearest - counts).max(axis=1) < _NEARLY_WHOLE]
+        roundings = region.tied(np.vstack([nearest, designs[live]]))
+        roundings = roundings[region.allows(roundings, True)]
+        stride = len(roundings) // _MOST_ROUNDINGS + 1
+        if self.offer(np.vstack([whole_optima, roundings[::stride]])):
+            self._offer_exchanged()
+
+    def _explore(self) -> bool:
+        """In a long search, restart the exchanges from a perturbed best design. True if that improves it."""
+        promising = promising_points(self.program, self.region, self.relaxation)
+        points = np.union1d(promising, np.flatnonzero(self.design))
+        program = self.program.at_points(points)
+        region = self.region.at_points(points)
+        start = perturbed(region, self.design[points], self.relaxation[points], self._random)
+        design = np.zeros_like(self.design)
+        design[points] = exchange(program, region, start, self.deadline)
+        return self.offer(design[None])
+
+    # Growing the tree
+
+    def _start(self) -> None:
+        """Improve the first design, and bound the box that holds all designs."""
+        self.offer(visit_roundings(self.region, self.relaxation))
+        self._offer_exchanged()
+        self._add_nodes(Boxes(self.region.lower.copy(), self.region.reach.copy(), self.relaxation[None]))
+
+    def _has_open_box(self) -> bool:
+        """Whether some box is still open. A better design may have closed boxes that are in the queue."""
+        return bool(self.open) and self.open[0].floor < self.cutoff
+
+    def _branch(self, batch_size: int) -> None:
+        """Split the open boxes with the lowest floors, and bound their halves."""
+        parents: list[OpenBox] = []
+        while self._has_open_box() and len(parents) < batch_size:
+            parents.append(heapq.heappop(self.open))
+        # Each box comes twice. The even rows become the lower halves, and the odd rows the upper ones.
+        halves = Boxes(
+            lower=np.repeat([parent.box.lower for parent in parents], 2, axis=0),
+            upper=np.repeat([parent.box.upper for parent in parents], 2, axis=0),
+            counts=np.repeat([parent.box.counts for parent in parents], 2, axis=0),
+        )
+        for index, parent in enumerate(parents):
+            split = cast(Split, parent.node.split)
+            halves.upper[2 * index, split.point] = split.most
+            halves.lower[2 * index + 1, split.point] = split.most + 1
+        children = self._add_nodes(halves)
+        for index, parent in enumerate(parents):
+            parent.node.children = (children[2 * index], children[2 * index + 1])
+
+    def _add_nodes(self, boxes: Boxes) -> list[Node]:
+        """Add a node for each box, with its bound. Those that stay open join the queue."""
+        tightened = tighten(self.region, self.classes, boxes.lower, boxes.upper)
+        nodes = [Node() for _ in tightened.empty]
+        places = np.flatnonzero(~tightened.empty)
+        if places.size:
+            lower = tightened.lower[places]
+            upper = tightened.upper[places]
+            bounded = self._bound(Boxes(lower, upper, boxes.counts[places]))
+            for index, place in enumerate(places.tolist()):
+                node = Node(float(bounded.bound.floor[index]), Leaf(bounded.bound, index))
+                nodes[place] = node
+                if node.floor < self.cutoff and bounded.splits[index] is not None:
+                    node.split = bounded.splits[index]
+                    box = Boxes(lower[index], upper[index], bounded.counts[index])
+                    serial = len(self.nodes) + place
+                    heapq.heappush(self.open, OpenBox(floor=node.floor, serial=serial, node=node, box=box))
+        self.nodes += nodes
+        return nodes
+
+    def _splits(self, boxes: Boxes, stiffness: Array, multipliers: Array) -> list[Split | None]:
+        """Where to split each box. A subclass may know better."""
+        return rounding_splits(self.region, boxes, stiffness, multipliers)
+
+    # Bounding boxes
+
+    def _bound(self, boxes: Boxes) -> _BoundedBoxes:
+        """Bound a stack of tightened boxes, and try the designs that turn up on the way."""
+        iterate = self._relax(boxes)
+        boxes = boxes._replace(counts=iterate.counts)
+        proposed, multipliers = _proposal(self.program, boxes, iterate)
+        bound, designs = whole_bound(
+            self.program, self.region, boxes.lower, boxes.upper, proposed, iterate.anchor, multipliers
+        )
+        self._offer_roundings(boxes.counts, designs, bound.floor < self.cutoff)
+        bound = self._with_second_witness(boxes, bound, designs, multipliers)
+        splits = self._splits(boxes, iterate.stiffness, bound.multipliers)
+        for index in self._inestimable(boxes, bound).tolist():
+            splits[index] = None
+            raised = self._ridge_bound(boxes.lower[index], boxes.upper[index], stacks.take(bound, [index]))
+            bound = stacks.put(bound, [index], raised)
+        return _BoundedBoxes(bound, boxes.counts, splits)
+
+    def _relax(self, boxes: Boxes) -> Iterate:
+        """Newton's method in each box, until it is clear on which side of the cutoff its optimum lies."""
+        cutoff = self.cutoff
+        mean_count = boxes.counts.mean()
+        step = np.minimum(boxes.upper - boxes.lower, np.maximum(self.region.step, _COARSE_STEP * mean_count))
+        inset = np.minimum(_INSET_OF_STEP * step, _INSET_OF_MEAN * mean_count)
+        start = np.clip(boxes.counts, boxes.lower + inset, boxes.upper - inset)
+
+        def enough(value: Array, gap: Array) -> Array:
+            closes = value - gap > cutoff + BOX_GAP[True]
+            stays_open = np.abs(gap) < _CLOSE_ENOUGH * np.minimum(cutoff - value, 1)
+            return closes | stays_open
+
+        guess = _FIRST_GUESS
+        if self.open:
+            guess = float(np.clip(self.value - self.open[0].floor, _LEAST_GUESS, _MOST_GUESS))
+        return relaxed_optimum(
+            self.program,
+            relaxed(self.region, boxes.lower, boxes.upper),
+            start,
+            gap=START_GAP_FACTOR * guess,
+            tolerance=BOX_GAP[self.program.smooth],
+            enough=enough,
+            near=boxes.counts,
+        )
+
+    def _with_second_witness(self, boxes: Boxes, bound: Bound, designs: Array, multipliers: Array) -> Bound:
+        """The bounds, raised where the witness of a box's whole-number design does better.
+
+        Where many roundings nearly tie, the witness of one of them closes the box for all.
+        """
+        program = self.program
+        live = np.flatnonzero(bound.floor < self.cutoff)
+        may_help = live.size > 0 and program.smooth and program.blocks.nugget.any()
+        if not (may_help and self._retrying.due()):
+            return bound
+        anchor = np.maximum(designs[live], RIDGE * boxes.counts[live].sum(axis=1, keepdims=True))
+        second = self._bound_at(boxes.lower[live], boxes.upper[live], anchor, multipliers[live])
+        closed_share = (second.floor >= self.cutoff).mean()
+        self._retrying.record(bool(closed_share > _WORTH_RETRYING))
+        return stacks.put(bound, live, better(stacks.take(bound, live), second))
+
+    def _inestimable(self, boxes: Boxes, bound: Bound) -> Array:
+        """The open boxes whose largest design cannot estimate the targets, so that none of theirs can."""
+        lacks_a_point = boxes.upper.min(axis=1) == 0
+        suspects = np.flatnonzero((bound.floor < self.cutoff) & lacks_a_point)
+        if not suspects.size:
+            return suspects
+        return suspects[np.isinf(loss(self.program, boxes.upper[suspects]).pooled)]
+
+    def _ridge_bound(self, lower: Array, upper: Array, bound: Bound) -> Bound:
+        """The best bound for one such box: its `bound` so far, or one from ever smaller ridges.
+
+        A ridge puts a trace of items on the points that the box lacks. The smaller it is, the larger is the
+        loss that its witness proves, until rounding takes over.
+        """
+        anchors = np.maximum(upper, upper.sum() * _RIDGES + _LEAST_RIDGE)
+        anchors = np.maximum(anchors, upper.sum() * (_ABOVE_ROUNDING * self.program.rounding[0]) ** 2)
+        for_each_ridge = (len(anchors), 1)
+        bounds = self._bound_at(
+            np.tile(lower, for_each_ridge),
+            np.tile(upper, for_each_ridge),
+            anchors,
+            np.tile(0 * bound.multipliers, for_each_ridge),
+        )
+        return better(bound, stacks.take(bounds, [int(bounds.floor.argmax())]))
+
+    def _bound_at(self, lower: Array, upper: Array, anchor: Array, multipliers: Array) -> Bound:
+        """The bound in each box from the witness that is tight at the counts `anchor`."""
+        proposed = witness(self.program, information(self.program, anchor, regular=True))
+        bound, _ = whole_bound(self.program, self.region, lower, upper, proposed, anchor, multipliers)
+        return bound
+
 
 def _proposal(program: Program, boxes: Boxes, iterate: Iterate) -> tuple[Witness, Array]:
     """Each box's witness and multipliers. A box of one design needs no multipliers and no dual weights."""
-    found = information(program, iterate.anchor, regular=True)
-    given = witness(program, found, *iterate.duals)
-    single = np.all(boxes.lower == boxes.upper, axis=1)
-    if single.any():
-        given = stacks.choose(single, witness(program, found), given)
-    return given, iterate.multipliers * ~single[:, None]
-
-
-def _worst_rounded(region: Region, boxes: Boxes, stiffness: Array, multipliers: Array) -> list[Split | None]:
-    """Where to split each box: at the count whose rounding the bound misses most. None for one design."""
-    lower, upper, counts = boxes
-    step = region.step
-    free = upper > lower
-    below = np.floor(counts / step + _SLIGHT) * step
-    above = np.maximum(below + step, region.least)
-    below = np.where(below < region.least, 0, below)
-    distance = np.maximum(counts - below, 0) * (above - counts)
-    # Failing a fractional count, the last term splits the point that has the most items.
-    if T := region.totals:  # a total settles several members at once
-        stiffness = np.hstack(
-            [
-                _OF_MEMBERS * ((stiffness * counts) @ region.members[0].T) / (counts[:, :T] + TINY),
-                stiffness[:, T:],
-            ]
-        )
-    stiffness = stiffness + _SLIGHT * stiffness.max(axis=1, keepdims=True)
-    score = stiffness * (distance + _SLIGHT * counts) + TINY
-    # An open visit with a price comes first, and the busiest one among those.
-    undecided = (lower == 0) & free & (counts > _UNDECIDED) & (counts < upper - _UNDECIDED)
-    undecided &= multipliers @ region.visits[0] > _PRICED
-    visit = undecided.any(axis=1, keepdims=True)
-    points = np.where(visit, counts * undecided, np.where(free, np.nan_to_num(score), -1)).argmax(axis=1)
-    cuts = np.where(visit, 0, np.clip(below, lower, upper - 1))[np.arange(len(points)), points]
-    chosen = zip(points.tolist(), cuts.tolist(), free.sum(axis=1).tolist(), strict=True)
-    return [Split(point, int(cut)) if splittable else None for point, cut, splittable in chosen]
+    at_anchor = information(program, iterate.anchor, regular=True)
+    proposed = witness(program, at_anchor, iterate.duals.shares, iterate.duals.roots)
+    one_design = np.all(boxes.lower == boxes.upper, axis=1)
+    if one_design.any():
+        proposed = stacks.choose(one_design, witness(program, at_anchor), proposed)
+    return proposed, iterate.multipliers * ~one_design[:, None]

@@ -1,4 +1,9 @@
-"""One problem as arrays. Each part is built when it is first needed, and then kept."""
+"""One problem as arrays. Each part is built when it is first needed, and then kept.
+
+The parts follow from each other: the `region` of allowed designs, the model and the criterion as `arrays`,
+the `program` that adds maximin's references to those, and the fractional `optimum`. This is also where a
+problem that has no answer, or a user's design that is not allowed, is refused in the user's own terms.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,7 @@ from ..support.checks import Array, show
 from ..support.clock import Deadline
 from .fractional import judge_alone, optimise
 from .proof import Proof
-from .references import References, whole_references, with_references
+from .references import Weighed, whole_references, with_references
 from .rounding import allowed_rounding
 from .visits import for_search
 
@@ -32,13 +37,19 @@ NEARLY = 1e-6
 #: Counts that are rounded or rescaled anyway may miss the total by this share, as printed ones do.
 ROUGHLY = 1e-3
 #: An interior point's count stands for zero if it is below this share of the largest.
-_EMPTY = 1e-9
-#: A design's own witness is tight enough if rounding blurs its loss by less than this, or its gap is that.
-_SHARP, _CLOSED = 1e-11, 1e-10
+_EMPTY_SHARE = 1e-9
+#: Under a smooth criterion, a design's own witness is tight if its margin for rounding is below this.
+_SMALL_MARGIN = 1e-11
+#: Under any criterion, no other witness is sought for a design whose own proves a gap below this.
+_CLOSED_GAP = 1e-10
 
 
 class Compiled:
-    """`stated` is the region as the constraints give it, with `labels` for its rows. It may be empty."""
+    """A problem's arrays and its fractional optimum.
+
+    `stated` is the region as the constraints give it, with `labels` for its rows. Unlike `region`, it may be
+    empty. `constraints` has the user's, and then those that the model implies.
+    """
 
     def __init__(
         self,
@@ -47,18 +58,22 @@ class Compiled:
         criterion: Criterion,
         constraints: tuple[Constraint, ...],
     ) -> None:
-        #: With a total covariance, fractional counts are only a device for bounding whole ones.
+        #: Whether a visit has one measurement, as under a total covariance. Fractional counts are then only a
+        #: device for bounding whole ones.
         self.once = measures_once(model)
-        self.points = points = points_of(model)
-        constraints += (ONE_PER_VISIT,) * self.once + stock_limits(points, items)
+        self.points = points_of(model)
+        if self.once:
+            constraints += (ONE_PER_VISIT,)
+        constraints += stock_limits(self.points, items)
         self.model = model
         self.items = items
         self.criterion = criterion
         self.constraints = constraints
-        plain = not (constraints or points.kinds)
-        rows = plain_region(points.size, items) if plain else compile_region(points, items, constraints)
-        self.stated, self.labels = rows
-        self._weighed: tuple[Program, References | None] | None = None
+        if constraints or self.points.kinds:
+            self.stated, self.labels = compile_region(self.points, items, constraints)
+        else:
+            self.stated, self.labels = plain_region(self.points.size, items)
+        self._weighed: Weighed | None = None
 
     @property
     def convex(self) -> bool:
@@ -69,11 +84,13 @@ class Compiled:
         """Whether maximin measures each model against a whole-number design."""
         return self.once or not self.convex
 
+    # The parts
+
     @functools.cached_property
     def region(self) -> Region:
         """The allowed designs, once it is known that there are some."""
         if self.constraints and not feasibility.has_design(self.stated):
-            raise feasibility.conflict(self.points, self.items, self.constraints, False)
+            raise feasibility.conflict(self.points, self.items, self.constraints, whole=False)
         return self.stated
 
     @functools.cached_property
@@ -88,36 +105,46 @@ class Compiled:
     @property
     def derivative_error(self) -> float | None:
         """The largest relative error of a noisy function's derivatives; None if all are exact."""
-        return self.arrays.derivative_errors and float(self.arrays.derivative_errors.share.max())
+        errors = self.arrays.derivative_errors
+        return None if errors is None else float(errors.share.max())
 
     @property
-    def weighed(self) -> tuple[Program, References | None]:
+    def weighed(self) -> Weighed:
         """The program that is solved, and for maximin each model's own optimum."""
-        self._weighed = self._weighed or self._weigh(Deadline.after(clock.DEFAULT_LIMIT))
+        if self._weighed is None:
+            self._weighed = self._weigh(Deadline.after(clock.DEFAULT_LIMIT))
         return self._weighed
 
     @property
     def program(self) -> Program:
-        return self.weighed[0]
+        """The program that is solved."""
+        return self.weighed.program
 
-    def _weigh(self, deadline: Deadline, gap: float = 0.0) -> tuple[Program, References | None]:
+    def _weigh(self, deadline: Deadline, gap: float = 0.0) -> Weighed:
+        """Find maximin's references. Only whole-number ones need a search, and so heed the arguments."""
         with linalg.quiet():
             if not self.needs_whole or self.arrays.pool.smooth:
                 return with_references(self.arrays, self.region)
             program = for_search(self.arrays, self.model, self.region)
-            found = whole_references(
-                program, self.region, lambda near: self.rounded(near, deadline), deadline, gap
-            )
-            return found.weigh(program), found
+            rounded = functools.partial(self.rounded, deadline=deadline)
+            references = whole_references(program, self.region, rounded, deadline, gap)
+            return Weighed(references.weigh(program), references)
 
     def within(self, deadline: Deadline, gap: float = 0.0) -> Compiled:
-        """This problem with references found by the deadline, or to a gap. Unfinished ones go into a copy."""
-        if self._weighed and not (self._weighed[1] and self._weighed[1].stopped):
-            return self
-        program, references = self._weigh(deadline, gap)
-        compiled = copy.copy(self) if references and (references.stopped or gap) else self
-        compiled._weighed = program, references
-        vars(compiled).pop("optimum", None)
+        """This problem with maximin's references found by the deadline, or to a gap.
+
+        Unfinished references go into a copy, so that a later call with more time does not inherit them.
+        """
+        if self._weighed is not None:
+            earlier = self._weighed.references
+            if earlier is None or earlier.stopped is None:
+                return self
+        weighed = self._weigh(deadline, gap)
+        references = weighed.references
+        unfinished = references is not None and (references.stopped is not None or gap != 0)
+        compiled = copy.copy(self) if unfinished else self
+        compiled._weighed = weighed
+        vars(compiled).pop("optimum", None)  # a kept optimum belongs to the earlier references
         return compiled
 
     @functools.cached_property
@@ -125,10 +152,16 @@ class Compiled:
         """The fractional optimum by the interior-point method, under the constraints' convex part."""
         return self.usable(optimise(self.program, self.region), "The interior-point method")
 
+    # Judging designs
+
     def proof(self, judged: Judged) -> Proof:
-        return Proof(self.program, self.region, judged, self.weighed[1])
+        """The proof for designs whose bound is relative to the fractional optimum."""
+        return Proof(
+            program=self.program, region=self.region, judged=judged, references=self.weighed.references
+        )
 
     def usable(self, judged: Judged, solver: str) -> Judged:
+        """A solver's design if it is allowed and estimates the targets, or else the error that says why."""
         if self.constraints and not judged.gap[0] < ROUGH_TOLERANCE:
             # Constraints may force counts to zero, which an interior point only comes close to.
             self.require_estimable(self.program, judged.counts)
@@ -140,89 +173,55 @@ class Compiled:
         return judged
 
     def judge(self, counts: Array) -> Judged:
-        """Theorem 1. Where the counts alone do not fix a good witness, the optimum's serves."""
+        """One design (1, J) with its bound by the equivalence theorem.
+
+        Where the counts alone do not fix a good witness, the optimum's serves.
+        """
         judged = judge_alone(self.program, self.region, counts)
-        plain = self.program.smooth and judged.loss.margin[0] < _SHARP
-        if plain or judged.gap[0] < _CLOSED or judged.loss.pooled[0] == math.inf:
+        witness_is_tight = self.program.smooth and judged.loss.margin[0] < _SMALL_MARGIN
+        if witness_is_tight or judged.gap[0] < _CLOSED_GAP or judged.loss.pooled[0] == math.inf:
             return judged
         return self.against_optimum(judged)
 
     def against_optimum(self, judged: Judged) -> Judged:
         """The design under the optimum's bound. A design that is not optimal keeps its own sensitivity."""
-        own = judged.bound
-        best = judged._replace(bound=better(judged.bound, self.optimum.bound))
-        return (
-            best if best.gap[0] < tolerance(self.program, best.loss.singular)[0] else best._replace(shown=own)
-        )
-
-    def rounded(self, counts: Array, deadline: Deadline | None = None) -> Array:
-        """An allowed whole-number design near `counts`."""
-        self.require_whole_items()
-        program = self.arrays
-        region = self.region
-        design = allowed_rounding(region, counts, deadline)
-        if design is None:
-            raise feasibility.conflict(self.points, self.items, self.constraints, True, deadline)
-        for label, row, visits, limit in zip(
-            self.labels, region.rows[0], region.visits[0], region.limits[0] + region.slack[0], strict=True
-        ):
-            if row.min() >= 0:
-                count = len(self.points.times)
-                cheapest = row[region.totals :].reshape(count, -1).min(axis=1)
-                visits = (
-                    np.cumsum(np.sort(cheapest * region.least[0, :count] + visits[:count])) <= limit
-                ).sum()
-                self._require_enough(program, f"{label}, with room for {visits} visit(s),", visits)
-        return design
-
-    def require_convex(self, action: str) -> None:
-        for constraint in self.constraints:
-            if not is_convex(constraint):
-                raise InputError(
-                    f"constraints has {constraint!r}, which is not convex, so {action}() cannot take it. "
-                    "Use solve_exact()."
-                )
-
-    def require_estimable(self, program: Program, most: Array) -> None:
-        """Refuse constraints that leave items only at too few times: those where `most` has some."""
-        used = most > _EMPTY * most.max()
-        times = self.points.times
-        if np.isfinite(most).all() and not used.all() and loss(program, most * used).pooled[0] == math.inf:
-            raise NotEstimableError(
-                f"constraints allow items only at times {show(times[used[0, : len(times)]])}, where the "
-                "targets cannot be estimated. Allow more times."
-            )
-
-    def require_whole_items(self) -> None:
-        if self.items is not None:
-            if self.items % 1:
-                raise InputError(f"items={self.items:g} is not a whole number. Give a whole number of items.")
-            self._require_enough(self.arrays, f"items={self.items:g}", self.items)
-
-    def _require_enough(self, program: Program, cause: str, visits: float) -> None:
-        """Refuse a study with too few items or visits to estimate the targets."""
-        if visits < program.width.max():
-            needed = least_points(program, most_arms(self.model))
-            if visits < needed:
-                raise NotEstimableError(
-                    f"{cause} is too few: the criterion covers {needed} parameters, which takes items at "
-                    f"{needed} or more times. Allow more items or visits, or choose a simpler curve."
-                )
+        tightened = judged._replace(bound=better(judged.bound, self.optimum.bound))
+        if tightened.gap[0] < tolerance(self.program, tightened.loss.singular)[0]:
+            return tightened
+        return tightened._replace(shown=judged.bound)
 
     def relative(self, counts: Array, other: Array, efficiencies: Array | None = None) -> float:
-        """The efficiency of one design relative to another. Its maximin `efficiencies` save a search."""
+        """The efficiency of the design `counts` relative to the design `other`.
+
+        For maximin, `efficiencies` may give each model's efficiency under `other`. That saves the search for
+        the references.
+        """
         return float(self.relatives(np.array([counts]), other, efficiencies)[0])
 
     def relatives(self, designs: Array, other: Array, efficiencies: Array | None = None) -> Array:
         """The same for each row of `designs`."""
         with linalg.quiet():
             program = self.program if efficiencies is None else self.arrays
-            found = loss(*on_support(program, np.vstack([designs, other], dtype=float)))
-            if efficiencies is not None:
-                return (efficiencies * np.exp(found.each[-1] - found.each[:-1])).min(
-                    axis=1
-                ) / efficiencies.min()
-            return np.exp(found.pooled[-1] - found.pooled[:-1])
+            with_other_last = np.vstack([designs, other], dtype=float)
+            losses = loss(*on_support(program, with_other_last))
+            if efficiencies is None:
+                return np.exp(losses.pooled[-1] - losses.pooled[:-1])
+            by_model = efficiencies * np.exp(losses.each[-1] - losses.each[:-1])
+            return by_model.min(axis=1) / efficiencies.min()
+
+    # Designs from counts
+
+    def rounded(self, counts: Array, deadline: Deadline | None = None) -> Array:
+        """An allowed whole-number design near `counts`."""
+        self.require_whole_items()
+        program = self.arrays
+        design = allowed_rounding(self.region, counts, deadline)
+        if design is None:
+            raise feasibility.conflict(
+                self.points, self.items, self.constraints, whole=True, deadline=deadline
+            )
+        self._require_room_for_visits(program)
+        return design
 
     def admitted(self, counts: ArrayLike) -> Array:
         """A user's design inside the region, or the error that says which constraint it breaks."""
@@ -235,7 +234,7 @@ class Compiled:
     def counts(self, counts: ArrayLike, nearly: float) -> Array:
         """A user's counts as a design, with the right shape and, to the share `nearly`, the right total."""
         given = self.points.read(counts)
-        if given.min() < -NEARLY * given.max():
+        if given.min() < -NEARLY * given.max():  # a solver's answer may be slightly negative
             checks.nonnegative("counts", given, 1, 2)
         if self.items is not None and abs(given.sum() - self.items) > nearly * self.items:
             raise InputError(
@@ -243,3 +242,54 @@ class Compiled:
                 f"Give counts with that total, for example by scaling them with {self.items:g} / sum(counts)."
             )
         return self.points.design(np.maximum(given, 0))
+
+    # Refusals
+
+    def require_convex(self, action: str) -> None:
+        """Refuse a constraint that only whole-number designs can meet. `action` is the user's call."""
+        for constraint in self.constraints:
+            if not is_convex(constraint):
+                raise InputError(
+                    f"constraints has {constraint!r}, which is not convex, so {action}() cannot take it. "
+                    "Use solve_exact()."
+                )
+
+    def require_estimable(self, program: Program, most: Array) -> None:
+        """Refuse constraints that leave items only at too few times: those where `most` (1, J) has some."""
+        used = most > _EMPTY_SHARE * most.max()
+        times = self.points.times
+        if np.isfinite(most).all() and not used.all() and loss(program, most * used).pooled[0] == math.inf:
+            raise NotEstimableError(
+                f"constraints allow items only at times {show(times[used[0, : len(times)]])}, where the "
+                "targets cannot be estimated. Allow more times."
+            )
+
+    def require_whole_items(self) -> None:
+        """Refuse a total that no whole-number design has, or that is too small to estimate the targets."""
+        if self.items is not None:
+            if self.items % 1:
+                raise InputError(f"items={self.items:g} is not a whole number. Give a whole number of items.")
+            self._require_enough(self.arrays, f"items={self.items:g}", self.items)
+
+    def _require_room_for_visits(self, program: Program) -> None:
+        """Refuse a row whose limit pays for too few visits, even if they are the cheapest and smallest."""
+        region = self.region
+        times = len(self.points.times)
+        limits = region.limits[0] + region.slack[0]
+        for row, label in enumerate(self.labels):
+            item_costs = region.rows[0, row]
+            if item_costs.min() >= 0:
+                cheapest_item = item_costs[region.totals :].reshape(times, -1).min(axis=1)
+                smallest_visit = cheapest_item * region.least[0, :times] + region.visits[0, row, :times]
+                visits = (np.cumsum(np.sort(smallest_visit)) <= limits[row]).sum()
+                self._require_enough(program, f"{label}, with room for {visits} visit(s),", visits)
+
+    def _require_enough(self, program: Program, cause: str, visits: float) -> None:
+        """Refuse a study with too few items or visits to estimate the targets."""
+        if visits < program.width.max():
+            needed = least_points(program, most_arms(self.model))
+            if visits < needed:
+                raise NotEstimableError(
+                    f"{cause} is too few: the criterion covers {needed} parameters, which takes items at "
+                    f"{needed} or more times. Allow more items or visits, or choose a simpler curve."
+                )

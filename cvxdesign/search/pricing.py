@@ -3,6 +3,8 @@
 A step costs the cube of the points, and an optimum uses few of them. So the method runs on a subset. Its
 witness and multipliers then say what each other point would gain, and those that gain join the subset.
 Only speed depends on this: a bound is always taken over all the points.
+
+A subset is an array of J truth values, and is common to all problems of a stack.
 """
 
 from __future__ import annotations
@@ -17,20 +19,27 @@ from ..arrays.region import Region
 from ..certificate.bound import majorant, slopes_at, witness
 from ..certificate.whole import relaxed
 from ..solvers.newton import Iterate, minimise
-from ..solvers.objectives import Linear, Objective, objective_of
+from ..solvers.objectives import Duals, Linear, Objective, objective_of
 from ..support.checks import Array
 
 # These were found by trial.
-#: Up to this many points, all take part from the start. So they do after this many rounds.
-_FEW_POINTS, _ROUNDS = 200, 20
-#: At most so many points join in a round, and at first this many of each total's.
-_JOINING, _OF_TOTAL = 80, 8
-#: A subset is cut back to its points with items and this many of the next best.
+#: Up to this many points, all take part from the start.
+_FEW_POINTS = 200
+#: If points are still missing after this many rounds, the method starts again on all points.
+_MOST_ROUNDS = 20
+#: At most this many points join the subset in one round.
+_JOINING = 80
+#: The first subset has this many of the best points of each visit.
+_FIRST_PER_VISIT = 8
+#: The first subset has this many of the best points overall. A subset that is cut back keeps its points with
+#: items, and as many of the next best.
 _SPARE = 160
-#: The first subset is solved to this gap. A later one starts as far from its optimum, or up to the second.
-_ROUGH_GAP, _FAR = 1e-3, 0.2
+#: The first subset is solved to this gap, and a later one is taken to start at least this far off.
+_ROUGH_GAP = 1e-3
+#: A later subset is taken to start at most this far from its optimum.
+_FAR_GAP = 0.2
 #: A point has items if its count is above this share of the largest.
-_USED = 1e-3
+_USED_SHARE = 1e-3
 
 
 def relaxed_optimum(
@@ -42,38 +51,45 @@ def relaxed_optimum(
     enough: Callable[[Array, Array], Array] | None = None,
     near: Array | None = None,
 ) -> Iterate:
-    """As `minimise`, for a program's loss or for the slopes of a linear gain.
+    """Minimise a program's loss over the fractional designs, or maximise a linear gain with these slopes.
 
-    `near` are designs with items only at the points to begin with, if any are known.
+    As in `minimise`, `start` is thought to be about `gap` from the optimum, and the method stops at the gap
+    `tolerance`, or earlier where `enough(value, gap)` says so. If `near` is given, the points at which those
+    designs have items are the first subset.
     """
-    if not region.totals or start.shape[1] <= _FEW_POINTS:
+    point_count = start.shape[1]
+    if not region.totals or point_count <= _FEW_POINTS:
         return minimise(_objective(program), region, start, gap, tolerance, enough)
-    needed: Array = (region.lower > 0).any(axis=0) | (np.arange(start.shape[1]) < region.totals)
+    # The visits' totals, and the points that must have items, are in every subset.
+    required: Array = (region.lower > 0).any(axis=0) | (np.arange(point_count) < region.totals)
     steps: Array | int = 0
     if near is None:
-        chosen = needed | _first(region, _gains(program, start))
-        found = _on(program, region, chosen, start, gap, max(_ROUGH_GAP, tolerance), enough)
-        chosen = _kept(region, found)
-        steps = found.steps
-        gap = _FAR
-        start = found.counts + gap * (start - found.counts)
+        subset = required | _first_subset(region, _gains(program, start, Duals()))
+        iterate = _minimise_on(program, region, subset, start, gap, max(_ROUGH_GAP, tolerance), enough)
+        subset = _cut_back(region, iterate)
+        steps = iterate.steps
+        gap = _FAR_GAP
+        start = iterate.counts + gap * (start - iterate.counts)
     else:
-        chosen = near.max(axis=0) > 0
-    for _ in range(_ROUNDS):
-        chosen = chosen | needed
-        found = _on(program, region, chosen, start, gap, tolerance, enough)
-        steps = steps + found.steps
-        gains = np.where(chosen, 0, _excess(region, found))
-        missed = np.maximum(gains, 0).sum(axis=1)
-        if (missed <= np.maximum(found.gap, tolerance)).all():
-            # A box hands its subset on to its halves through its counts.
-            counts = found.counts * (needed | _kept(region, found)) if enough else found.counts
-            return found._replace(counts=counts, steps=steps)
+        subset = near.max(axis=0) > 0
+
+    for _ in range(_MOST_ROUNDS):
+        subset = subset | required
+        iterate = _minimise_on(program, region, subset, start, gap, tolerance, enough)
+        steps = steps + iterate.steps
+        gains_outside = np.where(subset, 0, _net_gains(region, iterate))
+        missed = np.maximum(gains_outside, 0).sum(axis=1)
+        if (missed <= np.maximum(iterate.gap, tolerance)).all():
+            counts = iterate.counts
+            if enough is not None:  # a box of a search hands its subset on to its halves through its counts
+                counts = counts * (required | _cut_back(region, iterate))
+            return iterate._replace(counts=counts, steps=steps)
         if not np.isfinite(missed).all():
             break
-        chosen = chosen | _best(np.where(chosen, -np.inf, gains.max(axis=0)), _JOINING)
-        gap = float(np.clip(missed.max(), _ROUGH_GAP, _FAR))
-        start = found.counts + gap * (region.centre() - found.counts)
+        subset = subset | _best_points(np.where(subset, -np.inf, gains_outside.max(axis=0)), _JOINING)
+        gap = float(np.clip(missed.max(), _ROUGH_GAP, _FAR_GAP))
+        start = iterate.counts + gap * (region.centre() - iterate.counts)
+
     start = np.broadcast_to(region.centre(), start.shape)
     return minimise(_objective(program), region, start, 1.0, tolerance, enough)
 
@@ -81,78 +97,106 @@ def relaxed_optimum(
 def rough_optimum(program: Program, region: Region) -> Array:
     """About the fractional optimum, with the visits that every design has paid for. It starts a search."""
     convex = relaxed(region, region.lower, region.reach)
-    counts = relaxed_optimum(program, convex, convex.centre(), 1.0, _ROUGH_GAP).counts[0]
+    counts = relaxed_optimum(program, convex, convex.centre(), gap=1.0, tolerance=_ROUGH_GAP).counts[0]
     return counts if np.isfinite(counts).all() else region.centre()[0]
 
 
 def _objective(program: Program | Array, points: Array | None = None) -> Objective:
+    """What Newton's method minimises, on these points or on all."""
     if isinstance(program, np.ndarray):
         return Linear(program if points is None else program[:, points])
     return objective_of(program if points is None else program.at_points(points))
 
 
-def _gains(program: Program | Array, counts: Array, *duals: Array | None) -> Array:
-    """How fast each point lowers the objective."""
+def _gains(program: Program | Array, counts: Array, duals: Duals) -> Array:
+    """How fast items at each point lower the objective, (N, J)."""
     if isinstance(program, np.ndarray):
         return program
-    given = witness(program, information(program, counts, regular=True), *duals)
-    return slopes_at(program, majorant(program, given), counts, counts)
+    proposed = witness(program, information(program, counts, regular=True), duals.shares, duals.roots)
+    return slopes_at(program, majorant(program, proposed), counts, counts)
 
 
-def _excess(region: Region, found: Iterate) -> Array:
-    """What each point would gain beyond its price, if it got all the items that it may."""
-    return np.where(region.reach > 0, -found.reduced * (region.reach - region.lower), -np.inf)
+def _net_gains(region: Region, iterate: Iterate) -> Array:
+    """What each point would gain beyond its price, if it got all the items that it may, (N, J)."""
+    return np.where(region.reach > 0, -iterate.reduced * (region.reach - region.lower), -np.inf)
 
 
-def _best(gains: Array, count: int) -> Array:
+def _best_points(gains: Array, count: int) -> Array:
+    """The subset of the `count` points with the highest gains. A gain of −∞ rules a point out."""
     best = np.zeros(len(gains), dtype=bool)
     best[np.argsort(-gains, kind="stable")[:count]] = True
     return best & (gains > -np.inf)
 
 
-def _first(region: Region, gains: Array) -> Array:
-    """Each row's best point, so that there are enough to meet the rows, and the best of each total."""
+def _first_subset(region: Region, gains: Array) -> Array:
+    """The best points overall, each row's best point so that the rows can be met, and each visit's best."""
     gain = np.where(region.reach > 0, gains, -np.inf).max(axis=0)
-    chosen = _best(gain, _SPARE)
-    chosen[np.where(region.rows.any(axis=0), gain, -np.inf).argmax(axis=1)] = True
+    subset = _best_points(gain, _SPARE)
+    best_of_each_row = np.where(region.rows.any(axis=0), gain, -np.inf).argmax(axis=1)
+    subset[best_of_each_row] = True
     for members in region.members[0]:
-        chosen |= _best(np.where(members, gain, -np.inf), _OF_TOTAL)
-    return chosen
+        subset |= _best_points(np.where(members, gain, -np.inf), _FIRST_PER_VISIT)
+    return subset
 
 
-def _kept(region: Region, found: Iterate) -> Array:
-    used = (found.counts > _USED * found.counts[:, region.totals :].max()).any(axis=0)
-    return used | _best(np.where(used, -np.inf, _excess(region, found).max(axis=0)), _SPARE)
+def _cut_back(region: Region, iterate: Iterate) -> Array:
+    """The subset of the points with items, and of the most promising others."""
+    largest = iterate.counts[:, region.totals :].max()
+    used = (iterate.counts > _USED_SHARE * largest).any(axis=0)
+    gains_of_unused = np.where(used, -np.inf, _net_gains(region, iterate).max(axis=0))
+    return used | _best_points(gains_of_unused, _SPARE)
 
 
-def _on(
+def _minimise_on(
     program: Program | Array,
     region: Region,
-    chosen: Array,
+    subset: Array,
     start: Array,
     gap: float,
     tolerance: float,
     enough: Callable[[Array, Array], Array] | None,
 ) -> Iterate:
-    """Newton's method on these points and on the rows that they can break, as an iterate for all."""
-    points = np.flatnonzero(chosen)
-    few = region.at_points(points)
-    free = (few.reach > few.lower)[:, None, :]
-    rows = ((few.rows != 0) & free).any(axis=(0, 2)) | (few.excess(few.lower, False) > 0).any(axis=0)
-    rows[0] = True
-    few = few._replace(
-        **{name: getattr(few, name)[:, rows] for name in ("rows", "visits", "limits", "slack", "equal")}
+    """Newton's method on a subset of the points. The iterate covers all points, and prices the others."""
+    points = np.flatnonzero(subset)
+    small_region, kept_rows = _with_breakable_rows(region.at_points(points))
+    small = minimise(_objective(program, points), small_region, start[:, points], gap, tolerance, enough)
+    anchor = _with_zeros(small.anchor, subset)
+    multipliers = _with_zeros(small.multipliers, kept_rows)
+    prices = np.einsum("...m,...mj->...j", multipliers, region.rows)
+    return Iterate(
+        counts=_with_zeros(small.counts, subset),
+        anchor=anchor,
+        multipliers=multipliers,
+        reduced=prices - _gains(program, anchor, small.duals),
+        stiffness=_with_zeros(small.stiffness, subset),
+        duals=small.duals,
+        gap=small.gap,
+        steps=small.steps,
     )
-    found = minimise(_objective(program, points), few, start[:, points], gap, tolerance, enough)
 
-    def spread(values: Array, places: Array, size: int) -> Array:
-        full = np.zeros((len(values), size))
-        full[:, places] = values
-        return full
 
-    counts, anchor, stiffness = (
-        spread(each, points, len(chosen)) for each in (found.counts, found.anchor, found.stiffness)
+def _with_breakable_rows(region: Region) -> tuple[Region, Array]:
+    """The region without the rows that none of its designs can break, and which rows it keeps.
+
+    The first row always stays, since it limits the design's size.
+    """
+    free = (region.reach > region.lower)[:, None, :]
+    has_free_count = ((region.rows != 0) & free).any(axis=(0, 2))
+    broken_at_lower = (region.excess(region.lower, False) > 0).any(axis=0)
+    kept = has_free_count | broken_at_lower
+    kept[0] = True
+    fewer_rows = region._replace(
+        rows=region.rows[:, kept],
+        visits=region.visits[:, kept],
+        limits=region.limits[:, kept],
+        slack=region.slack[:, kept],
+        equal=region.equal[:, kept],
     )
-    multipliers = spread(found.multipliers, rows, len(rows))
-    reduced = np.einsum("...m,...mj->...j", multipliers, region.rows) - _gains(program, anchor, *found.duals)
-    return Iterate(counts, anchor, multipliers, reduced, stiffness, found.duals, found.gap, found.steps)
+    return fewer_rows, kept
+
+
+def _with_zeros(values: Array, present: Array) -> Array:
+    """The columns of `values` at the places where `present` holds, and zeros at the others."""
+    full = np.zeros((len(values), len(present)))
+    full[:, present] = values
+    return full

@@ -14,8 +14,8 @@ from ..support.clock import StopReason
 from .references import References
 from .tree import Tree
 
-#: The references' gaps are charged this much more, for the rounding in their own sum.
-_CHARGE = 1 + 1e-9
+#: The references' gaps are multiplied by this, which covers the rounding in their own sum.
+_ROUND_UP = 1 + 1e-9
 
 
 class Proof(NamedTuple):
@@ -29,17 +29,19 @@ class Proof(NamedTuple):
 
     @property
     def gap(self) -> Array:
-        """Minus the log of the proven efficiency, by the tree if there is one."""
+        """Minus the log of each design's proven efficiency, by the tree if there is one."""
         judged = self.judged
         if self.tree is not None:
-            judged = judged._replace(bound=judged.bound._replace(floor=np.array([self.tree.floor])))
+            tree_bound = judged.bound._replace(floor=np.array([self.tree.floor]))
+            judged = judged._replace(bound=tree_bound)
         gap = np.maximum(judged.gap, 0)
         if self.references is None:
             return gap
-        # Each model's own optimum is known only to within its gap.
-        own = self.references.optima
-        gaps, margins = (array.reshape(len(gap), -1) for array in (own.gap, own.loss.margin))
-        return gap + (gaps + margins).max(axis=1) * _CHARGE + margins.max(axis=1)
+        # Maximin measures against each model's own optimum, which is known only to within its gap.
+        optima = self.references.optima
+        reference_gaps = optima.gap.reshape(len(gap), -1)  # (N, K)
+        margins = optima.loss.margin.reshape(len(gap), -1)
+        return gap + (reference_gaps + margins).max(axis=1) * _ROUND_UP + margins.max(axis=1)
 
 
 class Found(NamedTuple):

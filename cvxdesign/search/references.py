@@ -1,4 +1,9 @@
-"""Each model's own optimum, against which maximin measures it."""
+"""Each model's own optimum, against which maximin measures it.
+
+Maximin minimises the largest of loss_k / best_k over the scenarios k, where best_k is scenario k's own
+optimal loss. Those optima are the *references*. They are found first, each with its proof, and the logs of
+their losses become the `weights` of the maximin program.
+"""
 
 from __future__ import annotations
 
@@ -31,48 +36,62 @@ class References(NamedTuple):
         return program._replace(weights=self.optima.loss.pooled.reshape(program.width.shape))
 
     def shortfall(self, program: Program) -> Array:
-        """How much better than `optima` each scenario may do, in logs; 0 where they are optimal."""
+        """How much better than `optima` each scenario may do, in logs (N, K); 0 where they are optimal."""
         gap = self.optima.gap
         proven = gap < tolerance(program, self.optima.loss.singular)
         return np.where(proven, 0, gap).reshape(program.width.shape)
 
 
-def with_references(program: Program, region: Region) -> tuple[Program, References | None]:
-    """A maximin program with each scenario's own fractional optimum filled in, and those optima."""
-    if program.pool.smooth:
-        return program, None
-    count, scenarios = program.width.shape
-    found = References(optimise(program.apart(), stacks.take(region, np.repeat(np.arange(count), scenarios))))
-    return found.weigh(program), found
+class Weighed(NamedTuple):
+    """A program that is ready to be solved, and for maximin the references that gave it its weights."""
+
+    program: Program
+    references: References | None
+
+
+def with_references(program: Program, region: Region) -> Weighed:
+    """A maximin program with each scenario's own fractional optimum filled in. Others stay as they are."""
+    if program.pool.smooth:  # only maximin's pool, the largest loss, is not smooth
+        return Weighed(program, None)
+    problems, scenarios = program.width.shape
+    region_by_scenario = stacks.take(region, np.repeat(np.arange(problems), scenarios))
+    references = References(optimise(program.apart(), region_by_scenario))
+    return Weighed(references.weigh(program), references)
 
 
 def whole_references(
     program: Program, region: Region, rounded: Callable[[Array], Array], deadline: Deadline, gap: float
 ) -> References:
-    """Each scenario's best whole-number design, for one problem. `rounded` gives an allowed design."""
-    apart = program.apart()
-    count = program.width.size
+    """Each scenario's best whole-number design, for one problem.
+
+    `rounded` turns fractional counts into an allowed design, from which a search starts. Each search gets an
+    equal share of the time that is left, and may stop at `gap`.
+    """
+    by_scenario = program.apart()
+    scenarios = program.width.size
     designs = []
     trees = []
-    for index, relaxation in enumerate(optimise(apart, region).counts):
-        share = deadline.share(count - index)
-        search = new_search(stacks.take(apart, [index]), region, rounded(relaxation), relaxation, share, gap)
+    for index, relaxation in enumerate(optimise(by_scenario, region).counts):
+        share = deadline.share(scenarios - index)
+        scenario = stacks.take(by_scenario, [index])
+        search = new_search(scenario, region, rounded(relaxation), relaxation, share, gap)
         search.run()
-        if (tree := search.tree()) is None:
-            raise KeyboardInterrupt  # it came before the first bound
+        tree = search.tree()
+        if tree is None:  # Ctrl-C came before the first bound, so there is nothing to return
+            raise KeyboardInterrupt
         deadline.record(search.stopped)
         designs.append(search.design)
         trees.append(tree)
-    optima = judge_alone(apart, region, np.array(designs))
+    optima = judge_alone(by_scenario, region, np.array(designs))
     if not np.isfinite(optima.loss.pooled).all():
         raise no_whole_design(deadline.stopped)
-    floors = np.array([tree.floor for tree in trees])
-    return References(optima._replace(bound=optima.bound._replace(floor=floors)), trees, deadline.stopped)
+    tree_bounds = optima.bound._replace(floor=np.array([tree.floor for tree in trees]))
+    return References(optima._replace(bound=tree_bounds), trees, deadline.stopped)
 
 
 def no_whole_design(stopped: StopReason | None) -> NotEstimableError:
     """The error for a search in which no design could estimate the targets."""
-    found = f"was found before {stopped}" if stopped else "meets the constraints"
+    outcome = f"was found before {stopped}" if stopped else "meets the constraints"
     return NotEstimableError(
-        f"No whole-number design that can estimate the targets {found}. Allow more items or visits."
+        f"No whole-number design that can estimate the targets {outcome}. Allow more items or visits."
     )

@@ -1,4 +1,7 @@
-"""Whole numbers near fractional ones, mostly by efficient rounding (Pukelsheim and Rieder, 1992)."""
+"""Whole numbers near fractional ones, mostly by efficient rounding (Pukelsheim and Rieder, 1992).
+
+Counts and designs here are single ones, of shape (J,), and the region is that of a single problem.
+"""
 
 from __future__ import annotations
 
@@ -13,66 +16,107 @@ from ..support.clock import Deadline
 
 #: Numbers of items are good to this many decimals, and shares to one more. The rest is a solver's noise.
 DECIMALS = 9
-#: `visit_roundings` tries every set of so many of the busiest visits, and hands out at most so many items.
-_BUSIEST, _MOST_ITEMS = 7, 1_000
+#: `visit_roundings` tries every set of this many of the busiest visits.
+_BUSIEST_VISITS = 7
+#: It hands out items one by one, so it takes on only designs with fewer items than this.
+_MOST_ITEMS = 1_000
+#: A point may get this many times its fractional count, since the items of closed visits go to the others.
+_SURPLUS = 2
 
 
 def efficient_rounding(counts: Array, total: int) -> Array:
-    """Whole numbers that add up to `total`. Ties go to the earlier point, whatever the rounding errors."""
-    weights = np.round(counts / counts.sum(), DECIMALS + 1)
-    support = np.sort(np.argsort(-weights, kind="stable")[: min(total, np.count_nonzero(weights))])
-    result = np.zeros(len(counts))
+    """Whole numbers that add up to `total`. Ties go to the earlier point, whatever the rounding errors.
+
+    Each of the k points with a share w > 0 first gets ⌈(total − k/2)·w⌉ items. Single items are then added
+    where items / w is least, or taken where (items − 1) / w is greatest, until the total is right. If there
+    are fewer items than such points, only the heaviest points take part.
+    """
+    shares = np.round(counts / counts.sum(), DECIMALS + 1)
+    support_size = min(total, np.count_nonzero(shares))
+    support = np.sort(np.argsort(-shares, kind="stable")[:support_size])
+    design = np.zeros(len(counts))
     if not support.size:
-        return result
-    weights = weights[support] / weights[support].sum()
-    items = np.ceil(np.round((total - len(support) / 2) * weights, DECIMALS))
+        return design
+    shares = shares[support] / shares[support].sum()
+    items = np.ceil(np.round((total - len(support) / 2) * shares, DECIMALS))
     for _ in range(int(total - items.sum())):
-        items[np.argmin(items / weights)] += 1
+        items[np.argmin(items / shares)] += 1
     for _ in range(int(items.sum() - total)):
-        items[len(items) - 1 - np.argmax(((items - 1) / weights)[::-1])] -= 1
-    result[support] = items
-    return result
+        from_the_end = np.argmax(((items - 1) / shares)[::-1])  # of tied points, the last gives up an item
+        items[len(items) - 1 - from_the_end] -= 1
+    design[support] = items
+    return design
 
 
 def allowed_rounding(region: Region, counts: Array, deadline: Deadline | None = None) -> Array | None:
     """Efficient rounding where the constraints allow it, else a close design that they do; None if none."""
-    own = np.arange(len(counts)) >= region.totals
-    fixed = region.equal[0, 0] and np.isin(region.rows[0, 0], (0, 1)).all()  # and not a weighted sum
-    step = region.step[0, own].max()
-    total = region.limits[0, 0] if fixed else counts[own].sum()
-    blocks = int(total / step + 10.0**-DECIMALS)
-    design = region.tied(step * efficient_rounding(own * (counts + (not counts.any())), blocks))
-    return design if region.allows(design[None], True)[0] else nearest(region, counts, True, deadline)
+    takes_items = np.arange(len(counts)) >= region.totals  # a total only adds up other points
+    # The first row fixes the number of items if it is an equation on their plain sum.
+    total_is_fixed = region.equal[0, 0] and np.isin(region.rows[0, 0], (0, 1)).all()
+    total = region.limits[0, 0] if total_is_fixed else counts[takes_items].sum()
+    step = region.step[0, takes_items].max()
+    whole_steps = int(total / step + 10.0**-DECIMALS)
+    weights = counts if counts.any() else np.ones(len(counts))
+    design = region.tied(step * efficient_rounding(takes_items * weights, whole_steps))
+    if region.allows(design[None], True)[0]:
+        return design
+    return nearest(region, counts, whole=True, deadline=deadline)
 
 
 def visit_roundings(region: Region, counts: Array) -> Array:
     """Designs near `counts` that differ in their visits, for a bank whose visits have a price.
 
     An exchange moves one kind of item, which seldom opens or closes a visit. So for each set of visits, items
-    are handed out in turn while they break no limit. The designs need not be allowed.
+    are handed out in turn while they break no limit. The designs (rows) need not be allowed.
     """
-    T = region.totals
-    (rows, visits, limits, slack) = (part[0] for part in region[3:7])
-    if not (T and visits.any() and counts[T:].sum() < _MOST_ITEMS):
+    totals = region.totals
+    if not (totals and region.visits[0].any() and counts[totals:].sum() < _MOST_ITEMS):
         return np.empty((0, len(counts)))
-    busiest = np.argsort(-counts[:T], kind="stable")
-    few = min(T, _BUSIEST)
-    sets = np.pad(list(itertools.product((False, True), repeat=few))[1:], [(0, 0), (0, T - few)])
-    sets = np.vstack([sets, np.tri(T, dtype=bool)[few:]])[:, np.argsort(busiest)]
-    own = np.minimum(np.ceil(2 * counts), region.reach[0] // 1)[T:]
-    when = region.members[0].argmax(axis=0)
-    points = T + np.repeat(np.arange(len(own)), own.astype(int))
-    turns = (np.concatenate([np.arange(each) for each in own]) + 1 / 2) / counts[points]
-    points = points[np.lexsort((turns, when[points]))]
-    # Each visit gets its first item before any gets a second, and then they fill up in proportion.
-    turns = (np.arange(len(points)) - np.searchsorted(when[points], when[points])) / counts[when[points]]
-    room = (limits + slack)[:-T] - sets @ visits[:-T, :T].T
-    designs = np.zeros((len(sets), len(counts)))
-    for point in points[np.argsort(turns, kind="stable")[: 2 * _MOST_ITEMS]].tolist():
-        visit = when[point]
-        cost = rows[:-T, point]
-        fits = sets[:, visit] & (designs[:, visit] + 1 <= region.reach[0, visit])
+    visit_sets = _visit_sets(counts[:totals])
+    visit_of_point = region.members[0].argmax(axis=0)
+    # The last rows only tie each total to its members, which the loop does by itself.
+    item_costs = region.rows[0, :-totals]
+    visit_costs = region.visits[0, :-totals, :totals]
+    limits = (region.limits[0] + region.slack[0])[:-totals]
+
+    room = limits - visit_sets @ visit_costs.T  # (sets, rows)
+    designs = np.zeros((len(visit_sets), len(counts)))
+    for point in _item_queue(region, counts, visit_of_point).tolist():
+        visit = visit_of_point[point]
+        cost = item_costs[:, point]
+        fits = visit_sets[:, visit] & (designs[:, visit] + 1 <= region.reach[0, visit])
         fits &= (room >= cost)[:, cost > 0].all(axis=1)
         room -= fits[:, None] * cost
         designs[:, [visit, point]] += fits[:, None]
     return designs
+
+
+def _visit_sets(visit_counts: Array) -> Array:
+    """The sets of visits to try, as rows of truth values.
+
+    They are every set of the few busiest visits except the empty one, and then the k busiest visits for each
+    larger k.
+    """
+    visits = len(visit_counts)
+    busiest_first = np.argsort(-visit_counts, kind="stable")
+    few = min(visits, _BUSIEST_VISITS)
+    subsets = list(itertools.product((False, True), repeat=few))[1:]
+    small_sets = np.pad(subsets, [(0, 0), (0, visits - few)])
+    large_sets = np.tri(visits, dtype=bool)[few:]
+    return np.vstack([small_sets, large_sets])[:, np.argsort(busiest_first)]
+
+
+def _item_queue(region: Region, counts: Array, visit_of_point: Array) -> Array:
+    """The order in which items are handed out: a list of points, each once for every item that it may get."""
+    totals = region.totals
+    copies = np.minimum(np.ceil(_SURPLUS * counts), region.reach[0] // 1)[totals:]
+    points = totals + np.repeat(np.arange(len(copies)), copies.astype(int))
+    # Within a visit, the points take turns in proportion to their counts.
+    place_at_point = np.concatenate([np.arange(number) for number in copies])
+    turn_in_visit = (place_at_point + 1 / 2) / counts[points]
+    points = points[np.lexsort((turn_in_visit, visit_of_point[points]))]
+    # Each visit gets its first item before any gets a second, and then they fill up in proportion.
+    visits = visit_of_point[points]
+    place_in_visit = np.arange(len(points)) - np.searchsorted(visits, visits)
+    turn = place_in_visit / counts[visits]
+    return points[np.argsort(turn, kind="stable")[: _SURPLUS * _MOST_ITEMS]]

@@ -1,4 +1,8 @@
-"""Whole-number designs with their proofs: by branch and bound, or by rounding."""
+"""Whole-number designs with their proofs: by branch and bound, or by rounding.
+
+A search proves a bound relative to the best whole-number design. A design that comes without a search is
+measured against the fractional optimum, which gives a weaker bound.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from .compiled import Compiled
 from .exchange import exchange
 from .fractional import judge_alone
 from .proof import Found, Proof
-from .references import no_whole_design, with_references
+from .references import Weighed, no_whole_design, with_references
 from .visits import for_search, new_search
 
 
@@ -25,25 +29,37 @@ def searched(problem: Compiled, deadline: Deadline, given: Array | None = None, 
     """
     with linalg.quiet():
         problem.require_whole_items()
-        gap /= 1 + (problem.needs_whole and not problem.arrays.pool.smooth)  # the references' gaps add to it
-        problem = problem.within(deadline.share(2), gap)
-        (program, references) = problem.weighed
-        region = problem.region
-        if references is None or references.trees is None:
-            program, references = with_references(for_search(problem.arrays, problem.model, region), region)
+        if problem.needs_whole and not problem.arrays.pool.smooth:
+            gap /= 2  # maximin's references are searched to this gap too, and the two gaps add up
+        problem = problem.within(deadline.share(2), gap)  # the references get half of the time
+        program, references = _program_for_search(problem)
         relaxation = problem.optimum.counts[0]
         start = problem.rounded(relaxation, deadline) if given is None else given
-        search = new_search(program, region, start, relaxation, deadline, gap)
+
+        search = new_search(program, problem.region, start, relaxation, deadline, gap)
         search.run()
         deadline.record(search.stopped)
         stopped = deadline.stopped
         tree = search.tree()
-        design, method = (search.design, "branch and bound") if given is None else (given, "given")
-        if tree is None:
+
+        design = search.design if given is None else given
+        method = "branch and bound" if given is None else "given"
+        if tree is None:  # Ctrl-C came before the first bound
             return against_fractional(problem, design, method, stopped)
-        judged = _estimable(problem.judge(design[None]), stopped)._replace(loss=loss(program, design[None]))
-        proof = Proof(program, region, judged, references, tree)
-        return Found(proof, method, whole=True, nodes=len(search.nodes), stopped=stopped)
+        judged = problem.judge(design[None])
+        _require_estimable(judged, stopped)
+        # The loss must come from the program that the tree is about.
+        judged = judged._replace(loss=loss(program, design[None]))
+        proof = Proof(program=program, region=problem.region, judged=judged, references=references, tree=tree)
+        return Found(proof=proof, method=method, whole=True, nodes=len(search.nodes), stopped=stopped)
+
+
+def _program_for_search(problem: Compiled) -> Weighed:
+    """The program in the form that suits a search, with maximin's references computed in that form."""
+    references = problem.weighed.references
+    if references is not None and references.trees is not None:
+        return problem.weighed  # whole-number references come from searches, so it has that form already
+    return with_references(for_search(problem.arrays, problem.model, problem.region), problem.region)
 
 
 def rounded(problem: Compiled, counts: Array, improve: bool) -> Found:
@@ -66,11 +82,12 @@ def against_fractional(
 ) -> Found:
     """A whole-number design, with its bound relative to the fractional optimum."""
     with linalg.quiet():
-        judged = _estimable(judge_alone(problem.program, problem.region, design[None]), stopped)
-        return Found(problem.proof(problem.against_optimum(judged)), method, whole=True, stopped=stopped)
+        judged = judge_alone(problem.program, problem.region, design[None])
+        _require_estimable(judged, stopped)
+        proof = problem.proof(problem.against_optimum(judged))
+        return Found(proof=proof, method=method, whole=True, stopped=stopped)
 
 
-def _estimable(judged: Judged, stopped: StopReason | None) -> Judged:
+def _require_estimable(judged: Judged, stopped: StopReason | None) -> None:
     if not np.isfinite(judged.loss.pooled[0]):
         raise no_whole_design(stopped)
-    return judged

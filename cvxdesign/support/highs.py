@@ -19,14 +19,19 @@ from . import stray
 from .checks import Array
 from .clock import Deadline
 
-#: The seconds of a run in this process, which Ctrl-C waits for. Starting a child takes about as long.
+#: A brief run takes at most this many seconds, which Ctrl-C waits for. Starting a child takes about as long.
 BRIEF = 0.5
-#: The seconds between two looks at the clock while a child works.
-_POLL = 0.05
-#: Values of `milp`'s status.
-SOLVED, OUT_OF_TIME, INFEASIBLE, FAILED = 0, 1, 2, 4
+#: While a child works, the parent looks at the clock once in this many seconds.
+_POLL_SECONDS = 0.05
 
-#: The child leaves Ctrl-C to its parent, and ends when its input does: that is, with its parent.
+# These are the values of `milp`'s status that callers tell apart.
+SOLVED = 0
+OUT_OF_TIME = 1
+INFEASIBLE = 2
+FAILED = 4
+
+#: The child's program. It leaves Ctrl-C to its parent. A thread waits for its input to close, which happens
+#: when the parent ends, so that the child never outlives it.
 _CHILD = """
 import os, pathlib, pickle, signal, sys, threading
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -34,30 +39,35 @@ from scipy.optimize import milp
 file = pathlib.Path(sys.argv[1])
 arguments = pickle.loads(file.read_bytes())
 threading.Thread(target=lambda: (os.read(0, 1), os._exit(1)), daemon=True).start()
-found = milp(**arguments)
-file.write_bytes(pickle.dumps((found.status, found.x, found.message)))
+result = milp(**arguments)
+file.write_bytes(pickle.dumps((result.status, result.x, result.message)))
 os._exit(0)
 """
 
 
 class MilpResult(NamedTuple):
+    """How a run of HiGHS ended."""
+
     status: int
-    x: Array | None = None
+    x: Array | None = None  # the best solution, if there is one
     message: str = ""
 
 
 def here(arguments: dict[str, Any], seconds: float, **options: Any) -> MilpResult:
-    """`milp(**arguments)` in this process. The matrix must be sparse: SciPy checks a dense one under
-    `warnings.catch_warnings`, which is not safe in threads."""
+    """`milp(**arguments)` in this process, for at most so many seconds.
+
+    The matrix must be sparse: SciPy checks a dense one under `warnings.catch_warnings`, which is not safe in
+    threads.
+    """
     from scipy import optimize
 
     with stray.withheld():
-        found = optimize.milp(**arguments, options={**options, "time_limit": max(seconds, 0.0)})
-    return MilpResult(found.status, found.x, found.message)
+        result = optimize.milp(**arguments, options={**options, "time_limit": max(seconds, 0.0)})
+    return MilpResult(result.status, result.x, result.message)
 
 
 def apart(arguments: dict[str, Any], deadline: Deadline, **options: Any) -> MilpResult:
-    """The same in a child process, which is killed at the deadline or on Ctrl-C."""
+    """`milp(**arguments)` in a child process, which is killed at the deadline or on Ctrl-C."""
     if sys.executable and not getattr(sys, "frozen", False):  # a frozen program would start itself again
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             file = Path(folder, "milp")
@@ -68,7 +78,7 @@ def apart(arguments: dict[str, Any], deadline: Deadline, **options: Any) -> Milp
 
 
 def _in_child(file: Path, deadline: Deadline) -> MilpResult:
-    """The file holds the arguments, and then the answer."""
+    """Start the child and wait for it. It reads the arguments from `file`, and writes its answer there."""
     with subprocess.Popen(
         [sys.executable, "-P", "-c", _CHILD, file],
         stdin=subprocess.PIPE,
@@ -81,7 +91,7 @@ def _in_child(file: Path, deadline: Deadline) -> MilpResult:
                 if deadline.passed():
                     return MilpResult(OUT_OF_TIME)
                 with contextlib.suppress(subprocess.TimeoutExpired):
-                    child.wait(_POLL)
+                    child.wait(_POLL_SECONDS)
         finally:
             child.kill()
             child.wait()

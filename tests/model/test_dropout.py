@@ -26,7 +26,7 @@ def shared(monkeypatch):
     """Every problem shares its factors, however small it is."""
     monkeypatch.setattr(arms, "_SHARED_RANK", 0)
     monkeypatch.setattr(arms, "_SHARED_COPIES", 0)
-    monkeypatch.setattr(dropout, "_RUN", 2)
+    monkeypatch.setattr(dropout, "_GROUP_WIDTH", 2)
     monkeypatch.setattr(derivatives, "FEW_BLOCKS", 0)
 
 
@@ -38,7 +38,7 @@ def leaving(count, covariance, curve=None):
 @pytest.mark.parametrize("gentle", [0, np.inf])
 @pytest.mark.parametrize("seed", range(30))
 def test_information_is_that_of_the_full_matrix(shared, monkeypatch, seed, gentle):
-    monkeypatch.setattr(dropout, "_GENTLE", gentle)
+    monkeypatch.setattr(dropout, "_LARGE_TRACE", gentle)
     rng = np.random.default_rng(seed)
     model, counts = cases.model(rng, 7, KINDS[seed % 2]), rng.integers(0, 4, 7)
     wanted = oracle.full_information(model, counts)

@@ -24,7 +24,7 @@ from cvxdesign.support import linalg
 def paths_for_small_problems():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(visits, "MIN_POINTS", 0)
-        patch.setattr(visits, "SPARSE", 1)
+        patch.setattr(visits, "POINTS_PER_VISIT", 1)
         yield
 
 
