@@ -1,3 +1,5 @@
+"""Each kind of constraint: its optimum, its multiplier, and its errors."""
+
 import cases
 import numpy as np
 import oracle
@@ -60,7 +62,8 @@ def test_constraints_that_are_not_convex_need_solve_exact(limit):
     free = cases.example().solve_exact()
     with pytest.raises(cd.InputError, match=type(limit).__name__):
         problem.certify(free)
-    plan, rounded = problem.solve_exact(), problem.round(free)
+    plan = problem.solve_exact()
+    rounded = problem.round(free)
     assert oracle.allowed(problem, np.array([plan.counts, rounded.counts]), True).all()
     assert plan.status == "optimal"
     assert problem.certify(plan).value == pytest.approx(plan.value, abs=1e-12)
@@ -122,7 +125,8 @@ def test_a_budget_is_not_lost_to_binary_fractions():
 
 
 def test_certify_refuses_what_efficiency_still_scores():
-    problem, free = example(cd.Bounds(upper=20)), cases.example().solve()
+    problem = example(cd.Bounds(upper=20))
+    free = cases.example().solve()
     with pytest.raises(cd.InputError, match=r"Bounds: 31\.6\d* at position 0"):
         problem.certify(free)
     with pytest.raises(cd.InputError, match="Budget 110 by"):
@@ -143,7 +147,8 @@ def test_counts_are_not_moved_off_their_whole_numbers(items, limits, counts):
 
 
 def test_rounding_under_a_weighted_total_is_that_under_the_plain_one():
-    model, near = cd.Model(cd.Line(), 5), [5.2, 0.3, 0.3, 0, 5.2]
+    model = cd.Model(cd.Line(), 5)
+    near = [5.2, 0.3, 0.3, 0, 5.2]
     doubled = cd.Problem(model, constraints=np.array([cd.LinearConstraint([[2] * 5], 22, 22), cd.Bounds()]))
     assert (
         doubled.round(near, False).counts.tolist() == cd.Problem(model, 11).round(near, False).counts.tolist()

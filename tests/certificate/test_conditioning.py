@@ -2,11 +2,13 @@
 
 import json
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import cvxdesign as cd
+from cvxdesign.files.results import saving
 
 
 def variance(problem, counts):
@@ -65,7 +67,8 @@ def test_a_derivative_that_is_only_roughly_known_is_not_certified():
     curve = cd.Curve(lambda t, a, b, r: b - (b - a) * math.exp(-r * t), a=1e12, b=1e12 + 1, r=1)
     result = cd.Problem(cd.Model(curve, 7, cd.AR1(0.5, 0.6)), 100).solve()
     true = cd.Problem(cd.Model(cd.Exponential(0, 1, 1), 7, cd.AR1(0.5, 0.6)), 100).efficiency(result)
-    assert result.certificate.efficiency_bound <= true
+    assert result.status == "feasible"
+    assert 0.9 < result.certificate.efficiency_bound <= true
 
 
 def test_a_whole_number_proof_with_many_items_verifies(tmp_path):
@@ -74,16 +77,30 @@ def test_a_whole_number_proof_with_many_items_verifies(tmp_path):
     assert cd.verify(tmp_path / "plan.json") >= 1 - 1e-9
 
 
+def even_design_for_a_polynomial(degree, first_time):
+    """Random coefficients of a polynomial give a badly conditioned covariance if the times are late."""
+    times = range(first_time, first_time + 6)
+    model = cd.Model(cd.Polynomial(degree), times, cd.RandomCoefficients(np.eye(degree + 1)))
+    return cd.Problem(model, 100).certify([100 / 6] * 6)
+
+
 @pytest.mark.parametrize("degree", [2, 3])
-def test_what_is_saved_can_be_opened(degree, tmp_path):
-    model = cd.Model(cd.Polynomial(degree), range(2000, 2006), cd.RandomCoefficients(np.eye(degree + 1)))
-    result = cd.Problem(model, 100).certify([100 / 6] * 6)
-    try:
+def test_what_could_not_be_opened_is_not_saved(degree, tmp_path):
+    result = even_design_for_a_polynomial(degree, 2000)
+    with pytest.raises(cd.SolverError, match="too badly conditioned for an exact proof"):
         result.save(tmp_path / "result.json")
-    except cd.DesignError:
-        assert not (tmp_path / "result.json").exists()
-    else:
-        assert cd.load(tmp_path / "result.json") == result
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("degree", "first_time"), [(1, 2000), (2, 100), (3, 10)])
+def test_a_delicate_result_is_checked_before_it_is_saved_and_opens(degree, first_time, tmp_path, monkeypatch):
+    result = even_design_for_a_polynomial(degree, first_time)
+    exact_check = mock.Mock(wraps=saving.check)
+    monkeypatch.setattr(saving, "check", exact_check)
+    result.save(tmp_path / "result.json")
+    exact_check.assert_called_once()
+    assert cd.load(tmp_path / "result.json") == result
+    assert result.certificate.efficiency_bound > 0.5
 
 
 def test_a_badly_conditioned_file_cannot_claim_more_than_its_jacobian_allows(tmp_path):

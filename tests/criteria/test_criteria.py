@@ -1,3 +1,5 @@
+"""Each criterion's optimum, against other packages, a general optimiser and closed forms."""
+
 import json
 import math
 from pathlib import Path
@@ -33,10 +35,14 @@ def test_optima_of_optimaldesign_and_dosefinding(case, method):
     assert value(result) == pytest.approx(case["value"], rel=1e-7)
 
 
+def is_large(case):
+    return len(case["regressors"]) >= 1000
+
+
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param(case, marks=[pytest.mark.thorough] * (len(case["regressors"]) >= 1000))
+        pytest.param(case, marks=pytest.mark.thorough if is_large(case) else ())
         for case in CLASSICAL
         if case["exact"]
     ],
@@ -44,12 +50,11 @@ def test_optima_of_optimaldesign_and_dosefinding(case, method):
 )
 def test_whole_number_designs_of_optimaldesign_and_dosefinding(case, monkeypatch):
     problem, value = classical(case, case["exact"]["items"])
-    large = len(case["regressors"]) > 100
-    if large:  # stop after about 300 nodes, however fast the machine is
+    if is_large(case):  # stop after about 300 nodes, however fast the machine is
         monkeypatch.setattr(branching, "MAX_TREE_BYTES", 1.2e7)
     plan = problem.solve_exact(time_limit=None)
     assert value(plan) >= case["exact"]["value"] - 1e-9
-    assert large or plan.status == "optimal"
+    assert is_large(case) or plan.status == "optimal"
 
 
 @pytest.mark.parametrize("kind", cases.KINDS)
@@ -57,13 +62,18 @@ def test_whole_number_designs_of_optimaldesign_and_dosefinding(case, monkeypatch
 def test_agreement_with_a_general_optimiser(name, kind):
     seed = 10 * cases.CRITERIA.index(name) + cases.KINDS.index(kind)
     problem = cases.problem(seed, name, kind, count=5, items=40)
-    own = None
+    own_optima = None
     if kind == "maximin" and name in "EG":  # the general optimiser finds these optima only roughly
-        own = [cd.Problem(model, 40, problem.criterion).solve().counts for model in problem.model.models]
-    loss = oracle.loss_function(problem, own)
+        own_optima = [
+            cd.Problem(model, 40, problem.criterion).solve().counts for model in problem.model.models
+        ]
+    loss = oracle.loss_function(problem, own_optima)
     rival = oracle.optimum(problem, loss)[1]
     smooth = name not in "EG" and kind != "maximin"
-    for method in ("lmi", "newton" if smooth else "epigraph", *(["socp"] if name != "E" else [])):
+    methods = ["lmi", "newton" if smooth else "epigraph"]
+    if name != "E":
+        methods.append("socp")
+    for method in methods:
         result = problem.solve(method)
         ours = loss(result.counts[None])[0]
         assert result.status == "optimal"

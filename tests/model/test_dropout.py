@@ -31,16 +31,18 @@ def shared(monkeypatch):
 
 
 def leaving(count, covariance, curve=None):
+    """A model in which some subjects leave after each of the `count` times."""
     curve = curve or cd.Exponential(0, 1, 6 / count)
     return cd.Model(curve, count, covariance, retention=np.linspace(1, 0.4, count))
 
 
-@pytest.mark.parametrize("gentle", [0, np.inf])
+@pytest.mark.parametrize("large_trace", [0, np.inf], ids=["refined", "plain"])
 @pytest.mark.parametrize("seed", range(30))
-def test_information_is_that_of_the_full_matrix(shared, monkeypatch, seed, gentle):
-    monkeypatch.setattr(dropout, "_LARGE_TRACE", gentle)
+def test_information_is_that_of_the_full_matrix(shared, monkeypatch, seed, large_trace):
+    monkeypatch.setattr(dropout, "_LARGE_TRACE", large_trace)
     rng = np.random.default_rng(seed)
-    model, counts = cases.model(rng, 7, KINDS[seed % 2]), rng.integers(0, 4, 7)
+    model = cases.model(rng, 7, KINDS[seed % 2])
+    counts = rng.integers(0, 4, 7)
     wanted = oracle.full_information(model, counts)
     assert np.abs(model.information(counts) - wanted).max() < 1e-11 * np.abs(wanted).max()
 
@@ -51,13 +53,14 @@ def test_optima_are_true_and_their_files_verify(shared, tmp_path, name, kind):
     seed = 10 * cases.CRITERIA.index(name) + KINDS.index(kind)
     problem = cases.problem(seed, name, kind, cases.mixture(seed, cases.CONVEX[::3] * 2)[:1], count=5)
     assert compiled(problem).arrays.blocks.owner is not None
-    result, own = problem.solve("epigraph" if seed % 2 else "lmi"), None
+    result = problem.solve("epigraph" if seed % 2 else "lmi")
+    own_optima = None
     if (name, kind) == ("G", "maximin"):  # the general optimiser can stop short of a model's own G-optimum
         rest = problem.items, problem.criterion, problem.constraints
-        own = [cd.Problem(member, *rest).solve().counts for member in problem.model.models]
-    function = oracle.loss_function(problem, own)
+        own_optima = [cd.Problem(member, *rest).solve().counts for member in problem.model.models]
+    true_loss = oracle.loss_function(problem, own_optima)
     assert result.status == "optimal"
-    assert function(result.counts[None])[0] <= oracle.optimum(problem, function)[1] * (1 + 2e-6)
+    assert true_loss(result.counts[None])[0] <= oracle.optimum(problem, true_loss)[1] * (1 + 2e-6)
     result.save(tmp_path / "result.json")
     with pytest.MonkeyPatch.context() as plain:  # a file does not tell how its blocks were stored
         plain.setattr(arms, "_SHARED_RANK", 99)
@@ -66,18 +69,22 @@ def test_optima_are_true_and_their_files_verify(shared, tmp_path, name, kind):
 
 @pytest.mark.parametrize("seed", range(24))
 def test_whole_optima_equal_enumeration(shared, tmp_path, seed):
-    name, limits = cases.CRITERIA[seed % 7], cases.mixture(seed)[:1]
+    name = cases.CRITERIA[seed % 7]
+    limits = cases.mixture(seed)[:1]
     problem = cases.problem(seed, name, KINDS[seed % 3], limits, count=4, items=10)
-    result, function = problem.solve_exact(), oracle.loss_function(problem)
+    result = problem.solve_exact()
+    true_loss = oracle.loss_function(problem)
     assert result.status == "optimal"
-    best = function(oracle.whole_designs(problem)).min()
-    assert function(result.counts[None] * 1.0)[0] <= best * (1 + 1e-6)
+    best = true_loss(oracle.whole_designs(problem)).min()
+    assert true_loss(result.counts[None] * 1.0)[0] <= best * (1 + 1e-6)
     result.save(tmp_path / "result.json")
     assert cd.load(tmp_path / "result.json").status == "optimal"
 
 
 def check_derivatives(problem, seed):
-    program, step = compiled(problem).arrays, 1e-5
+    """The gradient and the Hessian at the second of two random designs equal central differences."""
+    program = compiled(problem).arrays
+    step = 1e-5
     counts = np.random.default_rng(seed).uniform(0.5, 3, (2, program.points))
     with linalg.quiet():
         objective = Smooth(program)
@@ -86,7 +93,9 @@ def check_derivatives(problem, seed):
             objective.evaluate(designs, designs[:, 0])
             return objective.value, objective.gradient
 
-        gradient, curvature = at(counts)[1][1], objective.hessian()
+        _, gradients = at(counts)
+        gradient = gradients[1]
+        curvature = objective.hessian()
         hessian = curvature.coupling()[1] + np.diag(curvature.own[1])
         up, down = (at(counts[1] + sign * step * np.eye(program.points)) for sign in (1, -1))
     slope, bend = ((a - b) / (2 * step) for a, b in zip(up, down, strict=True))
@@ -129,20 +138,26 @@ def test_any_witness_and_any_points_give_what_copies_give(shared, seed):
     _, scenarios, blocks, _, rank = program.blocks.shape
     size, width = program.targets.shape[-2:]
     shapes = (2, scenarios, size, width), (2, scenarios, blocks, rank, width), (2, scenarios)
-    given, counts = Witness(*(rng.normal(size=shape) for shape in shapes)), rng.uniform(1, 3, (2, 6))
+    given = Witness(*(rng.normal(size=shape) for shape in shapes))
+    counts = rng.uniform(1, 3, (2, 6))
     with linalg.quiet():
         assert np.allclose(*(heights_at(p, majorant(p, given), counts) for p in (program, copies)), 1e-12, 0)
         for points in np.array([[0, 1, 2, 4, 5], [1, 2, 3, 4, 5], [5, 0, 3, 1, 2]]):
-            found = (loss(each.at_points(points), counts[:, points]).pooled for each in (program, copies))
-            assert np.allclose(*found, 0, 1e-9)
+            with_sharing = loss(program.at_points(points), counts[:, points]).pooled
+            with_copies = loss(copies.at_points(points), counts[:, points]).pooled
+            assert np.allclose(with_sharing, with_copies, rtol=0, atol=1e-9)
 
 
 def exact_log_det(blocks, counts):
     """log det M for two parameters, by elimination in fractions on the numbers in the blocks."""
-    exact, M = np.vectorize(Fraction, otypes=[object]), 0
-    for weight, A, precision, _, L in zip(*(part[0, 0] for part in blocks.unshared()[:5]), strict=True):
+    exact = np.vectorize(Fraction, otypes=[object])
+    M = 0
+    for block, weight in enumerate(blocks.weight[0, 0]):
+        precision = blocks.precision[0, 0, block]
         seen = precision * counts > 0
-        A, L, d = exact(A[seen]), exact(L[seen]), exact(precision[seen]) * exact(counts[seen])
+        A = exact(blocks.regressors[0, 0, block][seen])
+        L = exact(blocks.factor_of(0, 0, block)[seen])
+        d = exact(precision[seen]) * exact(counts[seen])
         K = np.block([[L @ L.T + np.diag(1 / d), A], [A.T, np.zeros((2, 2), dtype=int)]])
         for _ in d:
             K = K[1:, 1:] - np.outer(K[1:, 0], K[0, 1:]) / K[0, 0]
@@ -156,9 +171,9 @@ def test_the_margin_covers_rounding(shared, variance, rho):
     program = compiled(cd.Problem(leaving(7, cd.AR1(variance, rho), cd.Line()), 10)).arrays
     for counts in np.array([[1, 2, 3, 1, 2, 3, 1], [9, 0, 1e-6, 0, 1e-3, 0, 5]]):
         with linalg.quiet():
-            found = loss(program, counts[None])
-        if variance < 1e13 or np.isfinite(found.pooled[0]):
-            assert abs(found.pooled[0] + exact_log_det(program.blocks, counts) / 2) < found.margin[0] / 2
+            computed = loss(program, counts[None])
+        exact = -exact_log_det(program.blocks, counts) / 2
+        assert abs(computed.pooled[0] - exact) < computed.margin[0] / 2
 
 
 def test_an_arm_without_points_adds_nothing(shared):
@@ -166,7 +181,8 @@ def test_an_arm_without_points_adds_nothing(shared):
     groups = cd.Groups({"a": early, "b": leaving(5, cd.AR1(1, 0.5), cd.Line())}, shared=early.parameters)
     program = compiled(cd.Problem(groups, 9)).arrays
     with linalg.quiet():
-        few, counts = program.at_points(np.arange(2, 5)), np.ones((1, 3))
+        few = program.at_points(np.arange(2, 5))
+        counts = np.ones((1, 3))
         assert np.allclose(information(few, counts).inverse, information(program, np.tri(5).T[[2]]).inverse)
         objective = Smooth(few)
         objective.evaluate(counts, counts[:, 0])

@@ -13,10 +13,12 @@ from cvxdesign.files.results import document
 from cvxdesign.model import memory
 from cvxdesign.solvers import derivatives, newton, objectives
 
-CHAIN, LEVEL = cd.AR1(0.5, 0.6), cd.RandomIntercept(0.5)
+CHAIN = cd.AR1(0.5, 0.6)
+LEVEL = cd.RandomIntercept(0.5)
 
 
 def model(count, covariance, patterns=1, curve=None, rate=6):
+    """A model at `count` times, whose subjects drop out in so many patterns."""
     retention = 1 - (np.arange(count) * patterns // count) / (2 * patterns)
     return cd.Model(curve or cd.Exponential(0, 1, rate / count), count, covariance, retention=retention)
 
@@ -27,6 +29,7 @@ def several(kind, models, *arguments):
 
 @contextlib.contextmanager
 def traced():
+    """A list that gets the peak of allocated bytes when the block ends."""
     peak = []
     tracemalloc.start()
     try:
@@ -86,7 +89,7 @@ def test_losses_in_batches_are_the_same(monkeypatch):
     program = compiled(cd.Problem(model(6, CHAIN, 3), 10)).arrays
     designs = np.random.default_rng(0).uniform(1, 2, (7, 6))
     whole = loss.loss(program, designs)
-    monkeypatch.setattr(footprint, "BATCH", 2000)
+    monkeypatch.setattr(footprint, "BATCH", 3 * footprint.information(program))  # three designs at a time
     assert all(map(np.allclose, whole, loss.loss(program, designs)))
 
 
@@ -108,7 +111,8 @@ def test_matrices_past_the_file_limit_are_not_built(tmp_path):
 
 
 def test_a_file_that_just_fits_is_saved_and_one_past_the_memory_is_refused(monkeypatch, tmp_path):
-    result, path = cd.Problem(model(32, CHAIN, 32), 100).solve(), tmp_path / "result.json"
+    result = cd.Problem(model(32, CHAIN, 32), 100).solve()
+    path = tmp_path / "result.json"
     result.save(path)
     monkeypatch.setattr(document, "MAX_BYTES", path.stat().st_size)
     with traced() as peak:

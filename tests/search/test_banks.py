@@ -28,7 +28,9 @@ MODELS = ["plain", "dropout", "groups", "bayesian", "maximin"]
 
 
 def small(seed):
-    rng, (J, K) = np.random.default_rng(seed), [(3, 3), (4, 2), (3, 4)][seed % 3]
+    """A bank of K kinds at J times, so small that all its designs can be listed."""
+    rng = np.random.default_rng(seed)
+    J, K = [(3, 3), (4, 2), (3, 4)][seed % 3]
     stock = [None, 3, rng.integers(2, 4, K), 1 + (K < 4) + (K < 3)][seed % 4]
     bank = cd.ItemBank(rng.normal(0, 1.2, K), rng.uniform(0.6, 1.6, K), rng.choice([0, 0.2], K), stock)
     covariance = [
@@ -45,30 +47,41 @@ def small(seed):
     )
     slope = "slope"
     if kind == "groups":
-        model, slope = cd.Groups({"a": model, "b": model.replace(slope=0.1)}, shared="intercept"), "b.slope"
+        model = cd.Groups({"a": model, "b": model.replace(slope=0.1)}, shared="intercept")
+        slope = "b.slope"
     elif kind != "plain" and kind != "dropout":
         models = [model, model.replace(slope=0.2, intercept=1)]
         model = cd.Bayesian(models, [2, 1]) if kind == "bayesian" else cd.Maximin(models)
-    name, criterion = list(LIMITS)[seed % len(LIMITS)], CRITERIA[rng.integers(6)]
+    name = list(LIMITS)[seed % len(LIMITS)]
+    criterion = CRITERIA[rng.integers(6)]
     criterion = cd.COptimal(slope) if criterion == "c" else criterion
     return cd.Problem(model, None if "costs" in name else 4, criterion, LIMITS[name](rng, J, K))
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(22), *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(22, 220))]
-)
+#: Of the seeds in use, this one alone draws a stock that is too small for its limits.
+IMPOSSIBLE_SEED = 130
+THOROUGH_SEEDS = [
+    pytest.param(seed, marks=pytest.mark.thorough) for seed in range(22, 220) if seed != IMPOSSIBLE_SEED
+]
+
+
+def test_a_stock_that_is_too_small_is_named():
+    problem = small(IMPOSSIBLE_SEED)
+    assert not len(oracle.whole_designs(problem))
+    with pytest.raises(cd.InfeasibleError, match="stock"):
+        problem.solve_exact(None)
+
+
+@pytest.mark.parametrize("seed", [*range(22), *THOROUGH_SEEDS])
 def test_small_banks_against_enumeration(seed, tmp_path):
     problem = small(seed)
     designs = oracle.whole_designs(problem)
-    if not len(designs):  # the drawn stock is too small for the drawn limits
-        with pytest.raises(cd.InfeasibleError, match="stock"):
-            problem.solve_exact(None)
-        return
-    result, loss = problem.solve_exact(None), oracle.loss_function(problem)
-    found = result.counts.reshape(1, -1)
-    assert result.status == "optimal" and oracle.allowed(problem, found, True)[0]
+    result = problem.solve_exact(None)
+    loss = oracle.loss_function(problem)
+    design = result.counts.reshape(1, -1)
+    assert result.status == "optimal" and oracle.allowed(problem, design, True)[0]
     best = loss(designs).min()
-    assert loss(found)[0] == pytest.approx(best, rel=result.certificate.tolerance + 1e-8)
+    assert loss(design)[0] == pytest.approx(best, rel=result.certificate.tolerance + 1e-8)
     result.save(tmp_path / "bank.json")
     loaded = cd.load(tmp_path / "bank.json")
     assert loaded == result and loaded.problem == problem and loaded.forms == result.forms
@@ -81,9 +94,9 @@ def test_all_methods_reach_a_general_optimiser_s_design(seed):
     loss = oracle.loss_function(problem)
     best = oracle.optimum(problem, loss)[1]
     for result in results:
-        found = result.counts.reshape(1, -1)
-        assert result.status == "optimal" and oracle.allowed(problem, found, False)[0]
-        assert loss(found)[0] <= best * (1 + 1e-6)
+        design = result.counts.reshape(1, -1)
+        assert result.status == "optimal" and oracle.allowed(problem, design, False)[0]
+        assert loss(design)[0] <= best * (1 + 1e-6)
         assert result.certificate.sensitivity.shape == result.counts.shape
     assert results[0].value == pytest.approx(results[2].value, rel=1e-5)
 
@@ -94,7 +107,8 @@ def test_one_kind_at_each_time(response, limits, tmp_path):
     covariance = cd.CompoundSymmetry(0.5, 0.5) + cd.AR1(0.3, 0.8)
     model = cd.Model(cd.Exponential(-1, 1, 0.7), 5, covariance, response=response)
     problem = cd.Problem(model, 9, "A", limits)
-    result, loss = problem.solve_exact(), oracle.loss_function(problem)
+    result = problem.solve_exact()
+    loss = oracle.loss_function(problem)
     assert result.value == pytest.approx(loss(oracle.whole_designs(problem)).min(), rel=1e-8)
     assert result.certificate.information == "quasi-likelihood" and "quasi-likelihood" in str(result)
     result.save(tmp_path / "result.json")
@@ -103,7 +117,8 @@ def test_one_kind_at_each_time(response, limits, tmp_path):
 
 def test_cvxpy_gets_the_counts_in_their_shape():
     problem = small(0)
-    conic, best = problem.to_cvxpy(), problem.solve()
+    conic = problem.to_cvxpy()
+    best = problem.solve()
     banned = np.unravel_index(best.counts.argmax(), best.counts.shape)
     cp.Problem(conic.objective, [*conic.constraints, conic.counts[banned] == 0]).solve("CLARABEL")
     row = np.zeros((1, *best.counts.shape))
@@ -120,7 +135,7 @@ def test_pricing_finds_what_all_points_at_once_do(seed, monkeypatch):
     model = cd.Model(cd.Line(-1, 0.5), 5, cd.RandomIntercept(1), response=bank)
     worst = np.argsort(bank.discrimination)[:6]  # these are in no first subset
     limits = [cd.Bounds(2, 12), cd.LinearConstraint(np.eye(60)[worst, None] * np.eye(5)[2, :, None], lower=1)]
-    stated = model, 30, "DAEG"[seed], limits[: 2 * (seed % 2)]
+    stated = model, 30, "DAEG"[seed], limits if seed % 2 else []
     priced = cd.Problem(*stated).solve("epigraph")
     monkeypatch.setattr(pricing, "_FEW_POINTS", 1000)
     plain = cd.Problem(*stated).solve("epigraph")
@@ -144,7 +159,8 @@ def test_a_large_bank_s_forms_are_proven_to_a_gap(tmp_path):
 def test_rounding_judging_and_sweeps():
     problems = [small(seed) for seed in (0, 1, 9, 12, 45)]
     for problem, swept in zip(problems, cd.solve_many(problems * 2)[len(problems) :], strict=True):
-        best, loss = problem.solve(), oracle.loss_function(problem)
+        best = problem.solve()
+        loss = oracle.loss_function(problem)
         assert swept.value == pytest.approx(best.value, rel=1e-6)
         rounded = problem.round(best)
         assert rounded.counts.dtype.kind == "i"
@@ -158,14 +174,15 @@ def test_rounding_judging_and_sweeps():
 def test_other_methods_are_compared_on_a_bank(whole):
     problem = small(33)
 
-    def own(problem, loss, gradient):
+    def enumeration(problem, loss, gradient):
         designs = oracle.whole_designs(problem).reshape(-1, 3, 3)
         assert gradient(designs[0] + 1).shape == (3, 3) and gradient(designs[0].ravel() + 1).shape == (9,)
         return designs[loss(designs).argmin()]
 
     names = ["plain-rounding", "greedy", "exchange"] if whole else ["uniform", "slsqp", "fedorov-wynn"]
-    rows = cd.compare(problem, [*names, own], 1, whole=whole, time_limit=0.5)
-    assert {row.status for row in rows} <= {"ok", "time limit", "infeasible"}
+    rows = cd.compare(problem, [*names, enumeration], 1, whole=whole, time_limit=0.5)
+    # Fedorov and Wynn's method converges slowly, and uses up its time.
+    assert [row.status for row in rows] == ["ok", "ok", "ok" if whole else "time limit", "ok"]
     assert {row.counts.shape for row in rows} == {(3, 3)}
     assert max(row.efficiency for row in list(rows)[1:3]) == pytest.approx(1, abs=1e-3)
     assert (list(rows)[-1].efficiency == pytest.approx(1)) == whole

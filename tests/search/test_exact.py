@@ -1,3 +1,5 @@
+"""Whole-number designs against enumeration, searches that are cut short, and rounding."""
+
 import itertools
 import json
 from pathlib import Path
@@ -17,8 +19,8 @@ HARD = cd.Problem(cd.Model(cd.Exponential(0, 5, 1), 30, cd.AR1(0.5, 0.55)), 300)
 
 
 def agrees_with_enumeration(problem, folder):
-    """Check solve_exact and round against every design. False if the problem has no answer."""
-    designs, own = oracle.whole_designs(problem), None
+    """Check solve_exact and round against every design. False for a refusal that enumeration confirms."""
+    designs = oracle.whole_designs(problem)
     try:
         plan = problem.solve_exact(time_limit=None)
     except cd.InfeasibleError:
@@ -28,17 +30,18 @@ def agrees_with_enumeration(problem, folder):
         loss = oracle.loss_function(problem, np.ones((3, len(problem.model.times))))
         assert not len(designs) or np.isinf(loss(designs)).all()
         return False
+    own_optima = None
     if isinstance(problem.model, cd.Maximin) and not oracle.needs_whole_numbers(problem):
         rest = problem.items, problem.criterion, problem.constraints
         alone = [cd.Problem(model, *rest) for model in problem.model.models]
-        own = [result.counts for result in cd.solve_many(alone)]
-    loss, rounded = oracle.loss_function(problem, own), problem.round(designs[0])
+        own_optima = [result.counts for result in cd.solve_many(alone)]
+    loss = oracle.loss_function(problem, own_optima)
+    rounded = problem.round(designs[0])
     assert (plan.status, plan.certificate.relative_to) == ("optimal", "whole-number optimum")
     for result in (plan, rounded):
         assert oracle.allowed(problem, result.counts[None], True)[0]
-        assert (
-            result.certificate.efficiency_bound <= loss(designs).min() / loss(result.counts[None])[0] + 1e-9
-        )
+        efficiency = loss(designs).min() / loss(result.counts[None])[0]
+        assert result.certificate.efficiency_bound <= efficiency + 1e-9
     plan.save(folder / "plan.json")
     assert cd.load(folder / "plan.json") == plan
     return True
@@ -46,8 +49,8 @@ def agrees_with_enumeration(problem, folder):
 
 @pytest.mark.parametrize("limit", [None, *cases.CONSTRAINTS])
 def test_each_constraint_against_enumeration(limit, tmp_path):
-    problems = [cases.problem(seed, limits=[limit] if limit else []) for seed in range(16)]
-    assert sum(agrees_with_enumeration(problem, tmp_path) for problem in problems) >= 12
+    for seed in range(16):
+        assert agrees_with_enumeration(cases.problem(seed, limits=[limit] if limit else []), tmp_path)
 
 
 @pytest.mark.parametrize("kind", cases.KINDS)
@@ -57,7 +60,8 @@ def test_each_constraint_against_enumeration(limit, tmp_path):
 def test_mixtures_for_each_criterion_and_model_against_enumeration(name, kind, tmp_path):
     first = cases.CRITERIA.index(name) + 7 * cases.KINDS.index(kind)
     problems = [cases.problem(seed, name, kind, cases.mixture(seed)) for seed in range(first, 175, 35)]
-    assert sum(agrees_with_enumeration(problem, tmp_path) for problem in problems) >= 3
+    answered = [agrees_with_enumeration(problem, tmp_path) for problem in problems]
+    assert answered.count(False) <= 1  # a few mixtures of constraints leave no usable design
 
 
 @pytest.mark.parametrize("criterion", ["D", "A", "E", "G"])
@@ -86,7 +90,8 @@ def test_the_time_limit_gives_a_feasible_design_with_a_proven_bound(tmp_path):
 
 @pytest.mark.parametrize("calls", [0, 1, 4])
 def test_ctrl_c_returns_the_best_design_so_far(monkeypatch, tmp_path, calls):
-    original, counter = branching.whole_bound, itertools.count()
+    original = branching.whole_bound
+    counter = itertools.count()
 
     def interrupted(*arguments):
         if next(counter) >= calls:

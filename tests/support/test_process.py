@@ -63,7 +63,10 @@ def settings():
 def test_solving_in_threads_leaves_the_filters_and_settings_alone(monkeypatch):
     def work(rate):
         problem = growth(rate, cd.Budget(45, [1, 2, 1, 2, 1]), cd.LinearConstraint([1, -1, 0, 0, 0], 1, 1))
-        problem.solve(), problem.solve("socp", "SCS"), problem.solve_exact(), cd.solve_many([problem])
+        problem.solve()
+        problem.solve("socp", "SCS")
+        problem.solve_exact()
+        cd.solve_many([problem])
 
     work(1)  # imports add filters of their own
     with threadpool_limits(2), monkeypatch.context() as patch:
@@ -97,7 +100,8 @@ def test_a_function_that_workers_cannot_import_is_refused_and_the_pool_lives_on(
     def line(t, slope):
         return slope * t
 
-    line.__module__, line.__qualname__ = "__main__", "line"  # as in a notebook
+    line.__module__ = "__main__"  # as in a notebook
+    line.__qualname__ = "line"
     monkeypatch.setattr(sys.modules["__main__"], "line", line, raising=False)
     design = cd.Problem(cd.Model(cd.Curve(line, slope=1), 3), 3).certify([1, 1, 1])
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -116,7 +120,9 @@ def test_a_function_that_workers_cannot_import_is_refused_and_the_pool_lives_on(
 @pytest.fixture
 def children(monkeypatch):
     """The processes that get started. HiGHS keeps its own time limit in whole-number programs."""
-    started, start, untimed = [], subprocess.Popen, highs.here
+    started = []
+    start = subprocess.Popen
+    untimed = highs.here
 
     def here(arguments, seconds, **options):
         assert seconds <= highs.BRIEF
@@ -136,7 +142,8 @@ def children(monkeypatch):
 def needle():
     """Equations that a whole-number design meets, though HiGHS has no hope of finding one."""
     random = np.random.default_rng(0)
-    rows, allowed = random.integers(1, 100, (8, 60)), random.integers(0, 4, 60)
+    rows = random.integers(1, 100, (8, 60))
+    allowed = random.integers(0, 4, 60)
     equations = cd.LinearConstraint(rows, rows @ allowed, rows @ allowed)
     return cd.Problem(cd.Model(cd.Line(), 60), int(allowed.sum()), "D", equations)
 
@@ -248,7 +255,8 @@ def test_an_output_that_cannot_be_written_is_refused_before_solving(
     option, name, file, folder, reason, monkeypatch, capsys
 ):
     with tempfile.TemporaryDirectory() as place:  # an ordinary user may not enter `tmp_path`
-        path, study = Path(place, name), shutil.copy(EXAMPLES / "study.toml", place)
+        path = Path(place, name)
+        study = shutil.copy(EXAMPLES / "study.toml", place)
         path.write_text("kept")
         path.chmod(file)
         path.parent.chmod(folder)
