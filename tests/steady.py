@@ -12,7 +12,7 @@ from pathlib import Path
 from cvxdesign.support import clock, highs
 
 #: HiGHS as users have it, with a time limit by its own clock.
-timed_highs = highs.here
+timed_highs = highs.run_here
 
 
 class _Clock(threading.local):
@@ -37,7 +37,7 @@ CLOCK = _Clock()
 def install():
     """HiGHS cannot read this clock, so it takes no time by it and always finishes."""
     clock.now = CLOCK.now
-    highs.here = lambda arguments, seconds, **options: timed_highs(arguments, math.inf, **options)
+    highs.run_here = lambda arguments, seconds, **options: timed_highs(arguments, math.inf, **options)
 
 
 if __name__ == "__main__":

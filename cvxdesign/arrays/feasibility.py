@@ -79,9 +79,9 @@ def nearest(region: Region, counts: Array, whole: bool, deadline: Deadline | Non
         arguments = with_margin(run.margin)
         if run.brief:
             seconds = min(seconds, highs.BRIEF)
-            result = highs.here(arguments, seconds, presolve=run.presolve, mip_rel_gap=_BRIEF_GAP)
+            result = highs.run_here(arguments, seconds, presolve=run.presolve, mip_rel_gap=_BRIEF_GAP)
         else:
-            result = highs.apart(arguments, end, presolve=run.presolve, mip_rel_gap=_LONG_GAP)
+            result = highs.run_in_child(arguments, end, presolve=run.presolve, mip_rel_gap=_LONG_GAP)
         if result.status == highs.INFEASIBLE and not run.margin:
             return None
         design = _design_from(result, region, whole)

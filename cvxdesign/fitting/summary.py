@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..files.tables.pilot import count_text
+from ..files.tables.pilot import describe_dropped
 from ..support.checks import show
 from ..support.display import Table
 from .results import FittedPilot
@@ -62,7 +62,7 @@ def _data_line(fitted: FittedPilot) -> str:
         when = f"{len(times):,} times"
     else:
         when = f"{len(times):,} times that form no visits"
-    left_out = count_text(fitted.rows_dropped) or "none"
+    left_out = describe_dropped(fitted.rows_dropped) or "none"
     return f"{sample.rows:,} scores of {sample.subjects:,} subjects at {when}; left out: {left_out}"
 
 

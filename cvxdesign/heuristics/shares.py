@@ -111,7 +111,7 @@ class Shares:
             "constraints": (sparse.csc_array(self.rows), lower_limits, self.limits),
             "bounds": (0, self.caps),
         }
-        solution = highs.here(arguments, math.inf)
+        solution = highs.run_here(arguments, math.inf)
         if solution.x is None:
             raise SolverError(f"HiGHS found no vertex ({solution.message}). Try another method.")
         return solution.x

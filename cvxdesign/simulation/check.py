@@ -206,7 +206,7 @@ def _refitted(
     def under(index: int) -> _UnderScenario:
         scenario = simulation.scenarios[index]
         experiment = Experiment.of(simulation, index, structure, reml=test.kind == "t")
-        covariances.update(part.covariance for part in experiment.parts)
+        covariances.update(arm_set.covariance for arm_set in experiment.arm_sets)
         quantities = [as_quantity(target, scenario, index) for target in targets]
         at_truth = [quantity(true_values(scenario)) for quantity in quantities]
         return _UnderScenario(experiment, quantities, [value for value, _ in at_truth])
@@ -252,7 +252,7 @@ def _figures(scenario: _UnderScenario, test: WaldTest, fit: Refit) -> Array | st
     for quantity, true_value in zip(scenario.quantities, scenario.true_values, strict=True):
         estimate, slopes = quantity(fit.values)
         used = slopes != 0  # a parameter that the target does not involve may have no finite variance
-        error = np.sqrt(slopes[used] @ fit.spread[np.ix_(used, used)] @ slopes[used])
+        error = np.sqrt(slopes[used] @ fit.covariance[np.ix_(used, used)] @ slopes[used])
         freedom = fit.freedom(slopes) if test.kind == "t" else None
         miss = estimate - true_value
         if not np.isfinite([miss, test.critical_value(freedom) * error]).all():

@@ -31,7 +31,7 @@ class Refit(NamedTuple):
     """The estimates from one data set."""
 
     values: Array  # of all the scenario's parameters
-    spread: Array  # their covariance matrix, as the fit reports it
+    covariance: Array  # their covariance matrix, as the fit reports it
     #: Called with a combination's gradient, this gives its degrees of freedom; infinite without REML.
     freedom: SatterthwaiteFreedom
 
@@ -52,7 +52,7 @@ class Experiment(NamedTuple):
 
     times: Array
     cohorts: list[Cohort]
-    parts: list[ArmSet]  # each arm is in one of them
+    arm_sets: list[ArmSet]  # each arm is in one of them
     reml: bool
 
     @classmethod
@@ -72,17 +72,17 @@ class Experiment(NamedTuple):
         else:
             to_fit = [CovarianceToFit(covariance)] * len(models)
         together = _arms_fitted_together(scenario, covariance_is_named=covariance is not None, reml=reml)
-        parts = [_arm_set(scenario, arms, to_fit[arms[0]]) for arms in together]
-        return cls(times=scenario.times, cohorts=simulation.cohorts(index), parts=parts, reml=reml)
+        arm_sets = [_arm_set(scenario, arms, to_fit[arms[0]]) for arms in together]
+        return cls(times=scenario.times, cohorts=simulation.cohorts(index), arm_sets=arm_sets, reml=reml)
 
     def run(self, random: np.random.Generator) -> Refit | str:
         """Draw one data set, and return its fit or, in a few words, why that failed."""
         scores = drawn(self.cohorts, random)
-        size = sum(len(arm_set.columns) for arm_set in self.parts)
+        size = sum(len(arm_set.columns) for arm_set in self.arm_sets)
         values = np.zeros(size)
         covariance = np.zeros((size, size))
         sensitivities = []
-        for arm_set in self.parts:
+        for arm_set in self.arm_sets:
             if not self._enrolled_arms(arm_set):
                 continue
             try:

@@ -53,7 +53,7 @@ class MilpResult(NamedTuple):
     message: str = ""
 
 
-def here(arguments: dict[str, Any], seconds: float, **options: Any) -> MilpResult:
+def run_here(arguments: dict[str, Any], seconds: float, **options: Any) -> MilpResult:
     """`milp(**arguments)` in this process, for at most so many seconds.
 
     The matrix must be sparse: SciPy checks a dense one under `warnings.catch_warnings`, which is not safe in
@@ -66,7 +66,7 @@ def here(arguments: dict[str, Any], seconds: float, **options: Any) -> MilpResul
     return MilpResult(result.status, result.x, result.message)
 
 
-def apart(arguments: dict[str, Any], deadline: Deadline, **options: Any) -> MilpResult:
+def run_in_child(arguments: dict[str, Any], deadline: Deadline, **options: Any) -> MilpResult:
     """`milp(**arguments)` in a child process, which is killed at the deadline or on Ctrl-C."""
     if sys.executable and not getattr(sys, "frozen", False):  # a frozen program would start itself again
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -74,7 +74,7 @@ def apart(arguments: dict[str, Any], deadline: Deadline, **options: Any) -> Milp
             limit = {"time_limit": deadline.seconds_left()}
             file.write_bytes(pickle.dumps({**arguments, "options": options | limit}))
             return _in_child(file, deadline)
-    return here(arguments, deadline.seconds_left(), **options)  # no child can be started
+    return run_here(arguments, deadline.seconds_left(), **options)  # no child can be started
 
 
 def _in_child(file: Path, deadline: Deadline) -> MilpResult:

@@ -56,7 +56,7 @@ def root_gap(problem, best, paths):
     own = compiled(problem)
     program = for_search(own.arrays, problem.model, own.region) if paths else with_largest_nugget(own.arrays)
     with linalg.quiet():
-        search = new_search(program, own.region, best.counts * 1.0, own.optimum.counts[0], math.inf)
+        search = new_search(program, own.region, best.counts * 1.0, own.optimum.counts[0], Deadline())
         search._start()
     return max(0, -math.expm1(search.nodes[0].floor - search.value))
 

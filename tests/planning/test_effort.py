@@ -52,7 +52,7 @@ def test_a_two_arm_plan_takes_few_searches(monkeypatch):
 def test_a_later_price_starts_from_an_earlier_design_without_highs(monkeypatch):
     study = designs()
     Attempt(study, 340).run(np.inf)
-    monkeypatch.setattr(highs, "here", None)
+    monkeypatch.setattr(highs, "run_here", None)
     for price in (320, 360):
         assert study.costs.price(Attempt(study, price).counts) <= price
 

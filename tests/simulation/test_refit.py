@@ -36,7 +36,7 @@ def test_balanced_arms_have_the_freedom_of_the_t_test():
 
 def test_arms_with_other_covariances_have_the_freedom_of_welchs_test():
     found = run(cd.Groups({"a": LINE, "b": LINE.replace(error_variance=9), "c": LINE}), 24)
-    a, b = np.diag(found.spread)[[1, 3]]
+    a, b = np.diag(found.covariance)[[1, 3]]
     assert found.freedom(np.array([0, -1, 0, 1, 0, 0])) == pytest.approx(
         (a + b) ** 2 / (a**2 / 14 + b**2 / 7)
     )
@@ -45,7 +45,7 @@ def test_arms_with_other_covariances_have_the_freedom_of_welchs_test():
 def test_a_change_within_subjects_has_the_freedom_of_the_paired_test():
     model = cd.Model(cd.Unstructured(), 3, cd.RandomIntercept(5))
     found = run(model, 9, (1, 0, 1))
-    assert found.freedom(np.array([-1, 0, 1])) == pytest.approx(8) and np.isnan(found.spread[1, 1])
+    assert found.freedom(np.array([-1, 0, 1])) == pytest.approx(8) and np.isnan(found.covariance[1, 1])
 
 
 @pytest.mark.parametrize(("model", "name"), [(LINE, "intercept+slope"), (RISE, "intercept+ar1")])
@@ -55,7 +55,7 @@ def test_a_run_is_the_fit_with_a_group(model, name):
     fit, found = cd.fit(data, model.curve, name, group="group", method="REML"), run(arms, 60)
     assert found.values == pytest.approx([fit.estimates[each] for each in arms.parameters], abs=1e-4)
     errors = [fit.standard_errors[each] for each in arms.parameters]
-    assert np.sqrt(np.diag(found.spread)) == pytest.approx(errors, rel=1e-3)
+    assert np.sqrt(np.diag(found.covariance)) == pytest.approx(errors, rel=1e-3)
 
 
 def test_shared_parameters_by_reml():

@@ -122,7 +122,7 @@ def children(monkeypatch):
     """The processes that get started. HiGHS keeps its own time limit in whole-number programs."""
     started = []
     start = subprocess.Popen
-    untimed = highs.here
+    untimed = highs.run_here
 
     def here(arguments, seconds, **options):
         assert seconds <= highs.BRIEF
@@ -134,7 +134,7 @@ def children(monkeypatch):
         started.append(start(*arguments, **options))
         return started[-1]
 
-    monkeypatch.setattr(highs, "here", here)
+    monkeypatch.setattr(highs, "run_here", here)
     monkeypatch.setattr(subprocess, "Popen", popen)
     return started
 

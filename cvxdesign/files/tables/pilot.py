@@ -170,7 +170,7 @@ def read_pilot(
     )
 
 
-def count_text(dropped: Mapping[str, int]) -> str:
+def describe_dropped(dropped: Mapping[str, int]) -> str:
     """What was left out, as in "3 × empty row, 1 × no score"."""
     return ", ".join(f"{count:,} × {reason}" for reason, count in dropped.items() if count)
 
@@ -260,7 +260,7 @@ def _usable_items(
     for name, is_missing in missing_by_field.items():
         dropped[f"no {name}"] = int((usable & is_missing).sum())
         usable &= ~is_missing
-    account = count_text(dropped)
+    account = describe_dropped(dropped)
     if not usable.any():
         detail = f" ({account})" if account else " below its header"
         raise InputError(f"{source} has no rows with a subject, a time and a score{detail}. Fill them in.")
