@@ -13,6 +13,7 @@ from cvxdesign.certificate.whole import with_largest_nugget
 from cvxdesign.design.statement import compiled
 from cvxdesign.search.visits import for_search, new_search
 from cvxdesign.support import linalg
+from cvxdesign.support.clock import Deadline
 
 quick = start(__doc__)
 SIZES = [(3, 24, 2)] if quick else [(4, 100, 10), (8, 105, 20), (10, 365, 5)]
