@@ -12,8 +12,9 @@ from ..criteria.names import as_criterion
 from ..criteria.trace import COptimal
 from ..model.several import AnyModel
 from ..model.targets import Target, as_target
-from ..planning.answers import cheapest, most_precise
-from ..planning.objectives import Costs
+from ..planning.costs import Costs
+from ..planning.for_budget import most_precise
+from ..planning.for_power import cheapest
 from ..planning.record import record_of
 from ..planning.request import Request
 from ..planning.simulated_size import with_simulated_size

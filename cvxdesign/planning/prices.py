@@ -1,13 +1,19 @@
-"""The best design over all prices per subject, and so over all numbers of subjects.
+"""The best design over all prices, and so over all numbers of subjects.
 
-The prices are cut into cells, each with a proven floor on the log loss of the designs in it. A cell is
-closed once its floor and its lowest price cannot beat the best plan.
+This is branch and bound on the price. The prices are cut into cells, each with a proven floor on the log loss
+of its designs. That floor and the cell's lowest price give a floor on the score of its plans, and the cell is
+closed once this cannot beat the best plan. A search at one price supplies a design, and raises the floors of
+all cells up to that price. At any moment, no plan scores below the lowest of these floors over all cells,
+open or closed. "The planning bound" in docs/theory.md has the derivation.
+
+Which price comes next, and how much time it gets, decides only how fast the cells close.
 """
 
 from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,206 +26,289 @@ from ..errors import DesignError, InfeasibleError, NotEstimableError, SolverErro
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, TIME_LIMIT, Deadline, StopReason
 from ..support.progress import progress
-from .attempts import Attempt, Floor, ProblemsByPrice
+from .cells import PriceCells
+from .fixed_price import FixedPriceSearch
 from .objectives import PlanObjective
+from .problems import ProblemsByPrice
 
-_CELLS = 1024  # the open cells are split until there are about this many
-_AMPLE = 1e6  # items for one subject
-_PATIENCE = (0.5, 4.0, math.inf)  # the seconds for one price, in each round
-_BELOW = 1 - 1e-11  # a price that no Budget takes for the same
-_CLOSING = 0.75  # cells close at this share of the tolerance, which leaves room for rounding
-_CLEARLY = 1e-4  # a root that loses by this much is not searched further
-_STALLED, _FAILED = 1.002, 1.1  # how far below a price that ran out of time, or failed, the next one lies
+#: The search makes one round for each of these, and gives one price so many seconds. The early rounds keep
+#: a hard price from using up the time before the easy ones have been tried.
+_SECONDS_BY_ROUND = (0.5, 4.0, math.inf)
+#: A search without any plan goes on for so many seconds after its deadline, in order to return something.
+_GRACE_SECONDS = 1
+#: Until there is a plan, a tree gets at least so many seconds, for the same reason.
+_LEAST_TREE_SECONDS = 0.2
+
+#: The cells that are still to be tried are split until there are about this many.
+_CELLS = 1024
+#: Below this many, each is also split where a budget loses a subject.
+_MOST_CELLS = 4 * _CELLS
+#: Cells are split on a log scale. Prices are shifted by this for it, since a cell's `low` may be −1.
+_LOG_SHIFT = 2
+#: A cell closes once it cannot beat the best plan by this share of the tolerance. The rest is for rounding.
+_CLOSING_SHARE = 0.75
+
+#: A range of prices is wide if its top is this many times its bottom. It is then tried in the middle.
+_WIDE_RANGE = 3
+#: That middle is at most this many times the bottom, since the top may be the price of millions of items.
+_LARGEST_STEP = 30
+#: A tree is left unfinished only if its cell's scores are proven to pass the best one by more than this.
+_CLEAR_EXCESS = 1e-4
+#: That excess must also be more than this share of the most that a finished tree could prove.
+_CLEAR_SHARE = 0.5
+#: After a price has run out of time, the round skips the prices down to it over this factor.
+_SKIP_AFTER_TIMEOUT = 1.002
+#: After a solver has failed, the round skips down by this factor, since the neighbours would fail too.
+_SKIP_AFTER_FAILURE = 1.1
+#: The next price is at most this share of a finished one. A `Budget` allows for rounding, and would let the
+#: same design through again at a price that is closer.
+_DISTINCTLY_BELOW = 1 - 1e-11
+#: The search gives up if the money for this many items and visits buys no design that estimates the targets.
+_AMPLE_ITEMS = 1e6
 
 
 class Candidate(NamedTuple):
-    """A design in a plan. Candidates sort best first."""
+    """A design with the plan that it gives. The fields are ordered so that the best one sorts first."""
 
     score: float
-    study_loss: float  # the log loss with all its subjects
+    log_study_loss: float  # with all the subjects; among equally cheap plans, it picks the most precise
     price: float
     subjects: float
-    loss: float
-    margin: float  # for rounding in `loss`
-    tolerance: float
+    log_loss: float  # per subject
+    margin: float  # for the rounding error in `log_loss`
+    tolerance: float  # how far from 1 the bound may be, if this plan is to be called optimal
     counts: tuple[float, ...]
 
-
-def candidate(objective: PlanObjective, program: Program, counts: Array) -> Candidate:
-    found = loss(program, np.array([counts], dtype=float))
-    price = objective.costs.price(counts)
-    pooled = float(found.pooled[0])
-    margin = float(found.margin[0])
-    score = float(objective.score(price, pooled))
-    subjects = float(objective.subjects(price, pooled))
-    whole = pooled - math.log(max(subjects, 1))
-    allowed = float(tolerance(program, found.singular)[0])
-    return Candidate(score, whole, price, subjects, pooled, margin, allowed, tuple(counts.tolist()))
-
-
-class PriceSearch:
-    """One search. `best` is the best plan so far, and no plan scores below `least`, at any time."""
-
-    def __init__(self, designs: ProblemsByPrice, objective: PlanObjective, deadline: Deadline) -> None:
-        self.designs = designs
-        self.objective = objective
-        self.deadline = deadline
-        self.found: list[Candidate] = []
-        self.best: Candidate | None = None
-        self.error: DesignError | None = None  # why the highest price that failed did so
-        self.stopped: StopReason | None = None
-        # A cell holds the prices above `low` up to `high`. It is `tried` once this round can do no more.
-        below = min(
-            objective.costs.cheapest - 1, math.nextafter(objective.costs.cheapest, 0)
-        )  # prices may pass 2**53
-        self.low = np.array([below])
-        self.high = np.array([objective.ceiling])
-        self.floor = np.array([-np.inf])
-        self.tried = np.array([False])
-        self._closed = self._cutoff = math.inf  # the least score in the closed cells, and what closes one
-        self._solved: list[float] = []
-        self._failed = -math.inf
-        self._keep(self.low < self.high)
-        self.least = float(self._scores().min(initial=np.inf))
-
-    def run(self) -> PriceSearch:
-        """Search until no cell is open, or Ctrl-C, or the deadline has passed and there is a plan."""
-        try:
-            with progress("Planning", "budgets") as bar:
-                self._recall()
-                for patience in _PATIENCE:
-                    self.tried[:] = False
-                    improved = True
-                    while not (self.tried.all() or self.stopped or self._hopeless()):
-                        before = self.best
-                        self._refine()
-                        if self.tried.all():
-                            break
-                        self._visit(self._choose(improved), patience)
-                        improved = self.best is not before
-                        bar.update()
-                        grace = 0 if self.best else 1  # a second more, to return something
-                        if self.deadline.passed(grace) and len(self.low):
-                            self.stopped = self.stopped or TIME_LIMIT
-        except KeyboardInterrupt:
-            self.stopped = INTERRUPT
-        return self
-
-    def _recall(self) -> None:
-        """Begin with the designs and floors of earlier searches in the same study."""
-        known = self.designs.known()
-        if len(known) and len(self.low):
-            for counts in known[compiled(self.designs.at(self.objective.ceiling)).stated.allows(known, True)]:
-                self._consider(counts)
-            self._solved = sorted(each.price for each in self.designs.proven())
-
-    def _consider(self, counts: Array) -> Candidate:
-        found = candidate(self.objective, self.designs.program, counts)
-        if found.loss < math.inf:
-            self.found.append(found)
-        if found.score < math.inf and (self.best is None or found < self.best):
-            self.best = found
-            self._cutoff = found.score - _CLOSING * found.tolerance
-        return found
-
-    def _hopeless(self) -> bool:
-        """Whether even ample money gave no design that estimates the targets. More would only be slow."""
-        costs = self.objective.costs
-        ample = self._failed * costs.unit > _AMPLE * (costs.item + costs.visit).max()
-        return ample and not self.found and isinstance(self.error, NotEstimableError)
-
-    def _scores(self) -> Array:
-        return self.objective.score(self.low + 1, self.floor)
-
-    def _keep(self, cells: Array) -> None:
-        self.low, self.high, self.floor, self.tried = (
-            column[cells] for column in (self.low, self.high, self.floor, self.tried)
+    @classmethod
+    def of(cls, objective: PlanObjective, program: Program, counts: Array) -> Candidate:
+        losses = loss(program, np.array([counts], dtype=float))
+        log_loss = float(losses.pooled[0])
+        price = objective.costs.price(counts)
+        subjects = float(objective.subjects(price, log_loss))
+        return cls(
+            score=float(objective.score(price, log_loss)),
+            log_study_loss=log_loss - math.log(max(subjects, 1)),
+            price=price,
+            subjects=subjects,
+            log_loss=log_loss,
+            margin=float(losses.margin[0]),
+            tolerance=float(tolerance(program, losses.singular)[0]),
+            counts=tuple(counts.tolist()),
         )
 
-    def _cut(self, prices: Array) -> None:
-        """Make each of these prices the top of a cell, if it lies in one."""
-        parent = np.minimum(np.searchsorted(self.high, prices), len(self.high) - 1)
-        high = np.union1d(self.high, prices[(self.low[parent] < prices) & (prices < self.high[parent])])
-        self._keep(np.searchsorted(self.high, high))
-        self.low = np.maximum(self.low, np.append(-np.inf, high[:-1]))
-        self.high = high
+    @property
+    def design(self) -> Array:
+        """The counts as an array, (points,)."""
+        return np.array(self.counts)
 
-    def _raise(self, proven: Floor) -> None:
-        within = self.high <= proven.price
-        self.floor[within] = np.fmax(self.floor[within], proven.below(proven.price - self.high[within]))
 
-    def _close(self) -> None:
-        """Close the cells that can no longer hold a better plan."""
-        scores = self._scores()
-        self._closed = min(self._closed, scores[scores >= self._cutoff].min(initial=np.inf))
-        self._keep(scores < self._cutoff)
-        self.least = float(min(self._closed, scores.min(initial=np.inf)))
+class PriceOutcome(NamedTuple):
+    """What a search over the prices has found and proven."""
 
-    def _refine(self) -> None:
-        """Split the open cells. The lower parts of a cell have higher floors by the same proofs."""
-        low = self.low[~self.tried]
-        high = self.high[~self.tried]
-        inner = np.floor(np.geomspace(low + 2, high + 2, _CELLS // len(low) + 1)[1:-1]).ravel() - 2
-        self._cut(np.append(inner, self.objective.allowance(low + 1) if len(low) < 4 * _CELLS else []))
-        for proven in self.designs.proven():
-            self._raise(proven)
-        self._close()
+    problems: ProblemsByPrice
+    objective: PlanObjective
+    best: Candidate | None
+    #: All designs that were found and estimate the targets, even if no allowed number of subjects suits them.
+    candidates: list[Candidate]
+    #: No plan scores below this, even if the search was stopped.
+    score_floor: float
+    stopped: StopReason | None
+    #: Why the highest price without a design had none, or a later failure of a solver.
+    error: DesignError | None
 
-    def _choose(self, improved: bool) -> float:
-        """The next price, among the open ones between the two solved prices that enclose the lowest score.
 
-        Their top closes the most cells. Their middle finds good plans, and those close cells too.
-        """
-        gaps = np.searchsorted(self._solved, self.high)
-        cell = np.flatnonzero(~self.tried)[self._scores()[~self.tried].argmin()]
-        tops = self.high[~self.tried & (gaps == gaps[cell])]
-        if (self.best and self.floor[cell] == -np.inf) or not (improved or tops[-1] > 3 * tops[0]):
-            return float(tops[-1])
-        middle = min(math.sqrt(tops[0] * tops[-1]), 30 * tops[0])
-        return float(tops[min(np.searchsorted(tops, middle), len(tops) - 1)])
+def search_prices(problems: ProblemsByPrice, objective: PlanObjective, deadline: Deadline) -> PriceOutcome:
+    """Search until no cell is open, the deadline has passed, or the user presses Ctrl-C."""
+    return _PriceSearch(problems, objective, deadline).run()
 
-    def _visit(self, price: float, patience: float) -> None:
-        """Solve at this price, and close the cells that can no longer hold a better plan."""
-        bisect.insort(self._solved, price)
+
+class _PriceSearch:
+    """The state of one search. Ctrl-C may end it at any line, so what it claims must always be true."""
+
+    def __init__(self, problems: ProblemsByPrice, objective: PlanObjective, deadline: Deadline) -> None:
+        self.problems = problems
+        self.objective = objective
+        self.deadline = deadline
+        self.best: Candidate | None = None
+        self.candidates: list[Candidate] = []
+        self.stopped: StopReason | None = None
+        self.error: DesignError | None = None
+        # These are the open cells. Of the closed ones, only the lowest floor on the score is kept.
+        self.cells = PriceCells.covering(objective.costs.lowest_price, objective.highest_price)
+        self.score_floor = float(self.cells.score_floors(objective).min(initial=np.inf))
+        self.closed_score_floor = math.inf
+        self.searched_prices: list[float] = []  # in rising order
+        self.highest_price_without_design = -math.inf
+
+    def run(self) -> PriceOutcome:
         try:
-            covered = self._solve(price, patience)
+            with progress("Planning", "budgets") as bar:
+                self._recall_earlier_searches()
+                for seconds in _SECONDS_BY_ROUND:
+                    self._run_round(seconds, bar.update)
+        except KeyboardInterrupt:
+            self.stopped = INTERRUPT
+        return PriceOutcome(
+            problems=self.problems,
+            objective=self.objective,
+            best=self.best,
+            candidates=self.candidates,
+            score_floor=self.score_floor,
+            stopped=self.stopped,
+            error=self.error,
+        )
+
+    def _recall_earlier_searches(self) -> None:
+        """Begin with the designs that other searches in the same study have found, and with their prices."""
+        known = self.problems.known_designs()
+        if not len(known) or self.cells.is_empty:
+            return
+        region = compiled(self.problems.at(self.objective.highest_price)).stated
+        for counts in known[region.allows(known, whole=True)]:
+            self._consider(counts)
+        self.searched_prices = sorted(floors.price for floors in self.problems.known_floors())
+
+    def _run_round(self, seconds: float, count_price: Callable[[], object]) -> None:
+        """Try prices, each for so many seconds, until every open cell has been tried."""
+        self.cells = self.cells.with_none_tried()
+        improved = True
+        while not (self.cells.tried.all() or self.stopped or self._is_hopeless()):
+            self._refine_cells()
+            if self.cells.tried.all():
+                return
+            previous_best = self.best
+            self._try_price(self._next_price(improved), seconds)
+            improved = self.best is not previous_best
+            count_price()
+            out_of_time = self.deadline.passed(_GRACE_SECONDS if self.best is None else 0)
+            if out_of_time and not self.cells.is_empty and self.stopped is None:
+                self.stopped = TIME_LIMIT
+
+    def _is_hopeless(self) -> bool:
+        """Whether even ample money gave no design that estimates the targets. More would only be slow."""
+        costs = self.objective.costs
+        ample_money = _AMPLE_ITEMS * (costs.item + costs.visit).max()
+        was_ample = self.highest_price_without_design * costs.unit > ample_money
+        return was_ample and not self.candidates and isinstance(self.error, NotEstimableError)
+
+    def _consider(self, counts: Array) -> Candidate:
+        """Score a design, and keep it as the best if it is."""
+        candidate = Candidate.of(self.objective, self.problems.program, counts)
+        if candidate.log_loss < math.inf:
+            self.candidates.append(candidate)
+        if candidate.score < math.inf and (self.best is None or candidate < self.best):
+            self.best = candidate
+        return candidate
+
+    @property
+    def _cutoff(self) -> float:
+        """A cell closes when the floor on its scores reaches this."""
+        if self.best is None:
+            return math.inf
+        return self.best.score - _CLOSING_SHARE * self.best.tolerance
+
+    def _close_cells(self) -> None:
+        """Close the cells that can no longer hold a better plan, and bring `score_floor` up to date."""
+        score_floors = self.cells.score_floors(self.objective)
+        newly_closed = score_floors[score_floors >= self._cutoff]
+        closed_score_floor = min(self.closed_score_floor, newly_closed.min(initial=np.inf))
+        score_floor = float(min(closed_score_floor, score_floors.min(initial=np.inf)))
+        open_cells = self.cells.select(score_floors < self._cutoff)
+        self.closed_score_floor = closed_score_floor
+        self.cells = open_cells
+        self.score_floor = score_floor
+
+    def _refine_cells(self) -> None:
+        """Split the untried cells, and close what can be closed without a new search.
+
+        A cell's lower part gets a higher floor from the same proofs. Its upper part has a higher price.
+        """
+        untried = self.cells.select(~self.cells.tried)
+        parts = _CELLS // len(untried.low)
+        edges = np.geomspace(untried.low + _LOG_SHIFT, untried.high + _LOG_SHIFT, parts + 1)
+        split_prices = np.floor(edges[1:-1]).ravel() - _LOG_SHIFT
+        if len(untried.low) < _MOST_CELLS:
+            split_prices = np.append(split_prices, self.objective.affordable_price(untried.low + 1))
+        cells = self.cells.split_at(split_prices)
+        for floors in self.problems.known_floors():
+            cells = cells.raised_by(floors)
+        self.cells = cells
+        self._close_cells()
+
+    def _next_price(self, improved: bool) -> float:
+        """The top of an untried cell. `improved` says whether the last price gave a better plan.
+
+        The searched prices cut the cells into ranges, and we take the range with the most promising cell. A
+        search at its top raises the floors of all its cells. One in its middle is more likely to find a good
+        plan, and that closes cells too.
+        """
+        untried = self.cells.select(~self.cells.tried)
+        most_promising = untried.score_floors(self.objective).argmin()
+        range_of_cell = np.searchsorted(self.searched_prices, untried.high)
+        prices = untried.high[range_of_cell == range_of_cell[most_promising]]
+        bottom = prices[0]
+        top = prices[-1]
+        lacks_floor = self.best is not None and untried.floor[most_promising] == -np.inf
+        may_find_better_plan = improved or top > _WIDE_RANGE * bottom
+        if lacks_floor or not may_find_better_plan:
+            return float(top)
+        middle = min(math.sqrt(bottom * top), _LARGEST_STEP * bottom)
+        nearest_above = min(np.searchsorted(prices, middle), len(prices) - 1)
+        return float(prices[nearest_above])
+
+    def _try_price(self, price: float, seconds: float) -> None:
+        """Search at this price, mark the prices that this round is done with, and close cells."""
+        bisect.insort(self.searched_prices, price)
+        try:
+            lowest_done = self._search_at(price, seconds)
         except (InfeasibleError, NotEstimableError) as error:
-            self.floor[self.high <= price] = np.inf
-            covered = price
-            self.error, self._failed = (error, price) if price > self._failed else (self.error, self._failed)
+            lowest_done = price
+            self.cells = self.cells.without_designs_up_to(price)
+            if price > self.highest_price_without_design:
+                self.error = error
+                self.highest_price_without_design = price
         except SolverError as error:
-            self.error, covered = error, price / _FAILED  # its neighbours would fail too
+            lowest_done = price / _SKIP_AFTER_FAILURE
+            self.error = error
             if self.deadline.passed():
                 self.stopped = TIME_LIMIT
-        # Go below the allowance for rounding in a Budget, or the same design would come again.
-        below = math.floor(min(covered - 1, covered * _BELOW))
-        self._cut(np.array([below], dtype=float))
-        self.tried |= (below < self.high) & (self.high <= price)
-        self._close()
+        next_below = math.floor(min(lowest_done - 1, lowest_done * _DISTINCTLY_BELOW))
+        self.cells = self.cells.tried_between(next_below, price)
+        self._close_cells()
 
-    def _solve(self, price: float, patience: float) -> float:
-        """Raise the floors up to `price`, and return the lowest price that needs no solve of its own.
+    def _search_at(self, price: float, seconds: float) -> float:
+        """Raise the floors up to this price, and return the lowest price that needs no search of its own.
 
-        The root alone comes first, since it is enough far from the best plan.
+        The root alone comes first, since far from the best plan its bound is enough.
         """
         # Once there is a plan, a price whose first design is hard to find waits for a later round.
-        until = self.deadline.at_most(patience) if self.best else self.deadline
-        attempt = Attempt(self.designs, price, until)
-        within = self.high <= price
-        for allowed in (0.0, patience):
-            attempt.run(min(allowed, max(self.deadline.seconds_left(), 0 if self.best else 0.2)))
-            found = self._consider(attempt.counts)
-            if found.loss == math.inf and not attempt.stopped:
+        start_deadline = self.deadline if self.best is None else self.deadline.at_most(seconds)
+        search = FixedPriceSearch(self.problems, price, start_deadline)
+        for tree_seconds in (0.0, seconds):
+            least_seconds = _LEAST_TREE_SECONDS if self.best is None else 0
+            seconds_left = max(self.deadline.seconds_left(), least_seconds)
+            outcome = search.run(min(tree_seconds, seconds_left))
+            candidate = self._consider(outcome.counts)
+            is_proven = outcome.stopped is None
+            if is_proven and candidate.log_loss == math.inf:
                 raise NotEstimableError("No whole-number design can estimate the targets.")
-            self._raise(attempt.floor)
-            if attempt.stopped == INTERRUPT:
-                self.stopped = attempt.stopped
-            if self.stopped or not attempt.stopped:
-                return min(found.price, price)
-            scores = self.objective.score(
-                self.low[within][-1] + 1, np.array([self.floor[within][-1], found.loss])
-            )
-            proven, reached = scores - self._cutoff
-            if proven > max(_CLEARLY, reached / 2):
+            self.cells = self.cells.raised_by(outcome.floors)
+            if outcome.stopped == INTERRUPT:
+                self.stopped = INTERRUPT
+            if is_proven or self.stopped:
+                # The best design up to this price is also the best up to any price that pays for it.
+                return min(candidate.price, price)
+            if self._is_clearly_beaten(price, candidate):
                 return price
-        return min(found.price, price / _STALLED)
+        return min(candidate.price, price / _SKIP_AFTER_TIMEOUT)
+
+    def _is_clearly_beaten(self, price: float, candidate: Candidate) -> bool:
+        """Whether the cell that ends at this price is so far behind that a finished tree would add little.
+
+        No tree can raise the cell's floor above the loss of `candidate`, which is a design within the price.
+        """
+        cell = np.flatnonzero(self.cells.high <= price)[-1]
+        log_losses = np.array([self.cells.floor[cell], candidate.log_loss])
+        scores = self.objective.score(self.cells.low[cell] + 1, log_losses)
+        proven_excess, largest_excess = scores - self._cutoff
+        return proven_excess > max(_CLEAR_EXCESS, largest_excess * _CLEAR_SHARE)

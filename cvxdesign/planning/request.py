@@ -16,7 +16,7 @@ from ..study.goals import Requirement
 from ..study.study import SimulatedPower, Study
 from ..support.checks import Array
 from ..support.clock import StopReason
-from .objectives import Costs
+from .costs import Costs
 
 #: A study's cost is cut to so many digits, so that costs such as 0.1 add up to what a person would write.
 _COST_DIGITS = 14
@@ -33,7 +33,7 @@ class Request(NamedTuple):
 
     def cost(self, design: Array, subjects: int) -> float:
         """That of the whole study."""
-        per_subject = self.costs.each(self.costs.price(design))
+        per_subject = self.costs.per_subject(self.costs.price(design))
         return float(f"{subjects * per_subject:.{_COST_DIGITS}g}")
 
     def enrolled(self, subjects: int) -> AnyModel:

@@ -15,7 +15,7 @@ from ..simulation.simulation import Simulation, drawn_seed
 from ..study.arguments import PowerArguments
 from ..study.goals import Requirement
 from ..study.study import SimulatedPower
-from .answers import under_split
+from .finishing import under_rounded_shares
 from .request import PlanSolution, Request
 
 #: One step multiplies the subjects by at least this factor, so that a near miss does not take many steps.
@@ -67,7 +67,7 @@ def with_simulated_size(
 
     unchanged = enough == solution.subjects
     return PlanSolution(
-        design=solution.design if unchanged else under_split(request, solution.design, enough),
+        design=solution.design if unchanged else under_rounded_shares(request, solution.design, enough),
         subjects=enough,
         bound=solution.bound * solution.subjects / enough,
         stopped=solution.stopped,

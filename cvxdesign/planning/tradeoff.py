@@ -1,8 +1,12 @@
-"""The best plans with fewer and more subjects than a given one, for its plot."""
+"""The best plans with fewer and more subjects than a given one, for its plot.
+
+They come from short searches, so each is a plan that can be run, but none is proven best.
+"""
 
 from __future__ import annotations
 
 import contextlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,103 +18,155 @@ from ..study.goals import Requirement
 from ..support import linalg
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
-from .answers import power_search
-from .attempts import Attempt, ProblemsByPrice
-from .objectives import MostPrecise, PlanObjective
+from .costs import Costs
+from .fixed_price import FixedPriceSearch
+from .for_power import shortlist_for_power
+from .objectives import MostPrecise, PlanObjective, cheapest_by_z_test
+from .problems import ProblemsByPrice
 from .request import PlanSolution, Request, subjects_for
 
-#: The time for the search at one point.
+#: The search for one alternative gets so many seconds.
 _SECONDS = 1.0
-#: There are points at these multiples of the plan's price, and further ones by the cost per subject.
-_NEAR = np.array([0.125, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.15, 1.35])
-#: A plan for power also has points at these multiples of its subjects.
-_SIZES = np.array([0.8, 0.9, 1.1, 1.25, 1.5, 2, 3])
+#: Under a Bayesian model it gets this many times as long, since a mean power takes several searches.
+_BAYESIAN_TIME_FACTOR = 4
+#: Designs are found at these multiples of the plan's cost per subject.
+_COST_MULTIPLES = np.geomspace(1 / 4, 4, 13)
+#: They are also found at these multiples of its price, since enrolment may be most of that cost.
+_PRICE_MULTIPLES = np.array([0.125, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95, 1.15, 1.35])
+#: A plan for a power also gets alternatives with these multiples of its subjects.
+_SUBJECT_MULTIPLES = np.array([0.8, 0.9, 1.1, 1.25, 1.5, 2, 3])
+#: Its alternatives end where even the cheapest of all designs makes the study cost this many times as much.
+_MOST_COST_FACTOR = 4
 
 
-def alternatives(request: Request, solution: PlanSolution) -> Array:
-    """Rows of subjects, items per subject, and efficiency or cost, for this plan and others around it."""
+class Alternative(NamedTuple):
+    """The best plan that was found with one number of subjects."""
+
+    subjects: float
+    items: float  # per subject
+    #: For a budget, the efficiency relative to the given plan. For a power, the cost of the study.
+    value: float
+
+
+class _SizedDesign(NamedTuple):
+    """A design with the subjects that it needs for the power. These records sort cheapest first."""
+
+    price: float
+    subjects: float
+    items: float
+
+
+def alternatives(request: Request, solution: PlanSolution) -> list[Alternative]:
+    """This plan and others around it, in rising order of their subjects."""
     with linalg.quiet():
         if request.requirement is None:
-            return _efficiencies(request, solution)
-        return _costs_of_power(request, request.requirement, design_of(solution.design))
+            return _for_budget(request, solution)
+        return _for_power(request, request.requirement, design_of(solution.design))
 
 
-def _efficiencies(request: Request, solution: PlanSolution) -> Array:
-    """Rows of subjects, items per subject and efficiency relative to the given plan, within its budget."""
-    designs = ProblemsByPrice.of(*request[:3])
-    objective = MostPrecise(request.costs, request.total or 0)
-    designs = designs._replace(program=solution.program or designs.program)
-    found = _around(designs, objective, design_of(solution.design), _SECONDS)
-    losses = loss(designs.program, found.astype(float)).pooled
-    paid = np.array([objective.subjects(objective.costs.price(each), 0) for each in found])
-    rows = []
-    for size in np.unique(paid[paid >= objective.costs.enrolment.fewest]):
-        best = np.where(paid >= size, losses, np.inf).argmin()
-        rows.append(
-            (
-                size,
-                objective.costs.points.counts(found[best]).sum(),
-                np.exp(losses[0] - losses[best]) * size / solution.subjects,
-            )
-        )
-    return np.array(rows)
+def _for_budget(request: Request, solution: PlanSolution) -> list[Alternative]:
+    """For each number of subjects that some design leaves money for, the best design that they can have."""
+    assert request.total is not None
+    costs = request.costs
+    objective = MostPrecise(costs, request.total)
+    problems = ProblemsByPrice.of(request.model, request.criterion, costs)
+    if solution.program is not None:  # it has maximin's references
+        problems = problems._replace(program=solution.program)
+
+    designs = _designs_around(problems, objective, design_of(solution.design), _SECONDS)
+    log_losses = loss(problems.program, designs.astype(float)).pooled
+    log_loss_of_plan = log_losses[0]
+    paid_for = np.array([objective.subjects(costs.price(design)) for design in designs])
+    plans = []
+    for subjects in np.unique(paid_for[paid_for >= costs.enrolment.fewest]):
+        best = np.where(paid_for >= subjects, log_losses, np.inf).argmin()
+        efficiency = np.exp(log_loss_of_plan - log_losses[best]) * subjects / solution.subjects
+        plans.append(Alternative(subjects, _items(costs, designs[best]), efficiency))
+    return plans
 
 
-def _costs_of_power(request: Request, requirement: Requirement, counts: Array) -> Array:
-    """Rows of subjects, items per subject and the least cost at which exactly that many reach the power.
+def _for_power(request: Request, requirement: Requirement, counts: Array) -> list[Alternative]:
+    """For several numbers of subjects, the least cost at which exactly that many reach the power.
 
     The best design at one price only suggests a number of subjects. That number is rounded up, so a
     cheaper design may do for it, and each number gets a search of its own.
     """
-    designs = ProblemsByPrice.of(*request[:3])
     costs = request.costs
-    enrolment = request.costs.enrolment
+    problems = ProblemsByPrice.of(request.model, request.criterion, costs)
+    objective = cheapest_by_z_test(request.model, costs, requirement)
+    designs = _designs_around(problems, objective, counts, seconds=0)
+    known = [_sized(request, requirement, design) for design in designs]
+    sizes = _numbers_of_subjects(costs, known)
 
-    def entry(design: Array) -> tuple[float, float, float]:
-        items = costs.points.counts(design).sum()
-        try:
-            return costs.price(design), subjects_for(designs.model, designs.costs, requirement, design), items
-        except DesignError:  # more than any study has
-            return costs.price(design), np.inf, items
-
-    def cheapest(size: float) -> tuple[float, float, float]:
-        return min(each for each in known if each[1] <= size)
-
-    known = [entry(design) for design in _around(designs, PlanObjective(costs), counts, 0)]
-    price, own, _ = known[0]
-    suggested = np.array([needed for _, needed, _ in known])
-    sizes = np.union1d(suggested, np.rint(own * _SIZES / enrolment.step) * enrolment.step)
-    # Beyond this, even the cheapest of all designs makes the study cost four times as much.
-    most = min(enrolment.most, 4 * own * costs.each(price) / costs.each(costs.cheapest))
-    sizes = sizes[(suggested.min() <= sizes) & (sizes <= most)]
-    seconds = _SECONDS * (4 if isinstance(designs.model, Bayesian) else 1)  # a mean power has several rounds
-    for size in sizes:
-        fixed = costs.narrowed()
-        fixed.enrolment, fixed.dearest = (
-            enrolment._replace(fewest=int(size), most=int(size)),
-            cheapest(size)[0],
-        )
-        search, found = power_search(designs._replace(costs=fixed), requirement, Deadline.after(seconds))
-        if search.stopped == INTERRUPT:
+    seconds = _SECONDS * _BAYESIAN_TIME_FACTOR if isinstance(request.model, Bayesian) else _SECONDS
+    for subjects in sizes:
+        price_to_beat = _cheapest_for(subjects, known).price
+        fixed_size = problems._replace(costs=costs.with_fixed_subjects(int(subjects), price_to_beat))
+        shortlist = shortlist_for_power(fixed_size, requirement, Deadline.after(seconds))
+        if shortlist.outcome.stopped == INTERRUPT:
             raise KeyboardInterrupt
-        known += [entry(np.array(each.counts)) for each in found]
-    return np.array([(size, cheapest(size)[2], size * costs.each(cheapest(size)[0])) for size in sizes])
+        known += [_sized(request, requirement, candidate.design) for candidate in shortlist.candidates]
+
+    plans = []
+    for subjects in sizes:
+        cheapest = _cheapest_for(subjects, known)
+        plans.append(Alternative(subjects, cheapest.items, subjects * costs.per_subject(cheapest.price)))
+    return plans
 
 
-def _around(designs: ProblemsByPrice, objective: PlanObjective, counts: Array, seconds: float) -> Array:
-    """`counts`, then designs at lower and higher prices. All can estimate the targets, and fit the curve."""
+def _numbers_of_subjects(costs: Costs, known: list[_SizedDesign]) -> Array:
+    """The numbers that get an alternative. Some known design serves each, and the first is the plan's own."""
+    plan = known[0]
+    step = costs.enrolment.step
+    suggested = np.array([design.subjects for design in known])
+    sizes = np.union1d(suggested, np.rint(plan.subjects * _SUBJECT_MULTIPLES / step) * step)
+    most_cost = _MOST_COST_FACTOR * plan.subjects * costs.per_subject(plan.price)
+    most = min(costs.enrolment.most, most_cost / costs.per_subject(costs.lowest_price))
+    return sizes[(suggested.min() <= sizes) & (sizes <= most)]
+
+
+def _sized(request: Request, requirement: Requirement, counts: Array) -> _SizedDesign:
+    costs = request.costs
+    subjects: float
+    try:
+        subjects = subjects_for(request.model, costs, requirement, counts)
+    except DesignError:  # it needs more than any study has
+        subjects = np.inf
+    return _SizedDesign(costs.price(counts), subjects, _items(costs, counts))
+
+
+def _cheapest_for(subjects: float, known: list[_SizedDesign]) -> _SizedDesign:
+    """The cheapest design with which so many subjects reach the power."""
+    return min(design for design in known if design.subjects <= subjects)
+
+
+def _items(costs: Costs, counts: Array) -> float:
+    """A subject's items. Under a bank, a design also holds each visit's total, which must not count twice."""
+    return costs.points.counts(counts).sum()
+
+
+def _designs_around(
+    problems: ProblemsByPrice, objective: PlanObjective, counts: Array, seconds: float
+) -> Array:
+    """`counts`, and then good designs at lower and higher prices, as (designs, points).
+
+    The tree at each price gets so many seconds. All designs estimate the targets, and can fit the curve.
+    """
     costs = objective.costs
-    found = [counts]
-    own = costs.price(counts)
-    wider = (costs.each(own) * np.geomspace(1 / 4, 4, 13) - costs.subject) / costs.unit
-    prices = np.floor(np.append(wider, own * _NEAR))
-    for price in np.unique(
-        np.clip(objective.allowance(np.maximum(prices, 1)), costs.cheapest, objective.ceiling)
-    ):
+    price_of_plan = costs.price(counts)
+    by_cost = (costs.per_subject(price_of_plan) * _COST_MULTIPLES - costs.subject) / costs.unit
+    prices = np.floor(np.append(by_cost, price_of_plan * _PRICE_MULTIPLES))
+    prices = objective.affordable_price(np.maximum(prices, 1))
+    prices = np.unique(np.clip(prices, costs.lowest_price, objective.highest_price))
+
+    designs = [counts]
+    for price in prices:
         with contextlib.suppress(DesignError):  # too little money, or time, for any design
-            attempt = Attempt(designs, price, Deadline.after(_SECONDS)).run(seconds)
-            if attempt.stopped == INTERRUPT:
+            outcome = FixedPriceSearch(problems, price, Deadline.after(_SECONDS)).run(seconds)
+            if outcome.stopped == INTERRUPT:
                 raise KeyboardInterrupt
-            found += [attempt.counts] * (not designs.fittable.lost(attempt.counts))
-    stacked = np.array(found)
-    return stacked[np.isfinite(loss(designs.program, stacked.astype(float)).pooled)]
+            if problems.fittable.allows(outcome.counts):
+                designs.append(outcome.counts)
+    stacked = np.array(designs)
+    estimates_targets = np.isfinite(loss(problems.program, stacked.astype(float)).pooled)
+    return stacked[estimates_targets]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ..criteria.base import aim_of
 from ..planning.record import PlanRecord, source_of
 from ..planning.tradeoff import alternatives
@@ -20,7 +22,10 @@ def tradeoff(plan: PlanRecord, ax: Any) -> Any:
     ax = axes(ax)
     source = source_of(plan)
     requirement = source.request.requirement
-    subjects, items, values = alternatives(source.request, source.solution).T
+    others = alternatives(source.request, source.solution)
+    subjects = np.array([other.subjects for other in others], dtype=float)
+    items = np.array([other.items for other in others], dtype=float)
+    values = np.array([other.value for other in others], dtype=float)
     if requirement is None:
         name = f"{aim_of(source.request.criterion).letter}-efficiency"
         own_value = 1.0

@@ -18,8 +18,10 @@ from ..design.record import DesignRecord, design_of
 from ..design.statement import Statement, compiled
 from ..errors import DesignError, InputError, VerificationError
 from ..files.studies.plain_data import problem_from, state
-from ..planning.answers import cheapest, most_precise, relative_efficiency
-from ..planning.objectives import CostArguments, Costs
+from ..planning.costs import CostArguments, Costs
+from ..planning.efficiency import relative_efficiency
+from ..planning.for_budget import most_precise
+from ..planning.for_power import cheapest
 from ..planning.record import PlanRecord, record_of, source_of
 from ..planning.request import PlanSolution, Request
 from ..study.goals import Requirement, Superiority

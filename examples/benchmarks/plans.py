@@ -52,9 +52,9 @@ peers.slsqp_setting(sample[0])  # imports
 rows = []
 for name, planner, *arguments in PLANS[: 1 if quick else None]:
     peer = timed(lambda: list(map(peers.slsqp_setting, sample)))[1] / len(sample)
-    with mock.patch.object(prices, "Attempt", wraps=prices.Attempt) as attempts:
+    with mock.patch.object(prices, "FixedPriceSearch", wraps=prices.FixedPriceSearch) as searches:
         plan, time = timed(planner, *arguments)
     rows.append(
-        [name, plan.status, f"{plan.subjects:,}", attempts.call_count, seconds(time), f"{time / peer:,.0f}"]
+        [name, plan.status, f"{plan.subjects:,}", searches.call_count, seconds(time), f"{time / peer:,.0f}"]
     )
 table(["Plan", "Status", "Subjects", "Amounts solved", "Time", "In SLSQP solves"], rows)

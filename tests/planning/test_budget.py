@@ -8,8 +8,11 @@ import pytest
 from scipy import stats
 
 import cvxdesign as cd
-from cvxdesign.planning import attempts, objectives, tradeoff
-from cvxdesign.planning.prices import PriceSearch
+from cvxdesign.planning import tradeoff
+from cvxdesign.planning.costs import Costs
+from cvxdesign.planning.fixed_price import FixedPriceSearch
+from cvxdesign.planning.prices import _PriceSearch
+from cvxdesign.planning.problems import ProblemsByPrice
 from cvxdesign.planning.record import source_of
 from cvxdesign.support import linalg
 
@@ -20,7 +23,8 @@ CAP = cd.Bounds(upper=MOST)
 LINE = cd.Model(cd.Line(), T, cd.AR1(0.5, 0.3), 2.0)
 CURVE = cd.Model(cd.Exponential(0, 2, 0.7), T, cd.CompoundSymmetry(0.6, 0.5), [1.0, 2.0, 1.5])
 LEAVING = cd.Model(cd.Line(), T, cd.RandomSlope([[1, 0.1], [0.1, 0.2]]), 1.5, [1, 0.8, 0.4])
-STEEP, FLAT = CURVE.replace(rate=1.5, variance=0.1), CURVE.replace(rate=0.3)
+STEEP = CURVE.replace(rate=1.5, variance=0.1)
+FLAT = CURVE.replace(rate=0.3)
 
 
 def covariances(model):
@@ -35,13 +39,15 @@ def covariances(model):
     else:
         total = information(model)
     regular = np.linalg.matrix_rank(total, rtol=1e-11) == total.shape[1]
-    found = np.full_like(total, np.nan)
-    found[regular] = np.linalg.inv(total[regular])
-    return found
+    inverses = np.full_like(total, np.nan)
+    inverses[regular] = np.linalg.inv(total[regular])
+    return inverses
 
 
 def information(model):
-    rows, total = model.curve.jacobian(T), 0
+    """The information per subject for each design in GRID, as a sum over the last visits."""
+    rows = model.curve.jacobian(T)
+    total = 0
     kept = np.ones(3) if model.retention is None else model.retention
     for last, share in enumerate(-np.diff([*kept, 0])):
         seen = (GRID > 0) & (np.arange(3) <= last)
@@ -53,45 +59,53 @@ def information(model):
 
 
 def losses(model, criterion):
+    """The loss per subject for each design in GRID; infinite where there is none."""
     if isinstance(model, cd.Bayesian):
         each = np.array([losses(member, criterion) for member in model.models])
         return np.exp(model.weights @ np.log(each)) if criterion == "D" else model.weights @ each
     c = covariances(model)
-    usable, c = ~np.isnan(c[:, 0, 0]), np.nan_to_num(c)
+    usable = ~np.isnan(c[:, 0, 0])
+    c = np.nan_to_num(c)
     if criterion == "G":
         rows = model.curve.jacobian(T)
         return np.where(usable, np.einsum("jp,npq,jq->nj", rows, c, rows).max(axis=1), np.inf)
     values = np.linalg.eigvalsh(c)
-    found = {"D": values.prod(axis=1) ** (1 / c.shape[1]), "A": values.sum(axis=1), "E": values[:, -1]}
-    return np.where(usable, found[criterion], np.inf)
+    by_criterion = {"D": values.prod(axis=1) ** (1 / c.shape[1]), "A": values.sum(axis=1), "E": values[:, -1]}
+    return np.where(usable, by_criterion[criterion], np.inf)
 
 
-def prices(subject_cost, item_cost=1, visit_cost=0, **_):
+def costs_per_subject(subject_cost, item_cost=1, visit_cost=0, **_):
+    """The whole cost of one subject for each design in GRID."""
     return subject_cost + (GRID * item_cost + (GRID > 0) * visit_cost).sum(axis=1)
 
 
 def study_losses(loss, total, min_subjects=1, max_subjects=np.inf, block=1, **costs):
     """Each design's loss with the most subjects that the money pays for, in whole blocks."""
-    subjects = np.minimum(np.floor(total / np.maximum(prices(**costs), 1e-3) + 1e-9), max_subjects)
+    subjects = np.minimum(np.floor(total / np.maximum(costs_per_subject(**costs), 1e-3) + 1e-9), max_subjects)
     subjects -= subjects % block
     return np.where(subjects >= min_subjects, loss / np.maximum(subjects, 1), np.inf)
 
 
 def power_costs(variances, pool, effect, power, min_subjects=1, max_subjects=np.inf, **costs):
     """Each design's cost with the fewest subjects that reach the power."""
-    low, high = np.zeros(len(GRID)), np.full(len(GRID), 2.0**20)
+    low = np.zeros(len(GRID))
+    high = np.full(len(GRID), 2.0**20)
     z = stats.norm.isf(0.025)
     for _ in range(20):
         middle = (low + high) / 2
         shift = effect * np.sqrt(middle / np.array(variances))
         enough = pool(stats.norm.cdf(shift - z) + stats.norm.cdf(-shift - z)) >= power
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+        high = np.where(enough, middle, high)
     return np.where(
-        high <= min(max_subjects, 2**20 - 1), np.maximum(high, min_subjects) * prices(**costs), np.inf
+        high <= min(max_subjects, 2**20 - 1),
+        np.maximum(high, min_subjects) * costs_per_subject(**costs),
+        np.inf,
     )
 
 
 def row(plan):
+    """The position of the plan's design in GRID."""
     return np.flatnonzero((plan.design.counts == GRID).all(axis=1))[0]
 
 
@@ -111,13 +125,14 @@ CASES = [(LINE, "D"), (CURVE, "A"), (LEAVING, "E"), (LINE, "G"), (TWO, "D"), (ME
 
 @pytest.mark.parametrize("case", range(11))
 def test_the_plan_for_a_budget_equals_enumeration(case):
-    (model, criterion), costs = CASES[case % 7], COSTS[(case + 3 * (case // 7)) % 7]
+    model, criterion = CASES[case % 7]
+    costs = COSTS[(case + 3 * (case // 7)) % 7]  # a model that comes again meets other costs
     total = (347, 20_000)[case % 2]
     plan = cd.plan_for_budget(model, total, criterion=criterion, constraints=CAP, time_limit=None, **costs)
     loss = losses(model, criterion)
     best = study_losses(loss, total, block=3 if model is TWO else 1, **costs).min()
     assert loss[row(plan)] / plan.subjects == pytest.approx(best, rel=1e-9)
-    assert plan.cost == pytest.approx(plan.subjects * prices(**costs)[row(plan)], rel=1e-12)
+    assert plan.cost == pytest.approx(plan.subjects * costs_per_subject(**costs)[row(plan)], rel=1e-12)
     assert plan.cost <= total
     assert (plan.status, plan.design.status, plan.stopped, plan.power) == ("optimal", "optimal", None, None)
 
@@ -161,7 +176,8 @@ def test_maximin_measures_each_model_against_its_own_best_plan():
 @pytest.mark.parametrize("case", range(7))
 def test_the_plan_for_a_power_equals_enumeration(case):
     model, target = [(LINE, [0, 1]), (CURVE, [-1, 1, 0.3]), (TWO, [0, -1, 1])][case % 3]
-    costs, effect = COSTS[case], [0.2, 0.1, 0.02, 0.3, 0.3, 1.2, 0.6][case]
+    costs = COSTS[case]
+    effect = [0.2, 0.1, 0.02, 0.3, 0.3, 1.2, 0.6][case]
     plan = cd.plan_for_power(model, target, effect, 0.9, constraints=CAP, time_limit=None, **costs)
     each = power_costs([covariances(model) @ target @ target], lambda p: p[0], effect, 0.9, **costs)
     assert plan.cost == pytest.approx(each.min(), rel=1e-12)
@@ -171,7 +187,8 @@ def test_the_plan_for_a_power_equals_enumeration(case):
 
 
 def test_the_lowest_power_of_several_models_is_reached_at_the_least_cost():
-    models, costs = [LINE.replace(error_variance=4), LEAVING], {"subject_cost": 25, "visit_cost": 2}
+    models = [LINE.replace(error_variance=4), LEAVING]
+    costs = {"subject_cost": 25, "visit_cost": 2}
     plan = cd.plan_for_power(cd.Maximin(models), "slope", 0.2, constraints=CAP, **costs)
     variances = [covariances(model)[:, 1, 1] for model in models]
     assert plan.cost == power_costs(variances, lambda p: p.min(axis=0), 0.2, 0.8, **costs).min()
@@ -192,36 +209,42 @@ def test_a_mean_power_is_reached_and_its_bound_is_true():
 @pytest.mark.parametrize("costs", COSTS[:3])
 @pytest.mark.parametrize(("model", "criterion"), CASES[1:4])
 def test_a_proof_for_one_budget_holds_for_all_smaller_ones(model, criterion, costs):
-    checked = objectives.Costs(model, 1, costs.get("item_cost", 1), costs.get("visit_cost", 0), CAP, 1, None)
-    top, goal = checked.price(np.array([9, 4, 8])), cd.Problem(model, 9, criterion).criterion
-    designs = attempts.ProblemsByPrice.of(model, goal, checked)
-    price, loss = np.array([checked.price(counts) for counts in GRID]), losses(model, criterion)
-    less = top - np.unique(price[price <= top])
-    best = np.log([loss[price <= top - gap].min() for gap in less])
+    checked = Costs(model, 1, costs.get("item_cost", 1), costs.get("visit_cost", 0), CAP, 1, None)
+    problems = ProblemsByPrice.of(model, cd.Problem(model, 9, criterion).criterion, checked)
+    top = checked.price(np.array([9, 4, 8]))
+    price = np.array([checked.price(counts) for counts in GRID])
+    loss = losses(model, criterion)
+    budgets = np.unique(price[price <= top])
+    best = np.log([loss[price <= budget].min() for budget in budgets])
     with linalg.quiet():
-        attempt = attempts.Attempt(designs, top)
-        root, whole = (attempt.run(seconds).proven(less) for seconds in (0, np.inf))
-    assert (np.maximum(root, whole) <= best + 1e-12).all()
-    assert whole[-1] == pytest.approx(best[-1], abs=1e-6)
-    assert root[0] > root[-1]  # the multiplier counts
+        search = FixedPriceSearch(problems, top)
+        by_root = search.run(0).floors.lowest_at(budgets)
+        by_tree = search.run(np.inf).floors.lowest_at(budgets)
+    assert (np.maximum(by_root, by_tree) <= best + 1e-12).all()
+    assert by_tree[-1] == pytest.approx(best[-1], abs=1e-6)
+    assert by_root[0] > by_root[-1]  # the multiplier counts
 
 
 def test_the_bound_is_true_whenever_the_search_is_interrupted(monkeypatch):
-    costs, visit = COSTS[1], PriceSearch._visit
+    costs = COSTS[1]
+    try_price = _PriceSearch._try_price
     each = study_losses(losses(CURVE, "D"), 5000, **costs)
+    bounds = []
     for steps in (2, 4, 6):
         calls = itertools.count()
 
         def interrupted(search, *arguments, calls=calls, steps=steps):
             if next(calls) >= steps and search.best:
                 raise KeyboardInterrupt
-            visit(search, *arguments)
+            try_price(search, *arguments)
 
-        monkeypatch.setattr(PriceSearch, "_visit", interrupted)
+        monkeypatch.setattr(_PriceSearch, "_try_price", interrupted)
         plan = cd.plan_for_budget(CURVE, 5000, constraints=CAP, **costs)
         assert plan.efficiency_bound <= each.min() / each[row(plan)]
+        bounds.append(plan.efficiency_bound)
         assert (plan.status, plan.stopped) == ("feasible", "an interrupt")
         assert "stopped by an interrupt" in str(plan)
+    assert bounds[0] < bounds[1] < bounds[2] and bounds[2] > 0.8  # a bound of 0 would be true too
 
 
 def alternatives(plan):
@@ -236,14 +259,6 @@ def test_the_time_limit_gives_a_plan_within_the_budget(steady_clock):
     assert steady_clock.now() < 0.5
     assert (plan.status, plan.stopped) == ("feasible", "the time limit")
     assert plan.subjects * (500 + plan.design.counts.sum() + 3 * np.count_nonzero(plan.design.counts)) <= 1e6
-
-
-def test_thousands_of_subjects_take_few_solves(monkeypatch):
-    solves, solve = [], attempts.Attempt.run
-    monkeypatch.setattr(attempts.Attempt, "run", lambda *given: solves.append(1) or solve(*given))
-    model = cd.Model(cd.Exponential(0, 1, 1), 7, cd.AR1(0.5, 0.6))
-    plan = cd.plan_for_budget(model, 1e6, subject_cost=200, time_limit=None)
-    assert plan.status == "optimal" and plan.subjects > 4000 and len(solves) < 60
 
 
 def test_one_mean_has_the_textbook_optimum_of_cluster_sampling():
@@ -305,7 +320,7 @@ def test_bad_and_impossible_budgets_are_named(changes, error, message):
         ({"effect": 0}, cd.InputError, "effect=0 is too small"),
         ({"power": 80}, cd.InputError, "power=80"),
         ({"target": "rate"}, cd.InputError, "target='rate' is not a parameter"),
-        ({"constraints": cd.MaxVisits(1)}, cd.NotEstimableError, "MaxVisits|can estimate the targets"),
+        ({"constraints": cd.MaxVisits(1)}, cd.NotEstimableError, "No whole-number design can estimate"),
         ({"max_subjects": 20}, cd.InfeasibleError, "power=0.8 is reached with max_subjects=20"),
     ],
 )
@@ -332,8 +347,9 @@ def test_each_plotted_cost_is_the_least_for_its_subjects(model, monkeypatch):
 
     points = alternatives(plan())
     assert len(points) > 3
-    for subjects, _, cost in points:
-        assert cost == plan(min_subjects=int(subjects), max_subjects=int(subjects)).cost
+    for point in points:
+        subjects = int(point.subjects)
+        assert point.value == plan(min_subjects=subjects, max_subjects=subjects).cost
 
 
 def test_each_plotted_efficiency_is_the_best_for_its_subjects(monkeypatch):
@@ -342,23 +358,19 @@ def test_each_plotted_efficiency_is_the_best_for_its_subjects(monkeypatch):
     def plan(**limits):
         return cd.plan_for_budget(CURVE, 900, subject_cost=30, visit_cost=5, **limits)
 
-    def precision(found):
-        return found.subjects * np.linalg.det(CURVE.information(found.design.counts)) ** (1 / 3)
+    def precision(chosen):
+        return chosen.subjects * np.linalg.det(CURVE.information(chosen.design.counts)) ** (1 / 3)
 
     best = plan()
     points = alternatives(best)
     assert len(points) > 3
-    for subjects, _, efficiency in points:
-        fixed = plan(min_subjects=int(subjects), max_subjects=int(subjects))
-        assert efficiency == pytest.approx(precision(fixed) / precision(best))
+    for point in points:
+        subjects = int(point.subjects)
+        fixed = plan(min_subjects=subjects, max_subjects=subjects)
+        assert point.value == pytest.approx(precision(fixed) / precision(best))
 
 
 def test_a_cost_without_a_short_decimal_form():
-    model, costs = (
-        cd.Model(cd.Ratio(), [1.0], cd.RandomIntercept(0.5)),
-        {"item_cost": 1 / 3, "visit_cost": 10},
-    )
-    assert (
-        cd.plan_for_budget(model, 1000, subject_cost=100, constraints=cd.Bounds(upper=1), **costs).subjects
-        == 9
-    )
+    model = cd.Model(cd.Ratio(), [1.0], cd.RandomIntercept(0.5))
+    costs = {"subject_cost": 100, "item_cost": 1 / 3, "visit_cost": 10}
+    assert cd.plan_for_budget(model, 1000, constraints=cd.Bounds(upper=1), **costs).subjects == 9

@@ -1,0 +1,152 @@
+"""The cheapest plan for a power.
+
+The search over the prices counts subjects by the z test's formula, with the slack that rounded shares may
+give. No test and no rounding needs fewer, so its floor on the cost holds for every plan. The designs that it
+finds are then judged by the subjects that they really need, and the cheapest becomes the plan. Its bound is
+the floor over its cost.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..certificate.allowance import allowance
+from ..design.record import design_of
+from ..errors import DesignError
+from ..study.enrolment import MAX_SUBJECTS
+from ..study.goals import Requirement
+from ..study.power import PowerCurve, subjects_by_z_test
+from ..study.precision import target_variances
+from ..support import linalg
+from ..support.checks import Array
+from ..support.clock import INTERRUPT, Deadline
+from .cutting_planes import search_fittable
+from .finishing import NoPlanWords, require_plan, under_rounded_shares, with_certificate
+from .mean_power import has_mean_power, search_mean_power
+from .objectives import Cheapest, PlanObjective, cheapest_by_z_test
+from .prices import Candidate, PriceOutcome, search_prices
+from .problems import ProblemsByPrice
+from .request import PlanSolution, Request, subjects_for
+
+#: An effect is refused at once if no study could detect it even with this many items at every point.
+_AMPLE_ITEMS = 1e3
+
+
+class Shortlist(NamedTuple):
+    """The search by the z test's formula, and the designs that are worth judging by their true subjects."""
+
+    outcome: PriceOutcome
+    candidates: list[Candidate]
+
+
+def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> PlanSolution:
+    """The plan with the least cost among those that meet the requirement."""
+    costs = request.costs
+    true_score = functools.partial(_true_score, request, requirement)
+    with linalg.quiet():
+        _require_detectable(request, requirement)
+        problems = ProblemsByPrice.of(request.model, request.criterion, costs)
+        shortlist = shortlist_for_power(problems, requirement, deadline)
+        judged = [candidate._replace(score=true_score(candidate)) for candidate in shortlist.candidates]
+        allowed = [candidate for candidate in judged if candidate.score < math.inf]
+        outcome = shortlist.outcome._replace(best=min(allowed, default=None))
+        best = require_plan(outcome, _no_plan_words(request, requirement))
+
+        design = with_certificate(outcome, best, deadline, true_score).design
+        counts = design_of(design)
+        subjects = subjects_for(request.model, costs, requirement, counts)
+        cost = subjects * costs.per_subject(costs.price(counts))
+        for_noisy_derivatives = allowance(problems.program, counts[None].astype(float))[0]
+        least_cost = math.exp(outcome.score_floor - for_noisy_derivatives)
+        return PlanSolution(
+            design=under_rounded_shares(request, design, subjects),
+            subjects=subjects,
+            bound=min(1.0, least_cost / cost),
+            stopped=outcome.stopped,
+        )
+
+
+def shortlist_for_power(problems: ProblemsByPrice, requirement: Requirement, deadline: Deadline) -> Shortlist:
+    """Search by the z test's formula. All designs on the shortlist can fit the curve.
+
+    For a z test in exact shares, the formula is the truth and its best design is the whole list. A t test or
+    rounded shares may favour another design. The list then has every design that turned up, in this search
+    and in a second one that allows for the further subjects.
+    """
+    objective = cheapest_by_z_test(problems.model, problems.costs, requirement)
+    formula_is_exact = requirement.test.kind == "z" and not problems.costs.enrolment.slack
+    first_deadline = deadline if formula_is_exact else deadline.share(2)
+    outcome = _search_by_formula(problems, objective, requirement, first_deadline)
+    if outcome.best is None:
+        return Shortlist(outcome, [])
+    if formula_is_exact:
+        return Shortlist(outcome, [outcome.best])
+
+    candidates = [outcome.best, *outcome.candidates]
+    if not has_mean_power(problems.model) and outcome.stopped != INTERRUPT:
+        extra_subjects = _extra_subjects(problems, requirement, outcome.best.design)
+        with_cuts = outcome.problems
+        adjusted = dataclasses.replace(objective, costs=with_cuts.costs, extra_subjects=extra_subjects)
+        second = search_fittable(with_cuts, adjusted, deadline)
+        candidates += second.candidates
+        outcome = outcome._replace(stopped=outcome.stopped or second.stopped)
+    distinct = {candidate.counts: candidate for candidate in candidates}.values()
+    return Shortlist(outcome, [each for each in distinct if problems.fittable.allows(each.design)])
+
+
+def _search_by_formula(
+    problems: ProblemsByPrice, objective: Cheapest, requirement: Requirement, deadline: Deadline
+) -> PriceOutcome:
+    """The search whose floor holds for every plan that can be fitted."""
+
+    def for_mean_power(with_cuts: ProblemsByPrice, _: PlanObjective, until: Deadline) -> PriceOutcome:
+        return search_mean_power(with_cuts, requirement, until)  # it makes its own objectives
+
+    search = for_mean_power if has_mean_power(problems.model) else search_prices
+    return search_fittable(problems, objective, deadline, search)
+
+
+def _extra_subjects(problems: ProblemsByPrice, requirement: Requirement, counts: Array) -> float:
+    """What to add to the formula's subjects, so that they come close to the true number for this design.
+
+    A t test or rounded shares take about equally many more subjects under any other design.
+    """
+    variances = target_variances(problems.model, counts, requirement.target)
+    really_needed = subjects_for(problems.model, problems.costs, requirement, counts)
+    by_formula = float(subjects_by_z_test(problems.model, requirement, variances))
+    # Rounding up has added at most 1 to the true number, and the objective takes the slack off again.
+    return really_needed - by_formula - 1 + problems.costs.enrolment.slack
+
+
+def _true_score(request: Request, requirement: Requirement, candidate: Candidate) -> float:
+    """The log of the cost with the subjects that the design really needs; infinite if they are too many."""
+    costs = request.costs
+    try:
+        subjects = subjects_for(request.model, costs, requirement, candidate.design)
+    except DesignError:  # it needs more subjects than any study has
+        return math.inf
+    if subjects > costs.enrolment.most:
+        return math.inf
+    return math.log(subjects * costs.per_subject(candidate.price))
+
+
+def _require_detectable(request: Request, requirement: Requirement) -> None:
+    """Refuse an effect that is too small for any study. Counting the subjects raises that error."""
+    ample_design = np.full(request.costs.points.size, _AMPLE_ITEMS)
+    z_test = dataclasses.replace(requirement.test, kind="z")
+    curve = PowerCurve(request.model, ample_design, requirement.target, z_test)
+    curve.subjects(requirement.goal, requirement.power)
+
+
+def _no_plan_words(request: Request, requirement: Requirement) -> NoPlanWords:
+    demand = f"power={requirement.power:g} is reached"
+    most = request.costs.enrolment.most
+    # Without a limit of the user's, `most` is the last whole block below MAX_SUBJECTS.
+    if most < MAX_SUBJECTS / 2:
+        demand += f" with max_subjects={most}"
+    return NoPlanWords(demand, remedy="Loosen the limits")
