@@ -20,6 +20,7 @@ from .criteria.trace import AOptimal, COptimal, IOptimal
 from .design.certificate import Certificate
 from .errors import (
     DesignError,
+    DesignWarning,
     InfeasibleError,
     InputError,
     NotEstimableError,
@@ -68,6 +69,7 @@ __all__ = [
     "Curve",
     "DOptimal",
     "DesignError",
+    "DesignWarning",
     "EOptimal",
     "Emax",
     "Exponential",

@@ -1,4 +1,4 @@
-"""The errors that the package raises."""
+"""The errors that the package raises, and its warning on numbers."""
 
 
 class DesignError(Exception):
@@ -23,3 +23,7 @@ class SolverError(DesignError):
 
 class VerificationError(DesignError):
     """A saved result does not prove its claim. The message names the step that failed."""
+
+
+class DesignWarning(UserWarning):
+    """A caution on a power, a sample size, an effect or a standard error. It names the cause and a remedy."""

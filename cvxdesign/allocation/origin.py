@@ -5,7 +5,8 @@ from __future__ import annotations
 from ..design.certificate import WHOLE, is_estimable
 from ..study.assignment import Assignment
 from ..study.assumptions import Assumption, of_limits
-from ..study.origin import Origin, on_search
+from ..study.origin import Origin, leaves_repeats_open, on_search
+from ..study.stand_ins import RECORD
 from ..study.study import Study
 from ..support.display import Table
 from ..support.phrases import counted, written
@@ -38,6 +39,12 @@ class AllocationOrigin(Origin):
         self.whole_numbers = record.certificate.relative_to == WHOLE
         self.given = record.method == "given"
         self.saved_file = source.proof if isinstance(source.proof, dict) else None
+        if self.saved_file is not None:
+            self.recorded_cautions = tuple(self.saved_file["report"].get("cautions", ()))
+        listed_by_user = self.given or source.question.offer is not None
+        self.chose_repeats = not listed_by_user and leaves_repeats_open(
+            record.problem.items, record.problem.constraints
+        )
 
     @property
     def covers_variances(self) -> bool:
@@ -83,7 +90,8 @@ class AllocationOrigin(Origin):
         return f"{subject} is {words.claim(self._record)}"
 
     def gain(self) -> list[str]:
-        return list(words.comparison(self._record))
+        sentences = list(words.comparison(self._record))
+        return [*sentences, RECORD] if sentences and self.saved_file is not None else sentences
 
     def table(self, enrolled: Assignment) -> Table:
         return words.schedules(enrolled)._replace(notes=list(words.on_items(self._record)))

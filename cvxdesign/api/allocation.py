@@ -22,6 +22,7 @@ from ..model.several import Several
 from ..model.targets import Target
 from ..reporting.page import ReportOptions, write_report
 from ..saved import allocations as saved_allocations
+from ..study import numbers
 from ..study.arguments import PowerArguments
 from ..study.source import StudySource
 from ..study.study import Study
@@ -91,7 +92,7 @@ class Allocation(AllocationRecord, StudySource):
         """
         if variances is None:
             variances = source_of(self).question.variances and of is None
-        return self._study().standard_errors(self._size(subjects), of, variances)
+        return numbers.standard_errors(self._study, self._size(subjects), of, variances)
 
     def power(
         self,
@@ -112,9 +113,8 @@ class Allocation(AllocationRecord, StudySource):
             >>> round(allocation.power("plateau", effect=0.5), 2)
             0.7
         """
-        return (
-            self._study().checked_curve(target, alpha, test, sides).all_powers(effect, self._size(subjects))
-        )
+        curve = self._study.checked_curve(target, alpha, test, sides)
+        return numbers.power(self._study, curve, effect, self._size(subjects))
 
     def subjects_for_power(
         self,
@@ -135,7 +135,8 @@ class Allocation(AllocationRecord, StudySource):
             >>> allocation.subjects_for_power("plateau", effect=0.5)
             77
         """
-        return self._study().checked_curve(target, alpha, test, sides).all_subjects(effect, power)
+        curve = self._study.checked_curve(target, alpha, test, sides)
+        return numbers.subjects_for_power(self._study, curve, effect, power)
 
     def detectable_effect(
         self,
@@ -156,9 +157,8 @@ class Allocation(AllocationRecord, StudySource):
             >>> round(allocation.detectable_effect("plateau"), 2)
             0.57
         """
-        return (
-            self._study().checked_curve(target, alpha, test, sides).all_effects(self._size(subjects), power)
-        )
+        curve = self._study.checked_curve(target, alpha, test, sides)
+        return numbers.detectable_effect(self._study, curve, self._size(subjects), power)
 
     def certify(
         self,
@@ -238,7 +238,7 @@ class Allocation(AllocationRecord, StudySource):
             target=target, effect=effect, subjects=subjects, power=power, alpha=alpha, test=test, sides=sides
         )
         write_report(
-            self._study(), path, arguments, ReportOptions(title=title, unit=unit, runs=runs, seed=seed)
+            self._study, path, arguments, ReportOptions(title=title, unit=unit, runs=runs, seed=seed)
         )
 
     def to_frame(self) -> Any:
@@ -272,5 +272,5 @@ class Allocation(AllocationRecord, StudySource):
     def _repr_html_(self) -> str:
         return words.table(self, self.cautions).html()
 
-    def _study(self) -> Study:
+    def _as_study(self) -> Study:
         return study_of_allocation(self)

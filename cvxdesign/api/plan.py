@@ -81,7 +81,7 @@ class Plan(PlanRecord, StudySource):
             target=target, effect=effect, power=power, alpha=alpha, test=test, sides=sides
         )
         write_report(
-            self._study(), path, arguments, ReportOptions(title=title, unit=unit, runs=runs, seed=seed)
+            self._study, path, arguments, ReportOptions(title=title, unit=unit, runs=runs, seed=seed)
         )
 
     def to_frame(self) -> Any:
@@ -111,7 +111,7 @@ class Plan(PlanRecord, StudySource):
     def _repr_html_(self) -> str:
         return words.table(self, self.cautions).html()
 
-    def _study(self) -> Study:
+    def _as_study(self) -> Study:
         return study_of_plan(self)
 
     def plot(self, ax: Any = None) -> Any:

@@ -16,6 +16,7 @@ from ..design.statement import compiled
 from ..model.targets import Target
 from ..reporting.page import ReportOptions, write_report
 from ..saved import saving
+from ..study import numbers
 from ..study.arguments import PowerArguments
 from ..study.source import StudySource
 from ..study.study import Study
@@ -76,7 +77,7 @@ class Result(DesignRecord, StudySource):
             >>> round(design.standard_errors(subjects=200)["rate"], 2)
             0.14
         """
-        return self._study().standard_errors(subjects, of, variances)
+        return numbers.standard_errors(self._study, subjects, of, variances)
 
     def power(
         self,
@@ -89,6 +90,9 @@ class Result(DesignRecord, StudySource):
         sides: int = 2,
     ) -> Any:
         """The power of a Wald test of `target`, when it truly differs from the null by `effect`.
+
+        Each caution that bears on the answer is issued as a `DesignWarning`, here and in the methods for
+        subjects, effects and standard errors.
 
         A Bayesian model gives the mean power, and a maximin model the lowest. Arrays of effects and of
         subjects broadcast, and give an array.
@@ -108,7 +112,8 @@ class Result(DesignRecord, StudySource):
             >>> round(design.power("plateau - initial", effect=0.3, subjects=76), 2)
             0.8
         """
-        return self._study().checked_curve(target, alpha, test, sides).all_powers(effect, subjects)
+        curve = self._study.checked_curve(target, alpha, test, sides)
+        return numbers.power(self._study, curve, effect, subjects)
 
     def subjects_for_power(
         self,
@@ -129,7 +134,8 @@ class Result(DesignRecord, StudySource):
             >>> design.subjects_for_power("plateau - initial", effect=0.3)
             76
         """
-        return self._study().checked_curve(target, alpha, test, sides).all_subjects(effect, power)
+        curve = self._study.checked_curve(target, alpha, test, sides)
+        return numbers.subjects_for_power(self._study, curve, effect, power)
 
     def detectable_effect(
         self,
@@ -150,7 +156,8 @@ class Result(DesignRecord, StudySource):
             >>> round(design.detectable_effect("plateau - initial", subjects=76), 2)
             0.3
         """
-        return self._study().checked_curve(target, alpha, test, sides).all_effects(subjects, power)
+        curve = self._study.checked_curve(target, alpha, test, sides)
+        return numbers.detectable_effect(self._study, curve, subjects, power)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem, the design and its proof to a JSON file that `load` and `verify` read.
@@ -207,7 +214,7 @@ class Result(DesignRecord, StudySource):
             target=target, effect=effect, subjects=subjects, power=power, alpha=alpha, test=test, sides=sides
         )
         write_report(
-            self._study(), path, arguments, ReportOptions(title=title, unit=unit, runs=runs, seed=seed)
+            self._study, path, arguments, ReportOptions(title=title, unit=unit, runs=runs, seed=seed)
         )
 
     def to_frame(self) -> Any:
@@ -239,5 +246,5 @@ class Result(DesignRecord, StudySource):
     def _repr_html_(self) -> str:
         return words.table(self, self.cautions).html()
 
-    def _study(self) -> Study:
+    def _as_study(self) -> Study:
         return study_of_design(self)

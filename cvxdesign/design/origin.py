@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import functools
+
 from ..constraints import Budget
+from ..errors import DesignError
 from ..study.assignment import Assignment, CommonSchedule
 from ..study.assumptions import Assumption, of_limits
-from ..study.origin import Origin, on_search
+from ..study.origin import Origin, leaves_repeats_open, on_search
 from ..study.study import Study
 from ..support.display import Table
 from . import words
 from .certificate import WHOLE, is_estimable
 from .record import DesignRecord, source_of
+from .solving import round_counts
 from .statement import compiled
 
 #: With more items per subject than this, a `Budget` was probably meant for the whole study.
 _IMPLAUSIBLE_ITEMS = 500
+#: If every count that is not 0 is at least this, rounding loses too little to look at.
+_MANY_ITEMS = 5
+#: Up to so many points, exchanges improve a rounding in well under a second.
+_QUICK_POINTS = 200
 
 
 def study_of_design(record: DesignRecord) -> Study:
@@ -39,6 +47,26 @@ class DesignOrigin(Origin):
         self.solver = record.solver
         self.saved_file = source.proof if isinstance(source.proof, dict) else None
         self.remarks = source.remarks
+        if self.saved_file is not None:
+            self.recorded_cautions = tuple(self.saved_file["report"].get("cautions", ()))
+        self.chose_repeats = not self.given and leaves_repeats_open(
+            record.problem.items, record.problem.constraints
+        )
+
+    @functools.cached_property
+    def rounded_schedule(self) -> Assignment | None:
+        record = self._record
+        used = record.counts[record.counts > 0]
+        if not (used % 1).any() or used.min() >= _MANY_ITEMS:
+            return None
+        problem = compiled(record.problem)
+        try:
+            rounded = round_counts(
+                record.problem, record.counts, exchange=problem.points.size <= _QUICK_POINTS
+            )
+        except DesignError:  # the total is a fraction too, or no whole design is allowed
+            return None
+        return CommonSchedule(problem.points, rounded.counts)
 
     def derivative_error(self) -> float | None:
         return compiled(self._record.problem).derivative_error

@@ -135,6 +135,7 @@ class Model(Scenario):
     source: str | None = None
     source_items: int | None = None
     _family: object
+    _default_error: bool
     _labels = "unit", "source", "source_items"
 
     def __init__(
@@ -189,6 +190,7 @@ class Model(Scenario):
         self.response = response
         self.covariance = None if effects is NO_COVARIANCE else effects
         self.error_variance = errors
+        self._default_error = response is None and error_variance is UNIT_VARIANCE
         self.retention = present
         # Absent labels keep the class's None, which saves time when sweeps build models by the thousand.
         if unit is not None or source is not None:
@@ -202,7 +204,7 @@ class Model(Scenario):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy is built anew, since the family's key may hold addresses in this process's memory.
-        return functools.partial(Model, **arguments_of(self)), ()
+        return functools.partial(Model, **_stated_arguments(self)), ()
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -233,7 +235,7 @@ class Model(Scenario):
         settings = parameter_places(self)
         curve = self.curve
         response = self.response
-        errors: Any = self.error_variance
+        errors: Any = UNIT_VARIANCE if self._default_error else self.error_variance
         terms = list(covariance_base.terms(self.covariance))
         for key, value in changes.items():
             place = _place_named(key, settings)
@@ -251,6 +253,24 @@ class Model(Scenario):
         covariance = _sum_of(terms)
         labels = {name: getattr(self, name) for name in self._labels}
         return Model(curve, self.times, covariance, errors, self.retention, response=response, **labels)
+
+
+def error_variance_is_default(model: Model) -> bool:
+    """Whether the user left `error_variance` out, so that its 1 may not be what she meant."""
+    return model._default_error
+
+
+def with_arguments(model: Model, **changes: Any) -> Model:
+    """The model, built again with some of its constructor's arguments changed."""
+    return Model(**_stated_arguments(model) | changes)
+
+
+def _stated_arguments(model: Model) -> dict[str, Any]:
+    """The arguments that build it again. An error variance that was left out stays so."""
+    arguments = arguments_of(model)
+    if model._default_error:
+        del arguments["error_variance"]
+    return arguments
 
 
 def unit_among(name: str, units: Iterable[str | None]) -> str | None:

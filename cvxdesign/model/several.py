@@ -15,7 +15,7 @@ from ..support.checks import Array, show
 from ..support.immutable import Value
 from .arms import is_total
 from .cohorts import unsplit
-from .groups import common_times
+from .groups import Groups, common_times
 from .model import Model, Scenario, arms_of, unit_among
 from .points import Points
 from .priors import Distribution, expand
@@ -162,6 +162,18 @@ def with_scenarios(model: AnyModel, change: Callable[[Scenario], Scenario]) -> A
         ]
         return Bayesian(changed, model.weights)
     return Maximin(map(change, model.models))
+
+
+def with_arms(model: AnyModel, change: Callable[[Model], Model]) -> AnyModel:
+    """The same kind of model, after a change to each arm of each scenario that counts."""
+
+    def changed(scenario: Scenario) -> Scenario:
+        if isinstance(scenario, Groups):
+            arms = {name: change(arm) for name, arm in scenario.models.items()}
+            return Groups(arms, scenario.shares, scenario.shared)
+        return change(arms_of(scenario).models[0])
+
+    return with_scenarios(model, changed)
 
 
 def points_of(model: AnyModel) -> Points:

@@ -10,7 +10,7 @@ from ..design.words import on_items
 from ..model.targets import label
 from ..study.assignment import Assignment, CommonSchedule
 from ..study.assumptions import Assumption, of_limits
-from ..study.origin import Origin, on_search
+from ..study.origin import Origin, leaves_repeats_open, on_search
 from ..study.study import Study
 from ..support.display import Table
 from ..support.phrases import items_at_times, money, written
@@ -53,7 +53,9 @@ class PlanOrigin(Origin):
         self.solver = design.solver
         self.saved_file = design.saved_file
         self.remarks = design.remarks
-        self.recorded_cautions = source.recorded_cautions
+        self.recorded_cautions = source.recorded_cautions or ()
+        self.simulation_is_recorded = source.loaded
+        self.chose_repeats = leaves_repeats_open(None, source.request.costs.constraints)
 
     def derivative_error(self) -> float | None:
         return self._design.derivative_error()

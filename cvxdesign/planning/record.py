@@ -17,8 +17,12 @@ class PlanSource(NamedTuple):
 
     request: Request
     solution: PlanSolution
-    #: Those in a loaded file, which holds no user's function to judge again.
-    recorded_cautions: tuple[str, ...] = ()
+    #: The cautions in the file that the plan was loaded from; None if it was made here.
+    recorded_cautions: tuple[str, ...] | None = None
+
+    @property
+    def loaded(self) -> bool:
+        return self.recorded_cautions is not None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +46,7 @@ def source_of(record: PlanRecord) -> PlanSource:
 
 
 def record_of(
-    request: Request, solution: PlanSolution, recorded_cautions: tuple[str, ...] = ()
+    request: Request, solution: PlanSolution, recorded_cautions: tuple[str, ...] | None = None
 ) -> PlanRecord:
     """The plan, with its cost, its power and the status that its bound shows."""
     design = solution.design

@@ -14,6 +14,7 @@ from ..model.several import scenarios_of
 from ..model.targets import label
 from ..study.power import name_of_power
 from ..study.precision import variances
+from ..study.stand_ins import RECORD, on_stand_ins
 from ..support.display import Table
 from ..support.phrases import capital, money, plural
 from .record import PlanRecord, source_of
@@ -75,11 +76,13 @@ def _notes(record: PlanRecord) -> Iterator[str]:
         )
         simulated = source.solution.simulated
         if simulated is not None:
-            yield (
+            sentence = (
                 f"Simulated power {simulated.power:.1%} ± {simulated.error:.1%} in {simulated.runs:,} "
                 f"studies (seed {simulated.seed}); the formula alone asks for {simulated.before:,} subjects."
             )
+            yield f"{sentence} {RECORD}" if source.loaded else sentence
         yield f"Certified for the formula, which is an approximation: it {claim_on_cost(record, 'that')}."
+    yield from on_stand_ins(model, source.request.criterion)
     scenarios, _ = scenarios_of(model)
     if not np.isfinite(variances(scenarios[0], design_of(record.design), None)).all():
         yield "This design cannot estimate all of the curve's parameters."

@@ -22,6 +22,7 @@ from ..study import assumptions
 from ..study.arguments import PowerArguments
 from ..study.assumptions import Assumption
 from ..study.origin import Origin
+from ..study.stand_ins import on_stand_ins
 from ..study.study import Study
 from ..support import checks
 from ..support.checks import show
@@ -91,6 +92,7 @@ def _parts(case: Case, unit: str | None) -> dict[str, Any]:
         _times(case, unit),
         *origin.assumptions(),
         *assumptions.of_model(case.study.model),
+        *(Assumption("Record", text) for text in on_stand_ins(case.study.model, origin.criterion)),
         *_implied_effect(case),
     ]
     sensitivity = tables.sensitivity(case)

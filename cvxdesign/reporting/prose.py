@@ -11,6 +11,7 @@ from ..model.targets import label
 from ..study import assumptions
 from ..study.assumptions import Assumption
 from ..study.power import name_of_power
+from ..study.stand_ins import RECORD
 from ..support.phrases import counted, items_at_times, joined, percent_as_given
 from ..version import __version__
 from .case import Case
@@ -81,6 +82,8 @@ def power(case: Case, cited: bool = False) -> str:
             f"with a Monte Carlo error of {sizing.error:.1%}; the formula alone asks for {sizing.before:,} "
             "subjects."
         )
+        if case.origin.simulation_is_recorded:
+            sentences.append(RECORD)
     if case.run is not None and case.run.power is not None:
         sentences.append(
             f"In {case.run.runs:,} simulated studies of this size (seed {case.run.seed}) it was "

@@ -18,8 +18,10 @@ from ..model.model import arms_of
 from ..model.several import AnyModel
 from ..model.targets import Quantity, Target, as_quantity, as_target, gradient, label
 from ..study import precision
+from ..study.alternatives import Figures
 from ..study.arguments import PowerArguments
-from ..study.goals import as_goal
+from ..study.effect_cautions import on_effect
+from ..study.goals import Requirement, as_goal
 from ..study.power import PowerCurve
 from ..study.source import StudySource, study_of
 from ..study.wald import WaldTest
@@ -129,6 +131,8 @@ def simulated_precision(
             power = observed_share(predicted, goal.met_in_runs(test, misses, errors, freedom), runs)
             against = f", for {goal.phrase()}"
         notes.append(f"{capital(str(test))} of {label(target)} at alpha={test.alpha:g}{against}.")
+        if goal is not None:
+            notes += _on_simulated_effect(simulation, Requirement(target, test, goal, arguments.power))
 
     deviations = {}
     biases = {}
@@ -147,6 +151,17 @@ def simulated_precision(
         seed=simulation.seed,
         _notes=tuple(notes),
     )
+
+
+def _on_simulated_effect(simulation: Simulation, requirement: Requirement) -> list[str]:
+    """The data have the model's values, and the effect only shifts the null value of their test.
+
+    So a simulation repeats any mistake that the formula makes about the effect, and seems to confirm it.
+    """
+    study = simulation.study.under(simulation.truth).asked_for(requirement, simulation.subjects)
+    with linalg.quiet():
+        cautions = list(on_effect(Figures(study, whole_subjects=True)))
+    return [f"Caution: {caution} This simulation shares that fault." for caution in cautions]
 
 
 def _checked_targets(simulation: Simulation, target: Any) -> list[Any]:

@@ -46,11 +46,11 @@ class Simulation:
             raise InputError("subjects=None, but this design has no number of its own. Give the subjects.")
         self.study = study
         self.subjects = checks.whole("subjects", study.subjects if subjects is None else subjects, 1)
-        truth = _checked_truth(study, model)
-        self.scenarios, self.weights = scenarios_of(truth)
-        self.points = points_of(truth)
+        self.truth = _checked_truth(study, model)
+        self.scenarios, self.weights = scenarios_of(self.truth)
+        self.points = points_of(self.truth)
         #: The study under the true model. The data are drawn from it, and the predictions are made for it.
-        self.arrays = _in_whole_items(study.under(truth))
+        self.arrays = _in_whole_items(study.under(self.truth))
         self._require_manageable()
         self.seed = drawn_seed(seed)
 

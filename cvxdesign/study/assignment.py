@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -51,6 +52,12 @@ class Assignment(abc.ABC):
     def totals(self) -> Array:
         """The items of all kinds together, as (rows, times)."""
         return self.schedules.reshape(len(self.rows), len(self.points.times), -1).sum(axis=2)
+
+    def with_counts(self, change: Callable[[Array], Array]) -> Assignment:
+        """The same subjects, after a change to each row's counts."""
+        changed = copy.copy(self)
+        changed.rows = tuple(row._replace(counts=change(row.counts)) for row in self.rows)
+        return changed
 
     @abc.abstractmethod
     def arrays(self, model: AnyModel) -> StudyArrays:

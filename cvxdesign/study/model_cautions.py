@@ -46,26 +46,30 @@ def sampled_scenarios(model: AnyModel) -> dict[int, Scenario]:
     return {position: scenarios[position] for position in positions.tolist()}
 
 
-def on_model(study: StudyArrays, derivative_error: float | None) -> list[str]:
-    """All of them. `derivative_error` is the relative error of a noisy function's derivatives."""
+def on_derivatives(error: float | None) -> list[str]:
+    """For the relative error of a noisy function's derivatives, if there is one."""
+    if error is None:
+        return []
+    return [
+        f"The derivatives of your function are accurate to about {100 * error:.2g}%, and the bound allows "
+        "for that error; for a tighter one, lower its solver's tolerance or refine its grid."
+    ]
+
+
+def on_precision(study: StudyArrays) -> list[str]:
+    """Those that put the standard errors in doubt, and so the power."""
     scenarios = list(sampled_scenarios(study.model).values())
     with linalg.quiet():
         return [
-            *_on_users_function(scenarios[0], derivative_error),
+            *_on_users_function(scenarios[0]),
             *_on_faint_parameters(scenarios),
             *_on_quasi_likelihood(scenarios, study.counts),
             *_on_single_scores(scenarios, study.counts),
-            *_on_analysis(study, scenarios[0]),
+            *_on_fractions(study),
         ]
 
 
-def _on_users_function(scenario: Scenario, derivative_error: float | None) -> Iterator[str]:
-    if derivative_error is not None:
-        yield (
-            f"The derivatives of your function are accurate to about {100 * derivative_error:.2g}%, and "
-            "the bound allows for that error; for a tighter one, lower its solver's tolerance or refine its "
-            "grid."
-        )
+def _on_users_function(scenario: Scenario) -> Iterator[str]:
     arms = arms_of(scenario).models
     if any(isinstance(arm.curve, Curve) and mixes_times(arm.curve, arm.times) for arm in arms):
         yield (
@@ -151,30 +155,40 @@ def _averages_away(scenarios: list[Scenario], counts: Array) -> bool:
     """Whether a visit has several items, and the model no variation between visits that they would leave."""
     arms = [arm for scenario in scenarios for arm in arms_of(scenario).models]
     repeats = counts.max() > 1 and len(arms[0].times) > 1
-    return bool(repeats) and all(_is_smooth(term) for arm in arms for term in terms(arm.covariance))
+    return bool(repeats) and all(is_smooth(term) for arm in arms for term in terms(arm.covariance))
 
 
-def _is_smooth(term: Covariance) -> bool:
+def is_smooth(term: Covariance) -> bool:
     """Whether a term gives each subject a curve of their own, and no variation around it."""
     if isinstance(term, CompoundSymmetry):
         return term.rho == 1
     return isinstance(term, RandomIntercept | RandomSlope | RandomCoefficients)
 
 
-def _on_analysis(study: StudyArrays, scenario: Scenario) -> Iterator[str]:
-    counts = study.counts
-    if measures_once(study.model) and (counts % 1).any():
+def _on_fractions(study: StudyArrays) -> Iterator[str]:
+    if _has_fractions_of_a_measurement(study):
         yield "With error_variance=0 a visit has one measurement, so fractions mean nothing; use solve_exact."
-        return
-    if not counts.any() or entries(scenario) > QUICK_ENTRIES:
-        return
-    names = inseparable(scenario, counts)
-    if names:
-        more = "a visit or a second item" if counts.max() <= 1 else "visits"
-        yield (
-            f"This design cannot estimate {_named(names)} separately, which its analysis needs; add "
-            f"{more} with Bounds(lower=...), or plan a simpler analysis."
-        )
+
+
+def _has_fractions_of_a_measurement(study: StudyArrays) -> bool:
+    return measures_once(study.model) and bool((study.counts % 1).any())
+
+
+def on_analysis(study: StudyArrays) -> list[str]:
+    """The caution on variance parameters that the design cannot tell apart."""
+    counts = study.counts
+    scenario = next(iter(sampled_scenarios(study.model).values()))
+    if _has_fractions_of_a_measurement(study) or not counts.any() or entries(scenario) > QUICK_ENTRIES:
+        return []
+    with linalg.quiet():
+        names = inseparable(scenario, counts)
+    if not names:
+        return []
+    more = "a visit or a second item" if counts.max() <= 1 else "visits"
+    return [
+        f"This design cannot estimate {_named(names)} separately, which its analysis needs; add {more} with "
+        "Bounds(lower=...), or plan a simpler analysis."
+    ]
 
 
 def _named(names: list[str]) -> str:

@@ -6,11 +6,16 @@ Each of the three folders `design/`, `planning/` and `allocation/` has one subcl
 from __future__ import annotations
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
+from ..constraints import Bounds, Constraint, LinearConstraint, MinPerVisit, MultipleOf
 from ..criteria.base import Criterion
 from ..criteria.trace import COptimal
 from ..model.several import AnyModel
+from ..support.checks import MAX_ITEMS
 from ..support.clock import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT, StopReason
 from ..support.display import Table
 from .assignment import Assignment
@@ -47,6 +52,15 @@ class Origin(abc.ABC):
     remarks: tuple[str, ...] = ()
     #: Cautions that the file records. It holds no user's function, so not all can be found again.
     recorded_cautions: tuple[str, ...] = ()
+    #: Whether the study's simulated power comes from such a file. Loading does not run it again.
+    simulation_is_recorded: bool = False
+    #: Whether the search chose how many items a visit has, with no word from the user on such repeats.
+    chose_repeats: bool = False
+
+    @property
+    def rounded_schedule(self) -> Assignment | None:
+        """Whole counts near fractional ones, where rounding may cost precision; else None."""
+        return None
 
     @property
     def covers_variances(self) -> bool:
@@ -94,6 +108,17 @@ _REMEDIES = {
     INTERRUPT: "let it run to its time_limit",
     MEMORY_LIMIT: "a higher time_limit will not help, but fewer times or MultipleOf may",
 }
+
+
+def leaves_repeats_open(items: float | None, constraints: Sequence[Constraint]) -> bool:
+    """Whether only money limits the items of a visit. A total or a bound shows that repeats are meant."""
+
+    def speaks_of_repeats(constraint: Constraint) -> bool:
+        if isinstance(constraint, Bounds):
+            return bool(np.max(constraint.lower) > 1 or np.max(constraint.upper) < MAX_ITEMS)
+        return isinstance(constraint, LinearConstraint | MinPerVisit | MultipleOf)
+
+    return items is None and not any(map(speaks_of_repeats, constraints))
 
 
 def on_search(stopped: StopReason | None) -> list[str]:

@@ -21,11 +21,11 @@ from ..criteria.trace import COptimal
 from ..errors import InputError
 from ..model.model import arms_of
 from ..model.several import AnyModel, Bayesian, Maximin, most_arms, scenarios_of
-from ..support import checks, linalg
-from ..support.checks import Array, positive, several
+from ..support import linalg
+from ..support.checks import Array
 from .enrolment import MAX_SUBJECTS
-from .goals import Goal, Requirement, Superiority, as_goals
-from .precision import plain, target_variances, with_arm_counts
+from .goals import Goal, Requirement, Superiority
+from .precision import target_variances, with_arm_counts
 from .variances import Freedom, VarianceInformation
 from .wald import WaldTest
 
@@ -152,30 +152,6 @@ class PowerCurve:
         effect = _bisect(effect_suffices, error * _LEAST_SHIFT, largest)
         return np.where(effect < largest, effect, np.inf)
 
-    # The same three for a user's arguments, which are checked. Single numbers give a Python number.
-
-    def all_powers(self, effect: ArrayLike, subjects: ArrayLike) -> Any:
-        goal = as_goals(effect)
-        sizes = several(positive, "subjects", subjects)
-        _require_broadcast(effect=np.asarray(goal.effect), subjects=sizes)
-        return plain(self.power(goal, sizes))
-
-    def all_subjects(self, effect: ArrayLike, power: ArrayLike) -> Any:
-        goal = as_goals(effect)
-        powers = several(self.test.checked_power, "power", power)
-        _require_broadcast(effect=np.asarray(goal.effect), power=powers)
-
-        def subjects(one_effect: float, one_power: float) -> int:
-            return self.subjects(goal.with_effect(one_effect), one_power)
-
-        return plain(np.vectorize(subjects, otypes=[np.int64])(goal.effect, powers))
-
-    def all_effects(self, subjects: ArrayLike, power: ArrayLike) -> Any:
-        sizes = several(positive, "subjects", subjects)
-        powers = several(self.test.checked_power, "power", power)
-        _require_broadcast(subjects=sizes, power=powers)
-        return plain(self.detectable_effect(sizes, powers))
-
 
 def _bisect(suffices: Callable[[Array], Array], low: Any, high: Any) -> Array:
     """The least positive numbers between `low` and `high` that suffice, to the last digits."""
@@ -185,19 +161,3 @@ def _bisect(suffices: Callable[[Array], Array], low: Any, high: Any) -> Array:
         low = np.where(reached, low, middle)
         high = np.where(reached, middle, high)
     return high
-
-
-def _require_broadcast(**given: Array) -> None:
-    """Refuse a user's arrays if their shapes do not go together, or make too many cases."""
-    try:
-        shape = np.broadcast_shapes(*(array.shape for array in given.values()))
-    except ValueError:
-        shapes = " and ".join(f"{name} has shape {array.shape}" for name, array in given.items())
-        raise InputError(
-            f"{shapes}. Give one number for either, equally many, or a column and a row."
-        ) from None
-    cases = math.prod(shape)
-    if cases > checks.MAX_MODELS:
-        raise InputError(
-            f"{' and '.join(given)} make {cases:,} cases; the limit is {checks.MAX_MODELS:,}. Give fewer."
-        )

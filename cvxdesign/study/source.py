@@ -14,14 +14,17 @@ from .study import Study
 class StudySource:
     """The base of `Result`, `Plan` and `Allocation`."""
 
-    def _study(self) -> Study:
+    def _as_study(self) -> Study:
         raise NotImplementedError
 
     @functools.cached_property
+    def _study(self) -> Study:
+        return self._as_study()
+
+    @functools.cached_property
     def cautions(self) -> tuple[str, ...]:
-        """What to know before using this, each as a sentence with a remedy; mostly nothing."""
-        study = self._study()
-        return cautions_of(study.enrolled(study.subjects))
+        """What to know before using this, each with its cause and a remedy; mostly nothing."""
+        return cautions_of(self._study)
 
 
 def study_of(design: Any) -> Study:
@@ -31,4 +34,4 @@ def study_of(design: Any) -> Study:
             f"design={show(design)} is not a Result, a Plan or an Allocation. For counts of your own, "
             "give problem.certify(counts)."
         )
-    return design._study()
+    return design._study

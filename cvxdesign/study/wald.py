@@ -65,6 +65,10 @@ class WaldTest:
 
         return self.critical if freedom is None else -stdtrit(freedom, self.alpha / self.sides)
 
+    def one_tail(self) -> WaldTest:
+        """The test that has the same critical value, and rejects on the positive side only."""
+        return WaldTest(self.alpha / self.sides, self.kind, sides=1)
+
     def checked_power(self, name: str, power: Any) -> float:
         """A power that a user asks for. Any study rejects with the chance alpha, so it must be more."""
         if checks.probability(name, power) <= self.alpha:
