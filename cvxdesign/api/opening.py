@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, VerificationError
-from ..files.studies.study import read_allocation
+from ..files.studies.toml_file import read_allocation
 from ..files.text import FilePath
 from ..saved import document
 from ..saved.allocations import allocation_from

@@ -12,7 +12,7 @@ from ..criteria.trace import COptimal
 from ..design.statement import Statement
 from ..design.words import by_time, cautioned, on_items, on_unit
 from ..errors import InputError
-from ..files.studies.study import read_without_items
+from ..files.studies.toml_file import read_without_items
 from ..model import contrasts
 from ..model.several import Bayesian, Maximin, scenarios_of
 from ..model.targets import gradient, label

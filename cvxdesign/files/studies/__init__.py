@@ -1,1 +1,10 @@
-"""Study files, and the words in which any file states a problem."""
+"""Study files, and the words in which any file states a problem.
+
+Between a file and a problem stand *plain data*: tables, lists, text and numbers, as TOML and JSON give them.
+
+    vocabulary.py   the types and keys that plain data may use
+    toml_file.py    from a study file to plain data
+    reader.py       from plain data to a problem, with nodes.py for errors that name the key
+    plain_data.py   from a problem to plain data
+    template.py     from those to the text of a study file, with comments
+"""

@@ -1,10 +1,15 @@
-"""A problem as plain data, and back. The order of a table's keys matters: it orders arms and parameters."""
+"""A problem as plain data, from which `problem_from` builds an equal problem again, bit for bit.
+
+Each object becomes the table of its constructor's arguments. The order of a table's keys matters, since it
+orders arms and parameters. No file holds code, so a user's function is replaced by its values and derivatives
+where the problem uses them. That is why the functions here need the whole problem beside their value.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,95 +31,123 @@ from .vocabulary import INHERITED, TYPES
 
 __all__ = ["problem_from", "state"]
 
-_KNOWN = frozenset(kind for kinds in TYPES.values() for kind in kinds)
+#: A file can state objects of exactly these classes. A subclass may behave otherwise, so it does not count.
+_KNOWN_TYPES = frozenset(kind for kinds in TYPES.values() for kind in kinds)
 
 
 def state(problem: Statement) -> dict[str, Any]:
-    """The problem as tables, lists, text and finite numbers, from which `problem_from` builds it again.
-
-    None stands for an infinite bound. A user's function is stated by its values and derivatives.
-    """
+    """The problem as tables, lists, text and finite numbers. None stands for an infinite bound."""
     with linalg.quiet():
-        data = _table(problem, problem)
-    letters = (letter for letter, criterion in BY_LETTER.items() if criterion == problem.criterion)
-    data["criterion"] = next(letters, data["criterion"])
+        data = _plain_arguments(problem, problem)
+    for letter, criterion in BY_LETTER.items():
+        if criterion == problem.criterion:
+            data["criterion"] = letter
+            break
     return data
 
 
-def _table(value: Value, problem: Statement) -> dict[str, Any]:
-    return {name: _plain(each, problem) for name, each in arguments_of(value).items() if each is not None}
+def _plain_arguments(value: Value, problem: Statement) -> dict[str, Any]:
+    """The arguments of an object's constructor, without those that are None."""
+    arguments = arguments_of(value)
+    return {name: _plain(argument, problem) for name, argument in arguments.items() if argument is not None}
 
 
 def _plain(value: Any, problem: Statement) -> Any:
+    """Any argument of a constructor as plain data."""
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else _plain(value.tolist(), problem)
     if isinstance(value, Value):
-        return _object(value, problem)
+        return _plain_object(value, problem)
     if isinstance(value, Mapping):
-        return {str(key): _plain(each, problem) for key, each in value.items()}
+        return {str(key): _plain(entry, problem) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(each, problem) for each in value]
+        return [_plain(entry, problem) for entry in value]
     if callable(value):
-        scenarios = scenarios_of(problem.model)[0]
-        gradients = [gradient(value, scenario, position) for position, scenario in enumerate(scenarios)]
-        errors = [gradient_errors(value, scenario, position) for position, scenario in enumerate(scenarios)]
-        return _object(
-            Gradients(label(value), gradients, errors if any(map(np.any, errors)) else None), problem
-        )
+        return _plain_object(_as_gradients(value, problem), problem)
     return value
 
 
-def _object(value: Value, problem: Statement) -> Any:
-    if isinstance(value, Sum | Matrix):
-        return _plain(value.terms if isinstance(value, Sum) else value.matrix, problem)
+def _plain_object(value: Value, problem: Statement) -> Any:
+    """An object as a table with its `type`, or in the shorter form that a few classes have."""
+    if isinstance(value, Sum):
+        return _plain(value.terms, problem)
+    if isinstance(value, Matrix):
+        return _plain(value.matrix, problem)
     if isinstance(value, Curve):
-        value = _tabulated(value, problem)
-    if type(value) not in _KNOWN:
+        value = _as_tabulated(value, problem)
+    if type(value) not in _KNOWN_TYPES:
         raise InputError(
             f"{type(value).__name__} is not one of the package's own classes, so no file can state it. "
             "Use a built-in one, or Curve for a mean curve of your own."
         )
-    table = _table(value, problem)
-    if isinstance(value, Model):
+    table = _plain_arguments(value, problem)
+    if isinstance(value, Model):  # the default type wherever a model stands
         return table
-    return {"type": type(value).__name__, **_common(table.get("models")), **table}
+    members = table.get("models", [])
+    if isinstance(members, dict):  # the arms of Groups, by name
+        members = list(members.values())
+    shared = _pop_shared(members)
+    return {"type": type(value).__name__, **shared, **table}
 
 
-def _common(models: dict[str, Any] | list[Any] | None) -> dict[str, Any]:
+def _pop_shared(members: list[dict[str, Any]]) -> dict[str, Any]:
     """Take out of the members' tables what all of them share bit for bit, for them to inherit."""
-    members = list(models.values()) if isinstance(models, dict) else models or []
-    common = {}
+    shared = {}
     for key in INHERITED:
-        # Only the text tells 0.0 from -0.0.
-        if members and key in members[0] and len({repr(member.get(key)) for member in members}) == 1:
+        if not members or key not in members[0]:
+            continue
+        texts = {repr(member.get(key)) for member in members}  # only the text tells 0.0 from -0.0
+        if len(texts) == 1:
             for member in members:
-                common[key] = member.pop(key)
-    return common
+                shared[key] = member.pop(key)
+    return shared
 
 
-def _tabulated(curve: Curve, problem: Statement) -> Tabulated:
-    """A user's curve at the times that the problem uses."""
-    own = problem.model.times
+def _as_gradients(target: Callable[..., Any], problem: Statement) -> Gradients:
+    """A user's function of the parameters, by its gradient under each model."""
+    scenarios = scenarios_of(problem.model).scenarios
+    gradients = [gradient(target, scenario, position) for position, scenario in enumerate(scenarios)]
+    errors = [gradient_errors(target, scenario, position) for position, scenario in enumerate(scenarios)]
+    has_errors = any(map(np.any, errors))
+    return Gradients(label(target), gradients, errors if has_errors else None)
+
+
+class _CurveAtTime(NamedTuple):
+    """What is kept of a user's curve at one time."""
+
+    mean: float
+    derivatives: Array  # one for each parameter
+    errors: Array  # of those derivatives
+
+
+def _as_tabulated(curve: Curve, problem: Statement) -> Tabulated:
+    """A user's curve at the times that the problem uses: the model's, and those of an I or G criterion."""
+    model_times = problem.model.times
     criterion = problem.criterion
-    grids = (
-        [criterion.times, own] if isinstance(criterion, OfMeans) and criterion.times is not None else [own]
-    )
-    rows: dict[float, tuple[float, Array, Array]] = {}
+    grids = [model_times]
+    if isinstance(criterion, OfMeans) and criterion.times is not None:
+        grids.insert(0, criterion.times)  # at a time in both grids, the later grid's values are kept
+
+    by_time: dict[float, _CurveAtTime] = {}
     # One call per grid, as in solving, since a numerical derivative's step depends on the grid.
     for grid in grids:
         jacobian = jacobians([curve], grid)[0]
-        sizes = accuracy(curve, grid).errors
-        columns = curve.mean(grid), jacobian, 0 * jacobian if sizes is None else sizes
-        rows.update(zip(grid.tolist(), zip(*columns, strict=True), strict=True))
-    times = sorted(rows)
-    means, derivatives, errors = zip(*(rows[time] for time in times), strict=True)
+        jacobian_errors = accuracy(curve, grid).errors
+        if jacobian_errors is None:
+            jacobian_errors = 0 * jacobian
+        means = curve.mean(grid)
+        for row, time in enumerate(grid.tolist()):
+            by_time[time] = _CurveAtTime(means[row], jacobian[row], jacobian_errors[row])
+
+    times = sorted(by_time)
+    errors = tuple(by_time[time].errors for time in times)
     return Tabulated(
-        curve.nominal,
-        times,
-        means,
-        derivatives,
-        accuracy(curve, own).rounding,
-        errors if np.any(errors) else None,
+        nominal=curve.nominal,
+        times=times,
+        means=tuple(by_time[time].mean for time in times),
+        derivatives=tuple(by_time[time].derivatives for time in times),
+        accuracy=accuracy(curve, model_times).rounding,
+        errors=errors if np.any(errors) else None,
     )

@@ -1,4 +1,9 @@
-"""From plain data to a problem. Only the classes in the vocabulary are ever called."""
+"""From plain data to a problem. Only the classes in the vocabulary are ever called.
+
+A table becomes an object in three steps. Its `type` picks a class, its other keys are read as the arguments
+of that class, and the constructor is called, which checks their values. Keys and types may be written in any
+letter case. Study files and saved results are read alike, except where `saved` says otherwise.
+"""
 
 from __future__ import annotations
 
@@ -11,20 +16,22 @@ from ...criteria.base import aim_of
 from ...criteria.names import BY_LETTER, as_criterion
 from ...design.statement import Statement
 from ...model import contrasts, covariances
-from ...model.covariances import Matrix, RandomSlope, Sum
+from ...model.covariances import Covariance, Matrix, RandomSlope, Sum
 from ...model.groups import Groups
 from ...model.model import Model, Scenario, arms_of, settings_of
 from ...model.responses import ItemBank
 from ...model.several import Bayesian, Maximin, scenarios_of
 from ...support.checks import MAX_MODELS, fold, hint, show, spelled
-from .nodes import Node
-from .vocabulary import INHERITED, NAMES, SAVED_ONLY, SPREADS, TYPES, arguments
+from .nodes import HINT_CHARACTERS, DataNode
+from .vocabulary import INHERITED, NAME_KEYS, SAVED_ONLY, TYPES, VARIATIONS, Variation, arguments
 
-#: Inheritance lets a short file ask for much memory, so the times of all its models are counted.
+#: The models may have this many times together. Inheritance would let a short file ask for any memory.
 MAX_MODEL_TIMES = 2 * 10**7
+#: One scenario of a Bayesian or maximin model has one of these types.
+_SCENARIO_TYPES = (Model, Groups)
 
-_IN_MODEL = dict.fromkeys(INHERITED, "It belongs in the table [model].")
-ELSEWHERE = {
+#: If one of these keys stands where it is not known, the error says where it belongs.
+MISPLACED_KEYS = {
     **dict.fromkeys(
         arguments(Statement), "It belongs at the top of the file, above the first line in square brackets."
     ),
@@ -33,9 +40,15 @@ ELSEWHERE = {
     "weights": 'It belongs to type = "Bayesian", with a list of models.',
     "model": "It belongs at the top of the file, or beside priors or a grid.",
     **dict.fromkeys(("nodes", "samples", "seed"), 'It belongs to type = "Bayesian", with priors.'),
-    **{key: f'It belongs to type = "{kind.__name__}" in a study file.' for kind, (key, _) in SPREADS.items()},
+    **{
+        variation.key: f'It belongs to type = "{kind.__name__}" in a study file.'
+        for kind, variation in VARIATIONS.items()
+    },
 }
-_MIXED_UP: dict[type, dict[str, str]] = {
+#: The error does the same for a model's keys outside a model.
+_MISPLACED_MODEL_KEYS = dict.fromkeys(INHERITED, "It belongs in the table [model].")
+#: In a study file, each of these types has its own remark for the other one's key.
+_MIXED_UP_KEYS: dict[type, dict[str, str]] = {
     Maximin: {
         "priors": 'Maximin takes lists of values under the key grid. For priors, give type = "Bayesian".'
     },
@@ -49,183 +62,244 @@ def problem_from(data: Any, source: str, saved: bool = False, variances: bool = 
     A saved result may hold what stands in for a user's function; a study file may hold priors instead.
     With `variances`, the criterion may name variance parameters too.
     """
-    node = Node(data, source)
+    node = DataNode(data, source)
     node.require_plain()
-    return _Reader(saved).problem(node, variances)
+    return _ProblemReader(saved).problem(node, variances)
 
 
-def _has(table: Any, key: str) -> bool:
-    return isinstance(table, dict) and key in map(fold, table)
+class _ProblemReader:
+    """Reads one problem. It has a method for each key that holds objects; all others hold names or numbers.
 
-
-class _Reader:
-    """One method for each argument that holds objects; all others hold names or numbers."""
+    Attributes:
+        saved: Whether the data come from a saved result, and not from a study file.
+        parameters: The names that a study file's targets may use, once its model has been read.
+        times_read: The number of times of all the models so far.
+    """
 
     def __init__(self, saved: bool) -> None:
         self.saved = saved
-        self.parameters: Sequence[str] = ()  # those that a study file may write in another letter case
-        self.times = 0
+        self.parameters: Sequence[str] = ()
+        self.times_read = 0
 
-    def problem(self, node: Node, variances: bool) -> Statement:
-        fields = node.fields(arguments(Statement), _IN_MODEL)
-        given = {"model": self.model(fields.pop("model"), TYPES["model"], {})} if "model" in fields else {}
-        if given and not self.saved:
-            first = scenarios_of(given["model"])[0][0]
-            first = node.call(WithVariances, first) if variances else first
-            self.parameters = first.parameters
-        problem = self.build(node, Statement, given | self.values(fields), "Problem")
-        if "criterion" in fields and not self.saved:  # a wrong target should name its file, too
-            fields["criterion"].call(aim_of(problem.criterion).targets.coefficients, first, 0)
+    def problem(self, node: DataNode, variances: bool) -> Statement:
+        """The model is read first, because the criterion's targets use the names of its parameters."""
+        fields = node.fields(arguments(Statement), _MISPLACED_MODEL_KEYS)
+        given = {}
+        first_scenario = None
+        if "model" in fields:
+            given["model"] = self.model(fields.pop("model"), TYPES["model"], inherited={})
+            if not self.saved:
+                first_scenario = scenarios_of(given["model"]).scenarios[0]
+                if variances:
+                    first_scenario = node.call(WithVariances, first_scenario)
+                self.parameters = first_scenario.parameters
+        problem = _build(node, Statement, given | self.values(fields), name="Problem")
+        if first_scenario is not None and "criterion" in fields:
+            # A wrong target would otherwise fail only in solving, and without the name of its file.
+            targets = aim_of(problem.criterion).targets
+            fields["criterion"].call(targets.coefficients, first_scenario, 0)
         return problem
 
-    def values(self, fields: Mapping[str, Node]) -> dict[str, Any]:
-        readers: dict[str, Callable[[Node], Any]] = {
-            "curve": lambda node: self.object(node, "curve"),
+    def values(self, fields: Mapping[str, DataNode]) -> dict[str, Any]:
+        """A table's fields as the arguments of a constructor. A key's name decides how it is read."""
+        readers: dict[str, Callable[[DataNode], Any]] = {
+            "curve": self.curve,
             "covariance": self.covariance,
             "response": self.response,
             "criterion": self.criterion,
             "constraints": self.constraints,
             "target": self.target,
             "of": self.targets,
-            **dict.fromkeys(NAMES, Node.names),
+            **dict.fromkeys(NAME_KEYS, DataNode.names),
         }
-        return {
-            key: None if node.value is None else readers.get(key, Node.numbers)(node)
-            for key, node in fields.items()
-            if key != "type"
-        }
+        values = {}
+        for key, node in fields.items():
+            if key != "type":
+                read = readers.get(key, DataNode.numbers)
+                values[key] = None if node.value is None else read(node)
+        return values
 
-    def build(self, node: Node, builder: Callable[..., Any], given: Mapping[str, Any], name: str = "") -> Any:
-        """What `builder` makes of these arguments. Messages call it by its own name, or by `name`."""
-        needed = [key for key, required in arguments(builder).items() if required]
-        if missing := [key for key in needed if key not in given]:
-            raise node.error(
-                f"the key {missing[0]!r} is missing. {name or builder.__name__} needs {', '.join(needed)}."
-            )
-        return node.call(builder, **given)
-
-    def kind(self, node: Node, kinds: Sequence[type], default: type | None = None) -> type:
-        """The class that a table's `type` names."""
+    def named_type(self, node: DataNode, kinds: Sequence[type], default: type | None = None) -> type:
+        """The one of `kinds` that a table's `type` names. Without a `default`, that key is required."""
         known = {kind.__name__: kind for kind in kinds if self.saved or kind not in SAVED_ONLY}
-        name = next((entry for key, entry in node.named().items() if fold(key) == "type"), None)
-        if name is None and default is not None:
+        written = next((entry for key, entry in node.named().items() if fold(key) == "type"), None)
+        if written is None:
+            if default is None:
+                raise node.error(f"the key 'type' is missing. Choose from: {', '.join(known)}.")
             return default
-        if name is None:
-            raise node.error(f"the key 'type' is missing. Choose from: {', '.join(known)}.")
-        word = spelled(name.value, known) if isinstance(name.value, str) else show(name.value)
-        if word not in known:
-            raise name.error(
-                f"{show(name.value)} is not a type that can stand here. {hint(word[:100], known)}"
-            )
-        return known[word]
+        name = spelled(written.value, known) if isinstance(written.value, str) else show(written.value)
+        if name not in known:
+            advice = hint(name[:HINT_CHARACTERS], known)
+            raise written.error(f"{show(written.value)} is not a type that can stand here. {advice}")
+        return known[name]
 
-    def object(self, node: Node, role: str) -> Any:
-        """A table with a `type`, or the type's name alone."""
+    def instance(self, node: DataNode, role: str) -> Any:
+        """The object for a table with a `type`, or for the type's name alone. `role` is a key of `TYPES`."""
         if isinstance(node.value, str):
             node = node._replace(value={"type": node.value})
-        kind: Callable[..., Any] = self.kind(node, TYPES[role])
-        if kind is RandomSlope and not _has(node.value, "matrix") and _has(node.value, "slope"):
-            kind = RandomSlope.from_sd
-        remarks = {**ELSEWHERE, **_IN_MODEL}
-        return self.build(node, kind, self.values(node.fields(["type", *arguments(kind)], remarks)))
+        builder: Callable[..., Any] = self.named_type(node, TYPES[role])
+        if builder is RandomSlope and not _has_key(node.value, "matrix") and _has_key(node.value, "slope"):
+            builder = RandomSlope.from_sd
+        fields = node.fields(["type", *arguments(builder)], MISPLACED_KEYS | _MISPLACED_MODEL_KEYS)
+        return _build(node, builder, self.values(fields))
 
-    def covariance(self, node: Node) -> Any:
-        """One covariance, a matrix, or a list of these, which add."""
+    def curve(self, node: DataNode) -> Any:
+        return self.instance(node, "curve")
+
+    def covariance(self, node: DataNode) -> Covariance | None:
+        """One covariance, a matrix, or a list of these, which add. An empty list is no covariance."""
         if not isinstance(node.value, list):
-            return self.object(node, "covariance")
+            return self.instance(node, "covariance")
         if node.value and all(map(_is_row, node.value)):
             return node.call(Matrix, node.numbers())
         if node.value and all(isinstance(entry, int | float) for entry in node.value):
-            raise node.refuse("a matrix. Give a list of rows, one per time")
-        terms = [
-            term for each in map(self.covariance, node.entries()) if each for term in covariances.terms(each)
-        ]
+            raise node.is_not("a matrix. Give a list of rows, one per time")
+        terms: list[Covariance] = []
+        for entry in node.entries():
+            covariance = self.covariance(entry)
+            if covariance is not None:
+                terms += covariances.terms(covariance)
         return Sum(terms) if terms else None
 
-    def response(self, node: Node) -> Any:
-        """In a study file, a bank may name a table, whose path starts at the study file's folder."""
-        if self.saved or not _has(node.value, "table") or self.kind(node, TYPES["response"]) is not ItemBank:
-            return self.object(node, "response")
-        fields = node.fields(["type", *arguments(ItemBank.from_table)])
-        given = {key: each.value for key, each in fields.items() if key not in ("type", "table")}
-        if not isinstance(fields["table"].value, str):
-            raise fields["table"].refuse("the path of a file. Give one in quotes")
-        return node.call(ItemBank.from_table, Path(node.source).parent / fields["table"].value, **given)
+    def response(self, node: DataNode) -> Any:
+        """In a study file, a bank of items may name a table in place of listing them."""
+        names_table = not self.saved and _has_key(node.value, "table")
+        if names_table and self.named_type(node, TYPES["response"]) is ItemBank:
+            return _bank_from_table(node)
+        return self.instance(node, "response")
 
-    def criterion(self, node: Node) -> Any:
-        if isinstance(node.value, str) and node.value.strip().lower() == "c":
-            raise node.error(
-                'c needs a target. Give a table such as { type = "COptimal", target = "slope" }.'
-            )
-        if isinstance(node.value, str) and len(node.value.strip()) <= 1:
-            return node.call(as_criterion, spelled(node.value, BY_LETTER))
-        return self.object(node, "criterion")
+    def criterion(self, node: DataNode) -> Any:
+        """A criterion by its letter, or as any other object."""
+        if isinstance(node.value, str):
+            word = node.value.strip()
+            if word.lower() == "c":
+                raise node.error(
+                    'c needs a target. Give a table such as { type = "COptimal", target = "slope" }.'
+                )
+            if len(word) <= 1:
+                return node.call(as_criterion, spelled(node.value, BY_LETTER))
+        return self.instance(node, "criterion")
 
-    def constraints(self, node: Node) -> list[Any]:
-        listed = node.entries() if isinstance(node.value, list) else [node]
-        return [self.object(each, "constraint") for each in listed]
+    def constraints(self, node: DataNode) -> list[Any]:
+        return [self.instance(entry, "constraint") for entry in node.one_or_many()]
 
-    def targets(self, node: Node) -> Any:
-        several = isinstance(node.value, list) and any(isinstance(x, str | list | dict) for x in node.value)
-        return [self.target(each) for each in node.entries()] if several else self.target(node)
+    def targets(self, node: DataNode) -> Any:
+        """One target or a list of them. A list of nothing but numbers is one target's coefficients."""
+        if isinstance(node.value, list) and any(isinstance(entry, str | list | dict) for entry in node.value):
+            return [self.target(entry) for entry in node.entries()]
+        return self.target(node)
 
-    def target(self, node: Node) -> Any:
+    def target(self, node: DataNode) -> Any:
         """A parameter's name, a sum of multiples in words, or coefficients as a list or by name."""
         if isinstance(node.value, str):
             return contrasts.target(node.value, self.parameters)
         if not isinstance(node.value, dict):
             return node.numbers()
+        # A parameter may be called "type" too, but then its value is a number.
         if self.saved and isinstance(node.value.get("type"), str):
-            return self.object(node, "target")
-        return {name: each.numbers() for name, each in node.by_name(self.parameters).items()}
+            return self.instance(node, "target")
+        return _numbers_by_name(node, self.parameters)
 
-    def model(self, node: Node, kinds: Sequence[type], inherited: Mapping[str, Any]) -> Any:
-        kind = self.kind(node, kinds, Model)
-        builder: Callable[..., Any] = kind
-        if not self.saved and kind in SPREADS and _has(node.value, SPREADS[kind][0]):
-            builder = SPREADS[kind][1]
-        remarks = ELSEWHERE if self.saved else ELSEWHERE | _MIXED_UP.get(kind, {})
-        fields = node.fields(dict.fromkeys(["type", *INHERITED, *arguments(builder)]), remarks)
-        inherited = {**inherited, **self.values({key: fields.pop(key) for key in INHERITED if key in fields})}
+    def model(self, node: DataNode, kinds: Sequence[type], inherited: Mapping[str, Any]) -> Any:
+        """A model of one of these kinds. `inherited` has what the tables around it give to `Model`."""
+        kind = self.named_type(node, kinds, default=Model)
+        variation = self.variation(node, kind)
+        builder = kind if variation is None else variation.builder
+        remarks = MISPLACED_KEYS if self.saved else MISPLACED_KEYS | _MIXED_UP_KEYS.get(kind, {})
+        keys = dict.fromkeys(["type", *INHERITED, *arguments(builder)])  # in order, and each only once
+        fields = node.fields(keys, remarks)
+        model_fields = {key: fields.pop(key) for key in INHERITED if key in fields}
+        inherited = {**inherited, **self.values(model_fields)}
         if kind is Model:
-            model = self.build(node, Model, inherited)
-            self.times += len(model.times)
-            if self.times > MAX_MODEL_TIMES:
-                raise node.error(f"the models have over {MAX_MODEL_TIMES:,} times together. Give fewer.")
-            return model
-        given: dict[str, Any] = {}
-        if builder is not kind:
-            base = self.model(fields.pop("model", node._replace(value={})), (Model, Groups), inherited)
-            key = SPREADS[kind][0]
-            given = {"model": base, key: self.priors(fields.pop(key), base)}
-        elif "models" in fields:
-            given = {"models": self.members(fields.pop("models"), kind, inherited)}
-        elif kind in SPREADS and not self.saved:
-            raise node.error(f"{kind.__name__} needs the key {SPREADS[kind][0]!r} or a list of 'models'.")
-        if "models" in given and "shares" in fields and isinstance(fields["shares"].value, dict):
-            shares = fields.pop("shares").by_name(given["models"])
-            given["shares"] = {arm: share.numbers() for arm, share in shares.items()}
-        return self.build(node, builder, given | self.values(fields))
+            return self.single_model(node, inherited)
 
-    def members(self, node: Node, kind: type, inherited: Mapping[str, Any]) -> Any:
+        given: dict[str, Any] = {}
+        if variation is not None:
+            # Without a table `model`, the model to vary has only what it inherits.
+            base_node = fields.pop("model", node._replace(value={}))
+            given["model"] = self.model(base_node, _SCENARIO_TYPES, inherited)
+            given[variation.key] = self.priors(fields.pop(variation.key), given["model"])
+        elif "models" in fields:
+            given["models"] = self.members(fields.pop("models"), kind, inherited)
+            if "shares" in fields and isinstance(fields["shares"].value, dict):
+                given["shares"] = _numbers_by_name(fields.pop("shares"), given["models"])
+        elif kind in VARIATIONS and not self.saved:
+            raise node.error(f"{kind.__name__} needs the key {VARIATIONS[kind].key!r} or a list of 'models'.")
+        return _build(node, builder, given | self.values(fields))
+
+    def variation(self, node: DataNode, kind: type) -> Variation | None:
+        """How a table makes its models from a single one, by priors or a grid; None if it does not."""
+        if self.saved or kind not in VARIATIONS:
+            return None
+        variation = VARIATIONS[kind]
+        return variation if _has_key(node.value, variation.key) else None
+
+    def single_model(self, node: DataNode, given: Mapping[str, Any]) -> Model:
+        """A `Model` of these arguments. Its times count towards the limit for the file."""
+        model = _build(node, Model, given)
+        self.times_read += len(model.times)
+        if self.times_read > MAX_MODEL_TIMES:
+            raise node.error(f"the models have over {MAX_MODEL_TIMES:,} times together. Give fewer.")
+        return model
+
+    def members(self, node: DataNode, kind: type, inherited: Mapping[str, Any]) -> Any:
+        """What the key `models` holds: the arms of Groups by name, or else a list of scenarios."""
         if isinstance(node.value, list | dict) and len(node.value) > MAX_MODELS:
             raise node.error(f"there are more than {MAX_MODELS:,} models, which is the limit. Give fewer.")
         if kind is Groups:
             return {name: self.model(arm, (Model,), inherited) for name, arm in node.named().items()}
-        return [self.model(each, (Model, Groups), inherited) for each in node.entries()]
+        return [self.model(scenario, _SCENARIO_TYPES, inherited) for scenario in node.entries()]
 
-    def priors(self, node: Node, model: Scenario) -> dict[str, Any]:
-        """For each parameter, a distribution or a list of values."""
-        known = {name for arm in arms_of(model).models for name in settings_of(arm)}
+    def priors(self, node: DataNode, model: Scenario) -> dict[str, Any]:
+        """For each of a model's values that is to vary, a distribution or a list of numbers."""
+        settings = {name for arm in arms_of(model).models for name in settings_of(arm)}
         if isinstance(model, Groups):
-            known |= {f"{arm}.{name}" for arm, each in model.models.items() for name in settings_of(each)}
-        words = {"type", *(key for kind in TYPES["prior"] for key in arguments(kind))} - known
-        entries = node.by_name(known, lambda table: any(_has(table, word) for word in words))
+            for arm_name, arm in model.models.items():
+                settings |= {f"{arm_name}.{name}" for name in settings_of(arm)}
+        # An inner table is a distribution, or else an arm's settings. Only its keys tell which.
+        distribution_keys = {"type", *(key for kind in TYPES["prior"] for key in arguments(kind))} - settings
+
+        def is_distribution(table: Any) -> bool:
+            return any(_has_key(table, key) for key in distribution_keys)
+
         return {
-            name: self.object(each, "prior") if isinstance(each.value, dict) else each.numbers()
-            for name, each in entries.items()
+            name: self.instance(prior, "prior") if isinstance(prior.value, dict) else prior.numbers()
+            for name, prior in node.by_name(settings, is_distribution).items()
         }
 
 
+def _build(node: DataNode, builder: Callable[..., Any], given: Mapping[str, Any], name: str = "") -> Any:
+    """What `builder` makes of these arguments. Messages call it by `name`, or else by its own name."""
+    needed = [key for key, required in arguments(builder).items() if required]
+    for key in needed:
+        if key not in given:
+            raise node.error(
+                f"the key {key!r} is missing. {name or builder.__name__} needs {', '.join(needed)}."
+            )
+    return node.call(builder, **given)
+
+
+def _bank_from_table(node: DataNode) -> ItemBank:
+    """A bank whose items are in another file. That file's path starts at the study file's folder."""
+    fields = node.fields(["type", *arguments(ItemBank.from_table)])
+    table = fields["table"]
+    if not isinstance(table.value, str):
+        raise table.is_not("the path of a file. Give one in quotes")
+    options = {key: field.value for key, field in fields.items() if key not in ("type", "table")}
+    return node.call(ItemBank.from_table, Path(node.source).parent / table.value, **options)
+
+
+def _numbers_by_name(node: DataNode, known: Sequence[str]) -> dict[str, Any]:
+    return {name: entry.numbers() for name, entry in node.by_name(known).items()}
+
+
+def _has_key(table: Any, key: str) -> bool:
+    """Whether a value is a table with this key in any spelling. `key` must be as `fold` gives it."""
+    return isinstance(table, dict) and key in map(fold, table)
+
+
 def _is_row(value: Any) -> bool:
-    return isinstance(value, list) and not any(isinstance(entry, list | dict) for entry in value[:1])
+    """Whether a value looks like a matrix's row: a list that does not start with a list or a table."""
+    if not isinstance(value, list):
+        return False
+    return not value or not isinstance(value[0], list | dict)

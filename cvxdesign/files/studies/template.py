@@ -1,11 +1,13 @@
-"""Writing a study file, with comments that show a newcomer what else it can say."""
+"""Writing a study file, with comments that show a newcomer what else it can say.
+
+The standard library reads TOML but does not write it, so the last functions here write the little we need.
+"""
 
 from __future__ import annotations
 
 import json
-import re
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,16 @@ import numpy as np
 from ...design.statement import Statement
 from ...errors import InputError
 from ...support.checks import Array
+from .nodes import BARE_KEY
 from .plain_data import state
-from .study import FORMAT_VERSION, MAX_BYTES
+from .toml_file import FORMAT_VERSION, MAX_BYTES
 from .vocabulary import SAVED_ONLY, TYPES, arguments
 
+#: Comments and lists are broken to fit lines of this many characters.
 _WIDTH = 100
+#: The numbers of a broken list take this much of each line, which leaves room for the indent.
+_LIST_WIDTH = _WIDTH - 6
+#: Each of these keys gets its comment on the lines above it.
 _COMMENTS = {
     "items": "The items per subject, over all times together. Leave it out if a Budget sets the limit.",
     "criterion": 'What to make precise: "D", "A" or "E" for the parameters, "I" or "G" for the fitted curve, '
@@ -36,8 +43,16 @@ _COMMENTS = {
     "source_items": "The items per visit in that source. To allow no more than 1, add the constraint "
     '{ type = "Bounds", upper = 1 }.',
 }
+#: These keys hold objects, so their comments also list the types that can have this role.
 _ROLES = {"constraints": "constraint", "curve": "curve", "covariance": "covariance", "response": "response"}
-_CONSTRAINTS = ({"type": "Bounds", "lower": 1}, {"type": "MaxVisits", "k": 4})
+#: A problem without constraints gets these as comments.
+_SUGGESTED_CONSTRAINTS = ({"type": "Bounds", "lower": 1}, {"type": "MaxVisits", "k": 4})
+#: Without a pilot's retention, the suggested one falls evenly from 1 to this share.
+_SUGGESTED_LAST_RETENTION = 0.7
+#: The suggested prior has the model's error variance times each of these.
+_SUGGESTED_VARIANCE_FACTORS = (0.5, 1, 2)
+#: This stands for a space at which a comment must not be broken.
+_UNBROKEN_SPACE = "~"
 
 
 def study_text(problem: Statement, heading: Iterable[str] = (), observed: Array | None = None) -> str:
@@ -47,77 +62,106 @@ def study_text(problem: Statement, heading: Iterable[str] = (), observed: Array 
     """
     data = state(problem)
     model = data.pop("model")
-    times = problem.model.times
-    plain = "type" not in model
     lines = [*_comment(heading), f"format_version = {FORMAT_VERSION}"]
     for key, value in data.items():
-        lines += ["", *_explain(key), *_entry(key, value)]
-    if not problem.constraints:
-        lines[-1:] = ["constraints = [", *(f"    # {_inline(each)}," for each in _CONSTRAINTS), "]"]
+        lines += ["", *_explanation(key)]
+        if key == "constraints" and not value:
+            lines += _suggested_constraints()
+        else:
+            lines += _assignment(key, value)
+
     lines += ["", "[model]"]
     for key, value in model.items():
-        lines += [*_explain(key), *_entry(key, value), ""]
-    if plain and "retention" not in model:
-        if observed is None:
-            remark = ""
-            shares = np.linspace(1, 0.7, len(times)).round(2)
-        else:
-            remark = " The pilot had:"
-            shares = observed
-        example = _entry("retention", [float(f"{share:.3g}") for share in shares])
-        lines += [*_comment([f"{_COMMENTS['retention']}{remark}"]), *(f"# {line}" for line in example), ""]
-    if plain and "error_variance" in model:
-        guess = float(np.mean(model["error_variance"]))
-        grid = {"error_variance": [float(f"{guess * factor:.2g}") for factor in (0.5, 1, 2)]}
-        lines += _comment(["If you are unsure of a value, plan for several, with these two lines:"])
-        lines += ['# type = "Bayesian"', f"# priors = {_inline(grid)}", ""]
+        lines += [*_explanation(key), *_assignment(key, value), ""]
+    is_single_model = "type" not in model
+    if is_single_model and "retention" not in model:
+        lines += [*_suggested_retention(len(problem.model.times), observed), ""]
+    if is_single_model and "error_variance" in model:
+        lines += [*_suggested_prior(model["error_variance"]), ""]
+
     text = "\n".join(lines).lstrip("\n")
     if len(text.encode()) + len(lines) > MAX_BYTES:  # Windows adds a byte to each line
         raise InputError(f"The study file would pass the limit of {MAX_BYTES:,} bytes. Use fewer models.")
     return text
 
 
-def _comment(lines: Iterable[str]) -> list[str]:
-    """Comment lines. They may hold users' text, which must neither end the comment nor break the file."""
-    printable = ("".join(c if c.isprintable() else " " for c in line) for line in lines)
-    wrapped = (textwrap.wrap(line, _WIDTH - 2, break_on_hyphens=False) or [""] for line in printable)
-    return [f"# {part}".rstrip() for parts in wrapped for part in parts]
+def _suggested_constraints() -> list[str]:
+    """An empty list of constraints. Like each suggestion, it works as soon as the user deletes a #."""
+    suggestions = [f"    # {_inline(constraint)}," for constraint in _SUGGESTED_CONSTRAINTS]
+    return ["constraints = [", *suggestions, "]"]
 
 
-def _explain(key: str) -> list[str]:
-    lines = _comment([_COMMENTS[key]] if key in _COMMENTS else [])
+def _suggested_retention(number_of_times: int, observed: Array | None) -> list[str]:
+    explanation = _COMMENTS["retention"]
+    if observed is None:
+        shares = np.linspace(1, _SUGGESTED_LAST_RETENTION, number_of_times).round(2)
+    else:
+        explanation += " The pilot had:"
+        shares = observed
+    rounded = [float(f"{share:.3g}") for share in shares]
+    return _comment([explanation]) + [f"# {line}" for line in _assignment("retention", rounded)]
+
+
+def _suggested_prior(error_variance: float | list[float]) -> list[str]:
+    guess = float(np.mean(error_variance))
+    priors = {"error_variance": [float(f"{guess * factor:.2g}") for factor in _SUGGESTED_VARIANCE_FACTORS]}
+    explanation = _comment(["If you are unsure of a value, plan for several, with these two lines:"])
+    return [*explanation, '# type = "Bayesian"', f"# priors = {_inline(priors)}"]
+
+
+def _explanation(key: str) -> list[str]:
+    """The comment lines above a key: what it means, and for an object the types that it can have."""
+    lines = _comment([_COMMENTS[key]]) if key in _COMMENTS else []
     if key in _ROLES:
-        kinds = (kind for kind in TYPES[_ROLES[key]] if kind not in SAVED_ONLY)
-        listed = ", ".join(f"{kind.__name__}({',~'.join(arguments(kind))})" for kind in kinds)
-        lines += [line.replace("~", " ") for line in _comment([f"Types and their keys: {listed}."])]
+        kinds = [kind for kind in TYPES[_ROLES[key]] if kind not in SAVED_ONLY]
+        separator = f",{_UNBROKEN_SPACE}"
+        signatures = [f"{kind.__name__}({separator.join(arguments(kind))})" for kind in kinds]
+        wrapped = _comment([f"Types and their keys: {', '.join(signatures)}."])
+        lines += [line.replace(_UNBROKEN_SPACE, " ") for line in wrapped]
     return lines
 
 
-def _entry(key: str, value: Any) -> Iterator[str]:
+def _comment(paragraphs: Iterable[str]) -> list[str]:
+    """Comment lines. They may hold users' text, which must neither end the comment nor break the file."""
+    lines = []
+    for paragraph in paragraphs:
+        printable = "".join(character if character.isprintable() else " " for character in paragraph)
+        wrapped = textwrap.wrap(printable, _WIDTH - len("# "), break_on_hyphens=False) or [""]
+        lines += [f"# {line}".rstrip() for line in wrapped]
+    return lines
+
+
+def _assignment(key: str, value: Any) -> list[str]:
     """The lines of `key = value`, broken where TOML allows it."""
     line = f"{key} = {_inline(value)}"
     if len(line) <= _WIDTH or isinstance(value, str):
-        yield line
-    elif isinstance(value, dict):
-        yield from (f"{key}.{_key(name)} = {_inline(each, name)}" for name, each in value.items())
-    else:
-        entries = [f"{_inline(each)}," for each in value]
-        rows = entries if isinstance(value[0], list | dict) else textwrap.wrap(" ".join(entries), _WIDTH - 6)
-        yield from (f"{key} = [", *(f"    {row}" for row in rows), "]")
+        return [line]
+    if isinstance(value, dict):  # a table in braces cannot be broken, so each entry gets a dotted key
+        return [f"{key}.{_key(name)} = {_inline(entry, name)}" for name, entry in value.items()]
+    rows = [f"{_inline(entry)}," for entry in value]
+    if not isinstance(value[0], list | dict):  # numbers and names share their lines
+        rows = textwrap.wrap(" ".join(rows), _LIST_WIDTH)
+    return [f"{key} = [", *(f"    {row}" for row in rows), "]"]
 
 
 def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]{1,60}", name) else _inline(name)
+    """A key, in quotes if it needs them."""
+    return name if BARE_KEY.fullmatch(name) else _inline(name)
 
 
 def _inline(value: Any, key: str = "") -> str:
-    if value is None:  # an infinite bound
+    """Plain data as TOML on one line. None is an infinite bound, whose sign follows from its `key`."""
+    if value is None:
         return "-inf" if key == "lower" else "inf"
     if isinstance(value, dict):
-        entries = ", ".join(f"{_key(name)} = {_inline(each, name)}" for name, each in value.items())
+        entries = ", ".join(f"{_key(name)} = {_inline(entry, name)}" for name, entry in value.items())
         return f"{{ {entries} }}" if value else "{}"
     if isinstance(value, list):
-        return f"[{', '.join(_inline(each, key) for each in value)}]"
+        return f"[{', '.join(_inline(entry, key) for entry in value)}]"
     if isinstance(value, str):
+        # TOML's strings are JSON's, except that the character DEL must be escaped too.
         return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
-    return repr(value) if repr(value) == "-0.0" else repr(value).removesuffix(".0")
+    number = repr(value)
+    if number == "-0.0":  # as an integer it would lose its sign
+        return number
+    return number.removesuffix(".0")

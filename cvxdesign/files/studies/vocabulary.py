@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...constraints import Constraint
 from ...criteria.base import Criterion, OfMeans, OfTargets
@@ -23,46 +23,63 @@ from ...model.responses import Response
 from ...model.several import Bayesian, Maximin
 from ...model.targets import Gradients
 
-#: Classes with a constructor but no word: bases, and what is stated in another way.
+#: These classes have a constructor but no word. The first two are only bases. A user's curve is stated as
+#: `Tabulated`, a matrix by its rows, and a sum as the list of its terms.
 _UNNAMED = (OfTargets, OfMeans, Curve, Matrix, Sum)
-
-
-def _kinds(base: type[object]) -> tuple[type, ...]:
-    """The package's own subclasses that can be built, in the order in which they are defined."""
-    found: list[type] = []
-    for kind in base.__subclasses__():
-        ours = kind.__module__.startswith("cvxdesign.") and not kind.__name__.startswith("_")
-        found += [kind] * (ours and kind not in _UNNAMED and bool(inspect.signature(kind).parameters))
-        found += _kinds(kind)
-    return tuple(found)
-
-
-TYPES: dict[str, tuple[type, ...]] = {
-    "model": (Model, Groups, Bayesian, Maximin),
-    "curve": _kinds(MeanCurve),
-    "covariance": _kinds(Covariance),
-    "response": _kinds(Response),
-    "criterion": _kinds(Criterion),
-    "constraint": _kinds(Constraint),
-    "prior": _kinds(Distribution),
-    "target": (Gradients,),
-}
-#: What stands in for a user's function. Only a saved result may hold these.
-SAVED_ONLY = (Tabulated, Gradients)
-#: In a study file, this key makes a list of models from one model.
-SPREADS: dict[type, tuple[str, Callable[..., Any]]] = {
-    Bayesian: ("priors", Bayesian.from_prior),
-    Maximin: ("grid", Maximin.from_grid),
-}
-#: The arguments that hold names. Those that hold neither names nor objects hold numbers.
-NAMES = ("names", "on", "shared", "label", "unit", "source")
 
 
 @functools.cache
 def arguments(builder: Callable[..., Any]) -> dict[str, bool]:
     """The names of a constructor's arguments, and whether each is required."""
-    return {name: each.default is each.empty for name, each in inspect.signature(builder).parameters.items()}
+    parameters = inspect.signature(builder).parameters
+    return {name: parameter.default is parameter.empty for name, parameter in parameters.items()}
 
 
+def _has_word(kind: type) -> bool:
+    """Whether a file may name this class: a public one of the package's own, which takes arguments."""
+    is_ours = kind.__module__.startswith("cvxdesign.")
+    is_public = not kind.__name__.startswith("_")
+    return is_ours and is_public and kind not in _UNNAMED and len(arguments(kind)) > 0
+
+
+def _types_below(base: type[object]) -> tuple[type, ...]:
+    """All the classes below `base` that a file may name, in the order in which they are defined."""
+    kinds: list[type] = []
+    for kind in base.__subclasses__():
+        if _has_word(kind):
+            kinds.append(kind)
+        kinds += _types_below(kind)
+    return tuple(kinds)
+
+
+#: For each role that an object can have in a problem, these are the classes that a file may name there.
+TYPES: dict[str, tuple[type, ...]] = {
+    "model": (Model, Groups, Bayesian, Maximin),
+    "curve": _types_below(MeanCurve),
+    "covariance": _types_below(Covariance),
+    "response": _types_below(Response),
+    "criterion": _types_below(Criterion),
+    "constraint": _types_below(Constraint),
+    "prior": _types_below(Distribution),
+    "target": (Gradients,),
+}
+#: These stand in for a user's function, so only a saved result may hold them.
+SAVED_ONLY = (Tabulated, Gradients)
+#: These keys hold names. Keys that hold neither names nor objects hold numbers.
+NAME_KEYS = ("names", "on", "shared", "label", "unit", "source")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
+
+
+class Variation(NamedTuple):
+    """A way to make a list of models from one model, by varying some of its values."""
+
+    key: str  # the key that holds those values
+    builder: Callable[..., Any]
+
+
+#: A study file may state these types by a variation. A saved result always lists their models.
+VARIATIONS: dict[type, Variation] = {
+    Bayesian: Variation("priors", Bayesian.from_prior),
+    Maximin: Variation("grid", Maximin.from_grid),
+}

@@ -7,8 +7,8 @@ import pytest
 import cvxdesign as cd
 from cvxdesign.design.statement import compiled
 from cvxdesign.files.studies.plain_data import state
-from cvxdesign.files.studies.study import MAX_BYTES
 from cvxdesign.files.studies.template import study_text
+from cvxdesign.files.studies.toml_file import MAX_BYTES
 from cvxdesign.files.studies.vocabulary import SAVED_ONLY, TYPES, arguments
 
 ROOT, SAMPLES = Path(__file__).parents[3], Path(__file__).parents[1] / "samples"
