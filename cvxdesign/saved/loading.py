@@ -1,4 +1,9 @@
-"""From the data of a saved result to its record."""
+"""From the data of a saved result to its record.
+
+There are three ways there. Normally the file's proof is checked, and the record holds what the file says. A
+file of format version 1 whose proof shows too little gets a new proof, which must bear out the old claim.
+And if the user asks not to verify, only the problem and the counts are read, and the rest is computed afresh.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..certificate.judge import ROUGH_TOLERANCE
-from ..checker.proof import Unlinked
+from ..checker.saved import Unlinked
 from ..design import solving
 from ..design.certificate import WHOLE, Certificate, information_of
 from ..design.record import DesignRecord, DesignSource, record_of
@@ -20,7 +24,9 @@ from ..model.model import arms_of
 from ..model.several import scenarios_of
 from ..search.whole import against_fractional, searched
 from ..support import clock
+from ..support.checks import Array
 from ..support.clock import Deadline
+from ..support.tolerances import ROUGH_TOLERANCE
 from . import saving
 from .link import OtherRegressors
 from .verifying import check, has_fractional_references, stated_problem
@@ -28,98 +34,145 @@ from .verifying import check, has_fractional_references, stated_problem
 
 def design_from(data: Any, verify: bool) -> DesignRecord:
     """The result in a file's data, with its claim proven again or, without `verify`, computed afresh."""
-    return _proven(data) if verify else _afresh(data)
+    return _verified(data) if verify else _computed_afresh(data)
 
 
-def _proven(data: Any) -> DesignRecord:
+def _verified(data: Any) -> DesignRecord:
     try:
         return _as_saved(data, check(data))
     except (Unlinked, OtherRegressors) as error:
-        # Format version 1 did not ask for the link to the stated problem, and cut powers of time to 28
-        # digits. Its claim may be true although its proof does not show that.
-        scenarios = scenarios_of(stated_problem(data).model)[0]
-        powers = any(isinstance(arm.curve, Polynomial) for each in scenarios for arm in arms_of(each).models)
-        if data["format_version"] > 1 or not (powers or isinstance(error, Unlinked)):
-            raise
-        return _proven_again(data, error)
+        if _may_still_be_true(data, error):
+            return _with_new_proof(data, error)
+        raise
 
 
-def _proven_again(data: Any, error: VerificationError) -> DesignRecord:
-    """The result with a new proof, if that shows all that the file claims."""
-    claim = data["claim"]
-    value = data["report"]["value"]
+def _may_still_be_true(data: Any, error: VerificationError) -> bool:
+    """Whether an honest file of an earlier release could fail with this error.
+
+    Format version 1 did not ask for the link to the stated problem, and it cut powers of time to 28 digits,
+    which can give a polynomial other regressors.
+    """
+    if data["format_version"] > 1:
+        return False
+    return isinstance(error, Unlinked) or _has_polynomial(stated_problem(data))
+
+
+def _has_polynomial(problem: Statement) -> bool:
+    scenarios = scenarios_of(problem.model).scenarios
+    return any(
+        isinstance(arm.curve, Polynomial) for scenario in scenarios for arm in arms_of(scenario).models
+    )
+
+
+def _with_new_proof(data: Any, error: VerificationError) -> DesignRecord:
+    """The result with a new proof, if that shows all that the file claims. `error` refused the old proof."""
+    claimed_bound = data["claim"]["efficiency_bound"]
+    claimed_value = data["report"]["value"]
     try:
-        fresh = _afresh(data)
+        fresh = _computed_afresh(data)
         check(saving.as_data(fresh))
     except DesignError:
         raise error from None
     bound = fresh.certificate.efficiency_bound
-    if bound < claim["efficiency_bound"] * (1 - fresh.certificate.tolerance):
+    if bound < claimed_bound * (1 - fresh.certificate.tolerance):
         raise VerificationError(
-            f"{error} The file claims an efficiency of {percent_down(claim['efficiency_bound'])}, but a new "
+            f"{error} The file claims an efficiency of {percent_down(claimed_bound)}, but a new "
             f"proof shows only {percent_down(bound)}."
         )
-    if fresh.certificate.efficiencies is not None and value > fresh.value * (1 + ROUGH_TOLERANCE):
+    # Maximin's value is an efficiency against each model's own optimum, and so a claim as well.
+    is_maximin = fresh.certificate.efficiencies is not None
+    if is_maximin and claimed_value > fresh.value * (1 + ROUGH_TOLERANCE):
         raise VerificationError(
-            f"{error} The file's value is {value:.6g}, but the counts' is {fresh.value:.6g}."
+            f"{error} The file's value is {claimed_value:.6g}, but the counts' is {fresh.value:.6g}."
         )
-    return dataclasses.replace(fresh, **_how(data))
+    return dataclasses.replace(fresh, **_method_fields(data))
 
 
-def _afresh(data: Any) -> DesignRecord:
+def _computed_afresh(data: Any) -> DesignRecord:
+    """The file's counts with a new bound, against the same kind of optimum. The data are still unchecked."""
     problem = stated_problem(data)
+    compiled_problem = compiled(problem)
+    points = compiled_problem.points
+    given = data.get("counts")
+    if isinstance(given, list):
+        given = given[points.totals :]  # under a bank, each time's total stands before the counts
+    design = compiled_problem.admitted(given)
+
+    allowed_as_whole = compiled_problem.region.allows(design[None], whole=True)[0]
     claim = data.get("claim")
-    stored = data.get("counts")
-    points = compiled(problem).points
-    counts = compiled(problem).admitted(stored[points.totals :] if isinstance(stored, list) else stored)
-    whole = compiled(problem).region.allows(counts[None], True)[0]
-    if whole and isinstance(claim, dict) and claim.get("relative_to") == WHOLE:
-        return record_of(problem, searched(compiled(problem), Deadline.after(clock.DEFAULT_LIMIT), counts))
-    if whole and all(type(count) is int for count in data["counts"]):
-        return record_of(problem, against_fractional(compiled(problem), counts))
-    return solving.certify(problem, points.counts(counts))
+    if allowed_as_whole and isinstance(claim, dict) and claim.get("relative_to") == WHOLE:
+        return record_of(problem, searched(compiled_problem, Deadline.after(clock.DEFAULT_LIMIT), design))
+    if allowed_as_whole and _has_integer_counts(data):
+        return record_of(problem, against_fractional(compiled_problem, design))
+    return solving.certify(problem, points.counts(design))
+
+
+def _has_integer_counts(data: Any) -> bool:
+    """Whether the counts are written as 3 and not as 3.0, which marks a whole-number design."""
+    return all(type(count) is int for count in data["counts"])
 
 
 def _as_saved(data: Any, problem: Statement) -> DesignRecord:
+    """The record that holds what a verified file says."""
     claim = data["claim"]
     report = data["report"]
-    notes = []
-    whole = claim["relative_to"] == WHOLE or all(type(count) is int for count in data["counts"])
-    shown = compiled(problem).points.counts
-    counts = shown(_frozen(data["counts"], int if whole else float))
-    multipliers = dict(report["multipliers"])
-    if data["format_version"] == 1 and multipliers and report["efficiencies"] is not None:
-        # Its maximin multipliers leave out that each model's own optimum gains too.
-        multipliers = (
-            solving.certify(problem, counts).certificate.multipliers if compiled(problem).convex else {}
-        )
-    if has_fractional_references(data, problem):
-        notes.append("This file measures each model against its best fractional design.")
-    if report["efficiencies"] is not None or multipliers.keys() - {"items"}:
-        notes.append("The weights and gains below are the file's record, and not part of its proof.")
-    arrays = {name: shown(_frozen(report[name])) for name in ("sensitivity", "limit")}
-    arrays |= {name: _frozen(report[name]) for name in ("efficiencies", "least_favourable")}
-    bound = float(claim["efficiency_bound"])
+    points = compiled(problem).points
+    whole = claim["relative_to"] == WHOLE or _has_integer_counts(data)
+    counts = points.counts(_read_only(data["counts"], int if whole else float))
+    multipliers = _multipliers(data, problem, counts)
+    is_maximin = report["efficiencies"] is not None
     certificate = Certificate(
-        bound,
-        claim["relative_to"],
-        claim["tolerance"],
+        efficiency_bound=float(claim["efficiency_bound"]),
+        relative_to=claim["relative_to"],
+        tolerance=claim["tolerance"],
+        sensitivity=points.counts(_read_only(report["sensitivity"])),
+        limit=points.counts(_read_only(report["limit"])),
         multipliers=multipliers,
-        **arrays,
+        efficiencies=_read_only(report["efficiencies"]) if is_maximin else None,
+        least_favourable=_read_only(report["least_favourable"]) if is_maximin else None,
         information=information_of(compiled(problem)),
     )
-    source = DesignSource(data, remarks=tuple(notes))
-    return DesignRecord(problem, counts, float(report["value"]), certificate, source, **_how(data))
+
+    remarks = []
+    if has_fractional_references(data, problem):
+        remarks.append("This file measures each model against its best fractional design.")
+    other_constraints_bind = any(name != "items" for name in multipliers)
+    if is_maximin or other_constraints_bind:
+        remarks.append("The weights and gains below are the file's record, and not part of its proof.")
+    return DesignRecord(
+        problem=problem,
+        counts=counts,
+        value=float(report["value"]),
+        certificate=certificate,
+        _source=DesignSource(data, remarks=tuple(remarks)),
+        **_method_fields(data),
+    )
 
 
-def _how(data: Any) -> dict[str, Any]:
-    """How the design was found, as the fields of a `Result`."""
-    return {"method" if key == "name" else key: value for key, value in data["method"].items()}
+def _multipliers(data: Any, problem: Statement, counts: Array) -> dict[str, float]:
+    """The file's multipliers, except for maximin in format version 1.
+
+    Those leave out that each model's own optimum gains too when a constraint is loosened. So they are
+    computed again, or dropped if the constraints are not convex.
+    """
+    report = data["report"]
+    is_maximin = report["efficiencies"] is not None
+    outdated = data["format_version"] == 1 and is_maximin
+    if not outdated or not report["multipliers"]:
+        return dict(report["multipliers"])
+    if not compiled(problem).convex:
+        return {}
+    return solving.certify(problem, counts).certificate.multipliers
 
 
-def _frozen(values: list[float] | None, kind: type = float) -> Any:
-    if values is None:
-        return None
-    array: Any = np.array(values, dtype=kind)
+def _method_fields(data: Any) -> dict[str, Any]:
+    """How the design was found, as fields of a `DesignRecord`. Only one has another name in the file."""
+    fields = dict(data["method"])
+    fields["method"] = fields.pop("name")
+    return fields
+
+
+def _read_only(values: list[float], dtype: type = float) -> Array:
+    array: Array = np.array(values, dtype=dtype)
     array.flags.writeable = False
     return array

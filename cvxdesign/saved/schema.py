@@ -1,259 +1,338 @@
-"""The shape of a saved result. What passes here is safe to compute with."""
+"""The step `format` of the check: every part of a saved result has its type, its shape and its sign.
+
+What passes here is safe to compute with, so the later steps need not look before they index. The first
+functions check one value each, and serve plans and allocations too. Their `where` is the value's place in the
+file, for the error message. The others go through the parts that docs/proofs.md lists.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+from ..checker.saved import require
 from ..design.certificate import FRACTIONAL, WHOLE
-from ..errors import VerificationError
 from ..model.points import MAX_POINTS
 from ..solvers.conic import SOLVERS
-from ..support import checks
-from ..support.checks import show
+from ..support.checks import MAX_MODELS, show
 from ..support.clock import STOP_REASONS
-from .document import MAX_NODES, FormatError
+from .document import BODY_KEYS, HEADER_KEYS, MAX_NODES, FormatError
 
-MEASURES = ("determinant", "trace", "eigenvalue", "largest")
-POOLINGS = ("geometric mean", "mean", "worst")
-METHODS = ("lmi", "socp", "newton", "epigraph", "rounding", "branch and bound", "given")
-#: CVXPY's words for a run that gave a design.
-_STATUSES = ("optimal", "optimal_inaccurate", "user_limit")
-#: The keys that cover all rivals, without and with whole numbers.
-_COVER = (["bound"], ["classes", "tree"])
-_MOST_POINTS = 2 * MAX_POINTS  # with the totals of a bank
-_INF = math.inf
+#: These are the ways in which one model's covariance of the targets becomes a loss.
+_MEASURES = ("determinant", "trace", "eigenvalue", "largest")
+#: These are the ways in which the models' losses become one. The last is maximin's.
+_POOLINGS = ("geometric mean", "mean", "worst")
+#: These methods always give whole numbers.
+_WHOLE_METHODS = ("rounding", "branch and bound")
+#: These are all the ways in which a design can have been found.
+_METHODS = ("lmi", "socp", "newton", "epigraph", *_WHOLE_METHODS, "given")
+#: These are CVXPY's words for a run that gave a design.
+_SOLVER_STATUSES = ("optimal", "optimal_inaccurate", "user_limit")
+#: A file may have this many counts, since a bank's totals stand beside its points.
+_MOST_COUNTS = 2 * MAX_POINTS
+#: As a lower limit, this float allows exactly the positive numbers.
+_ABOVE_ZERO = math.ulp(0)
+#: As an upper limit, this float allows exactly the numbers below one.
+_BELOW_ONE = math.nextafter(1, 0)
+#: A least favourable weight may pass one by this much, through rounding.
+_WEIGHT_ROUNDING = 1e-9
 
 
-def _fail(where: str, value: Any, expected: str) -> FormatError:
+def _refusal(where: str, value: Any, expected: str) -> FormatError:
     return FormatError(f"step 'format' failed: {where} is {show(value)}, but must be {expected}.")
 
 
 def table(where: str, value: Any, *keys: str) -> list[Any]:
-    """The values of a table that has exactly these keys."""
-    if not isinstance(value, dict) or value.keys() != set(keys):
-        found = list(value) if isinstance(value, dict) else value
-        raise _fail(where, found, f"a table with the keys {', '.join(keys)}")
-    return [value[key] for key in keys]
+    """Check that a table has exactly these keys, and return their values in this order."""
+    if isinstance(value, dict) and value.keys() == set(keys):
+        return [value[key] for key in keys]
+    shown = list(value) if isinstance(value, dict) else value
+    raise _refusal(where, shown, f"a table with the keys {', '.join(keys)}")
 
 
-def listed(where: str, value: Any, length: int | None = None, most: int = checks.MAX_MODELS) -> list[Any]:
-    """A list of this length, or else of 1 to `most` entries."""
-    if not isinstance(value, list) or not (
-        1 <= len(value) <= most if length is None else len(value) == length
-    ):
-        size = f"1 to {most:,} (the limit)" if length is None else length
-        raise _fail(
-            where,
-            f"{len(value):,} entries" if isinstance(value, list) else value,
-            f"a list of {size} entries",
-        )
-    return value
+def listed(where: str, value: Any, length: int | None = None, most: int = MAX_MODELS) -> list[Any]:
+    """Check and return a list of this length or, without one, of 1 to `most` entries."""
+    if isinstance(value, list):
+        fits = 1 <= len(value) <= most if length is None else len(value) == length
+        if fits:
+            return value
+    shown = f"{len(value):,} entries" if isinstance(value, list) else value
+    size = f"1 to {most:,} (the limit)" if length is None else length
+    raise _refusal(where, shown, f"a list of {size} entries")
 
 
 def numbers(
-    where: str, value: Any, length: int, low: float = -_INF, high: float = _INF, whole: bool = False
+    where: str, value: Any, length: int, low: float = -math.inf, high: float = math.inf, whole: bool = False
 ) -> None:
+    """Check a list of so many numbers from `low` to `high`. Truth values are not numbers here."""
+    types = (int,) if whole else (int, float)
     for entry in listed(where, value, length):
-        if type(entry) not in ((int,) if whole else (int, float)) or not low <= entry <= high:
-            raise _fail(f"an entry of {where}", entry, f"a {'whole ' * whole}number from {low:g} to {high:g}")
+        if type(entry) not in types or not low <= entry <= high:
+            kind = "whole number" if whole else "number"
+            raise _refusal(f"an entry of {where}", entry, f"a {kind} from {low:g} to {high:g}")
+
+
+def number(
+    where: str, value: Any, low: float = -math.inf, high: float = math.inf, whole: bool = False
+) -> None:
+    """Check a single number in the same way."""
+    numbers(where, [value], 1, low, high, whole)
 
 
 def matrix(where: str, value: Any, rows: int | None, columns: int | None = None) -> tuple[int, int]:
-    """The shape of a matrix of numbers; None leaves a side open."""
-    if listed(where, value, rows) and columns is None:
-        columns = len(value[0]) if isinstance(value[0], list) else 0
+    """Check a matrix of numbers, and return its shape. None leaves a side open."""
+    listed(where, value, rows)
+    if columns is None:
+        has_first_row = len(value) > 0 and isinstance(value[0], list)
+        columns = len(value[0]) if has_first_row else 0
     for row in value:
-        numbers(where, row, columns or 0)
-    return len(value), columns or 0
+        numbers(where, row, columns)
+    return len(value), columns
 
 
 def sentences(where: str, value: Any) -> None:
-    if not isinstance(value, list) or not all(isinstance(each, str) and each.isprintable() for each in value):
-        raise _fail(where, value, "a list of sentences")
+    """Check a list of texts that may be printed, and so must hold no control characters."""
+    if not isinstance(value, list) or not all(isinstance(text, str) and text.isprintable() for text in value):
+        raise _refusal(where, value, "a list of sentences")
 
 
 def word(where: str, value: Any, known: Iterable[Any]) -> None:
-    if not any(value == each for each in known):
-        raise _fail(where, value, " or ".join(map(repr, known)))
+    """Check that a value is one of the known ones."""
+    if not any(value == choice for choice in known):
+        raise _refusal(where, value, " or ".join(map(repr, known)))
 
 
 def check(document: Any) -> None:
-    """Raise FormatError unless every part has its type, shape and sign."""
-    parts = (
-        "format",
-        "format_version",
-        "libraries",
-        "problem",
-        "counts",
-        "claim",
-        "report",
-        "method",
-        "matrices",
-        "proof",
-    )
-    _, version, _, _, counts, claim, report, how, matrices, _ = table("the file", document, *parts)
-    names = "status", "efficiency_bound", "relative_to", "tolerance"
-    status, bound, relative_to, tolerance = table("claim", claim, *names)
-    numbers("claim.efficiency_bound and tolerance", [bound, tolerance], 2, 0, 1)
-    word("claim.relative_to", relative_to, (FRACTIONAL, WHOLE))
-    word("claim.status, for this bound,", status, ["optimal" if bound >= 1 - tolerance else "feasible"])
-    proof(document, relative_to == WHOLE, version)
-    _report(report, how, len(counts), len(matrices["models"]) if matrices["pooling"] == "worst" else None)
-    if how["name"] in ("rounding", "branch and bound") and any(count % 1 for count in counts):
-        raise VerificationError("step 'feasibility' failed: the counts are not whole numbers.")
+    """Raise FormatError unless every part of a saved result has its type, shape and sign."""
+    table("the file", document, *HEADER_KEYS, *BODY_KEYS)
+    claim = document["claim"]
+    _check_claim(claim)
+    proof(document, whole=claim["relative_to"] == WHOLE, version=document["format_version"])
+    _check_report(document["report"], len(document["counts"]), document["matrices"])
+    _check_method(document["method"])
+    if document["method"]["name"] in _WHOLE_METHODS:
+        whole = all(count % 1 == 0 for count in document["counts"])
+        require(whole, "feasibility", "the counts are not whole numbers")
 
 
-def proof(document: Any, whole: bool, version: int) -> None:
-    """The same for the parts that the exact checker reads. References may be trees from version 2 on."""
-    times = len(listed("counts", document["counts"], most=_MOST_POINTS))
-    given = document["proof"]
-    numbers("counts", document["counts"], times, 0)
-    measure, pooling, models, region = table(
-        "matrices", document["matrices"], "measure", "pooling", "models", "region"
+def _check_claim(claim: Any) -> None:
+    table("claim", claim, "status", "efficiency_bound", "relative_to", "tolerance")
+    bound = claim["efficiency_bound"]
+    tolerance = claim["tolerance"]
+    numbers("claim.efficiency_bound and tolerance", [bound, tolerance], 2, low=0, high=1)
+    word("claim.relative_to", claim["relative_to"], (FRACTIONAL, WHOLE))
+    status = "optimal" if bound >= 1 - tolerance else "feasible"
+    word("claim.status, for this bound,", claim["status"], [status])
+
+
+def _check_report(report: Any, points: int, matrices: Any) -> None:
+    if isinstance(report, dict) and "cautions" in report:  # they are optional, since loading works them out
+        sentences("report.cautions", report["cautions"])
+        report = {key: value for key, value in report.items() if key != "cautions"}
+    table(
+        "report", report, "value", "sensitivity", "limit", "multipliers", "efficiencies", "least_favourable"
     )
-    word("matrices.measure", measure, MEASURES)
-    word("matrices.pooling", pooling, POOLINGS)
-    shapes = [
-        _model(f"matrices.models[{k}]", each, times)
-        for k, each in enumerate(listed("matrices.models", models))
-    ]
-    rows = _region(region, times)
-    table("proof", given, "design", *_COVER[whole], *["references"] * (pooling == "worst"))
-    for shape, design in zip(shapes, listed("proof.design", given["design"], len(shapes)), strict=True):
-        _design("proof.design", design, shape, times)
-    references = listed("proof.references", given["references"], len(shapes)) if pooling == "worst" else []
-    for shape, reference in zip(shapes, references, strict=False):
-        tree = version > 1 and isinstance(reference, dict) and "tree" in reference
-        own, design, *_ = table("proof.references", reference, "counts", "design", *_COVER[tree])
-        numbers("proof.references.counts", own, times, 0)
-        _design("proof.references.design", design, shape, times)
-        _cover("proof.references", reference, [shape], times, rows)
-    _cover("proof", given, shapes, times, rows)
+    number("report.value", report["value"])
+    matrix("report.sensitivity and limit", [report["sensitivity"], report["limit"]], 2, points)
+    multipliers = report["multipliers"]
+    if not isinstance(multipliers, dict):
+        raise _refusal("report.multipliers", multipliers, "a table")
+    numbers("report.multipliers", list(multipliers.values()), len(multipliers))
+
+    where = "report.efficiencies and least_favourable"
+    for_maximin = [report["efficiencies"], report["least_favourable"]]
+    if matrices["pooling"] == "worst":
+        models = len(matrices["models"])
+        matrix(where, for_maximin, 2, models)
+        numbers(
+            "report.least_favourable", report["least_favourable"], models, low=0, high=1 + _WEIGHT_ROUNDING
+        )
+    else:
+        word(where, for_maximin, [[None, None]])
+
+
+def _check_method(saved: Any) -> None:
+    table("method", saved, "name", "solver", "solver_status", "stopped", "steps", "nodes")
+    method(saved["name"], saved["nodes"], saved["stopped"])
+    word("method.solver", saved["solver"], (None, *SOLVERS))
+    word("method.solver_status", saved["solver_status"], (None, *_SOLVER_STATUSES))
+    number("method.steps", saved["steps"], low=0, whole=True)
 
 
 def method(name: Any, nodes: Any, stopped: Any) -> None:
-    word("method.name", name, METHODS)
+    """Check the entries of the part `method` that results and allocations both have."""
+    word("method.name", name, _METHODS)
     word("method.stopped", stopped, (None, *STOP_REASONS))
-    numbers("method.nodes", [nodes], 1, 0, whole=True)
+    number("method.nodes", nodes, low=0, whole=True)
 
 
-def _cover(where: str, proof: Any, shapes: list[Shape], times: int, rows: int) -> None:
-    if "tree" not in proof:
-        _witness(f"{where}.bound", proof["bound"], shapes, times, rows, False)
+class _ModelSizes(NamedTuple):
+    """The sizes of one stored model, which its estimators and witnesses must fit."""
+
+    parameters: int
+    targets: int
+    effects: list[int]  # for each block: the columns of its factor, and with a chain one more for each point
+
+
+class _ProblemSizes(NamedTuple):
+    """The sizes of the stored problem."""
+
+    points: int
+    rows: int  # of the region
+    models: list[_ModelSizes]
+
+
+def proof(document: Any, whole: bool, version: int) -> None:
+    """Check the parts that the exact checker reads: `counts`, `matrices` and `proof`.
+
+    With `whole`, the claim is against whole-number designs, so that the proof must have a tree.
+    """
+    points = len(listed("counts", document["counts"], most=_MOST_COUNTS))
+    numbers("counts", document["counts"], points, low=0)
+    sizes = _check_matrices(document["matrices"], points)
+    is_maximin = document["matrices"]["pooling"] == "worst"
+
+    saved = document["proof"]
+    keys = ["design", *_cover_keys(whole)]
+    if is_maximin:
+        keys.append("references")
+    table("proof", saved, *keys)
+    designs = listed("proof.design", saved["design"], len(sizes.models))
+    for design, model in zip(designs, sizes.models, strict=True):
+        _check_design("proof.design", design, model, points)
+    if is_maximin:
+        _check_references(saved["references"], sizes, version)
+    _check_cover("proof", saved, sizes)
+
+
+def _cover_keys(whole: bool) -> list[str]:
+    """The keys of what bounds all allowed designs: a tree for whole numbers, and otherwise one witness."""
+    return ["classes", "tree"] if whole else ["bound"]
+
+
+def _check_matrices(matrices: Any, points: int) -> _ProblemSizes:
+    table("matrices", matrices, "measure", "pooling", "models", "region")
+    word("matrices.measure", matrices["measure"], _MEASURES)
+    word("matrices.pooling", matrices["pooling"], _POOLINGS)
+    models = [
+        _check_model(f"matrices.models[{k}]", model, points)
+        for k, model in enumerate(listed("matrices.models", matrices["models"]))
+    ]
+    _check_region("matrices.region", matrices["region"], points)
+    return _ProblemSizes(points=points, rows=len(matrices["region"]["rows"]), models=models)
+
+
+def _check_model(where: str, model: Any, points: int) -> _ModelSizes:
+    table(where, model, "weight", "targets", "blocks")
+    number(f"{where}.weight", model["weight"], low=_ABOVE_ZERO)
+    parameters, targets = matrix(f"{where}.targets", model["targets"], rows=None)
+    listed(f"{where}.targets", model["targets"][0])  # there must be a target
+    effects = [
+        _check_block(f"{where}.blocks", block, points, parameters)
+        for block in listed(f"{where}.blocks", model["blocks"])
+    ]
+    return _ModelSizes(parameters=parameters, targets=targets, effects=effects)
+
+
+def _check_block(where: str, block: Any, points: int, parameters: int) -> int:
+    """Check one block, and return the number of its random effects."""
+    keys = ["weight", "regressors", "precision", "nugget", "factor"]
+    has_chain = isinstance(block, dict) and "chain" in block
+    if has_chain:
+        keys.append("chain")
+    table(where, block, *keys)
+    if has_chain:
+        variance, links = table(f"{where}.chain", block["chain"], "variance", "links")
+        number(f"{where}.chain.variance", variance, low=_ABOVE_ZERO)
+        numbers(f"{where}.chain.links", links, points, low=0, high=_BELOW_ONE)
+    number(f"{where}.weight", block["weight"], low=_ABOVE_ZERO)
+    matrix(f"{where}.regressors", block["regressors"], points, parameters)
+    numbers(f"{where}.precision", block["precision"], points, low=0)
+    numbers(f"{where}.nugget", block["nugget"], points, low=0)
+    _, factor_columns = matrix(f"{where}.factor", block["factor"], points)
+    return factor_columns + points if has_chain else factor_columns
+
+
+def _check_region(where: str, region: Any, points: int) -> None:
+    table(where, region, "lower", "upper", "step", "least", "rows")
+    numbers(f"{where}.lower", region["lower"], points, low=0)
+    numbers(f"{where}.upper", region["upper"], points, low=0)
+    numbers(f"{where}.step", region["step"], points, low=1, whole=True)
+    numbers(f"{where}.least", region["least"], points, low=1, whole=True)
+    if any(least % step != 0 for least, step in zip(region["least"], region["step"], strict=True)):
+        raise _refusal(f"{where}.least", region["least"], "multiples of step")
+    for row in listed(f"{where}.rows", region["rows"]):
+        table(f"{where}.rows", row, "items", "visits", "limit")
+        numbers(f"{where}.rows.items", row["items"], points)
+        numbers(f"{where}.rows.visits", row["visits"], points, low=0)
+        number(f"{where}.rows.limit", row["limit"])
+
+
+def _check_design(where: str, design: Any, model: _ModelSizes, points: int) -> None:
+    loss, estimators = table(where, design, "loss", "estimator")
+    number(f"{where}.loss", loss, low=_ABOVE_ZERO)
+    blocks = len(model.effects)
+    for estimator in listed(f"{where}.estimator", estimators, blocks):
+        matrix(f"{where}.estimator", estimator, points, model.targets)
+
+
+def _check_references(references: Any, sizes: _ProblemSizes, version: int) -> None:
+    """Maximin has each model's own optimum, with a proof for that model alone."""
+    where = "proof.references"
+    listed(where, references, len(sizes.models))
+    for reference, model in zip(references, sizes.models, strict=True):
+        # Format version 1 has only fractional references.
+        whole = version > 1 and isinstance(reference, dict) and "tree" in reference
+        table(where, reference, "counts", "design", *_cover_keys(whole))
+        numbers(f"{where}.counts", reference["counts"], sizes.points, low=0)
+        _check_design(f"{where}.design", reference["design"], model, sizes.points)
+        _check_cover(where, reference, sizes._replace(models=[model]))
+
+
+def _check_cover(where: str, cover: Any, sizes: _ProblemSizes) -> None:
+    if "tree" not in cover:
+        _check_witness(f"{where}.bound", cover["bound"], sizes, whole=False)
         return
-    place = f"{where}.classes"
-    for members in listed(place, proof["classes"], most=times) if proof["classes"] != [] else ():
-        numbers(place, members, len(listed(place, members, most=times)), 0, times - 1, True)
-    for index, node in enumerate(listed(f"{where}.tree", proof["tree"], most=MAX_NODES)):
-        place = f"{where}.tree[{index}]"
-        if isinstance(node, dict) and "split" in node:
-            (split,) = table(place, node, "split")
-            numbers(place, split, 2, 0, whole=True)
-            numbers(place, split[:1], 1, 0, times - 1)
-        elif isinstance(node, dict) and node.keys() & {"span", "drop"}:
-            (points,) = table(place, node, "span" if "span" in node else "drop")
-            numbers(
-                place,
-                points,
-                2 if "span" in node else len(listed(place, points, most=times)),
-                0,
-                times - 1,
-                True,
-            )
-        elif node != {"empty": True}:
-            _witness(place, node, shapes, times, rows, True)
+    if cover["classes"] != []:  # a problem need not have interchangeable points
+        for members in listed(f"{where}.classes", cover["classes"], most=sizes.points):
+            _check_positions(f"{where}.classes", members, sizes.points)
+    for index, node in enumerate(listed(f"{where}.tree", cover["tree"], most=MAX_NODES)):
+        _check_node(f"{where}.tree[{index}]", node, sizes)
 
 
-Shape = tuple[int, int, list[int]]  # a model's parameters, its targets, and each block's random effects
+def _check_node(where: str, node: Any, sizes: _ProblemSizes) -> None:
+    """A node of a tree cuts its box in one of three ways, or is a leaf: an empty box or a witness."""
+    keys = node.keys() if isinstance(node, dict) else ()
+    if "split" in keys:
+        table(where, node, "split")
+        numbers(where, node["split"], 2, low=0, whole=True)
+        point, _ = node["split"]
+        number(where, point, low=0, high=sizes.points - 1)
+    elif "span" in keys:
+        table(where, node, "span")
+        _check_positions(where, node["span"], sizes.points, length=2)
+    elif "drop" in keys:
+        table(where, node, "drop")
+        _check_positions(where, node["drop"], sizes.points)
+    elif node != {"empty": True}:
+        _check_witness(where, node, sizes, whole=True)
 
 
-def _model(where: str, model: Any, times: int) -> Shape:
-    weight, targets, blocks = table(where, model, "weight", "targets", "blocks")
-    numbers(f"{where}.weight", [weight], 1, math.ulp(0))
-    size, width = matrix(f"{where}.targets", targets, None)
-    listed(f"{where}.targets", targets[0])
-    ranks = []
-    for block in listed(f"{where}.blocks", blocks):
-        names = "weight", "regressors", "precision", "nugget", "factor"
-        chain = ["chain"] * (isinstance(block, dict) and "chain" in block)
-        weight, regressors, precision, nugget, factor, *_ = table(f"{where}.blocks", block, *names, *chain)
-        if chain:
-            variance, links = table(f"{where}.blocks.chain", block["chain"], "variance", "links")
-            numbers(f"{where}.blocks.chain.variance", [variance], 1, math.ulp(0))
-            numbers(f"{where}.blocks.chain.links", links, times, 0, math.nextafter(1, 0))
-        numbers(f"{where}.blocks.weight", [weight], 1, math.ulp(0))
-        matrix(f"{where}.blocks.regressors", regressors, times, size)
-        numbers(f"{where}.blocks.precision", precision, times, 0)
-        numbers(f"{where}.blocks.nugget", nugget, times, 0)
-        ranks.append(matrix(f"{where}.blocks.factor", factor, times)[1] + times * len(chain))
-    return size, width, ranks
+def _check_positions(where: str, positions: Any, points: int, length: int | None = None) -> None:
+    """Check a list of positions among so many points. Without a `length`, it may have up to all of them."""
+    listed(where, positions, length, most=points)
+    numbers(where, positions, len(positions), low=0, high=points - 1, whole=True)
 
 
-def _region(region: Any, times: int) -> int:
-    lower, upper, step, least, rows = table(
-        "matrices.region", region, "lower", "upper", "step", "least", "rows"
-    )
-    for name, values, low in (
-        ("lower", lower, 0),
-        ("upper", upper, 0),
-        ("step", step, 1),
-        ("least", least, 1),
-    ):
-        numbers(f"matrices.region.{name}", values, times, low, whole=low == 1)
-    if any(m % k for m, k in zip(least, step, strict=True)):
-        raise _fail("matrices.region.least", least, "multiples of step")
-    for row in listed("matrices.region.rows", rows):
-        items, visits, limit = table("matrices.region.rows", row, "items", "visits", "limit")
-        numbers("matrices.region.rows.items", items, times)
-        numbers("matrices.region.rows.visits", visits, times, 0)
-        numbers("matrices.region.rows.limit", [limit], 1)
-    return len(rows)
-
-
-def _report(report: Any, how: Any, times: int, maximin: int | None) -> None:
-    names = "value", "sensitivity", "limit", "multipliers", "efficiencies", "least_favourable"
-    if isinstance(report, dict) and "cautions" in report:  # a record: loading works them out again
-        sentences("report.cautions", report["cautions"])
-        report = {name: value for name, value in report.items() if name != "cautions"}
-    value, sensitivity, limit, multipliers, *per_model = table("report", report, *names)
-    numbers("report.value", [value], 1)
-    matrix("report.sensitivity and limit", [sensitivity, limit], 2, times)
-    if not isinstance(multipliers, dict):
-        raise _fail("report.multipliers", multipliers, "a table")
-    numbers("report.multipliers", list(multipliers.values()), len(multipliers))
-    if maximin is None:
-        word("report.efficiencies and least_favourable", per_model, [[None, None]])
-    else:
-        matrix("report.efficiencies and least_favourable", per_model, 2, maximin)
-    if maximin is not None:
-        numbers("report.least_favourable", per_model[1], maximin, 0, 1 + 1e-9)
-    name, solver, status, stopped, steps, nodes = table(
-        "method", how, "name", "solver", "solver_status", "stopped", "steps", "nodes"
-    )
-    method(name, nodes, stopped)
-    word("method.solver", solver, (None, *SOLVERS))
-    word("method.solver_status", status, (None, *_STATUSES))
-    numbers("method.steps", [steps], 1, 0, whole=True)
-
-
-def _design(where: str, design: Any, shape: Shape, times: int) -> None:
-    loss, estimator = table(where, design, "loss", "estimator")
-    numbers(f"{where}.loss", [loss], 1, math.ulp(0))
-    for entries in listed(f"{where}.estimator", estimator, len(shape[2])):
-        matrix(f"{where}.estimator", entries, times, shape[1])
-
-
-def _witness(where: str, witness: Any, shapes: list[Shape], times: int, rows: int, whole: bool) -> None:
-    peaks, multipliers, directions, effects = table(
-        where, witness, "peaks", "multipliers", "directions", "effects"
-    )
-    numbers(f"{where}.peaks", peaks, times, 0, whole=whole)
-    numbers(f"{where}.multipliers", multipliers, rows)
-    listed(f"{where}.directions", directions, len(shapes))
-    listed(f"{where}.effects", effects, len(shapes))
-    for (size, width, ranks), direction, blocks in zip(shapes, directions, effects, strict=True):
-        matrix(f"{where}.directions", direction, size, width)
-        for rank, entries in zip(ranks, listed(f"{where}.effects", blocks, len(ranks)), strict=True):
-            matrix(f"{where}.effects", entries, rank, width)
+def _check_witness(where: str, witness: Any, sizes: _ProblemSizes, whole: bool) -> None:
+    table(where, witness, "peaks", "multipliers", "directions", "effects")
+    numbers(f"{where}.peaks", witness["peaks"], sizes.points, low=0, whole=whole)
+    numbers(f"{where}.multipliers", witness["multipliers"], sizes.rows)
+    directions_by_model = listed(f"{where}.directions", witness["directions"], len(sizes.models))
+    effects_by_model = listed(f"{where}.effects", witness["effects"], len(sizes.models))
+    for model, directions, by_block in zip(sizes.models, directions_by_model, effects_by_model, strict=True):
+        matrix(f"{where}.directions", directions, model.parameters, model.targets)
+        listed(f"{where}.effects", by_block, len(model.effects))
+        for effects, rows in zip(by_block, model.effects, strict=True):
+            matrix(f"{where}.effects", effects, rows, model.targets)
