@@ -19,7 +19,7 @@ import cvxdesign as cd
 from cvxdesign.checker.proof import prove
 from cvxdesign.saved import document, schema
 
-SAMPLES = sorted((Path(__file__).parents[1] / "samples").glob("result-v*.json"))
+SAMPLES = sorted((Path(__file__).parents[1] / "files" / "samples").glob("result-v*.json"))
 
 
 def sample(name):
