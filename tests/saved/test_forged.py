@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import json
 from pathlib import Path
 
@@ -60,12 +61,10 @@ def assert_true(result):
 
 
 def nudged(value, size, rng):
-    """Every float, moved by a share of itself, and zeros by that much."""
-    if isinstance(value, dict):
-        return {key: nudged(each, size, rng) for key, each in value.items()}
+    """Every float in nested lists, moved by up to this share of itself."""
     if isinstance(value, list):
         return [nudged(each, size, rng) for each in value]
-    return value + size * rng.uniform(-1, 1) * (value or 1) if isinstance(value, float) else value
+    return value * (1 + size * rng.uniform(-1, 1))
 
 
 @functools.cache
@@ -75,18 +74,34 @@ def honest(index):
     return json.loads(json.dumps(saving.as_data(problem.solve_exact())))
 
 
-def test_nudged_matrices_are_refused_or_still_true(tmp_path):
-    passed = 0
-    for seed in range(98):
-        rng, data = np.random.default_rng(seed), copy.deepcopy(honest(seed % 7))
-        model = cases.pick(rng, data["matrices"]["models"])
-        key = cases.pick(rng, ["targets", "regressors", "factor", "precision", "upper"])
-        place = {"targets": model, "upper": data["matrices"]["region"]}.get(key, model["blocks"][0])
-        place[key] = nudged(place[key], 10.0 ** rng.uniform(-16, -10), rng)
-        if result := accepted(data, tmp_path / "nudged.json"):
-            assert_true(result)
-            passed += 1
-    assert passed > 14  # the edits were indeed within the tolerances
+#: The honest files with these indices have correlated random effects, and so a factor.
+WITH_FACTOR = (2, 3, 6)
+#: These are for a determinant, under which any independent mix of the targets is as good as they are.
+FOR_DETERMINANT = (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("index", "key"),
+    [
+        *itertools.product(range(7), ["targets", "regressors", "precision"]),
+        *itertools.product(WITH_FACTOR, ["factor"]),
+    ],
+)
+def test_stored_matrices_may_differ_by_rounding_and_no_more(index, key, tmp_path):
+    rng = np.random.default_rng(index)
+
+    def with_nudge(size):
+        data = copy.deepcopy(honest(index))
+        for model in data["matrices"]["models"]:
+            for holder in [model] if key == "targets" else model["blocks"]:
+                holder[key] = nudged(holder[key], size, rng)
+        (tmp_path / "nudged.json").write_text(json.dumps(data))
+        return tmp_path / "nudged.json"
+
+    assert_true(cd.load(with_nudge(1e-15)))
+    step = "precision" if key == "targets" and index in FOR_DETERMINANT else "model"
+    with pytest.raises(cd.VerificationError, match=f"step '{step}' failed"):
+        cd.load(with_nudge(1e-5))
 
 
 def neighbours(rng):
@@ -111,7 +126,7 @@ def neighbours(rng):
 
 
 def test_a_neighbour_s_proof_is_refused_or_still_true(tmp_path):
-    refused = 0
+    refused = passed = 0
     for seed in range(40):
         try:
             stated, other = neighbours(np.random.default_rng(seed))
@@ -120,14 +135,19 @@ def test_a_neighbour_s_proof_is_refused_or_still_true(tmp_path):
             continue
         for version in (1, 2):
             forged = borrowed | {"problem": own["problem"], "format_version": version}
-            if result := accepted(forged, tmp_path / "borrowed.json"):
+            result = accepted(forged, tmp_path / "borrowed.json")
+            if result is None:
+                refused += 1
+            else:
                 assert_true(result)
-            refused += not result
-    assert refused > 20
+                passed += 1
+    # Of the 80 files, 54 are refused and 16 pass. The other neighbours have no optimum.
+    assert refused >= 45
+    assert passed >= 12
 
 
-@pytest.mark.parametrize("target", [[1, 20], [1, 20 + 1e-8]])
-def test_a_tiny_count_does_not_widen_what_rounding_may_explain(target, tmp_path):
+@pytest.mark.parametrize(("target", "step"), [([1, 20], "rounding"), ([1, 20 + 1e-8], "model")])
+def test_a_tiny_count_does_not_widen_what_rounding_may_explain(target, step, tmp_path):
     model = cd.Model(cd.Line(), 41)
     cd.Problem(model, 100, cd.COptimal([1, 20])).certify(100 * (model.times == 20)).save(
         path := tmp_path / "r.json"
@@ -135,7 +155,7 @@ def test_a_tiny_count_does_not_widen_what_rounding_may_explain(target, tmp_path)
     data = json.loads(path.read_text())
     data["counts"][0], data["report"]["value"], data["problem"]["criterion"]["target"] = 1e-25, 1e-6, target
     path.write_text(json.dumps(data))
-    with pytest.raises(cd.VerificationError):
+    with pytest.raises(cd.VerificationError, match=f"step '{step}' failed"):
         cd.verify(path)
 
 
@@ -146,5 +166,5 @@ def test_a_tiny_count_in_a_reference_does_not_raise_maximins_value(tmp_path):
     data["report"] |= {"value": 1.0, "efficiencies": [1.0, 1.0]}
     data["proof"]["references"][0]["counts"][4] = 3e-26
     path.write_text(json.dumps(data))
-    with pytest.raises(cd.VerificationError):
+    with pytest.raises(cd.VerificationError, match="step 'report' failed"):
         cd.verify(path)

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import cvxdesign as cd
-from cvxdesign.files.studies.plain_data import problem_from, state
+from cvxdesign.api.promotion import promoted
+from cvxdesign.design.statement import Statement
+from cvxdesign.files.studies.plain_data import state
+from cvxdesign.files.studies.reader import problem_from
 from cvxdesign.files.studies.vocabulary import TYPES
 from cvxdesign.model.arms import reduce
 from cvxdesign.model.model import arms_of
@@ -99,14 +102,14 @@ def text(problem):
 
 
 def again(problem):
-    return problem_from(json.loads(text(problem)), "saved.json", saved=True)
+    return promoted(cd.Problem, problem_from(json.loads(text(problem)), "saved.json", saved=True))
 
 
 @pytest.mark.parametrize("problem", PROBLEMS, ids=range(len(PROBLEMS)))
 def test_a_problem_comes_back_bit_for_bit(problem):
     assert again(problem) == problem
     assert text(again(problem)) == text(problem)
-    assert problem_from(state(problem), "study.toml") == problem
+    assert promoted(cd.Problem, problem_from(state(problem), "study.toml")) == problem
 
 
 def test_the_vocabulary_and_these_tests_cover_every_public_class():
@@ -281,8 +284,8 @@ def test_mutants_are_problems_or_are_refused_with_our_error():
         else:
             holder[key] = copy.deepcopy(rng.choice(JUNK))
         try:
-            assert isinstance(problem_from(data, "mutant", saved=rng.random() < 0.5), cd.Problem)
+            assert isinstance(problem_from(data, "mutant", saved=rng.random() < 0.5), Statement)
         except (cd.InputError, cd.InfeasibleError) as error:
             assert str(error).startswith("mutant: ")
             refused += 1
-    assert rounds / 2 < refused < rounds
+    assert 0.8 * rounds < refused < 0.9 * rounds  # 2,617 are refused
