@@ -29,7 +29,7 @@ class BlockLayout(NamedTuple):
     effect_rows: Array
 
 
-class Layout:
+class ScenarioLayout:
     """Which entries of one problem's padded arrays are real, in one scenario.
 
     Attributes:
@@ -45,10 +45,10 @@ class Layout:
         self.blocks = [_block_layout(program, scenario, place) for place in with_subjects.tolist()]
 
 
-def layouts_of(program: Program) -> list[Layout]:
+def layouts_of(program: Program) -> list[ScenarioLayout]:
     """The layout of each scenario."""
     scenarios = program.width.shape[1]
-    return [Layout(program, scenario) for scenario in range(scenarios)]
+    return [ScenarioLayout(program, scenario) for scenario in range(scenarios)]
 
 
 def _block_layout(program: Program, scenario: int, place: int) -> BlockLayout:
@@ -77,7 +77,7 @@ def stored(program: Program, region: Region) -> Matrices:
 
 
 def _stored_model(program: Program, scenario: int) -> SavedModel:
-    layout = Layout(program, scenario)
+    layout = ScenarioLayout(program, scenario)
     # A maximin program's weights are the scenarios' own optimal losses, which the proof has to show.
     weight = float(program.weights[0, scenario]) if program.pool.smooth else 1.0
     return {

@@ -38,7 +38,7 @@ from ..support import linalg, stacks
 from ..support.checks import Array
 from ..version import __version__
 from . import document
-from .matrices import Layout, layouts_of, stored
+from .matrices import ScenarioLayout, layouts_of, stored
 from .verifying import check
 
 #: If the margin for rounding and the regressors' error add up to more than this, `save` verifies the file
@@ -223,7 +223,7 @@ def searched(program: Program, region: Region, design: Array, tree: Tree) -> Che
 
 
 def _saved_references(
-    program: Program, references: References, index: int, layouts: list[Layout], equations: Array
+    program: Program, references: References, index: int, layouts: list[ScenarioLayout], equations: Array
 ) -> list[Reference]:
     """For maximin: each scenario's own optimum with its proof, for the problem at `index` of the stack."""
     K = len(layouts)
@@ -242,7 +242,7 @@ def _saved_references(
     return saved
 
 
-def _saved_designs(program: Program, counts: Array, layouts: list[Layout]) -> list[SavedDesign]:
+def _saved_designs(program: Program, counts: Array, layouts: list[ScenarioLayout]) -> list[SavedDesign]:
     """For each layout's scenario, the best linear estimator, and a loss that it does not exceed.
 
     Either one design (1, J) is judged under K scenarios, or K designs (K, J) under one scenario each.
@@ -289,7 +289,7 @@ def _has_identity_regressors(program: Program) -> bool:
 
 
 def _saved_cover(
-    bounds: Bound, index: int, tree: Tree | None, layouts: list[Layout], equations: Array
+    bounds: Bound, index: int, tree: Tree | None, layouts: list[ScenarioLayout], equations: Array
 ) -> Cover:
     """What bounds the loss of all allowed designs: the tree if there is one, or else one bound of a stack."""
     if tree is None:
@@ -297,14 +297,16 @@ def _saved_cover(
     return _saved_tree(tree, layouts, equations)
 
 
-def _saved_tree(tree: Tree, layouts: list[Layout], equations: Array) -> Cover:
+def _saved_tree(tree: Tree, layouts: list[ScenarioLayout], equations: Array) -> Cover:
     return {
         "classes": [points.tolist() for points in tree.classes],
         "tree": [_saved_node(node, layouts, equations) for node in tree.nodes],
     }
 
 
-def _saved_node(node: Split | Span | Drop | Leaf | None, layouts: list[Layout], equations: Array) -> Any:
+def _saved_node(
+    node: Split | Span | Drop | Leaf | None, layouts: list[ScenarioLayout], equations: Array
+) -> Any:
     if node is None:
         return {"empty": True}
     if isinstance(node, Split):
@@ -317,7 +319,7 @@ def _saved_node(node: Split | Span | Drop | Leaf | None, layouts: list[Layout], 
 
 
 def _saved_witness(
-    bounds: Bound, index: int, layouts: list[Layout], equations: Array, whole: bool
+    bounds: Bound, index: int, layouts: list[ScenarioLayout], equations: Array, whole: bool
 ) -> SavedBound:
     """One bound of a stack, without padding. `equations` is true for the region's rows that are equations.
 
