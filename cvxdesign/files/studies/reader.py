@@ -23,7 +23,7 @@ from ...model.responses import ItemBank
 from ...model.several import Bayesian, Maximin, scenarios_of
 from ...support.checks import MAX_MODELS, fold, hint, show, spelled
 from .nodes import HINT_CHARACTERS, DataNode
-from .vocabulary import INHERITED, NAME_KEYS, SAVED_ONLY, TYPES, VARIATIONS, Variation, arguments
+from .vocabulary import INHERITED, NAME_KEYS, SAVED_ONLY, TYPES, VARIATIONS, ModelVariation, arguments
 
 #: The models may have this many times together. Inheritance would let a short file ask for any memory.
 MAX_MODEL_TIMES = 2 * 10**7
@@ -227,7 +227,7 @@ class _ProblemReader:
             raise node.error(f"{kind.__name__} needs the key {VARIATIONS[kind].key!r} or a list of 'models'.")
         return _build(node, builder, given | self.values(fields))
 
-    def variation(self, node: DataNode, kind: type) -> Variation | None:
+    def variation(self, node: DataNode, kind: type) -> ModelVariation | None:
         """How a table makes its models from a single one, by priors or a grid; None if it does not."""
         if self.saved or kind not in VARIATIONS:
             return None

@@ -71,7 +71,7 @@ NAME_KEYS = ("names", "on", "shared", "label", "unit", "source")
 INHERITED = tuple(arguments(Model))
 
 
-class Variation(NamedTuple):
+class ModelVariation(NamedTuple):
     """A way to make a list of models from one model, by varying some of its values."""
 
     key: str  # the key that holds those values
@@ -79,7 +79,7 @@ class Variation(NamedTuple):
 
 
 #: A study file may state these types by a variation. A saved result always lists their models.
-VARIATIONS: dict[type, Variation] = {
-    Bayesian: Variation("priors", Bayesian.from_prior),
-    Maximin: Variation("grid", Maximin.from_grid),
+VARIATIONS: dict[type, ModelVariation] = {
+    Bayesian: ModelVariation("priors", Bayesian.from_prior),
+    Maximin: ModelVariation("grid", Maximin.from_grid),
 }
