@@ -44,7 +44,7 @@ from ..support.clock import Deadline
 from ..support.tolerances import ROUGH_TOLERANCE, SMOOTH_TOLERANCE
 from . import document, saving, schema
 from .link import ModelLink
-from .matrices import Layout
+from .matrices import ScenarioLayout
 from .verifying import MOST_LEEWAY, Proven, as_searched, linked, proven
 
 _QUESTION = "subjects", "schedules", "choose_shares", "max_schedules", "variances"
@@ -112,7 +112,7 @@ def _data(allocation: AllocationRecord) -> dict[str, Any]:
     points = compiled(question.problem).points
     certificate = allocation.certificate
     program = answer.proof.program
-    layouts = [Layout(program, k) for k in range(program.width.shape[1])]
+    layouts = [ScenarioLayout(program, k) for k in range(program.width.shape[1])]
 
     def rows(designs: Array) -> Any:
         return points.counts(designs).astype(int).tolist()
@@ -161,7 +161,7 @@ def _data(allocation: AllocationRecord) -> dict[str, Any]:
     return dict(zip(_PARTS, head, strict=True)) | {"matrices": checked["matrices"], "proof": checked["proof"]}
 
 
-def _ceilings(ceilings: Ceilings, layouts: list[Layout]) -> dict[str, Any]:
+def _ceilings(ceilings: Ceilings, layouts: list[ScenarioLayout]) -> dict[str, Any]:
     directions = None
     if isinstance(ceilings, Gains):
         directions = [
