@@ -14,7 +14,19 @@ from ..support.switches import Switch
 from .options import parser
 from .output import prepare_streams, tell
 
-FAILED_PROOF, BAD_INPUT, NO_DESIGN, OUR_FAULT, INTERRUPTED, CLOSED_PIPE = 1, 2, 3, 70, 130, 141
+# These are the exit codes other than 0, by which a script can tell what went wrong.
+#: A saved file does not prove what it claims.
+FAILED_PROOF = 1
+#: An option or a file is the user's to mend. This is also the code that argparse uses.
+BAD_INPUT = 2
+#: The input is valid, but the constraints conflict, a solver failed or the memory ran out.
+NO_DESIGN = 3
+#: The package has a bug. This is the code for an internal error in sysexits.h.
+OUR_FAULT = 70
+#: The user pressed Ctrl-C. Shells report that as 128 plus the number of SIGINT.
+INTERRUPTED = 130
+#: The reader of the output has gone. Shells report that as 128 plus the number of SIGPIPE.
+CLOSED_PIPE = 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -60,13 +72,17 @@ def _run(arguments: Sequence[str]) -> None:
 
 @Switch
 def _warnings_as_remarks() -> Callable[[], None]:
-    shown = warnings.showwarning
+    """Show a warning as one line without a place in our code, which means nothing to a command's user."""
+    original = warnings.showwarning
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
-    return lambda: setattr(warnings, "showwarning", shown)
+    return lambda: setattr(warnings, "showwarning", original)
 
 
 def _drop_output() -> None:
-    """Python flushes standard output once more when it exits, and would report the same failure again."""
+    """Discard what standard output cannot take.
+
+    Python flushes it once more when it exits, and would report the same failure again.
+    """
     try:
         sys.stdout.flush()
     except (OSError, AttributeError):

@@ -1,4 +1,4 @@
-"""The command that puts subjects on different schedules."""
+"""The command that puts subjects on different schedules: `allocate`."""
 
 from __future__ import annotations
 
@@ -9,39 +9,61 @@ from ..api.allocation import Allocation
 from ..api.opening import read_with_allocation
 from ..errors import InputError
 from ..study.source import study_of
-from . import designs, words
+from . import parsing
+from .delivery import check_save_and_plot, claim_fields, deliver
 
 
 def allocate(options: argparse.Namespace) -> None:
-    problem, asked = read_with_allocation(options.study)
-    designs.check_outputs(options)
-    own = asked.pop("own", None)
-    names = "subjects", "choose_shares", "max_schedules", "variances", "gap"
-    asked |= {name: value for name in names if (value := getattr(options, name)) is not None}
+    """Find the best allocation, or judge the one that the study file gives under `own`.
+
+    The arguments are those in the file's table `allocation`, except where an option replaces one.
+    """
+    problem, arguments = read_with_allocation(options.study)
+    check_save_and_plot(options)
+    users_allocation = arguments.pop("own", None)
+    arguments |= parsing.given(options, ["subjects", "choose_shares", "max_schedules", "variances", "gap"])
     if options.schedule:
-        asked["schedules"] = [words.numbers("--schedule", each, words.count) for each in options.schedule]
+        arguments["schedules"] = [
+            parsing.numbers("--schedule", words, parsing.count) for words in options.schedule
+        ]
     try:
-        if own is None:
-            found = problem.allocate(**asked, time_limit=options.time_limit)
+        if users_allocation is None:
+            allocation = problem.allocate(**arguments, time_limit=options.time_limit)
         else:
-            found = problem.allocate(**asked, time_limit=0).certify(**own, time_limit=options.time_limit)
+            # Only an allocation can certify another. This one only states the question, so it gets no time.
+            first_guess = problem.allocate(**arguments, time_limit=0)
+            allocation = first_guess.certify(**users_allocation, time_limit=options.time_limit)
     except InputError as error:
         raise type(error)(f"{options.study}: {error}") from None
-    claim = designs.claim(found)
-    document = {name: getattr(found, name) for name in ("times", "schedules", "groups", "shares", "subjects")}
-    document |= claim | {name: getattr(found, name) for name in ("value", "method", "stopped", "cautions")}
-    designs.deliver(found, options, [row | claim for row in _rows(found)], document, found.plot)
+    deliver(allocation, options, _csv_rows(allocation), _json_document(allocation), [allocation.plot])
 
 
-def _rows(found: Allocation) -> list[dict[str, Any]]:
-    return [
-        {
-            "group": found.groups and found.groups[k],
-            "subjects": None if found.subjects is None else found.subjects[k],
+def _csv_rows(allocation: Allocation) -> list[dict[str, Any]]:
+    """A row for each set of subjects who share an arm and a schedule, with a column for each time."""
+    claim = claim_fields(allocation)
+    rows = []
+    for index, items_by_time in enumerate(study_of(allocation).assignment.totals):
+        row = {
+            "group": None if allocation.groups is None else allocation.groups[index],
+            "subjects": None if allocation.subjects is None else allocation.subjects[index],
+            "share": allocation.shares[index],
         }
-        | {
-            "share": found.shares[k],
-            **{f"items at {time:.15g}": n for time, n in zip(found.times, own, strict=True)},
-        }
-        for k, own in enumerate(study_of(found).assignment.totals)
-    ]
+        for time, items in zip(allocation.times, items_by_time, strict=True):
+            row[f"items at {time:.15g}"] = items
+        rows.append(row | claim)
+    return rows
+
+
+def _json_document(allocation: Allocation) -> dict[str, Any]:
+    return {
+        "times": allocation.times,
+        "schedules": allocation.schedules,
+        "groups": allocation.groups,
+        "shares": allocation.shares,
+        "subjects": allocation.subjects,
+        **claim_fields(allocation),
+        "value": allocation.value,
+        "method": allocation.method,
+        "stopped": allocation.stopped,
+        "cautions": allocation.cautions,
+    }

@@ -1,4 +1,4 @@
-"""The commands and their options."""
+"""The commands and their options, as a parser whose errors say how to mend the command line."""
 
 from __future__ import annotations
 
@@ -9,15 +9,18 @@ from typing import Any, NoReturn
 
 from ..fitting.fit import CURVES
 from ..fitting.variances import STRUCTURES
-from ..heuristics.methods import METHODS as RIVALS
+from ..heuristics.methods import METHODS as HEURISTICS
 from ..solvers.methods import METHODS
 from ..study.wald import TESTS
 from ..support.checks import hint
+from ..support.phrases import sentence
 from ..version import __version__
-from . import allocations, designs, sizes, studies
+from . import allocations, comparisons, designs, saved_files, sizes, studies
 from .output import FORMATS
-from .words import is_file_name, number, share
+from .parsing import is_file_name, number, share
+from .sizes import TEST_DEFAULTS
 
+#: The general help ends with this text.
 _FIRST_STEPS = """first steps:
   cvxdesign init study.toml        (then edit the file)
   cvxdesign solve study.toml --exact --save plan.json
@@ -26,39 +29,54 @@ _FIRST_STEPS = """first steps:
 
 exit codes: 0 done, 1 failed proof, 2 bad input, 3 no design found, 130 interrupted
 For a command's options, run: cvxdesign COMMAND --help"""
+#: An argument with these settings is a path, in which ~ stands for the home folder.
 _PATH: dict[str, Any] = {"type": os.path.expanduser}
+#: An option with these settings takes such a path, which the help calls FILE.
 _FILE: dict[str, Any] = {**_PATH, "metavar": "FILE"}
+#: The search for a plan or an allocation stops after this many seconds, unless `--time-limit` is given.
+_SEARCH_SECONDS = 30.0
+#: Each run of a heuristic stops after this many seconds, unless `--time-limit` is given.
+_HEURISTIC_SECONDS = 10.0
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that answers a mistake with advice, in place of the whole usage text."""
+
+    #: The words that are being parsed. An error looks among them for its cause.
     _words: Sequence[str] = ()
-
-    def _swallowed(self) -> str:
-        """A sentence on a file that an option has taken as part of its list."""
-        lists = {name for each in self._actions if each.nargs in ("+", "*") for name in each.option_strings}
-        option = None
-        for word in self._words:
-            if word.startswith("--"):
-                option = word
-            elif option in lists and (is_file_name(word) or os.path.isfile(word)):
-                return f". {option} took {word!r} as one of its values. Give the file before the options"
-        return ""
-
-    def error(self, message: str) -> NoReturn:
-        if "arguments are required" in message:
-            message += self._swallowed()
-        self.exit(2, f"cvxdesign: error: {message.rstrip('.')}.\nFor help, run: {self.prog} --help\n")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Each command refuses unknown options itself, since only it can offer the nearest of its own."""
         self._words = args or ()
         options, unknown = super().parse_known_args(args, namespace)
-        if unknown and unknown[0].startswith("-"):
-            known = [word for action in self._actions for word in action.option_strings if len(word) > 2]
-            self.error(f"{unknown[0]} is not an option here. {hint(unknown[0].split('=')[0], known)}")
         if unknown:
-            self.error(f"{unknown[0]!r} is one argument too many. Put quotes around a name with spaces")
+            self._refuse_unknown(unknown[0])
         return options, unknown
+
+    def error(self, message: str) -> NoReturn:
+        if "arguments are required" in message:
+            message += self._advice_on_misplaced_file()
+        self.exit(2, f"cvxdesign: error: {message.rstrip('.')}.\nFor help, run: {self.prog} --help\n")
+
+    def _refuse_unknown(self, word: str) -> NoReturn:
+        if not word.startswith("-"):
+            self.error(f"{word!r} is one argument too many. Put quotes around a name with spaces")
+        names = [name for action in self._actions for name in action.option_strings]
+        long_names = [name for name in names if name.startswith("--")]
+        typed_name, _, _ = word.partition("=")
+        self.error(f"{word} is not an option here. {hint(typed_name, long_names)}")
+
+    def _advice_on_misplaced_file(self) -> str:
+        """A sentence to append if an option has taken a file's name into its list, and else nothing."""
+        list_actions = [action for action in self._actions if action.nargs in ("+", "*")]
+        list_options = {name for action in list_actions for name in action.option_strings}
+        option = None
+        for word in self._words:
+            if word.startswith("--"):
+                option = word
+            elif option in list_options and (is_file_name(word) or os.path.isfile(word)):
+                return f". {option} took {word!r} as one of its values. Give the file before the options"
+        return ""
 
 
 def parser() -> argparse.ArgumentParser:
@@ -73,56 +91,49 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"cvxdesign {__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(run: Callable[[argparse.Namespace], None], summary: str, study: bool = True) -> Any:
-        description = f"{summary[0].upper()}{summary[1:]}."
-        each = commands.add_parser(run.__name__, help=summary, description=description, allow_abbrev=False)
-        each.set_defaults(run=run)
-        if study:
-            each.add_argument("study", help="the study file (TOML)", **_PATH)
-        return each
+    def add_command(
+        run: Callable[[argparse.Namespace], None],
+        add_options: Callable[[argparse.ArgumentParser], None],
+        summary: str,
+    ) -> None:
+        """A command has the name of the function that runs it."""
+        command = commands.add_parser(
+            run.__name__, help=summary, description=sentence(summary), allow_abbrev=False
+        )
+        command.set_defaults(run=run)
+        add_options(command)
 
-    init = command(studies.init, "write a commented study file to start from", study=False)
-    init.add_argument(
-        "study", nargs="?", default="study.toml", help="its name (default: study.toml)", **_PATH
+    add_command(studies.init, _init_options, "write a commented study file to start from")
+    add_command(studies.fit, _fit_options, "write a study file from pilot data")
+    add_command(designs.solve, _solve_options, "find the best design, with a certificate")
+    add_command(designs.check, _check_options, "say how good a design of your own is")
+    add_command(sizes.power, _power_options, "find the subjects that a test needs, or its power")
+    add_command(
+        sizes.plan, _plan_options, "weigh subjects against items, for a whole study's budget or for a power"
     )
-
-    _fit_options(command(studies.fit, "write a study file from pilot data", study=False))
-
-    solve = command(designs.solve, "find the best design, with a certificate")
-    _solving(solve)
-    _outputs(solve)
-
-    check = command(designs.check, "say how good a design of your own is")
-    check.add_argument("counts", nargs="+", help="the items at each time, as in: 25 25 0 50")
-    _outputs(check)
-
-    _power_options(command(sizes.power, "find the subjects that a test needs, or its power"))
-
-    _plan_options(
-        command(sizes.plan, "weigh subjects against items, for a whole study's budget or for a power")
+    add_command(
+        allocations.allocate, _allocate_options, "put subjects on different schedules, with a certificate"
     )
-
-    _allocate_options(
-        command(allocations.allocate, "put subjects on different schedules, with a certificate")
-    )
-
-    verify = command(designs.verify, "prove a saved result again, in exact arithmetic", study=False)
-    verify.add_argument("result", help="a file that --save wrote (JSON)", **_PATH)
-    _format(verify)
-
-    _report_options(command(designs.report, "write a report for a proposal, as one HTML file", study=False))
-
-    _compare_options(command(designs.compare, "score heuristics against the certified optimum", study=False))
+    add_command(saved_files.verify, _verify_options, "prove a saved result again, in exact arithmetic")
+    add_command(saved_files.report, _report_options, "write a report for a proposal, as one HTML file")
+    add_command(comparisons.compare, _compare_options, "score heuristics against the certified optimum")
     return top
 
 
-def _format(command: argparse.ArgumentParser) -> None:
+# The options that several commands share.
+
+
+def _study_argument(command: argparse.ArgumentParser) -> None:
+    command.add_argument("study", help="the study file (TOML)", **_PATH)
+
+
+def _format_option(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--format", type=str.lower, choices=FORMATS, default="table", help="of the output (default: table)"
     )
 
 
-def _solving(command: argparse.ArgumentParser) -> None:
+def _search_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--exact", action="store_true", help="use the best design in whole numbers")
     add("--time-limit", type=number, metavar="SECONDS", help="for --exact (default: 30; inf for none)")
@@ -130,24 +141,52 @@ def _solving(command: argparse.ArgumentParser) -> None:
     add("--method", type=str.lower, choices=METHODS, help="for a fractional design (default: auto)")
 
 
-def _outputs(command: argparse.ArgumentParser) -> None:
+def _output_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--save", help="write the design and its proof, for verify (JSON)", **_FILE)
     command.add_argument("--plot", help="draw the design and its sensitivity (PNG, PDF or SVG)", **_FILE)
-    _format(command)
+    _format_option(command)
 
 
 def _test_options(add: Callable[..., object]) -> None:
+    """`add` is the `add_argument` of the command, or of the group that lists these in the help."""
     add(
         "--target",
         help='a parameter, or a contrast such as "treated.slope - control.slope" '
         "(default: the target of a COptimal criterion)",
     )
-    add("--alpha", type=share, default=0.05, help="the test's level (default: 0.05)")
-    add("--test", type=str.lower, choices=TESTS, default="z", help="t allows for few subjects (default: z)")
-    add("--sides", type=int, choices=(1, 2), default=2, help="of the test (default: 2)")
+    add("--alpha", type=share, default=TEST_DEFAULTS["alpha"], help="the test's level (default: 0.05)")
+    add(
+        "--test",
+        type=str.lower,
+        choices=TESTS,
+        default=TEST_DEFAULTS["test"],
+        help="t allows for few subjects (default: z)",
+    )
+    add("--sides", type=int, choices=(1, 2), default=TEST_DEFAULTS["sides"], help="of the test (default: 2)")
+
+
+# The options of each command.
+
+
+def _init_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("study", nargs="?", default="study.toml", help="its name (default: study.toml)", **_PATH)
+
+
+def _solve_options(command: argparse.ArgumentParser) -> None:
+    _study_argument(command)
+    _search_options(command)
+    _output_options(command)
+
+
+def _check_options(command: argparse.ArgumentParser) -> None:
+    _study_argument(command)
+    command.add_argument("counts", nargs="+", help="the items at each time, as in: 25 25 0 50")
+    _output_options(command)
 
 
 def _power_options(command: argparse.ArgumentParser) -> None:
+    _study_argument(command)
     add = command.add_argument
     _test_options(add)
     add("--effect", type=number, nargs="+", help="the target's true distance from the null value")
@@ -161,32 +200,53 @@ def _power_options(command: argparse.ArgumentParser) -> None:
     )
     add("--variances", action="store_true", help="add the standard errors of the variance parameters")
     add("--counts", nargs="+", metavar="N", help="use this design, and not the best one")
-    _solving(command)
-    _format(command)
+    _search_options(command)
+    _format_option(command)
 
 
 def _plan_options(command: argparse.ArgumentParser) -> None:
-    goal = command.add_mutually_exclusive_group(required=True).add_argument
-    goal("--total", "--budget", type=number, help="the whole study's budget: find the most precise plan")
-    goal("--effect", type=number, help="the effect to detect: find the cheapest plan")
+    _study_argument(command)
+
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add("--total", "--budget", type=number, help="the whole study's budget: find the most precise plan")
+    add("--effect", type=number, help="the effect to detect: find the cheapest plan")
+
     add = command.add_argument_group("costs and limits").add_argument
     add("--subject-cost", type=number, required=True, metavar="COST", help="of enrolling one subject")
     add("--item-cost", nargs="+", default=["1"], metavar="COST", help="one, or one per time (default: 1)")
     add("--visit-cost", nargs="+", default=["0"], metavar="COST", help="one, or one per time (default: 0)")
     add("--min-subjects", type=number, default=1, metavar="N", help="the fewest to enrol")
     add("--max-subjects", type=number, metavar="N", help="the most that can be enrolled")
-    add("--time-limit", type=number, default=30.0, metavar="SECONDS", help="default: 30; inf for none")
+    add(
+        "--time-limit",
+        type=number,
+        default=_SEARCH_SECONDS,
+        metavar="SECONDS",
+        help="default: 30; inf for none",
+    )
+
     add = command.add_argument_group("with --effect").add_argument
     _test_options(add)
-    add("--power", type=share, default=0.8, help="the power to reach (default: 0.8)")
-    add("--runs", type=number, default=0, metavar="N", help="add subjects until N simulated studies have it")
+    add("--power", type=share, default=TEST_DEFAULTS["power"], help="the power to reach (default: 0.8)")
+    add(
+        "--runs",
+        type=number,
+        default=TEST_DEFAULTS["runs"],
+        metavar="N",
+        help="add subjects until N simulated studies have it",
+    )
     add("--seed", type=int, metavar="N", help="of those simulations (default: a random one)")
-    command.add_argument("--save", help="write the plan and its design's proof, for verify (JSON)", **_FILE)
-    command.add_argument("--plot", help="draw plans with fewer and more subjects (PNG, PDF or SVG)", **_FILE)
-    _format(command)
+
+    add = command.add_argument
+    add("--save", help="write the plan and its design's proof, for verify (JSON)", **_FILE)
+    add("--plot", help="draw plans with fewer and more subjects (PNG, PDF or SVG)", **_FILE)
+    _format_option(command)
 
 
 def _allocate_options(command: argparse.ArgumentParser) -> None:
+    _study_argument(command)
+
+    # These are all None unless they are given, even the switches, so that the study file's values stand.
     add = command.add_argument_group("in place of the study file's [allocation]").add_argument
     add("--subjects", type=number, metavar="N", help="the number to enrol (default: find shares)")
     add(
@@ -199,12 +259,24 @@ def _allocate_options(command: argparse.ArgumentParser) -> None:
     add("--choose-shares", action="store_true", default=None, help="choose the arms' sizes too")
     add("--max-schedules", type=number, metavar="N", help="the most different schedules")
     add("--variances", action="store_true", default=None, help="estimate the variance parameters well too")
+
     add = command.add_argument
-    add("--time-limit", type=number, default=30.0, metavar="SECONDS", help="default: 30; inf for none")
+    add(
+        "--time-limit",
+        type=number,
+        default=_SEARCH_SECONDS,
+        metavar="SECONDS",
+        help="default: 30; inf for none",
+    )
     add("--gap", type=number, help="stop once an efficiency of 1 - GAP is proven")
     add("--save", help="write the allocation and its proof, for verify (JSON)", **_FILE)
     add("--plot", help="draw who is seen when (PNG, PDF or SVG)", **_FILE)
-    _format(command)
+    _format_option(command)
+
+
+def _verify_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("result", help="a file that --save wrote (JSON)", **_PATH)
+    _format_option(command)
 
 
 def _report_options(command: argparse.ArgumentParser) -> None:
@@ -213,9 +285,10 @@ def _report_options(command: argparse.ArgumentParser) -> None:
     add("page", nargs="?", help="the file to write (default: the same name, ending in .html)", **_PATH)
     add("--title", help="the study's name")
     add("--unit", help="the unit of the times, such as months, if the study has none")
+
     add = command.add_argument_group("the test; a plan for power brings its own").add_argument
     _test_options(add)
-    command.set_defaults(alpha=None, test=None, sides=None)
+    command.set_defaults(alpha=None, test=None, sides=None)  # so that a saved plan's own test stands
     add("--effect", type=number, help="the target's true distance from the null value")
     add("--subjects", type=number, metavar="N", help="the number enrolled (default: enough for the power)")
     add("--power", type=share, help="the power to reach (default: 0.8)")
@@ -226,12 +299,18 @@ def _report_options(command: argparse.ArgumentParser) -> None:
 def _compare_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("studies", nargs="+", metavar="study", help="one study file, or several to summarise", **_PATH)
-    add("--methods", nargs="+", metavar="NAME", help=f"of: {', '.join(RIVALS)} (default: the usual ones)")
+    add("--methods", nargs="+", metavar="NAME", help=f"of: {', '.join(HEURISTICS)} (default: the usual ones)")
     add("--seed", type=int, nargs="+", metavar="N", help="one seed or several (default: a random one)")
     add("--exact", action="store_true", help="compare designs in whole numbers")
-    add("--time-limit", type=number, default=10.0, metavar="SECONDS", help="for each run (default: 10)")
+    add(
+        "--time-limit",
+        type=number,
+        default=_HEURISTIC_SECONDS,
+        metavar="SECONDS",
+        help="for each run (default: 10)",
+    )
     add("--plot", help="draw the convergence; for several runs, the profile (PNG, PDF or SVG)", **_FILE)
-    _format(command)
+    _format_option(command)
 
 
 def _fit_options(command: argparse.ArgumentParser) -> None:
@@ -251,16 +330,15 @@ def _fit_options(command: argparse.ArgumentParser) -> None:
         help="normal, binary for scores of 0 and 1, or poisson (default: normal)",
     )
     add("--plot", help="draw the fit over the data (PNG, PDF or SVG)", **_FILE)
+    _pilot_data_options(command)
+    _planned_study_options(command)
 
+
+def _pilot_data_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the data").add_argument
     add("--subject", action="append", metavar="COLUMN", help="the column of subjects; repeat it for several")
-    for column in ("time", "score"):
-        add(
-            f"--{column}",
-            default=column,
-            metavar="COLUMN",
-            help=f"the column of {column}s (default: {column})",
-        )
+    add("--time", default="time", metavar="COLUMN", help="the column of times (default: time)")
+    add("--score", default="score", metavar="COLUMN", help="the column of scores (default: score)")
     add("--group", metavar="COLUMN", help="the column of arms, each of which gets its own curve")
     add("--covariates", nargs="+", default=(), metavar="COLUMN", help="columns that shift the mean")
     add("--difficulty", metavar="COLUMN", help="the column of known item difficulties")
@@ -276,6 +354,8 @@ def _fit_options(command: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="a workbook's sheet")
     add("--encoding", help="a text file's encoding, such as cp1251")
 
+
+def _planned_study_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the planned study").add_argument
     add("--times", nargs="+", metavar="T", help="the times at which you could test (default: the pilot's)")
     add("--items", type=number, metavar="N", help="the items per subject (default: the pilot's mean)")

@@ -15,8 +15,12 @@ from typing import Any
 
 import numpy as np
 
+#: These are the choices of `--format`.
 FORMATS = ("table", "csv", "json")
+#: A console that lacks one of these signs gets its substitute.
 _IN_ASCII = {"≤": "<=", "≥": ">=", "≈": "~", "×": "x", "−": "-", "±": "+/-", "µ": "u", "²": "^2", "√": "sqrt"}
+#: A spreadsheet takes text that starts with one of these for a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def prepare_streams() -> None:
@@ -28,6 +32,7 @@ def prepare_streams() -> None:
 
 
 def _substitute(error: Any) -> tuple[str, int]:
+    """A handler of encoding errors. It returns the substitute, and the position at which to go on."""
     lacking = error.object[error.start : error.end]
     return "".join(map(_spelled, lacking)), error.end
 
@@ -35,17 +40,19 @@ def _substitute(error: Any) -> tuple[str, int]:
 def _spelled(letter: str) -> str:
     """A sign or subscript in ASCII, a Greek letter by its name, and anything else by its code."""
     match unicodedata.name(letter, "").split():
-        case ["GREEK", case, "LETTER", name]:
-            return name.lower() if case == "SMALL" else name.title()
+        case ["GREEK", letter_case, "LETTER", name]:
+            return name.lower() if letter_case == "SMALL" else name.title()
         case ["SUBSCRIPT", _] if letter.isdigit():
             return str(unicodedata.digit(letter))
-    return _IN_ASCII.get(letter) or ascii(letter)[1:-1]
+    escaped = ascii(letter)[1:-1]  # without its quotes
+    return _IN_ASCII.get(letter, escaped)
 
 
-def tell_cautions(form: str, cautions: Sequence[str]) -> None:
+def tell_cautions(output_format: str, cautions: Sequence[str]) -> None:
     """CSV has no place for them, so they go to the person at the terminal."""
-    for caution in cautions if form == "csv" else ():
-        tell(f"caution: {caution}")
+    if output_format == "csv":
+        for caution in cautions:
+            tell(f"caution: {caution}")
 
 
 def tell(message: str) -> None:
@@ -55,34 +62,45 @@ def tell(message: str) -> None:
             print(f"cvxdesign: {message}", file=sys.stderr, flush=True)
 
 
-def emit(style: str, text: str, rows: Sequence[Mapping[str, Any]], document: Any = None) -> None:
+def emit(output_format: str, text: str, rows: Sequence[Mapping[str, Any]], document: Any = None) -> None:
     """Print `text` as the table, `rows` as CSV, or `document` (by default the rows) as JSON."""
-    if style == "json":
-        text = json.dumps(_plain(rows if document is None else document), indent=2, allow_nan=False)
-    elif style == "csv":
-        sheet = io.StringIO()
-        writer = csv.writer(sheet, lineterminator="\n")
-        writer.writerows([list(rows[0]), *([_cell(each) for each in row.values()] for row in _plain(rows))])
-        text = sheet.getvalue().removesuffix("\n")
-    print(text)
+    if output_format == "json":
+        content = rows if document is None else document
+        print(json.dumps(_in_plain_types(content), indent=2, allow_nan=False))
+    elif output_format == "csv":
+        print(_as_csv(rows))
+    else:
+        print(text)
 
 
-def _plain(value: Any) -> Any:
-    """Python's own types, with None for a number that is not finite."""
+def _as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    """The rows, which all have the same keys, under these keys as the header."""
+    sheet = io.StringIO()
+    writer = csv.writer(sheet, lineterminator="\n")
+    writer.writerow(rows[0].keys())
+    for row in _in_plain_types(rows):
+        writer.writerow(map(_cell, row.values()))
+    return sheet.getvalue().removesuffix("\n")
+
+
+def _in_plain_types(value: Any) -> Any:
+    """The value in Python's own types. A number that is not finite becomes None, since JSON has none such."""
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        return _in_plain_types(value.tolist())
     if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: _in_plain_types(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_in_plain_types(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet takes text that starts like a formula for one, unless an apostrophe comes first."""
+    """A value for one cell of CSV, on one line. An apostrophe keeps text from being run as a formula."""
     if isinstance(value, list):
         value = " ".join(map(str, np.ravel(value).tolist()))
     if not isinstance(value, str):
         return value
     text = " ".join(value.replace("\t", " ").splitlines())
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text

@@ -1,4 +1,4 @@
-"""The commands that write a study file."""
+"""The commands that write a study file: `init` from an example, and `fit` from pilot data."""
 
 from __future__ import annotations
 
@@ -10,129 +10,204 @@ from ..api.problem import Problem
 from ..errors import InputError
 from ..files.studies.template import study_text
 from ..fitting.fit import fit as fit_pilot
+from ..fitting.fitted import Fit
 from ..model.covariances import AR1
 from ..model.curves import Exponential
 from ..model.groups import Groups
 from ..model.model import Model, Scenario
 from ..model.several import AnyModel, with_scenarios
+from ..support.checks import Array
 from ..support.hush import hushed
-from . import paths
+from . import parsing, paths
 from .output import tell
-from .words import TABLE_ENDINGS, numbers, share
 
+#: This is the first comment in every study file that a command writes.
 _HEADING = "A study file for cvxdesign. Edit it, then run `cvxdesign solve` on it."
-#: The options that `fit` takes as they are.
-_OF_THE_DATA = (
-    "time score group covariates method response difficulty discrimination guessing origin unit missing "
-    "decimal date_order sheet encoding"
+#: These options go to the function `fit` as they are, under the same names.
+_PASSED_ON = (
+    "time",
+    "score",
+    "group",
+    "covariates",
+    "method",
+    "response",
+    "difficulty",
+    "discrimination",
+    "guessing",
+    "origin",
+    "unit",
+    "missing",
+    "decimal",
+    "date_order",
+    "sheet",
+    "encoding",
 )
 
 
 def init(options: argparse.Namespace) -> None:
+    """Write the main example as a study file to start from."""
     paths.check_outputs([], {"the study file": options.study})
     problem = Problem(Model(Exponential(0, 1, 1), 7, AR1(0.5, 0.6)), items=100)
     _write(options.study, study_text(problem, [_HEADING]))
 
 
 def fit(options: argparse.Namespace) -> None:
-    _require_order(options.data, options.study)
+    """Fit pilot data, print the fit, and write a study file that has its estimates as the model."""
+    _require_data_first(options.data, options.study)
     paths.require_new(options.study)
     paths.check_outputs([options.data], {"the study file": options.study, "--plot": options.plot})
-    labels = [word for word in options.times or () if "=" in word]  # these can only be the pilot's
-    planned = [word for word in options.times or () if "=" not in word]
-    times = numbers("--times", planned) if planned else None
-    if times and len(times) == 1:
-        raise InputError(f"--times {times[0]:g} is only one time. List them all, as in: --times 0 1 2 3")
-    retention = options.retention and " ".join(options.retention)
-    if retention and not retention.isalpha():
-        retention = numbers("--retention", options.retention, share)
-    layout = {name: getattr(options, name) for name in _OF_THE_DATA.split()}
-    layout |= {"subject": _subject(options.subject), "times": _visits([*(options.visits or ()), *labels])}
-    with hushed():  # the printed fit lists its warnings
-        fitted = fit_pilot(
-            options.data, options.curve, options.covariance, wide=_wide(options.wide), **layout
-        )
+    times = _planned_times(options.times or [])
+    retention = _retention(options.retention)
+    fitted = _fitted_pilot(options)
     heading = [_HEADING, "", f"Fitted to {os.path.basename(options.data)}:", *str(fitted).splitlines(), ""]
-    model: Any = (
-        fitted.model(times, retention)
-        if options.bayesian is None
-        else fitted.bayesian(times, retention, samples=options.bayesian)
-    )
-    if options.shares:
-        model = _in_shares(model, numbers("--shares", options.shares))
-    elif options.group:
-        tell("the arms have the pilot's shares. For others, edit them, or give, say, --shares 1 1.")
+    model = _planned_model(fitted, times, retention, options)
     items = options.items
     if items is None:
         items = max(round(fitted.rows_used / fitted.subjects), len(model.times))
         tell(f"items = {items} per subject is a guess from the pilot. Edit it, or give --items.")
-    observed = None
-    if retention is None and fitted.retention[-1] < 1:
-        with hushed():
-            offered = fitted.model(times, "observed")
-        observed = offered.retention if isinstance(offered, Model) else None
-        tell(
-            "the pilot lost subjects, but the study file has no dropout. For that, add --retention observed."
-        )
-    text = study_text(Problem(model, items), heading, observed)
+    offered_retention = _offer_retention(fitted, times) if retention is None else None
+    text = study_text(Problem(model, items), heading, offered_retention)
     if options.plot:
         paths.draw(options.plot, fitted.plot)
     _write(options.study, text)
     print(fitted)
 
 
-def _in_shares(model: AnyModel, shares: list[float]) -> AnyModel:
-    def split(each: Scenario) -> Scenario:
-        if not isinstance(each, Groups):
-            raise InputError("--shares needs arms. Name their column with --group.")
-        return Groups(each.models, shares, each.shared)
-
-    return with_scenarios(model, split)
-
-
-def _require_order(data: str, study: str) -> None:
-    """Pilot data in the study file's place must not get the advice to remove it."""
+def _require_data_first(data: str, study: str) -> None:
+    """Refuse swapped paths. Pilot data in the study file's place must not get the advice to remove it."""
     if data.lower().endswith(".toml") and not study.lower().endswith(".toml"):
         raise InputError(
             "the pilot data come first, then the study file to write. "
             f"Run: cvxdesign fit {paths.quoted(study)} {paths.quoted(data)}"
         )
-    if study.lower().endswith(TABLE_ENDINGS) and os.path.lexists(study):
+    if study.lower().endswith(parsing.TABLE_ENDINGS) and os.path.lexists(study):
         raise InputError(
             f"{study} stands in the place of the study file to write. It is named like data, and is "
             "never overwritten. Give the pilot data first, then a new name that ends in .toml."
         )
 
 
-def _subject(columns: list[str] | None) -> Any:
-    """One name, or a list for a repeated option; an empty name stands for no column."""
-    if columns and len(columns) > 1:
-        return list(dict.fromkeys(columns))
-    return (columns[0] or None) if columns else "subject"
-
-
-def _visits(words: list[str]) -> Any:
-    if not all("=" in word for word in words):
-        return numbers("--visits", words)
-    return {name: _one(f"--visits {name}", time) for name, time in (w.rsplit("=", 1) for w in words)} or None
-
-
-def _wide(columns: list[str] | None) -> Any:
-    if not columns:
-        return None if columns is None else True
-    if not all("=" in column for column in columns):
-        return columns
-    pairs = (column.rsplit("=", 1) for column in columns)
-    return {name: _one(f"--wide {name}", time) for name, time in pairs}
-
-
-def _one(name: str, word: str) -> float:
-    found = numbers(name, [word])
-    if len(found) != 1:
-        raise InputError(f"{name}={word} is not one time. Give one number, with a point for decimals.")
-    return found[0]
-
-
 def _write(path: str, text: str) -> None:
     paths.create(path, text)
     tell(f"wrote {path}. Edit it, then run: cvxdesign solve {paths.quoted(path)} --exact")
+
+
+# The options that describe the pilot data.
+
+
+def _fitted_pilot(options: argparse.Namespace) -> Fit:
+    # A word such as LABEL=TIME can only be about the pilot's visits, even if it stands after --times.
+    labelled_times = [word for word in options.times or () if "=" in word]
+    keywords = {name: getattr(options, name) for name in _PASSED_ON}
+    keywords["subject"] = _subject_columns(options.subject)
+    keywords["times"] = _pilot_visits([*(options.visits or ()), *labelled_times])
+    keywords["wide"] = _wide_columns(options.wide)
+    with hushed():  # the printed fit lists its warnings
+        return fit_pilot(options.data, options.curve, options.covariance, **keywords)
+
+
+def _subject_columns(columns: list[str] | None) -> str | list[str] | None:
+    """One name, or a list if `--subject` was repeated. An empty name stands for no column."""
+    if not columns:
+        return "subject"
+    if len(columns) > 1:
+        return list(dict.fromkeys(columns))
+    return columns[0] or None
+
+
+def _pilot_visits(words: list[str]) -> list[float] | dict[str, float] | None:
+    """The pilot's planned times as a list, or the time of each of its labels."""
+    if not words:
+        return None
+    if all("=" in word for word in words):
+        return _times_by_name("--visits", words)
+    return parsing.numbers("--visits", words)
+
+
+def _wide_columns(words: list[str] | None) -> bool | list[str] | dict[str, float] | None:
+    """The columns of a wide table as a list, or the time of each. `--wide` alone leaves them to be found."""
+    if words is None:
+        return None
+    if not words:
+        return True
+    if all("=" in word for word in words):
+        return _times_by_name("--wide", words)
+    return words
+
+
+def _times_by_name(option: str, words: list[str]) -> dict[str, float]:
+    """Read words of the form NAME=TIME. The name itself may contain an equals sign."""
+    times = {}
+    for word in words:
+        name, time = word.rsplit("=", 1)
+        values = parsing.numbers(f"{option} {name}", [time])
+        if len(values) != 1:
+            raise InputError(
+                f"{option} {name}={time} is not one time. Give one number, with a point for decimals."
+            )
+        times[name] = values[0]
+    return times
+
+
+# The options that describe the planned study.
+
+
+def _planned_times(words: list[str]) -> list[float] | None:
+    """The times at which the new study could test. None stands for those of the pilot."""
+    unlabelled = [word for word in words if "=" not in word]
+    if not unlabelled:
+        return None
+    times = parsing.numbers("--times", unlabelled)
+    if len(times) == 1:
+        raise InputError(f"--times {times[0]:g} is only one time. List them all, as in: --times 0 1 2 3")
+    return times
+
+
+def _retention(words: list[str] | None) -> str | list[float] | None:
+    """A share for each time, or a word such as "observed", which the fit will check."""
+    if words is None:
+        return None
+    text = " ".join(words)
+    if not text or text.isalpha():
+        return text
+    return parsing.numbers("--retention", words, parsing.share)
+
+
+def _planned_model(
+    fitted: Fit, times: list[float] | None, retention: Any, options: argparse.Namespace
+) -> AnyModel:
+    model: AnyModel
+    if options.bayesian is None:
+        model = fitted.model(times, retention)
+    else:
+        model = fitted.bayesian(times, retention, samples=options.bayesian)
+    if options.shares:
+        return _with_shares(model, parsing.numbers("--shares", options.shares))
+    if options.group:
+        tell("the arms have the pilot's shares. For others, edit them, or give, say, --shares 1 1.")
+    return model
+
+
+def _with_shares(model: AnyModel, shares: list[float]) -> AnyModel:
+    """The same model with these shares of the subjects in its arms."""
+
+    def reshared(scenario: Scenario) -> Scenario:
+        if not isinstance(scenario, Groups):
+            raise InputError("--shares needs arms. Name their column with --group.")
+        return Groups(scenario.models, shares, scenario.shared)
+
+    return with_scenarios(model, reshared)
+
+
+def _offer_retention(fitted: Fit, times: list[float] | None) -> Array | None:
+    """Tell the user if the pilot lost subjects, and return its retention for a comment in the study file.
+
+    It is None if nobody was lost, or if there are arms, each of which has its own retention.
+    """
+    lost_subjects = fitted.retention[-1] < 1
+    if not lost_subjects:
+        return None
+    with hushed():
+        with_dropout = fitted.model(times, "observed")
+    tell("the pilot lost subjects, but the study file has no dropout. For that, add --retention observed.")
+    return with_dropout.retention if isinstance(with_dropout, Model) else None

@@ -10,6 +10,7 @@ from ..study.study import Study
 from ..support.display import Table
 from . import words
 from .certificate import WHOLE, is_estimable
+from .gain import against_baseline
 from .record import DesignRecord, source_of
 from .statement import compiled
 
@@ -70,7 +71,7 @@ class DesignOrigin(Origin):
         return f"the schedule is {words.claim(self._record)}"
 
     def gain(self) -> list[str]:
-        return list(words.against_usual(self._record))
+        return list(against_baseline(self._record))
 
     def table(self, enrolled: Assignment) -> Table:
         return words.schedule(self._record)._replace(notes=list(words.on_items(self._record)))

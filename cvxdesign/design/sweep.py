@@ -1,11 +1,18 @@
-"""Many problems at once, through stacked Newton steps."""
+"""Many problems at once, through stacked Newton steps.
+
+A small problem's time goes into Python and not into arithmetic. So problems whose arrays have the same shape
+are stacked into *chunks*, and each Newton step is taken for a whole chunk. A sweep may hold tens of thousands
+of problems, so whatever is done once for each of them must stay cheap.
+
+A problem that fails gets its error as its outcome, and the others go on.
+"""
 
 from __future__ import annotations
 
 import collections
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +20,10 @@ from ..arrays import footprint
 from ..arrays.program import Program, build
 from ..arrays.region import Region
 from ..certificate.judge import ROUGH_TOLERANCE, Judged
-from ..criteria.base import aim_of
+from ..criteria.base import Measure, aim_of
 from ..errors import DesignError, InputError, SolverError
 from ..model import memory
+from ..model.arms import Shape
 from ..model.model import Scenario, arms_of
 from ..model.several import scenarios_of
 from ..search.fractional import optimise
@@ -25,9 +33,9 @@ from ..solvers.methods import interior_method
 from ..solvers.newton import row_numbers
 from ..solvers.objectives import peak
 from ..support import linalg, stacks
-from ..support.checks import show
+from ..support.checks import Array, show
 from ..support.collector import no_collection
-from ..support.jobs import in_order
+from ..support.jobs import FinishedJob, in_order
 from ..support.progress import progress
 from .record import DesignRecord, records_of
 from .solving import solve
@@ -39,100 +47,180 @@ _CHUNK_ENTRIES = 200_000
 _STACK_NUMBERS = 4 * footprint.BATCH
 
 
-def solve_all(listed: Sequence[Any], executor: Executor | None = None) -> list[DesignRecord | DesignError]:
+class _StackShape(NamedTuple):
+    """What problems must have in common to be stacked."""
+
+    points: int
+    counts_shape: tuple[int, ...]
+    scenarios: int
+    arms: Shape  # of the first scenario
+    pooling: type  # `Scenario`, `Bayesian` or `Maximin`
+    measure: Measure
+    equations: bytes  # for each row of the constraints, whether it is an equation
+
+    @property
+    def chunk_size(self) -> int:
+        """How many such problems go into one chunk."""
+        hessian_entries = self.scenarios * self.arms.blocks * self.points**2
+        return max(1, _CHUNK_ENTRIES // hessian_entries)
+
+
+class _ChunkJob(NamedTuple):
+    """A chunk that is ready to be solved, as `in_order` takes it."""
+
+    positions: list[int]  # of its problems in the sweep
+    arrays: tuple[Program, Region]
+
+
+class _ChunkSolution(NamedTuple):
+    """What a worker sends back. The caller still has the program, of which maximin changes the weights."""
+
+    weights: Array
+    judged: Judged
+    references: References | None
+
+
+def solve_all(problems: Sequence[Any], executor: Executor | None = None) -> list[DesignRecord | DesignError]:
     """The fractional optimum of each statement, or its error. See `solve_many`."""
-    found: list[Any] = [None] * len(listed)
-    with progress("Solving", "problems", len(listed)) as bar, linalg.quiet(), no_collection():
-        jobs = (job for chunk in _chunks(listed, found) for job in _prepared(listed, chunk, found))
-        for chunk, (program, region), (weights, judged, references) in in_order(_solve, jobs, executor):
-            proof = Proof(program._replace(weights=weights), region, judged, references)
-            members = [listed[index] for index in chunk]
-            solved = records_of(members, Found(proof, interior_method(program)))
-            for index, result in zip(chunk, solved, strict=True):
-                found[index] = result
-            for place in np.flatnonzero(~(judged.gap < ROUGH_TOLERANCE)):
-                found[chunk[place]] = _alone(members[place], interior_method(program))
-            bar.update(len(chunk))
-    return found
+    # The steps that prepare the jobs enter the errors that they find, and the loop enters the rest.
+    outcomes: list[Any] = [None] * len(problems)
+    with progress("Solving", "problems", len(problems)) as bar, linalg.quiet(), no_collection():
+        jobs = (job for chunk in _chunks(problems, outcomes) for job in _jobs(problems, chunk, outcomes))
+        for finished in in_order(_solve, jobs, executor):
+            positions = finished.tag
+            solved = _outcomes_of([problems[position] for position in positions], finished)
+            for position, outcome in zip(positions, solved, strict=True):
+                outcomes[position] = outcome
+            bar.update(len(positions))
+    return outcomes
 
 
-def _solve(program: Program, region: Region) -> tuple[Any, Judged, References | None]:
+def _solve(program: Program, region: Region) -> _ChunkSolution:
+    """Solve one chunk. This may run in another process."""
     with linalg.quiet():
         program, references = with_references(program, region)
-        return program.weights, optimise(program, region), references
+        return _ChunkSolution(program.weights, optimise(program, region), references)
 
 
-def _alone(problem: Statement, method: str) -> DesignRecord | DesignError:
-    try:
-        return solve(problem, method)
-    except DesignError as error:
-        return error
+def _outcomes_of(members: list[Statement], finished: FinishedJob) -> list[DesignRecord | DesignError]:
+    """The records of a solved chunk. A problem that is not proven optimal in it is solved again alone."""
+    program, region = finished.arguments
+    solution: _ChunkSolution = finished.result
+    method = interior_method(program)
+    proof = Proof(
+        program=program._replace(weights=solution.weights),
+        region=region,
+        judged=solution.judged,
+        references=solution.references,
+    )
+    outcomes: list[DesignRecord | DesignError] = list(records_of(members, Found(proof, method)))
+    converged = solution.judged.gap < ROUGH_TOLERANCE
+    for place in np.flatnonzero(~converged):
+        try:
+            outcomes[place] = solve(members[place], method)
+        except DesignError as error:
+            outcomes[place] = error
+    return outcomes
 
 
-def _chunks(problems: Sequence[Any], found: list[Any]) -> Iterator[list[int]]:
-    """The positions of problems that can be stacked. Those that cannot be solved get their error."""
+def _chunks(problems: Sequence[Any], outcomes: list[Any]) -> Iterator[list[int]]:
+    """The positions of problems that can be stacked, chunk by chunk.
+
+    Families of one shape share chunks. Each stays together, since its blocks are built in one call.
+    """
+    by_shape: dict[_StackShape, list[int]] = collections.defaultdict(list)
+    for family in _families(problems, outcomes):
+        try:
+            by_shape[_stack_shape(problems[family[0]])] += family
+        except DesignError:  # a response's moments failed, and each problem will say whether its own do
+            yield from ([position] for position in family)
+    for shape, positions in by_shape.items():
+        size = shape.chunk_size
+        for start in range(0, len(positions), size):
+            yield positions[start : start + size]
+
+
+def _families(problems: Sequence[Any], outcomes: list[Any]) -> Iterable[list[int]]:
+    """The positions of the problems, in sets that differ only in their numbers.
+
+    A set's first problem gives the shape of all, which is too slow to find for each. A problem that cannot be
+    solved is in no set, and gets its error in `outcomes`. The keys are plain tuples, for speed.
+    """
     families: dict[Hashable, list[int]] = collections.defaultdict(list)
-    feasible: dict[Hashable, Region] = {}
-    for index, problem in enumerate(problems):
+    feasible_regions: dict[Hashable, Region] = {}
+    for position, problem in enumerate(problems):
         try:
             if not isinstance(problem, Statement):
                 raise InputError(
-                    f"problems[{index}]={show(problem)} is not a Problem. Give Problem(model, items)."
+                    f"problems[{position}]={show(problem)} is not a Problem. Give Problem(model, items)."
                 )
-            own = compiled(problem)
-            model = problem.model
-            if own.constraints:
-                own.require_convex("solve_many")
-                key = own.points.shape, own.points.stock, problem.items, *map(id, own.constraints)
-                if key not in feasible:
-                    feasible[key] = own.region
+            arrays = compiled(problem)
+            if arrays.constraints:
+                arrays.require_convex("solve_many")
+                # Asking for the region refuses conflicting constraints. Once is enough for the same ones.
+                limits = arrays.points.shape, arrays.points.stock, problem.items, *map(id, arrays.constraints)
+                if limits not in feasible_regions:
+                    feasible_regions[limits] = arrays.region
         except DesignError as error:
-            found[index] = error
-        else:
-            rows = own.stated.equal.tobytes() if own.constraints or own.points.kinds else None
-            family = arms_of(model).family if isinstance(model, Scenario) else index
-            families[family, aim_of(problem.criterion).measure, rows].append(index)
-    # Families of one shape share chunks. Each stays together, since its blocks are built in one call.
-    shapes: dict[Any, list[int]] = collections.defaultdict(list)
-    for members in families.values():
-        first = problems[members[0]]
-        scenarios = scenarios_of(first.model)[0]
-        kind = Scenario if isinstance(first.model, Scenario) else type(first.model)
-        rest = kind, aim_of(first.criterion).measure, compiled(first).stated.equal.tobytes()
-        points = compiled(first).points
-        try:
-            shapes[points.size, len(scenarios), *arms_of(scenarios[0]).shape, points.shape, rest] += members
-        except DesignError:  # a response's moments failed, and each problem will say whether its own do
-            yield from ([member] for member in members)
-    for (times, count, blocks, *_), members in shapes.items():
-        size = max(1, _CHUNK_ENTRIES // (count * blocks * times**2))
-        yield from (members[start : start + size] for start in range(0, len(members), size))
+            outcomes[position] = error
+            continue
+        # Without constraints or a bank, the only row is the total, and the region need not be built yet.
+        equations = arrays.stated.equal.tobytes() if arrays.constraints or arrays.points.kinds else None
+        # A problem on several models is a family of its own.
+        model = problem.model
+        model_family = arms_of(model).family if isinstance(model, Scenario) else position
+        families[model_family, aim_of(problem.criterion).measure, equations].append(position)
+    return families.values()
 
 
-def _prepared(
-    problems: Sequence[Statement], chunk: list[int], found: list[Any]
-) -> Iterator[tuple[list[int], Any]]:
-    """The chunk as arrays. If a problem in it is bad, its halves are tried, down to that one."""
-    members = [problems[index] for index in chunk]
+def _stack_shape(problem: Statement) -> _StackShape:
+    arrays = compiled(problem)
+    scenarios = scenarios_of(problem.model).scenarios
+    return _StackShape(
+        points=arrays.points.size,
+        counts_shape=arrays.points.shape,
+        scenarios=len(scenarios),
+        arms=arms_of(scenarios[0]).shape,
+        pooling=Scenario if isinstance(problem.model, Scenario) else type(problem.model),
+        measure=aim_of(problem.criterion).measure,
+        equations=arrays.stated.equal.tobytes(),
+    )
+
+
+def _jobs(problems: Sequence[Statement], chunk: list[int], outcomes: list[Any]) -> Iterator[_ChunkJob]:
+    """The chunk as arrays, or its two halves if it is too large.
+
+    A chunk with a bad problem is halved too, down to that problem, which gets its error in `outcomes`.
+    """
+    members = [problems[position] for position in chunk]
     try:
         program = build([problem.model for problem in members], [problem.criterion for problem in members])
-        systems = 1 if program.pool.smooth else program.width.shape[1]
-        numbers = len(chunk) * (peak(program) + systems * row_numbers(compiled(members[0]).stated))
+        numbers = len(chunk) * _numbers_per_problem(program, compiled(members[0]).stated)
         memory.require(numbers, "Solving")
-        halve = len(chunk) > 1 and numbers > _STACK_NUMBERS
-    except Exception as error:
+        must_halve = len(chunk) > 1 and numbers > _STACK_NUMBERS
+    except Exception as error:  # a user's function may raise anything
         if len(chunk) == 1:
-            found[chunk[0]] = (
-                error if isinstance(error, DesignError) else SolverError(f"Failed with {error!r}.")
-            )
+            is_ours = isinstance(error, DesignError)
+            outcomes[chunk[0]] = error if is_ours else SolverError(f"Failed with {error!r}.")
             return
-        halve = True
-    if halve:
-        yield from _prepared(problems, chunk[: len(chunk) // 2], found)
-        yield from _prepared(problems, chunk[len(chunk) // 2 :], found)
-        return
+        must_halve = True
+    if must_halve:
+        half = len(chunk) // 2
+        yield from _jobs(problems, chunk[:half], outcomes)
+        yield from _jobs(problems, chunk[half:], outcomes)
+    else:
+        yield _ChunkJob(chunk, (program, _stacked_region(members)))
+
+
+def _numbers_per_problem(program: Program, region: Region) -> int:
+    """How many floats one problem's steps hold at once. Maximin also solves each scenario on its own."""
+    systems = 1 if program.pool.smooth else program.width.shape[1]
+    return peak(program) + systems * row_numbers(region)
+
+
+def _stacked_region(members: list[Statement]) -> Region:
+    """The problems' constraints as one stack. If they all have the same region, it stands for them all."""
     regions = [compiled(problem).stated for problem in members]
     if all(region is regions[0] for region in regions):
-        yield chunk, (program, regions[0])
-    else:
-        yield chunk, (program, stacks.apply(lambda *parts: np.concatenate(parts), *regions))
+        return regions[0]
+    return stacks.apply(lambda *arrays: np.concatenate(arrays), *regions)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..arrays.loss import loss, on_support
 from ..constraints import Bounds
+from ..design.baselines import evenly, is_allowed, spaced
 from ..design.record import design_of
-from ..design.rivals import evenly, is_allowed, spaced
 from ..design.statement import Statement, compiled
 from ..errors import DesignError
 from ..support import checks, linalg

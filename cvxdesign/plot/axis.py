@@ -1,4 +1,4 @@
-"""What the plots of a design share."""
+"""What the plots of a design share: the axis of time, a bank's difficulties, and their refusal."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from ..errors import InputError
 from ..model.model import arms_of
 from ..model.responses import items_of
 from ..model.several import AnyModel, scenarios_of, unit_of
-from ..support import checks
-from ..support.checks import show
+from ..support.checks import Array, show
 from ..support.display import plain
 
 #: Up to so many times, or visits, each gets a label.
-TICKS = 15
-#: So many letters fit along the axis.
-_LETTERS = 60
+MOST_LABELS = 15
+#: About so many ticks fit along the axis. If two times are closer than that allows, Matplotlib chooses them.
+_TICKS_ALONG_AXIS = 30
+#: About so many letters fit along the axis. Labels that would need more are slanted.
+_LETTERS_ALONG_AXIS = 60
 
 
 def not_a_result(given: object) -> InputError:
@@ -29,20 +30,29 @@ def not_a_result(given: object) -> InputError:
 
 
 def time_label(unit: str | None) -> str:
+    """The title of an axis of time."""
     return plain(f"time ({unit})") if unit else "time"
 
 
 def time_axis(ax: Any, model: AnyModel) -> None:
+    """Label the x axis. The ticks are at the model's times, unless these are too many or too close."""
     times = model.times
     ax.set_xlabel(time_label(unit_of(model)))
-    if len(times) <= TICKS and (len(times) == 1 or np.diff(times).min() > np.ptp(times) / 30):
-        labels = [f"{time:.10g}" for time in times]
-        crowded = len(times) > 1 and max(map(len, labels)) * np.ptp(times) > _LETTERS * np.diff(times).min()
-        ax.set_xticks(times, labels, **({"rotation": 45, "ha": "right"} if crowded else {}))
+    span = np.ptp(times)
+    least_gap = np.diff(times).min(initial=np.inf)
+    if len(times) > MOST_LABELS or least_gap <= span / _TICKS_ALONG_AXIS:
+        return
+    labels = [f"{time:.10g}" for time in times]
+    would_overlap = max(map(len, labels)) * span > _LETTERS_ALONG_AXIS * least_gap
+    if would_overlap:
+        ax.set_xticks(times, labels, rotation=45, ha="right")
+    else:
+        ax.set_xticks(times, labels)
 
 
-def difficulties(model: AnyModel) -> checks.Array:
-    """Those of a bank, in the shape of the counts; under several models, the first one's."""
-    bank = arms_of(scenarios_of(model)[0][0]).models[0].response
+def difficulties(model: AnyModel) -> Array:
+    """Those of a bank, in the shape of the counts. Under several models or arms, they are the first one's."""
+    first_scenario = scenarios_of(model).scenarios[0]
+    bank = arms_of(first_scenario).models[0].response
     assert bank is not None
     return items_of(bank, len(model.times)).difficulty

@@ -1,4 +1,4 @@
-"""What a wrong guess costs."""
+"""What a wrong guess costs: the efficiency of fixed designs as a parameter's true value varies."""
 
 from __future__ import annotations
 
@@ -47,26 +47,27 @@ def efficiency(
     if not isinstance(designs, Mapping) or not designs:
         raise InputError(f"designs={show(designs)} has no labels. Give a dict such as {{'local': result}}.")
     grid = checks.array("values", values, 1)
-    convex = [convex_part(constraint) for constraint in problem.constraints]
-    varied = [
-        Statement(problem.model.replace({parameter: value}), problem.items, problem.criterion, convex)
-        for value in grid.tolist()
-    ]
-    optima = []
-    for optimum in solve_all(varied):
-        if isinstance(optimum, DesignError):
-            raise optimum
-        optima.append(optimum)
+    true_models = [problem.model.replace({parameter: value}) for value in grid.tolist()]
+    optima = _fractional_optima(problem, true_models)
     ax = axes(ax)
     for label, given in designs.items():
-        counts = compiled(problem).counts(counts_of(given), ROUGHLY)
-        ax.plot(
-            grid,
-            [compiled(best.problem).relative(counts, design_of(best)) for best in optima],
-            label=series(label),
-        )
+        design = compiled(problem).counts(counts_of(given), ROUGHLY)
+        efficiencies = [compiled(optimum.problem).relative(design, design_of(optimum)) for optimum in optima]
+        ax.plot(grid, efficiencies, label=series(label))
     ax.axhline(1, color="0.7", linewidth=0.8, zorder=0)
     ax.set_xlabel(plain(f"true {parameter}"))
     ax.set_ylabel(f"{aim_of(problem.criterion).letter}-efficiency")
     legend(ax, frameon=False)
     return ax
+
+
+def _fractional_optima(problem: Statement, models: list[Scenario]) -> list[DesignRecord]:
+    """The problem's best fractional design under each of these models. Constraints on whole numbers relax."""
+    convex = [convex_part(constraint) for constraint in problem.constraints]
+    statements = [Statement(model, problem.items, problem.criterion, convex) for model in models]
+    optima = []
+    for outcome in solve_all(statements):
+        if isinstance(outcome, DesignError):
+            raise outcome
+        optima.append(outcome)
+    return optima

@@ -1,4 +1,8 @@
-"""The study's model with one assumption off, to either side."""
+"""The study's model with one assumption off, to either side, for a report's table of sensitivity.
+
+A *step* is −1 for the lower side, 0 for the plan and 1 for the higher side. Each arm lists its assumptions at
+each step, by name. An assumption is then changed in all arms and all models that have one of that name.
+"""
 
 from __future__ import annotations
 
@@ -17,174 +21,253 @@ from ..model.groups import Groups
 from ..model.linear import LinearCurve
 from ..model.model import Model, Scenario, arms_of
 from ..model.several import AnyModel, all_arms, with_scenarios
+from ..support.checks import Array
 from ..support.immutable import Value, arguments_of
 from ..support.phrases import among, joined
 
-#: A variance, a speed or a rate of loss is this many times as large, or as small.
-FACTOR = 1.5
-#: Items are so many logits harder or easier, and discriminate this many times as well or as badly.
-_HARDER, _SHARPER = 0.5, 1.25
-#: A study that expects no dropout loses this share by its last time.
-_LOST = 0.15
-#: This share of the error variance may belong to the visit, and not to the item.
-_SHARED = 0.5
-#: Of a curve's parameters, or its random coefficients, so many are varied.
-_MOST = 6
+#: A variance, a curve's parameter or a rate of dropout is made this many times as large, or as small.
+_FACTOR = 1.5
+#: Items are made so many logits harder, or easier.
+_DIFFICULTY_SHIFT = 0.5
+#: Items are made to discriminate this many times as well, or as badly.
+_DISCRIMINATION_FACTOR = 1.25
+#: On the higher side, a study that expects no dropout loses this share of its subjects by its last time.
+_UNEXPECTED_DROPOUT = 0.15
+#: On the higher side, this share of the error variance belongs to the visit, and not to the item.
+_VISIT_SHARE_OF_ERROR = 0.5
+#: Of a curve's parameters, or of its random coefficients, at most so many get a row of their own.
+_MOST_PARAMETERS = 6
 
 
-class Change(NamedTuple):
-    """One assumption of one arm, a step away."""
+class VariedSide(NamedTuple):
+    """An assumption at its lower or its higher value."""
 
-    value: Any
-    arguments: Callable[[], dict[str, Any]]  # of `Model`, where they differ
+    value: str
+    model: AnyModel | None  # None if that value is the planned one, or is not allowed
 
 
 class Variation(NamedTuple):
+    """One assumption, which is one row of the table."""
+
     name: str
-    planned: str
-    sides: tuple[
-        tuple[str, AnyModel | None], ...
-    ]  # lower and higher: the value, and the model if there is one
+    planned: str  # its value in the plan
+    sides: tuple[VariedSide, VariedSide]  # the lower and the higher
+
+
+class _ArmChange(NamedTuple):
+    """One assumption of one arm, at one step."""
+
+    name: str
+    value: Any  # the number or text that the table shows
+    #: It returns the arguments of `Model` that differ. They are built late, since that may be refused.
+    arguments: Callable[[], dict[str, Any]]
+
+
+class _TermChange(NamedTuple):
+    """The same for one term of a covariance."""
+
+    name: str
+    value: Any
+    arguments: dict[str, Any]  # those of the term's class that differ
+
+
+#: All changes at one step: under the `id` of each arm's model, its changes by name.
+_ChangesByArm = dict[int, dict[str, _ArmChange]]
 
 
 def variations(model: AnyModel, curves: bool, repeats: bool) -> Iterator[Variation]:
-    """Each changes all arms and all models together. Without `curves`, the mean curves stay.
+    """Every assumption that can be changed to at least one side. Without `curves`, the mean curves stay.
 
     With `repeats`, a visit has several items, so it matters how much of their error they share.
     """
     arms = all_arms(model)
-    steps = {
-        step: {id(arm): dict(_changes(arm, step, curves, repeats)) for arm in arms} for step in (-1, 0, 1)
-    }
-    for name in dict.fromkeys(name for changes in steps[0].values() for name in changes):
-        lower, planned, higher = (
-            among([_short(own[name].value) for own in steps[step].values() if name in own]) for step in steps
-        )
-        sides = tuple(
-            (value, None if value == planned else _changed(model, name, steps[step]))
-            for step, value in ((-1, lower), (1, higher))
-        )
-        if any(changed for _, changed in sides):
+
+    def at_step(step: int) -> _ChangesByArm:
+        return {
+            id(arm): {change.name: change for change in _changes(arm, step, curves, repeats)} for arm in arms
+        }
+
+    lower = at_step(-1)
+    unchanged = at_step(0)
+    higher = at_step(1)
+    for name in dict.fromkeys(name for changes in unchanged.values() for name in changes):
+        planned = _value_in_words(unchanged, name)
+        sides = _side(model, lower, name, planned), _side(model, higher, name, planned)
+        if any(side.model is not None for side in sides):
             yield Variation(name, planned, sides)
 
 
-def _short(value: Any) -> Any:
+def _side(model: AnyModel, changes: _ChangesByArm, name: str, planned: str) -> VariedSide:
+    value = _value_in_words(changes, name)
+    return VariedSide(value, None if value == planned else _changed_model(model, changes, name))
+
+
+def _value_in_words(changes: _ChangesByArm, name: str) -> str:
+    """An assumption's value among the arms that have it."""
+    return among([_to_three_digits(of_arm[name].value) for of_arm in changes.values() if name in of_arm])
+
+
+def _to_three_digits(value: Any) -> Any:
     if isinstance(value, str):
         return value
-    rounded = np.vectorize(lambda each: float(f"{each:.3g}"))(value)
+    rounded = np.vectorize(lambda number: float(f"{number:.3g}"))(value)
     return rounded if rounded.ndim else float(rounded)
 
 
-def _changed(model: AnyModel, name: str, changes: dict[int, dict[str, Change]]) -> AnyModel | None:
-    def arm(own: Model) -> Model:
-        change = changes[id(own)].get(name)
-        return _with(own, **change.arguments()) if change else own
+def _changed_model(model: AnyModel, changes: _ChangesByArm, name: str) -> AnyModel | None:
+    """The model with the named assumption changed everywhere; None if that is refused."""
 
-    def scenario(own: Scenario) -> Scenario:
-        if isinstance(own, Groups):
-            return Groups({key: arm(each) for key, each in own.models.items()}, own.shares, own.shared)
-        return arm(arms_of(own).models[0])
+    def changed_arm(arm: Model) -> Model:
+        change = changes[id(arm)].get(name)
+        return arm if change is None else _rebuilt(arm, **change.arguments())
+
+    def changed_scenario(scenario: Scenario) -> Scenario:
+        if isinstance(scenario, Groups):
+            arms = {group: changed_arm(arm) for group, arm in scenario.models.items()}
+            return Groups(arms, scenario.shares, scenario.shared)
+        return changed_arm(arms_of(scenario).models[0])
 
     try:
-        return with_scenarios(model, scenario)
+        return with_scenarios(model, changed_scenario)
     except DesignError:  # a value outside its range, or a saved function that is known at one value only
         return None
 
 
-def _with(part: Value, /, **changes: Any) -> Any:
-    return type(part)(**arguments_of(part) | changes)
+def _rebuilt(original: Value, /, **changed_arguments: Any) -> Any:
+    """An object of the same class, with some of its constructor's arguments changed."""
+    return type(original)(**arguments_of(original) | changed_arguments)
 
 
-def _changes(model: Model, step: int, curves: bool, repeats: bool) -> Iterator[tuple[str, Change]]:
-    factor = FACTOR**step
+def _changes(model: Model, step: int, curves: bool, repeats: bool) -> Iterator[_ArmChange]:
+    """One arm's assumptions at one step, in the order of the table."""
+    factor = _FACTOR**step
     if model.response is None and not is_total(model):
-        errors = factor * np.asarray(model.error_variance)
-        yield (
-            "error variance" + ", mean" * errors.ndim,
-            Change(errors.mean(), lambda: {"error_variance": errors}),
-        )
-    terms = covariances.terms(model.covariance)
+        yield _of_error_variance(model, factor)
     if repeats and isinstance(model.error_variance, float) and model.error_variance:
-        share = _SHARED * (step > 0)
-        shared = Sum([*terms, CompoundSymmetry(share * model.error_variance, 0)])
-        split = {"covariance": shared, "error_variance": (1 - share) * model.error_variance}
-        yield "% of the error common to a visit's items", Change(100 * share, lambda: split)
-
-    def with_term(place: int, changes: dict[str, Any]) -> dict[str, Any]:
-        return {"covariance": Sum([*terms[:place], _with(terms[place], **changes), *terms[place + 1 :]])}
-
-    for place, term in enumerate(terms):
-        again = sum(type(each) is type(term) for each in terms[:place])
-        for name, value, changes in _of_term(term, factor, model.parameters):
-            yield (
-                name + f" (term {place + 1})" * bool(again),
-                Change(value, functools.partial(with_term, place, changes)),
-            )
+        yield _of_common_error(model.covariance, model.error_variance, step)
+    yield from _of_covariance(model, factor)
     if len(model.times) > 1:
-        kept = _retention(model, step)
-        yield "dropout by the last time, in %", Change(100 * (1 - kept[-1]), lambda: {"retention": kept})
+        yield _of_dropout(model, step)
     if model.response is not None:
         yield from _of_items(model.response, step)
+    # With normal scores, the precision does not depend on the values of a linear curve.
     if curves and (model.response or not isinstance(model.curve, LinearCurve)):
         yield from _of_curve(model, factor)
 
 
-def _of_term(
-    term: Covariance, factor: float, parameters: tuple[str, ...]
-) -> Iterator[tuple[str, Any, dict[str, Any]]]:
-    given = arguments_of(term)
-    if isinstance(term, RandomSlope | RandomCoefficients):
-        names = ("intercept", "slope") if isinstance(term, RandomSlope) else term.on or parameters
-        for place, name in enumerate(names[:_MOST]):
-            scale = np.where(np.arange(len(names)) == place, np.sqrt(factor), 1)
-            matrix = term.matrix * np.outer(scale, scale)
-            yield f"SD of the random {name}", np.sqrt(abs(matrix[place, place])), {"matrix": matrix}
-    elif "matrix" in given:
-        matrix = factor * given["matrix"]
-        yield "mean variance of the subjects", np.diag(matrix).mean(), {"matrix": matrix}
-    kind = {"RandomIntercept": "the random intercept", "CompoundSymmetry": "the subjects"}.get(
-        type(term).__name__, "the AR(1) process" if isinstance(term, covariances.AR1) else type(term).__name__
-    )
-    if "variance" in given:
-        yield f"variance of {kind}", factor * given["variance"], {"variance": factor * given["variance"]}
-    if "rho" in given:  # a power keeps it below 1, and means the same in any unit of time
-        rho = given["rho"] ** (1 / factor)
-        yield f"correlation of {kind}", f"{rho:.{3 + int(-np.log10(1 - rho or 1))}g}", {"rho": rho}
+def _of_error_variance(model: Model, factor: float) -> _ArmChange:
+    errors = factor * np.asarray(model.error_variance)
+    name = "error variance, mean" if errors.ndim else "error variance"
+    return _ArmChange(name, errors.mean(), lambda: {"error_variance": errors})
 
 
-def _retention(model: Model, step: int) -> Any:
-    if model.retention is not None and model.retention.min() < 1:
-        return model.retention ** (FACTOR**step)
-    return (1 - _LOST * (step > 0)) ** ((model.times - model.times[0]) / np.ptp(model.times))
+def _of_common_error(covariance: Covariance | None, error_variance: float, step: int) -> _ArmChange:
+    """A share of the error moves from the items to their visit, where more items do not average it away."""
+    share = _VISIT_SHARE_OF_ERROR if step > 0 else 0.0
+    of_each_visit = CompoundSymmetry(share * error_variance, 0)
+    arguments = {
+        "covariance": Sum([*covariances.terms(covariance), of_each_visit]),
+        "error_variance": (1 - share) * error_variance,
+    }
+    return _ArmChange("% of the error common to a visit's items", 100 * share, lambda: arguments)
 
 
-def _of_items(response: Value, step: int) -> Iterator[tuple[str, Change]]:
-    def with_items(name: str, values: Any) -> dict[str, Any]:
-        return {"response": _with(response, **{name: values})}
+def _of_covariance(model: Model, factor: float) -> Iterator[_ArmChange]:
+    terms = covariances.terms(model.covariance)
 
-    given = arguments_of(response)
-    moved = {"difficulty": given["difficulty"] + step * _HARDER}
-    if "discrimination" in given:
-        moved["discrimination"] = given["discrimination"] * _SHARPER**step
-    for name, values in moved.items():
-        yield (
-            f"mean {name} of the items",
-            Change(np.mean(values), functools.partial(with_items, name, values)),
+    def with_term(place: int, arguments: dict[str, Any]) -> dict[str, Any]:
+        changed = list(terms)
+        changed[place] = _rebuilt(terms[place], **arguments)
+        return {"covariance": Sum(changed)}
+
+    for place, term in enumerate(terms):
+        repeats_a_kind = any(type(earlier) is type(term) for earlier in terms[:place])
+        for change in _of_term(term, factor, model.parameters):
+            name = f"{change.name} (term {place + 1})" if repeats_a_kind else change.name
+            yield _ArmChange(name, change.value, functools.partial(with_term, place, change.arguments))
+
+
+def _of_term(term: Covariance, factor: float, curve_parameters: tuple[str, ...]) -> Iterator[_TermChange]:
+    """A term is varied by its arguments `matrix`, `variance` and `rho`, as far as it has them."""
+    arguments = arguments_of(term)
+    if isinstance(term, RandomSlope):
+        yield from _of_random_effects(term.matrix, ("intercept", "slope"), factor)
+    elif isinstance(term, RandomCoefficients):
+        yield from _of_random_effects(term.matrix, term.on or curve_parameters, factor)
+    elif "matrix" in arguments:
+        matrix = factor * arguments["matrix"]
+        yield _TermChange("mean variance of the subjects", np.diag(matrix).mean(), {"matrix": matrix})
+    if "variance" in arguments:
+        variance = factor * arguments["variance"]
+        yield _TermChange(f"variance of {_name_of_term(term)}", variance, {"variance": variance})
+    if "rho" in arguments:
+        # A power keeps the correlation below 1, and means the same in any unit of time.
+        rho = arguments["rho"] ** (1 / factor)
+        leading_nines = 0 if rho == 1 else int(-np.log10(1 - rho))
+        yield _TermChange(
+            f"correlation of {_name_of_term(term)}", f"{rho:.{3 + leading_nines}g}", {"rho": rho}
         )
 
 
-def _of_curve(model: Model, factor: float) -> Iterator[tuple[str, Change]]:
+def _of_random_effects(matrix: Array, names: tuple[str, ...], factor: float) -> Iterator[_TermChange]:
+    """Each effect's variance is changed alone, and the correlations stay."""
+    for place, name in enumerate(names[:_MOST_PARAMETERS]):
+        scale = np.ones(len(names))
+        scale[place] = np.sqrt(factor)
+        changed = matrix * np.outer(scale, scale)
+        deviation = np.sqrt(abs(changed[place, place]))
+        yield _TermChange(f"SD of the random {name}", deviation, {"matrix": changed})
+
+
+def _name_of_term(term: Covariance) -> str:
+    if isinstance(term, covariances.AR1):
+        return "the AR(1) process"
+    class_name = type(term).__name__
+    plain_names = {"RandomIntercept": "the random intercept", "CompoundSymmetry": "the subjects"}
+    return plain_names.get(class_name, class_name)
+
+
+def _of_dropout(model: Model, step: int) -> _ArmChange:
+    """Expected dropout has its hazard multiplied. Unexpected dropout has a constant hazard."""
+    if model.retention is not None and model.retention.min() < 1:
+        retention = model.retention ** (_FACTOR**step)
+    else:
+        lost = _UNEXPECTED_DROPOUT if step > 0 else 0.0
+        elapsed = (model.times - model.times[0]) / np.ptp(model.times)
+        retention = (1 - lost) ** elapsed
+    percent_lost = 100 * (1 - retention[-1])
+    return _ArmChange("dropout by the last time, in %", percent_lost, lambda: {"retention": retention})
+
+
+def _of_items(response: Value, step: int) -> Iterator[_ArmChange]:
+    def with_items(name: str, values: Any) -> dict[str, Any]:
+        return {"response": _rebuilt(response, **{name: values})}
+
+    arguments = arguments_of(response)
+    changed = {"difficulty": arguments["difficulty"] + step * _DIFFICULTY_SHIFT}
+    if "discrimination" in arguments:
+        changed["discrimination"] = arguments["discrimination"] * _DISCRIMINATION_FACTOR**step
+    for name, values in changed.items():
+        yield _ArmChange(
+            f"mean {name} of the items", np.mean(values), functools.partial(with_items, name, values)
+        )
+
+
+def _of_curve(model: Model, factor: float) -> Iterator[_ArmChange]:
     """The parameters that only scale the curve change together, and the others one by one."""
+
+    def with_values(changed: Array) -> dict[str, Any]:
+        return {"curve": with_nominal(model.curve, changed.tolist())}
+
     names = model.parameters
     values = np.array(nominal(model.curve))
     linear = names if isinstance(model.curve, LinearCurve) else search_of(model.curve).linear
-
-    def with_values(changed: Any) -> dict[str, Any]:
-        return {"curve": with_nominal(model.curve, changed.tolist())}
-
-    for group in [*[linear] * bool(linear), *[(name,) for name in names if name not in linear][:_MOST]]:
-        chosen = np.isin(names, group)
-        changed = np.where(chosen, factor * values, values)
-        name = joined(group) if len(group) <= _MOST else "means"
-        shown = f"×{factor:.2g}" if len(group) > 1 else changed[chosen][0]
-        yield f"the curve's {name}", Change(shown, functools.partial(with_values, changed))
+    non_linear = [name for name in names if name not in linear]
+    groups = [linear] if linear else []
+    groups += [(name,) for name in non_linear[:_MOST_PARAMETERS]]
+    for group in groups:
+        in_group = np.isin(names, group)
+        changed = np.where(in_group, factor * values, values)
+        name = joined(group) if len(group) <= _MOST_PARAMETERS else "means"
+        value = f"×{factor:.2g}" if len(group) > 1 else changed[in_group][0]
+        yield _ArmChange(f"the curve's {name}", value, functools.partial(with_values, changed))

@@ -1,9 +1,13 @@
-"""Every assumption of a study as a sentence, with its value."""
+"""Every assumption of a study as a sentence, with its value.
+
+Each curve, covariance, response and constraint describes itself by a template and the figures that fill it.
+Keeping the two apart lets one sentence stand for several models, with a list or a range for each figure.
+"""
 
 from __future__ import annotations
 
 import collections
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,111 +21,196 @@ from ..model.groups import Groups
 from ..model.model import Model, Scenario, arms_of
 from ..model.responses import scores_of
 from ..model.several import AnyModel, Maximin, all_arms, scenarios_of
-from ..support.immutable import words_of
-from ..support.phrases import among, counted, joined, sentence, written
+from ..support.immutable import Value, words_of
+from ..support.phrases import among, counted, joined, plural, sentence, written
 
-_MEANS = {"normal": "score", "binary": "ability, in logits,", "poisson": "ability, on the log scale,"}
-#: The topics of one arm, in their order.
-_TOPICS = _CURVE, _SUBJECTS, _SCORES, _DROPOUT = "Mean curve", "Subjects", "Scores", "Dropout"
+#: For each kind of scores, this is what the curve gives the mean of.
+_MODELLED = {"normal": "score", "binary": "ability, in logits,", "poisson": "ability, on the log scale,"}
+#: These are the topics of one arm's assumptions, in the order in which they are listed.
+_ARM_TOPICS = ("Mean curve", "Subjects", "Scores", "Dropout")
+
+#: The values for the fields of a template.
+_Figures = dict[str, Any]
 
 
 class Assumption(NamedTuple):
+    """A sentence, and the heading under which a report lists it."""
+
     topic: str
     text: str
 
 
+class _ClauseForm(NamedTuple):
+    """A clause about one arm, without its figures. Arms and models with the same form share a sentence."""
+
+    topic: str
+    template: str
+    place: int = 0  # within the topic; the terms of a sum of covariances have one each
+
+    def order(self) -> tuple[int, int]:
+        return _ARM_TOPICS.index(self.topic), self.place
+
+
+class _Clause(NamedTuple):
+    form: _ClauseForm
+    figures: _Figures
+
+
 def of_model(model: AnyModel) -> list[Assumption]:
     """What is said of all arms alike is said once. A value that differs between models is a range."""
-    scenarios, weights = scenarios_of(model)
-    found = []
-    if len(scenarios) > 1:
-        shares = "equal weights" if not np.ptp(weights) else f"the weights {written(weights)}"
-        how = "the worst case among them" if isinstance(model, Maximin) else f"their mean, with {shares}"
-        text = f"{counted(len(scenarios), 'model')} are considered, and the study is planned for {how}."
-        found.append(Assumption("Uncertainty", f"{text} Where they differ, a range or a list is given."))
-    if sources := [source for source in dict.fromkeys(arm.source for arm in all_arms(model)) if source]:
-        found.append(Assumption("Source", f"The values are based on {joined(sources).removesuffix('.')}."))
-    found += [Assumption("Arms", text) for text in dict.fromkeys(map(_arms, scenarios)) if text]
-    stated: dict[tuple[str, int, str], dict[str, list[dict[str, Any]]]] = collections.defaultdict(dict)
-    names: collections.Counter[str] = collections.Counter()
+    scenarios = scenarios_of(model).scenarios
+    return [*_of_uncertainty(model), *_of_sources(model), *_of_groups(scenarios), *_of_arms(scenarios)]
+
+
+def _of_uncertainty(model: AnyModel) -> Iterator[Assumption]:
+    """How several models are pooled."""
+    weights = scenarios_of(model).weights
+    if len(weights) == 1:
+        return
+    if isinstance(model, Maximin):
+        pooling = "the worst case among them"
+    elif np.ptp(weights) == 0:
+        pooling = "their mean, with equal weights"
+    else:
+        pooling = f"their mean, with the weights {written(weights)}"
+    text = f"{counted(len(weights), 'model')} are considered, and the study is planned for {pooling}."
+    yield Assumption("Uncertainty", f"{text} Where they differ, a range or a list is given.")
+
+
+def _of_sources(model: AnyModel) -> Iterator[Assumption]:
+    sources = dict.fromkeys(arm.source for arm in all_arms(model) if arm.source)
+    if sources:
+        yield Assumption("Source", f"The values are based on {joined(sources).removesuffix('.')}.")
+
+
+def _of_groups(scenarios: Sequence[Scenario]) -> list[Assumption]:
+    """Which arms there are, and which parameters they share."""
+    texts = []
     for scenario in scenarios:
-        for arm, own in (
-            scenario.models if isinstance(scenario, Groups) else {"": arms_of(scenario).models[0]}
-        ).items():
-            names[arm] += 1
-            for topic, place, template, figures in _clauses(own):
-                stated[topic, place, template].setdefault(arm, []).append(figures)
-    for (topic, _, template), by_arm in sorted(
-        stated.items(), key=lambda each: (_TOPICS.index(each[0][0]), each[0][1])
-    ):
-        arms_by_clause = collections.defaultdict(list)
-        for arm, each in by_arm.items():
-            some = f"under {len(each):,} of the models, " * (len(each) < names[arm])
-            arms_by_clause[some + _filled(template, each)].append(arm)
-        for clause, arms in arms_by_clause.items():
-            where = f"in the arm{'s' * (len(arms) > 1)} {joined(arms)}, " * (
-                len(arms) < len(names) and any(arms)
-            )
-            found.append(Assumption(topic, sentence(where + clause)))
-    return found
+        if not isinstance(scenario, Groups):
+            continue
+        text = f"The arms are {joined(scenario.models)}."
+        if scenario.shared:
+            noun = plural("parameter", len(scenario.shared))
+            text += f" They have the {noun} {written(scenario.shared)} in common."
+        texts.append(text)
+    return [Assumption("Arms", text) for text in dict.fromkeys(texts)]
 
 
-def _filled(template: str, figures: Sequence[dict[str, Any]]) -> str:
-    return template.format_map({name: among([each[name] for each in figures]) for name in figures[0]})
+def _of_arms(scenarios: Sequence[Scenario]) -> Iterator[Assumption]:
+    """The sentences on the arms' curves, subjects, scores and dropout."""
+    # For each form and each arm's name, these are the figures in every scenario in which it has that form.
+    figures: dict[_ClauseForm, dict[str, list[_Figures]]] = collections.defaultdict(dict)
+    scenarios_with_arm: collections.Counter[str] = collections.Counter()
+    for scenario in scenarios:
+        for arm, model in _named_arms(scenario).items():
+            scenarios_with_arm[arm] += 1
+            for clause in _clauses(model):
+                figures[clause.form].setdefault(arm, []).append(clause.figures)
+    for form in sorted(figures, key=_ClauseForm.order):
+        for text in _sentences(form.template, figures[form], scenarios_with_arm):
+            yield Assumption(form.topic, text)
 
 
-def _arms(scenario: Scenario) -> str:
-    if not isinstance(scenario, Groups):
-        return ""
-    names = (
-        f"parameter{'s' * (len(scenario.shared) > 1)} {written(scenario.shared)}" if scenario.shared else ""
-    )
-    shared = f" They have the {names} in common." * bool(names)
-    return f"The arms are {joined(scenario.models)}.{shared}"
+def _named_arms(scenario: Scenario) -> Mapping[str, Model]:
+    """The only arm of a study without groups has an empty name."""
+    return scenario.models if isinstance(scenario, Groups) else {"": arms_of(scenario).models[0]}
 
 
-def _clauses(model: Model) -> Iterator[tuple[str, int, str, dict[str, Any]]]:
-    """Each with its topic, its place in that, a template and the template's figures."""
-    template, figures = words_of(model.curve)
-    if values := nominal(model.curve):
-        template = template + ", with {nominal}"
-        figures = figures | {"nominal": dict(zip(model.parameters, values, strict=True))}
-    yield _CURVE, 0, f"the mean {_MEANS[scores_of(model.response)]} follows {template}", figures
+def _sentences(
+    template: str, figures_by_arm: dict[str, list[_Figures]], scenarios_with_arm: Mapping[str, int]
+) -> Iterator[str]:
+    """One sentence for all arms that read the same. It names the arms and the models unless it is of all."""
+    arms_by_text = collections.defaultdict(list)
+    for arm, figures in figures_by_arm.items():
+        text = _filled(template, figures)
+        if len(figures) < scenarios_with_arm[arm]:
+            text = f"under {len(figures):,} of the models, {text}"
+        arms_by_text[text].append(arm)
+    for text, arms in arms_by_text.items():
+        of_all_arms = len(arms) == len(scenarios_with_arm)
+        if of_all_arms or arms == [""]:
+            yield sentence(text)
+        else:
+            yield sentence(f"in the {plural('arm', len(arms))} {joined(arms)}, {text}")
+
+
+def _filled(template: str, figures_by_scenario: Sequence[_Figures]) -> str:
+    """The template, with each field's value as it is among the scenarios."""
+    fields = figures_by_scenario[0]
+    values = {field: among([figures[field] for figures in figures_by_scenario]) for field in fields}
+    return template.format_map(values)
+
+
+def _clauses(model: Model) -> Iterator[_Clause]:
+    """All that is assumed of one arm."""
+    yield _curve_clause(model)
     for place, term in enumerate(terms(model.covariance)):
-        yield _SUBJECTS, place, *words_of(term)
+        yield _own_clause("Subjects", term, place)
     if model.covariance is None:
-        yield _SUBJECTS, 0, "subjects do not differ from each other", {}
+        yield _Clause(_ClauseForm("Subjects", "subjects do not differ from each other"), {})
+    yield _scores_clause(model)
+    yield _dropout_clause(model)
+
+
+def _own_clause(topic: str, component: Value, place: int = 0) -> _Clause:
+    """A component of the model in the words that its class has for it."""
+    template, figures = words_of(component)
+    return _Clause(_ClauseForm(topic, template, place), figures)
+
+
+def _curve_clause(model: Model) -> _Clause:
+    curve_template, figures = words_of(model.curve)
+    template = f"the mean {_MODELLED[scores_of(model.response)]} follows {curve_template}"
+    values = nominal(model.curve)
+    if values:
+        template += ", with {nominal}"
+        figures = figures | {"nominal": dict(zip(model.parameters, values, strict=True))}
+    return _Clause(_ClauseForm("Mean curve", template), figures)
+
+
+def _scores_clause(model: Model) -> _Clause:
     if model.response:
-        yield _SCORES, 0, *words_of(model.response)
-    elif not is_total(model):
-        by_time = "s" * isinstance(model.error_variance, np.ndarray)
-        text = f"each item's score has an independent normal error, with variance{by_time} {{variance}}"
-        yield _SCORES, 0, text + " at the possible times" * len(by_time), {"variance": model.error_variance}
+        return _own_clause("Scores", model.response)
+    if is_total(model):
+        template = "a visit has one normal measurement, whose error is part of that covariance"
+        return _Clause(_ClauseForm("Scores", template), {})
+    template = "each item's score has an independent normal error, with "
+    if isinstance(model.error_variance, np.ndarray):
+        template += "variances {variance} at the possible times"
     else:
-        yield _SCORES, 0, "a visit has one normal measurement, whose error is part of that covariance", {}
+        template += "variance {variance}"
+    return _Clause(_ClauseForm("Scores", template), {"variance": model.error_variance})
+
+
+def _dropout_clause(model: Model) -> _Clause:
     if model.retention is None or model.retention.min() == 1:
-        yield _DROPOUT, 0, "no subject drops out", {}
-    else:
-        yield (
-            _DROPOUT,
-            0,
-            "{lost}% of the subjects drop out by the last possible time, whatever their scores; the shares "
-            "still present at the possible times are {kept}",
-            {"lost": float(f"{100 * (1 - model.retention[-1]):.3g}"), "kept": model.retention},
-        )
+        return _Clause(_ClauseForm("Dropout", "no subject drops out"), {})
+    template = (
+        "{lost}% of the subjects drop out by the last possible time, whatever their scores; the shares "
+        "still present at the possible times are {kept}"
+    )
+    percent_lost = float(f"{100 * (1 - model.retention[-1]):.3g}")
+    return _Clause(_ClauseForm("Dropout", template), {"lost": percent_lost, "kept": model.retention})
 
 
 def of_limits(items: float | None, constraints: Sequence[Constraint]) -> list[Assumption]:
-    clauses = [f"a subject has {counted(items, 'item')} in all"] if items is not None else []
-    clauses += [_filled(template, [figures]) for template, figures in map(words_of, constraints)]
+    """The total of items, if there is one, and each constraint."""
+    clauses = []
+    if items is not None:
+        clauses.append(f"a subject has {counted(items, 'item')} in all")
+    for constraint in constraints:
+        template, figures = words_of(constraint)
+        clauses.append(_filled(template, [figures]))
     return [Assumption("Limits", sentence(clause)) for clause in clauses]
 
 
 def aim(criterion: Criterion) -> str:
     """What the criterion makes small, in words for a planner."""
-    letter, meaning, measure, targets, _ = aim_of(criterion)
-    if measure.logarithmic:
-        meaning = f"joint confidence region of {targets}"
-    elif isinstance(targets, Means) and targets.times is not None:
-        meaning += f" at the times {written(targets.times)}"
-    return f"the {meaning} ({letter}-optimality)"
+    stated = aim_of(criterion)
+    meaning = stated.meaning
+    if stated.measure.logarithmic:  # a log determinant means little to a planner, and is made large
+        meaning = f"joint confidence region of {stated.targets}"
+    elif isinstance(stated.targets, Means) and stated.targets.times is not None:
+        meaning += f" at the times {written(stated.targets.times)}"
+    return f"the {meaning} ({stated.letter}-optimality)"

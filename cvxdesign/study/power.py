@@ -26,7 +26,7 @@ from ..support.checks import Array, positive, several
 from .enrolment import MAX_SUBJECTS
 from .goals import Goal, Requirement, Superiority, as_goals
 from .precision import plain, target_variances, with_arm_counts
-from .variances import Freedom, VarianceInformation
+from .variances import FreedomBySubjects, VarianceInformation
 from .wald import WaldTest
 
 #: At this shift, in standard errors, a test has no more power than its level, to all digits.
@@ -89,7 +89,7 @@ class PowerCurve:
         self.variances = target_variances(model, counts, target)
 
     @functools.cached_property
-    def _freedoms(self) -> list[Freedom]:
+    def _freedoms(self) -> list[FreedomBySubjects]:
         """For each scenario, the degrees of freedom as a function of the subjects."""
         scenarios, _ = scenarios_of(self.model)
         freedoms = []
