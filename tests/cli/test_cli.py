@@ -1,3 +1,5 @@
+"""The commands give the library's answers, and meet a mistake with advice and the right exit code."""
+
 import csv
 import io
 import json
@@ -39,9 +41,10 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def run(capsys):
     def run(line, code=0):
-        found = main(shlex.split(line))
+        """Run a command line that must end with this exit code, and return what it printed."""
+        exit_code = main(shlex.split(line))
         printed = capsys.readouterr()
-        assert found == code, printed.err
+        assert exit_code == code, printed.err
         return printed
 
     return run
@@ -65,10 +68,10 @@ def test_init_solve_and_verify_in_turn(run):
     assert json.loads(run("verify plan.json --format json").out)["efficiency_bound"] == cd.verify("plan.json")
 
 
-@pytest.mark.parametrize("how", ["", "--exact"])
-def test_solving_twice_gives_the_same_file(run, how):
-    run(f"solve s.toml {how} --save one.json")
-    run(f"solve s.toml {how} --save two.json")
+@pytest.mark.parametrize("option", ["", "--exact"])
+def test_solving_twice_gives_the_same_file(run, option):
+    run(f"solve s.toml {option} --save one.json")
+    run(f"solve s.toml {option} --save two.json")
     assert Path("one.json").read_bytes() == Path("two.json").read_bytes()
 
 
@@ -173,7 +176,8 @@ def test_a_link_to_the_input_is_not_replaced(run):
 def test_a_missing_extra_is_named_before_the_work(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     printed = run("solve s.toml --plot a.png", 2)
-    assert (printed.out, ".[plot]" in printed.err) == ("", True)
+    assert printed.out == ""
+    assert ".[plot]" in printed.err
 
 
 def raising(error):
@@ -206,7 +210,8 @@ def test_a_stopped_search_delivers_its_best_design(run, monkeypatch):
 
 def test_power_matches_the_closed_form(run):
     # Five items each at times 0 and 2 give a slope the variance 0.1. Each arm has half the subjects.
-    variance, normal = 2 * 0.1 / 0.5, NormalDist()
+    variance = 2 * 0.1 / 0.5
+    normal = NormalDist()
     line = "power groups.toml --target '=Ü.slope - B.Slope' --effect 0.2 --format csv"
     (row,) = rows(run(f"{line} --exact --power 0.9"))
     needed = variance * ((normal.inv_cdf(0.975) + normal.inv_cdf(0.9)) / 0.2) ** 2
@@ -263,11 +268,11 @@ def test_fit_passes_on_how_to_read_the_data(run):
 
 def test_compare_gives_a_row_per_run(run):
     line = "compare s.toml groups.toml --methods uniform,bfgs --seed 3 --format json --plot profile.png"
-    found = json.loads(run(line).out)
-    assert [(row["study"], row["method"], row["seed"]) for row in found] == [
+    runs = json.loads(run(line).out)
+    assert [(row["study"], row["method"], row["seed"]) for row in runs] == [
         (study, method, 3) for study in ("s.toml", "groups.toml") for method in ("uniform", "bfgs")
     ]
-    assert found[0]["efficiency"] == pytest.approx(EXAMPLE.efficiency([100 / 7] * 7), rel=1e-9)
+    assert runs[0]["efficiency"] == pytest.approx(EXAMPLE.efficiency([100 / 7] * 7), rel=1e-9)
     assert Path("profile.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -336,9 +341,9 @@ def test_a_closed_pipe_ends_quietly_and_loses_no_file():
     ],
 )
 def test_a_slip_gets_the_advice_that_fits_it(run, line, advice):
-    said = run(line, 2).err
-    assert advice in said
-    assert "remove" not in said
+    message = run(line, 2).err
+    assert advice in message
+    assert "remove" not in message
 
 
 def test_fit_offers_the_retention_that_it_saw(run):
@@ -359,7 +364,7 @@ def test_fit_writes_the_shares_that_are_given(run):
 
 
 def test_a_gap_ends_the_search_with_an_honest_status(run):
-    found = json.loads(run("solve s.toml --exact --gap 0.01 --format json").out)
-    assert (found["status"], found["stopped"]) == ("feasible", None)
-    assert 0.99 <= found["efficiency_bound"] < 1 - 1e-9
+    document = json.loads(run("solve s.toml --exact --gap 0.01 --format json").out)
+    assert (document["status"], document["stopped"]) == ("feasible", None)
+    assert 0.99 <= document["efficiency_bound"] < 1 - 1e-9
     assert "Add --exact" in run("solve s.toml --gap 0.01", 2).err

@@ -1,3 +1,5 @@
+"""The commands `plan` and `power` give the library's numbers."""
+
 import json
 
 import pytest
@@ -14,7 +16,8 @@ covariance = { type = "RandomSlope", intercept = 1, slope = 0.3, correlation = -
 models = { a = {}, b = {} }
 """
 ARM = cd.Model(cd.Line(), 4, cd.RandomSlope.from_sd(1, 0.3, -0.2))
-MODEL, SLOPES = cd.Groups({"a": ARM, "b": ARM}), "b.slope - a.slope"
+MODEL = cd.Groups({"a": ARM, "b": ARM})
+SLOPES = "b.slope - a.slope"
 COSTS = {"subject_cost": 30, "visit_cost": 4, "item_cost": [2, 2, 3, 3]}
 
 
@@ -38,24 +41,25 @@ def test_both_kinds_of_plan(run):
     assert run(f"plan open.toml --total 3000 {costs}").strip() == str(plan)
     assert "the number in fixed.toml is not used" in run(f"plan fixed.toml --budget 3000 {costs}")
     plan = cd.plan_for_power(MODEL, SLOPES, 0.9, 0.9, **COSTS, sides=1)
-    found = run(
+    document = run(
         f"plan open.toml --effect 0.9 --power 0.9 --sides 1 {costs} --save p.json --format json",
         "--target",
         SLOPES,
     )
-    assert (found["subjects_by_group"], found["cost"], found["power"]) == (
+    assert (document["subjects_by_group"], document["cost"], document["power"]) == (
         plan.subjects_by_group,
         plan.cost,
         plan.power,
     )
-    assert found["cautions"] == list(plan.cautions) != []
+    assert document["cautions"] == list(plan.cautions) != []
     assert cd.load("p.json") == plan and str(plan) in run("verify p.json")
     assert "have no use" in run(f"plan open.toml --total 3000 --test t {costs}", code=2)
 
 
 def test_power_by_a_t_test_and_the_detectable_effect(run):
     design = cd.Problem(MODEL, 4).certify([1, 1, 1, 1])
-    start, target = "power fixed.toml --counts 1 1 1 1 --format json", ("--target", SLOPES)
+    start = "power fixed.toml --counts 1 1 1 1 --format json"
+    target = ("--target", SLOPES)
     (row,) = run(f"{start} --effect 0.9 --test t --variances", *target)
     assert (row["subjects"], row["cautions"]) == (design.subjects_for_power(SLOPES, 0.9, test="t"), [])
     assert (

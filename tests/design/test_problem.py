@@ -1,3 +1,5 @@
+"""A problem is solved whatever its units and scales, and bad input is named."""
+
 import dataclasses
 import pickle
 import subprocess
@@ -12,7 +14,8 @@ from hypothesis import strategies as st
 
 import cvxdesign as cd
 
-CURVE, AR1 = cd.Exponential(0, 1, 1), cd.AR1(0.5, 0.6)
+CURVE = cd.Exponential(0, 1, 1)
+AR1 = cd.AR1(0.5, 0.6)
 MODEL = cd.Model(CURVE, 7, AR1)
 PROBLEM = cases.example()
 
@@ -56,7 +59,9 @@ def test_a_design_that_estimates_too_little_has_efficiency_zero():
 @given(st.integers(0, 10**6), st.floats(-9, 3), st.floats(-3, 3), st.floats(0, 3000))
 def test_a_design_does_not_change_with_units(seed, score_power, time_power, origin):
     rng = np.random.default_rng(seed)
-    times, rate, rho = np.cumsum(rng.uniform(0.5, 1.5, 6)), rng.uniform(0.2, 0.8), rng.uniform(0.1, 0.9)
+    times = np.cumsum(rng.uniform(0.5, 1.5, 6))
+    rate = rng.uniform(0.2, 0.8)
+    rho = rng.uniform(0.1, 0.9)
 
     def counts(score, clock, shift):
         covariance = cd.AR1(0.5 * score**2, rho)

@@ -1,3 +1,5 @@
+"""Problems that are solved together get the answers, or the errors, that they would get alone."""
+
 import gc
 import io
 import multiprocessing
@@ -20,10 +22,11 @@ def mixed():
         table1.problem(setting, items=50 + k % 3) for k, setting in enumerate(table1.sample(40, seed=5))
     ]
     for seed in range(35):
-        name, kind = cases.CRITERIA[seed % 7], cases.KINDS[seed % 5]
+        name = cases.CRITERIA[seed % 7]
+        kind = cases.KINDS[seed % 5]
         problems.insert(2 * seed, cases.problem(seed, name, kind, cases.mixture(seed, cases.CONVEX), 5, 30))
-    own = cd.Curve(lambda t, a, b: a * t**b if t else 0 * a, a=1, b=0.5)
-    return [*problems, cd.Problem(cd.Model(own, 5), 10, cd.COptimal(lambda a, b: a * b))]
+    users_curve = cd.Curve(lambda t, a, b: a * t**b if t else 0 * a, a=1, b=0.5)
+    return [*problems, cd.Problem(cd.Model(users_curve, 5), 10, cd.COptimal(lambda a, b: a * b))]
 
 
 def test_stacked_results_equal_single_ones_in_order(tmp_path):
@@ -48,9 +51,9 @@ def test_bad_problems_give_their_errors_and_the_others_go_on():
         (cd.Problem(cd.Model(cd.Curve(lambda t, a: 1 / 0, a=1), 7), 100), cd.InputError),
         ("a study", cd.InputError),
     ]
-    found = cd.solve_many([each for problem, _ in bad for each in (good, problem)])
-    assert [type(error) for error in found[1::2]] == [kind for _, kind in bad]
-    assert [round(result.value, 5) for result in found[::2]] == [0.6068] * len(bad)
+    outcomes = cd.solve_many([each for problem, _ in bad for each in (good, problem)])
+    assert [type(error) for error in outcomes[1::2]] == [kind for _, kind in bad]
+    assert [round(result.value, 5) for result in outcomes[::2]] == [0.6068] * len(bad)
 
 
 def test_a_badly_conditioned_maximin_problem_does_not_weaken_its_neighbour():
@@ -63,9 +66,15 @@ def test_a_badly_conditioned_maximin_problem_does_not_weaken_its_neighbour():
 
 
 def test_chunks_are_bounded(monkeypatch):
-    sizes, original = [], sweep._solve
-    monkeypatch.setattr(sweep, "_CHUNK_ENTRIES", 49 * 10)
-    monkeypatch.setattr(sweep, "_solve", lambda p, r: sizes.append(len(p.width)) or original(p, r))
+    sizes = []
+    original = sweep._solve
+
+    def recorded(program, region):
+        sizes.append(len(program.width))
+        return original(program, region)
+
+    monkeypatch.setattr(sweep, "_CHUNK_ENTRIES", 10 * 7**2)  # ten Hessians for the example's seven times
+    monkeypatch.setattr(sweep, "_solve", recorded)
     assert len(cd.solve_many([cases.example()] * 25)) == 25
     assert sizes == [10, 10, 5]
 
@@ -89,11 +98,15 @@ def test_a_dask_cluster_gives_the_same_results():
 
 @pytest.mark.parametrize("terminal", [False, True])
 def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
-    stream, real = io.StringIO(), tqdm.tqdm
+    stream = io.StringIO()
+    real = tqdm.tqdm
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(tqdm, "tqdm", lambda **options: real(**options | {"delay": 0, "mininterval": 0}))
     cd.solve_many([cases.example()])
     cases.example().solve_exact()
     shown = stream.getvalue()
-    assert all(word in shown for word in ("problems", "nodes", "gap")) if terminal else shown == ""
+    if terminal:
+        assert all(word in shown for word in ("problems", "nodes", "gap"))
+    else:
+        assert shown == ""

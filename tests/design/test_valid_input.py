@@ -40,12 +40,15 @@ def test_more_prediction_times_than_they_have_dimensions(limits):
 @pytest.mark.parametrize("seed", range(24))
 def test_redundant_targets_agree_with_enumeration(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    model = cd.Model(cd.PiecewiseLinear([2, 3][: 1 + seed % 2]), 6, cases.covariance(rng, 6))
+    knots = [2, 3] if seed % 2 else [2]
+    model = cd.Model(cd.PiecewiseLinear(knots), 6, cases.covariance(rng, 6))
     times = np.linspace(3, rng.choice([4, 5]), rng.integers(3, 9))
     rows = model.curve.jacobian(times).tolist()
     criterion = [cd.IOptimal(times), cd.GOptimal(times), cd.AOptimal(rows), cd.EOptimal(rows)][seed // 2 % 4]
-    problem = cd.Problem(model, 6, criterion, [cd.MaxVisits(2)][: seed % 3])
-    result, loss = problem.solve_exact(), oracle.loss_function(problem)
+    limits = [cd.MaxVisits(2)] if seed % 3 else []
+    problem = cd.Problem(model, 6, criterion, limits)
+    result = problem.solve_exact()
+    loss = oracle.loss_function(problem)
     assert result.status == "optimal"
     assert result.value == pytest.approx(loss(oracle.whole_designs(problem)).min(), rel=1e-6)
     result.save(tmp_path / "redundant.json")
@@ -91,14 +94,14 @@ def test_a_redundant_row_changes_nothing(name, method):
     result = cd.Problem(model, 4, "I", [cd.Bounds(0, 2), *REDUNDANT[name]]).solve(method)
     assert result.status == "optimal"
     assert result.counts == pytest.approx(plain.counts, abs=1e-5)
-    gains = (each.certificate.multipliers["items"] for each in (result, plain))
-    assert next(gains) == pytest.approx(next(gains), rel=1e-4)
+    gain = plain.certificate.multipliers["items"]
+    assert result.certificate.multipliers["items"] == pytest.approx(gain, rel=1e-4)
 
 
-@pytest.mark.parametrize("items", [1, 0.5])
-def test_fewer_items_than_parameters_give_weights(items):
+@pytest.mark.parametrize(("items", "refusal"), [(1, "too few"), (0.5, "not a whole number")])
+def test_fewer_items_than_parameters_give_weights(items, refusal):
     corners = cd.Regressors([[1, -1, -1], [1, -1, 1], [1, 1, -1], [1, 1, 1]])
     problem = cd.Problem(cd.Model(corners, 4), items, "A")
     assert problem.solve().counts == pytest.approx([items / 4] * 4)
-    with pytest.raises(cd.DesignError, match=r"too few|not a whole number"):
+    with pytest.raises(cd.InputError, match=refusal):
         problem.solve_exact()

@@ -1,3 +1,5 @@
+"""A result in print, in plots and as a data frame."""
+
 import sys
 
 import cases
@@ -83,7 +85,8 @@ MONTHS = cd.Model(cd.Exponential(0, 1, 0.3), 25, cd.ContinuousAR1(1, 0.7), 0.3)
 def log_det(visits, items=1):
     """From the visits' own covariance matrix."""
     t = np.array(visits, dtype=float)
-    A, V = MONTHS.curve.jacobian(t), 0.7 ** np.abs(t - t[:, None]) + np.diag(0.3 / (items + 0 * t))
+    A = MONTHS.curve.jacobian(t)
+    V = 0.7 ** np.abs(t - t[:, None]) + np.diag(0.3 / (items + 0 * t))
     return np.linalg.slogdet(A.T @ np.linalg.solve(V, A))[1]
 
 
@@ -97,10 +100,8 @@ def log_det(visits, items=1):
 )
 def test_few_visits_are_listed_and_compared_with_equal_spacing(items, limits, usual):
     result = cd.Problem(MONTHS, items, "D", limits).solve_exact(None, gap=0.01)
-    text, ratio = (
-        " ".join(str(result).split()),
-        np.exp((log_det(usual, items / len(usual)) - result.value) / 3),
-    )
+    text = " ".join(str(result).split())
+    ratio = np.exp((log_det(usual, items / len(usual)) - result.value) / 3)
     assert f"Equal spacing at {', '.join(map(str, usual))} is {ratio:.1%} as efficient" in text
     assert f"{np.sum(result.counts == 0)} other times get no items" in text and "uniform" not in text
 
@@ -127,8 +128,8 @@ def test_results_plans_and_allocations_give_data_frames():
     }
     plan = cd.plan_for_budget(model, 500, subject_cost=20)
     assert (plan.to_frame()["items"] * plan.to_frame()["subjects"]).sum() == plan.cost - 20 * plan.subjects
-    found = cd.Problem(cd.Groups({"a": model, "b": model}), 1).allocate(12)
-    table = found.to_frame().query("items > 0")
+    allocation = cd.Problem(cd.Groups({"a": model, "b": model}), 1).allocate(12)
+    table = allocation.to_frame().query("items > 0")
     assert table[["group", "time", "subjects"]].values.tolist() == [
         ["a", 0, 3],
         ["a", 9, 3],

@@ -1,3 +1,5 @@
+"""Power curves against a closed form, and the plots' legends and refusals."""
+
 import numpy as np
 import pytest
 from scipy.stats import norm

@@ -16,9 +16,11 @@ import cvxdesign as cd
 from cvxdesign.cli import main
 from cvxdesign.reporting import page
 
-TIMES, KEPT = np.array([0.0, 2, 4, 6]), np.array([1, 0.95, 0.9, 0.8])
+TIMES = np.array([0.0, 2, 4, 6])
+KEPT = np.array([1, 0.95, 0.9, 0.8])
 ARM = cd.Model(cd.Line(), TIMES, cd.RandomSlope.from_sd(2, 0.25, -0.3), 1.5, KEPT)
-TRIAL, GAIN = cd.Groups({"a": ARM, "b": ARM}), "b.slope - a.slope"
+TRIAL = cd.Groups({"a": ARM, "b": ARM})
+GAIN = "b.slope - a.slope"
 RETEST = cd.Model(cd.Exponential(0, 1, 0.6), 6, cd.RandomIntercept(0.5))
 COSTS = {"subject_cost": 100, "visit_cost": 20, "item_cost": 5}
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
@@ -32,7 +34,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def written(monkeypatch):
     """A report's sections as plain text, and its tables' rows. The figures are left to other tests."""
-    monkeypatch.setattr(page, "_figures", lambda case, unit: {})
+    monkeypatch.setattr(page, "figures", lambda case, unit: {})
 
     def write(given, *arguments, **named):
         given.report("r.html", *arguments, **named)
@@ -42,27 +44,27 @@ def written(monkeypatch):
 
 
 def read(source):
-    def plain(part):
-        return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", part)).split())
+    """A page's sections by their ids, its tables' rows by their first cells, and its `source`."""
 
-    found = {
-        name: plain(part) for name, part in re.findall(r'id="(\w+)">(.*?)(?=id="|</main>)', source, re.S)
+    def plain(markup):
+        return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
+
+    sections = {
+        name: plain(markup) for name, markup in re.findall(r'id="(\w+)">(.*?)(?=id="|</main>)', source, re.S)
     }
     rows = [list(map(plain, re.findall(r"<td.*?</td>", row))) for row in re.findall(r"<tr>.*?</tr>", source)]
-    return found | {row[0]: row[1:] for row in rows if row} | {"source": source}
+    return sections | {row[0]: row[1:] for row in rows if row} | {"source": source}
 
 
 def variance(counts, error=1.5, slope=0.25, kept=KEPT):
     """Of one arm's slope per subject, from the full covariance of each pattern of dropout."""
-    total, joint = np.zeros((2, 2)), -0.3 * 2 * slope
+    total = np.zeros((2, 2))
+    joint = -0.3 * 2 * slope
     for last, weight in enumerate(kept - np.append(kept[1:], 0), 1):
         t = np.repeat(TIMES[:last], counts[:last])
         X = np.column_stack([np.ones_like(t), t])
-        total += (
-            weight
-            * X.T
-            @ np.linalg.solve(X @ [[4, joint], [joint, slope**2]] @ X.T + error * np.eye(len(t)), X)
-        )
+        V = X @ [[4, joint], [joint, slope**2]] @ X.T + error * np.eye(len(t))
+        total += weight * X.T @ np.linalg.solve(V, X)
     return np.linalg.inv(total)[1, 1]
 
 
@@ -73,30 +75,30 @@ def power(counts, sizes, effect=0.2, **changed):
 
 def test_the_subjects_and_each_changed_power_are_those_of_the_full_covariance(written):
     counts = [2, 1, 0, 3]
-    found = written(cd.Problem(TRIAL, 6).certify(counts), GAIN, 0.2)
+    report = written(cd.Problem(TRIAL, 6).certify(counts), GAIN, 0.2)
 
     def cells(**changed):
         needed = next(n for n in range(1, 999) if power(counts, [n, n], **changed) >= 0.8)
         return [f"{power(counts, [half, half], **changed):.1%}", str(2 * needed)]
 
     half = next(n for n in range(1, 999) if power(counts, [n, n]) >= 0.8)
-    assert f"Enrol {2 * half} subjects ({half} in a and {half} in b)" in found["summary"]
-    assert f"has a power of {cells()[0]}" in found["summary"]
-    assert found["effect"] == ["0.2", "0.16", *cells(effect=0.16), "0.24", *cells(effect=0.24)]
-    assert found["error variance"] == ["1.5", "1", *cells(error=1), "2.25", *cells(error=2.25)]
-    assert found["SD of the random slope"][4:] == ["0.306", *cells(slope=0.25 * 1.5**0.5)]
-    assert found["dropout by the last time, in %"][4:] == ["28.4", *cells(kept=KEPT**1.5)]
-    assert found[GAIN][0] == f"{np.sqrt(2 * variance(counts) / half):.3g}"
-    assert "fixed in advance" in found["methods"] and "optimality" not in found["methods"]
-    assert "That nothing better exists" in found["proof"]
+    assert f"Enrol {2 * half} subjects ({half} in a and {half} in b)" in report["summary"]
+    assert f"has a power of {cells()[0]}" in report["summary"]
+    assert report["effect"] == ["0.2", "0.16", *cells(effect=0.16), "0.24", *cells(effect=0.24)]
+    assert report["error variance"] == ["1.5", "1", *cells(error=1), "2.25", *cells(error=2.25)]
+    assert report["SD of the random slope"][4:] == ["0.306", *cells(slope=0.25 * 1.5**0.5)]
+    assert report["dropout by the last time, in %"][4:] == ["28.4", *cells(kept=KEPT**1.5)]
+    assert report[GAIN][0] == f"{np.sqrt(2 * variance(counts) / half):.3g}"
+    assert "fixed in advance" in report["methods"] and "optimality" not in report["methods"]
+    assert "That nothing better exists" in report["proof"]
 
 
 def test_subjects_that_are_given_are_split_whole_and_too_few_get_a_caution(written):
     design = cd.Problem(cd.Groups({"a": ARM, "b": ARM}, [2, 1]), 6).certify([2, 1, 0, 3])
-    found = written(design, GAIN, 0.2, 40)
-    assert "(27 in a and 13 in b)" in found["summary"]
-    assert f"{power([2, 1, 0, 3], [27, 13]):.1%}" in found["summary"]
-    assert "below the 80% that is wanted" in found["cautions"]
+    report = written(design, GAIN, 0.2, 40)
+    assert "(27 in a and 13 in b)" in report["summary"]
+    assert f"{power([2, 1, 0, 3], [27, 13]):.1%}" in report["summary"]
+    assert "below the 80% that is wanted" in report["cautions"]
     effect = float(
         re.search(r"effect of ([\d.]+), the smallest", written(design, GAIN, subjects=40)["summary"])[1]
     )
@@ -105,13 +107,13 @@ def test_subjects_that_are_given_are_split_whole_and_too_few_get_a_caution(writt
 
 def test_a_plan_brings_its_test_and_is_set_beside_the_best_even_plan(written):
     plan = cd.plan_for_power(TRIAL, GAIN, 0.2, 0.9, **COSTS)
-    found = written(plan)
-    assert f"Enrol {plan.subjects} subjects" in found["summary"]
-    assert f"{plan.power:.1%}" in found["methods"]
+    report = written(plan)
+    assert f"Enrol {plan.subjects} subjects" in report["summary"]
+    assert f"{plan.power:.1%}" in report["methods"]
     sizes = {k: next(2 * n for n in range(1, 999) if power([k] * 4, [n, n]) >= 0.9) for k in range(1, 12)}
     cost, k = min((size * (180 + 20 * k), k) for k, size in sizes.items())
-    assert f"{k} items at each of the times 0, 2, 4 and 6. It needs {sizes[k]} subjects" in found["schedule"]
-    assert f"costs {cost:,}, which is {cost / plan.cost - 1:.1%} more" in found["schedule"]
+    assert f"{k} items at each of the times 0, 2, 4 and 6. It needs {sizes[k]} subjects" in report["schedule"]
+    assert f"costs {cost:,}, which is {cost / plan.cost - 1:.1%} more" in report["schedule"]
     assert "of a.slope" in written(plan, "a.slope")["summary"]
 
 
@@ -132,24 +134,24 @@ def test_a_simulated_plan_says_so_only_of_its_own_test(written):
 
 def test_shares_are_rounded_to_subjects_that_have_the_power(written):
     shares = cd.Problem(RETEST, 2, constraints=cd.Bounds(upper=1)).allocate()
-    found = written(shares, "plateau", 0.5)
+    report = written(shares, "plateau", 0.5)
     total, *sizes = map(
-        int, re.findall(r"(?:Enrol|subjects,|;) (\d+)", found["summary"])[: len(shares.shares) + 1]
+        int, re.findall(r"(?:Enrol|subjects,|;) (\d+)", report["summary"])[: len(shares.shares) + 1]
     )
-    own = shares.certify(shares.schedules, sizes)
+    rounded = shares.certify(shares.schedules, sizes)
     assert sum(sizes) == total
-    assert own.power("plateau", 0.5) >= 0.8
-    assert f"{own.power('plateau', 0.5):.1%}" in found["summary"]
-    assert "in its exact shares" in found["proof"]
+    assert rounded.power("plateau", 0.5) >= 0.8
+    assert f"{rounded.power('plateau', 0.5):.1%}" in report["summary"]
+    assert "in its exact shares" in report["proof"]
 
 
 def test_without_a_test_there_is_no_sample_size(written):
-    found = written(cd.Problem(RETEST, 30).solve("newton"))
-    assert "The number of subjects is open" in found["summary"]
-    assert "enrol" not in found["methods"]
-    assert "The counts are fractions" in found["cautions"]
-    assert "The uniform design is" in found["schedule"]
-    assert found["error variance"][2].startswith("-") and found["error variance"][4].startswith("+")
+    report = written(cd.Problem(RETEST, 30).solve("newton"))
+    assert "The number of subjects is open" in report["summary"]
+    assert "enrol" not in report["methods"]
+    assert "The counts are fractions" in report["cautions"]
+    assert "The uniform design is" in report["schedule"]
+    assert report["error variance"][2].startswith("-") and report["error variance"][4].startswith("+")
 
 
 BANK = cd.ItemBank({"easy": -1.25, "hard": 1.75, "mid": 0.35}, 1.45, 0.15, stock=3)
@@ -241,7 +243,8 @@ def test_chromium_shows_it_whole_on_a_narrow_screen_and_prints_it(tmp_path):
     def run(name, *options):
         quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND", "--disable-gpu"]
         command = [BROWSER, "--headless", f"--user-data-dir={tmp_path / 'profile'}", *quiet]
-        command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)  # as root it must
+        if hasattr(os, "geteuid") and os.geteuid() == 0:  # as root it must
+            command.append("--no-sandbox")
         return subprocess.run(
             [*command, *options, (tmp_path / name).as_uri()], capture_output=True, check=True
         ).stdout
@@ -295,11 +298,11 @@ def test_a_design_that_estimates_nothing_has_no_report():
 def test_the_command_verifies_the_file_and_names_it(capsys):
     cd.Problem(ARM, 2, constraints=cd.Bounds(upper=1)).allocate(30, variances=True).save("my.json")
     assert main(["report", "my.json", "--target", "slope", "--effect", "0.3", "--test", "t"]) == 0
-    found = read(Path("my.html").read_text("utf-8"))
-    assert "cvxdesign verify my.json" in found["proof"]
-    assert f"made with cvxdesign {cd.__version__}" in found["proof"]
-    assert "Biometrics Bulletin" in found["methods"]
-    assert "slope_variance" in found
+    report = read(Path("my.html").read_text("utf-8"))
+    assert "cvxdesign verify my.json" in report["proof"]
+    assert f"made with cvxdesign {cd.__version__}" in report["proof"]
+    assert "Biometrics Bulletin" in report["methods"]
+    assert "slope_variance" in report
     assert main(["report", "my.json", "my.json"]) == 2
     Path("my.json").write_text(Path("my.json").read_text().replace("1.5", "2.5", 1))
     assert main(["report", "my.json", "other.html"]) == 1
@@ -320,15 +323,13 @@ def test_repeated_items_without_variation_between_visits_get_a_caution_and_a_row
 def test_a_doubtful_power_is_qualified_and_can_be_simulated(written):
     design = cd.Problem(RETEST, 12, cd.COptimal("rate")).solve_exact()
     assert "may overstate" in written(design, effect=1.2)["methods"]
-    found, check = (
-        written(design, None, 0.6, 40, runs=10, seed=1),
-        cd.check_precision(design, 40, effect=0.6, runs=10, seed=1),
-    )
-    assert f"(seed 1) it was {check.power.observed:.1%}" in found["methods"]
-    assert "too non-linear" not in found["cautions"]
+    report = written(design, None, 0.6, 40, runs=10, seed=1)
+    check = cd.check_precision(design, 40, effect=0.6, runs=10, seed=1)
+    assert f"(seed 1) it was {check.power.observed:.1%}" in report["methods"]
+    assert "too non-linear" not in report["cautions"]
 
 
 def test_the_unit_and_an_effect_other_than_the_curves_are_stated(written):
-    found = written(cd.Problem(RETEST, 12).solve_exact(), "plateau - initial", 0.3, unit="weeks")
-    assert "Time is counted in weeks" in found["summary"]
-    assert "give plateau - initial = 1, but the effect to detect is 0.3." in found["assumptions"]
+    report = written(cd.Problem(RETEST, 12).solve_exact(), "plateau - initial", 0.3, unit="weeks")
+    assert "Time is counted in weeks" in report["summary"]
+    assert "give plateau - initial = 1, but the effect to detect is 0.3." in report["assumptions"]

@@ -35,32 +35,33 @@ def test_balanced_arms_have_the_freedom_of_the_t_test():
 
 
 def test_arms_with_other_covariances_have_the_freedom_of_welchs_test():
-    found = run(cd.Groups({"a": LINE, "b": LINE.replace(error_variance=9), "c": LINE}), 24)
-    a, b = np.diag(found.spread)[[1, 3]]
-    assert found.freedom(np.array([0, -1, 0, 1, 0, 0])) == pytest.approx(
+    refitted = run(cd.Groups({"a": LINE, "b": LINE.replace(error_variance=9), "c": LINE}), 24)
+    a, b = np.diag(refitted.spread)[[1, 3]]
+    assert refitted.freedom(np.array([0, -1, 0, 1, 0, 0])) == pytest.approx(
         (a + b) ** 2 / (a**2 / 14 + b**2 / 7)
     )
 
 
 def test_a_change_within_subjects_has_the_freedom_of_the_paired_test():
     model = cd.Model(cd.Unstructured(), 3, cd.RandomIntercept(5))
-    found = run(model, 9, (1, 0, 1))
-    assert found.freedom(np.array([-1, 0, 1])) == pytest.approx(8) and np.isnan(found.spread[1, 1])
+    refitted = run(model, 9, (1, 0, 1))
+    assert refitted.freedom(np.array([-1, 0, 1])) == pytest.approx(8) and np.isnan(refitted.spread[1, 1])
 
 
 @pytest.mark.parametrize(("model", "name"), [(LINE, "intercept+slope"), (RISE, "intercept+ar1")])
 def test_a_run_is_the_fit_with_a_group(model, name):
     arms = cd.Groups({"a": model, "b": model.replace({model.parameters[1]: 6})})
     data = cd.simulate(design(arms), 60, seed=0)
-    fit, found = cd.fit(data, model.curve, name, group="group", method="REML"), run(arms, 60)
-    assert found.values == pytest.approx([fit.estimates[each] for each in arms.parameters], abs=1e-4)
+    fit = cd.fit(data, model.curve, name, group="group", method="REML")
+    refitted = run(arms, 60)
+    assert refitted.values == pytest.approx([fit.estimates[each] for each in arms.parameters], abs=1e-4)
     errors = [fit.standard_errors[each] for each in arms.parameters]
-    assert np.sqrt(np.diag(found.spread)) == pytest.approx(errors, rel=1e-3)
+    assert np.sqrt(np.diag(refitted.spread)) == pytest.approx(errors, rel=1e-3)
 
 
 def test_shared_parameters_by_reml():
-    found = run(cd.Groups({"a": RISE, "b": RISE}, shared="initial"), 40)
-    assert 30 < found.freedom(np.eye(5)[0]) < 400
+    refitted = run(cd.Groups({"a": RISE, "b": RISE}, shared="initial"), 40)
+    assert 30 < refitted.freedom(np.eye(5)[0]) < 400
 
 
 @pytest.mark.parametrize(
@@ -92,7 +93,8 @@ def test_the_t_test_holds_its_level_and_its_power_in_a_small_study():
         for test in "zt"
     )
     # In a balanced study this is the one-sample t test of the subjects' own slopes.
-    shift, critical = 0.8 / np.sqrt((0.3 + 0.2 / 5) / 5), stats.t.isf(0.025, 4)
+    shift = 0.8 / np.sqrt((0.3 + 0.2 / 5) / 5)
+    critical = stats.t.isf(0.025, 4)
     assert t.power.predicted == pytest.approx(stats.nct.sf(critical, 4, shift), abs=1e-4)
     assert abs(t.power.observed - t.power.predicted) < 3 * t.power.monte_carlo_error
     assert abs(t.false_positives.observed - 0.05) < 3 * t.false_positives.monte_carlo_error

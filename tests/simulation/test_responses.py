@@ -1,3 +1,5 @@
+"""Simulated right or wrong answers and counts, against the model's moments and predictions."""
+
 import numpy as np
 import oracle
 import peers
@@ -19,12 +21,13 @@ def design(response, covariance, **more):
 )
 def test_scores_have_the_moments_of_the_model(response):
     result = design(response, cd.AR1(0.5, 0.7))
-    data, model = cd.simulate(result, 40_000, seed=0), result.problem.model
+    data = cd.simulate(result, 40_000, seed=0)
+    model = result.problem.model
     point = np.repeat(np.arange(result.counts.size), result.counts.ravel().astype(int))
     _, between, within = oracle.item_moments(model)
     wanted = between[np.ix_(point, point)] + np.diag(within[point])
-    found = np.cov(data["score"].reshape(-1, 10).T)
-    assert np.abs((found - wanted) / np.sqrt(np.outer(*[np.diag(wanted)] * 2))).max() < 0.05
+    observed = np.cov(data["score"].reshape(-1, 10).T)
+    assert np.abs((observed - wanted) / np.sqrt(np.outer(*[np.diag(wanted)] * 2))).max() < 0.05
     assert data["score"].dtype.kind == "i"
 
 

@@ -32,9 +32,12 @@ def distance(figure):
 
 
 def test_the_items_have_the_models_mean_and_covariance():
-    t, errors, counts = np.array([0, 1, 2.5, 6]), np.array([0.5, 1, 2, 0.3]), [2, 0, 1, 3]
+    t = np.array([0, 1, 2.5, 6])
+    errors = np.array([0.5, 1, 2, 0.3])
+    counts = [2, 0, 1, 3]
     model = cd.Model(cd.Exponential(1, 3, 0.5), t, cd.AR1(0.8, 0.5) + cd.CompoundSymmetry(1, 0.4), errors)
-    data, subjects = cd.simulate(design(model, counts), 40_000, seed=1), 40_000
+    data = cd.simulate(design(model, counts), 40_000, seed=1)
+    subjects = 40_000
     at = np.repeat(range(4), counts)
     assert list(data) == ["subject", "time", "score"]
     assert (np.arange(1, subjects + 1) == data["subject"].reshape(-1, 6).T).all()
@@ -52,7 +55,8 @@ def test_groups_have_their_shares_their_curves_and_their_dropout():
     kept = np.array([0.9, 0.9, 0.6, 0.5, 0.2])
     arms = {"a": LINE, "b": cd.Model(cd.Line(slope=2, intercept=1), 5, None, 1e-12, kept)}
     data = cd.simulate(design(cd.Groups(arms, [1, 2], "intercept"), [1] * 5), 30_001, seed=2)
-    first, second = data["group"] == "a", data["group"] == "b"
+    first = data["group"] == "a"
+    second = data["group"] == "b"
     assert first.sum() == 5 * 10_000 and data["subject"][second].min() > 10_000
     assert data["score"][second] == pytest.approx(1 + 2 * data["time"][second], abs=1e-4)
     seen = np.bincount(data["time"][second].astype(int)) / 20_001
@@ -181,14 +185,14 @@ def test_results_do_not_depend_on_the_executor():
     given = design(leaving(CURVE), [3] * 7)
     arguments = {"target": lambda rate: 1 / rate, "effect": 0.5, "runs": 25, "seed": 7}
     alone = cd.check_precision(given, 60, **arguments)
-    own = design(cd.Model(cd.Curve(lambda t, a: a * t, a=1), 3), [1, 1, 1])
+    with_lambda = design(cd.Model(cd.Curve(lambda t, a: a * t, a=1), 3), [1, 1, 1])
     with ThreadPoolExecutor(2) as threads:
         assert cd.check_precision(given, 60, executor=threads, **arguments) == alone
-        assert cd.check_precision(own, 20, runs=2, executor=threads).failed == 0
+        assert cd.check_precision(with_lambda, 20, runs=2, executor=threads).failed == 0
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
         assert cd.check_precision(given, 60, executor=processes, **arguments) == alone
         with pytest.raises(cd.InputError, match="top level of a module"):
-            cd.check_precision(own, 20, executor=processes)
+            cd.check_precision(with_lambda, 20, executor=processes)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Each caution appears where it is due, survives saving, and spares ordinary studies."""
+
 import json
 import re
 
@@ -45,17 +47,17 @@ CAUTIONED = {
 
 @pytest.mark.parametrize("words", CAUTIONED)
 def test_a_caution_is_one_sentence_in_print_and_in_the_file(words, tmp_path):
-    found = CAUTIONED[words]()
-    (caution,) = [each for each in found.cautions if re.search(words, each)]
+    answer = CAUTIONED[words]()
+    (caution,) = [each for each in answer.cautions if re.search(words, each)]
     assert ". " not in caution and caution.endswith(".") and "; " in caution
-    assert f"Caution: {caution}" in " ".join(str(found).split())
-    found.save(tmp_path / "saved.json")
+    assert f"Caution: {caution}" in " ".join(str(answer).split())
+    answer.save(tmp_path / "saved.json")
     assert json.dumps(caution) in (tmp_path / "saved.json").read_text()
-    assert cd.load(tmp_path / "saved.json").cautions == found.cautions
+    assert cd.load(tmp_path / "saved.json").cautions == answer.cautions
 
 
 @pytest.mark.parametrize(
-    "found",
+    "find_answer",
     [
         lambda: cases.example().solve(),
         lambda: cases.example().solve_exact(),
@@ -68,8 +70,8 @@ def test_a_caution_is_one_sentence_in_print_and_in_the_file(words, tmp_path):
         lambda: trial(20),
     ],
 )
-def test_ordinary_studies_have_none(found):
-    assert found().cautions == ()
+def test_ordinary_studies_have_none(find_answer):
+    assert find_answer().cautions == ()
 
 
 def test_an_edited_file_cannot_hide_a_caution(tmp_path):
@@ -113,10 +115,13 @@ def test_a_rise_that_one_noisy_time_must_show():
     assert any("too non-linear" in caution for caution in plan.cautions)
 
 
-@pytest.mark.parametrize(
-    ("response", "sd", "said"), [(cd.Poisson(), 0.5, ""), (cd.Poisson(), 1.5, "1.9"), (cd.Binary(), 1.5, "")]
-)
-def test_counts_that_tell_more_than_two_moments(response, sd, said):
+def cautions_under(response, sd):
     model = cd.Model(cd.Line(-0.5, 0.5), 3, cd.RandomIntercept(sd**2), response=response)
-    cautions = cd.Problem(model, 18).solve().cautions
-    assert [f"up to {said} times too large" in caution for caution in cautions] == [True] * bool(said)
+    return cd.Problem(model, 18).solve().cautions
+
+
+def test_counts_that_tell_more_than_two_moments():
+    (caution,) = cautions_under(cd.Poisson(), sd=1.5)
+    assert "up to 1.9 times too large" in caution
+    assert cautions_under(cd.Poisson(), sd=0.5) == ()
+    assert cautions_under(cd.Binary(), sd=1.5) == ()

@@ -61,12 +61,13 @@ def test_the_variance_parameters_of_poped():
     def oral(t, cl, v, ka):
         return 70 / v * ka / (ka - cl / v) * (np.exp(-cl / v * t) - np.exp(-ka * t))
 
-    times, values = np.array([0.5, 1, 2, 6, 24, 36, 72, 120]), np.array([0.15, 8, 1])
+    times = np.array([0.5, 1, 2, 6, 24, 36, 72, 120])
+    values = np.array([0.15, 8, 1])
     spreads = np.array([0.07, 0.02, 0.6]) * values**2
     curve, errors = cd.Curve(oral, cl=0.15, v=8, ka=1), 0.01 * oral(times, *values) ** 2
     model = cd.Model(curve, times, cd.RandomCoefficients(np.diag(spreads)), errors)
-    found = given(model, [1] * 8).standard_errors(32, variances=True)
-    assert list(found)[3:] == ["cl_variance", "v_variance", "ka_variance", "error_variance"]
+    standard_errors = given(model, [1] * 8).standard_errors(32, variances=True)
+    assert list(standard_errors)[3:] == ["cl_variance", "v_variance", "ka_variance", "error_variance"]
     percent = [
         4.7382664864,
         2.7562062257,
@@ -76,30 +77,37 @@ def test_the_variance_parameters_of_poped():
         25.77732661,
         11.170784428,
     ]
-    assert 100 * np.array(list(found.values())) / [*values, *spreads, 1] == pytest.approx(percent, rel=1e-7)
+    assert 100 * np.array(list(standard_errors.values())) / [*values, *spreads, 1] == pytest.approx(
+        percent, rel=1e-7
+    )
 
 
 def by_full_matrix(build, theta, counts, subjects, target):
     """Variances of θ by ML, and the t test's power, from one V for all scores and numerical derivatives."""
 
-    def parts(values):
-        found = []
+    def whole_study(values):
+        by_subject = []
         for share, A, S, errors, present in oracle.patterns(build(*values)):
             F = np.repeat(np.eye(len(counts)), counts * present, axis=0)
-            found += [(F @ A, np.diag(F @ errors) + F @ S @ F.T)] * round(share * subjects)
-        return np.vstack([X for X, _ in found]), linalg.block_diag(*(V for _, V in found))
+            by_subject += [(F @ A, np.diag(F @ errors) + F @ S @ F.T)] * round(share * subjects)
+        return np.vstack([X for X, _ in by_subject]), linalg.block_diag(*(V for _, V in by_subject))
 
-    X, V = parts(theta)
-    slopes = [(parts(theta + step)[1] - parts(theta - step)[1]) / 2e-6 for step in 1e-6 * np.eye(len(theta))]
+    X, V = whole_study(theta)
+    slopes = [
+        (whole_study(theta + step)[1] - whole_study(theta - step)[1]) / 2e-6
+        for step in 1e-6 * np.eye(len(theta))
+    ]
     W = np.linalg.inv(V)
     C = np.linalg.inv(X.T @ W @ X)
     ml, reml = (
         [[np.trace(P @ a @ P @ b) / 2 for a in slopes] for b in slopes] for P in (W, W - W @ X @ C @ X.T @ W)
     )
     z = W @ X @ C @ target
-    gradient, variance = np.array([z @ slope @ z for slope in slopes]), target @ C @ target
+    gradient = np.array([z @ slope @ z for slope in slopes])
+    variance = target @ C @ target
     freedom = 2 * variance**2 / (gradient @ np.linalg.solve(reml, gradient))
-    critical, test = stats.t.isf(0.025, freedom), stats.nct(freedom, 0.4 / np.sqrt(variance))
+    critical = stats.t.isf(0.025, freedom)
+    test = stats.nct(freedom, 0.4 / np.sqrt(variance))
     return np.diag(np.linalg.inv(ml)), test.sf(critical) + test.cdf(-critical)
 
 
@@ -129,15 +137,16 @@ MODELS = {
 
 @pytest.mark.parametrize("names", MODELS)
 def test_unbalanced_studies_against_the_full_matrix(names):
-    (build, theta), counts = MODELS[names], np.array([2, 1, 0, 3, 1])
+    (build, theta) = MODELS[names]
+    counts = np.array([2, 1, 0, 3, 1])
     design = given(build(*theta), counts)
     target = np.array(
         [{"a.slope": -1, "b.slope": 1}.get(name, 0) for name in design.problem.model.parameters]
     )
     variances, power = by_full_matrix(build, np.array(theta), counts, 10, target)
-    found = design.standard_errors(10, SLOPES, variances=True)
-    assert list(found) == [SLOPES, *names.split()]
-    assert np.square(list(found.values())[1:]) == pytest.approx(variances, rel=1e-6)
+    standard_errors = design.standard_errors(10, SLOPES, variances=True)
+    assert list(standard_errors) == [SLOPES, *names.split()]
+    assert np.square(list(standard_errors.values())[1:]) == pytest.approx(variances, rel=1e-6)
     assert design.power(SLOPES, 0.4, 10, test="t") == pytest.approx(power, rel=1e-6)
 
 
@@ -154,14 +163,15 @@ def test_variances_that_the_design_confounds_have_no_standard_error_but_the_test
 @pytest.mark.parametrize("pool", [cd.Bayesian, cd.Maximin])
 def test_arrays_broadcast_and_the_three_questions_agree(test, pool):
     design = given(pool([line(cd.AR1(0.7, 0.6), 0.5), line(cd.RandomIntercept(1), 2)]), [2, 1, 0, 3, 1])
-    effects, sizes = np.array([[0.1], [0.3], [5]]), [4, 20, 300]
+    effects = np.array([[0.1], [0.3], [5]])
+    sizes = [4, 20, 300]
     powers = design.power("slope", effects, sizes, test=test)
     assert powers.tolist() == [[design.power("slope", e, n, test=test) for n in sizes] for e in effects[:, 0]]
     needed = design.subjects_for_power("slope", effects[:2], [0.5, 0.9], test=test)
     assert (design.power("slope", effects[:2], needed, test=test) >= [0.5, 0.9]).all()
     assert (design.power("slope", effects[:2], needed - 1, test=test) < [0.5, 0.9]).all()
-    found = design.detectable_effect("slope", sizes, 0.9, test=test)
-    assert design.power("slope", found, sizes, test=test) == pytest.approx([0.9] * 3)
+    detectable = design.detectable_effect("slope", sizes, 0.9, test=test)
+    assert design.power("slope", detectable, sizes, test=test) == pytest.approx([0.9] * 3)
     assert design.standard_errors(sizes)["slope"].tolist() == [
         design.standard_errors(n)["slope"] for n in sizes
     ]

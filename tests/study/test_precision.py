@@ -44,10 +44,13 @@ def item_information(rows, sigma, error, counts, retention):
     ("effect", "power", "alpha"), [(0.1, 0.8, 0.05), (-0.3, 0.9, 0.01), (0.25, 0.95, 0.1)]
 )
 def test_a_slope_and_a_difference_of_slopes_match_the_closed_form(counts, share, effect, power, alpha):
-    model, target, variance = LINE, "slope", slope_variance(counts)
+    model = LINE
+    target = "slope"
+    variance = slope_variance(counts)
     if share:
         model = cd.Groups({"a": LINE, "b": LINE}, shares=[share, 1 - share])
-        target, variance = {"b.slope": 1, "a.slope": -1}, variance / share + variance / (1 - share)
+        target = {"b.slope": 1, "a.slope": -1}
+        variance = variance / share + variance / (1 - share)
     design = judged(model, counts)
     (error,) = design.standard_errors(80, target).values()
     assert error == pytest.approx(math.sqrt(variance / 80), rel=1e-12)
@@ -61,7 +64,8 @@ def test_a_slope_and_a_difference_of_slopes_match_the_closed_form(counts, share,
 @pytest.mark.parametrize("power", [0.06, 0.2, 0.8, 0.999999])
 @pytest.mark.parametrize("effect", [1e-4, 0.05, 40])
 def test_the_sample_size_is_the_least_that_reaches_the_power_with_both_tails(power, effect):
-    design, variance = judged(LINE, DESIGNS[1]), slope_variance(DESIGNS[1])
+    design = judged(LINE, DESIGNS[1])
+    variance = slope_variance(DESIGNS[1])
     shift = optimize.brentq(lambda z: wald_power(z, 1) - power, 1e-3, 20, xtol=1e-14)
     subjects = design.subjects_for_power("slope", effect, power)
     assert subjects == math.ceil(variance * (shift / effect) ** 2)
@@ -76,7 +80,9 @@ def test_power_and_sample_size_undo_each_other():
 
 
 def test_dropout_and_a_function_of_the_parameters_match_the_covariance_of_all_items():
-    counts, retention, t = [5, 4, 0, 2, 3], [0.95, 0.9, 0.7, 0.7, 0.5], TIMES
+    counts = [5, 4, 0, 2, 3]
+    retention = [0.95, 0.9, 0.7, 0.7, 0.5]
+    t = TIMES
     model = cd.Model(cd.Exponential(1, 3, 0.4), t, cd.AR1(0.5, 0.6), 0.8, retention)
     rows = np.column_stack([np.exp(-0.4 * t), 1 - np.exp(-0.4 * t), 2 * t * np.exp(-0.4 * t)])
     sigma = 0.5 * 0.6 ** np.abs(np.subtract.outer(range(5), range(5)))
@@ -94,25 +100,30 @@ def test_dropout_and_a_function_of_the_parameters_match_the_covariance_of_all_it
 
 
 def test_groups_with_a_shared_intercept_and_their_own_dropout():
-    counts, kept = [2, 1, 0, 1, 3], ([1, 1, 0.9, 0.9, 0.8], [1, 0.8, 0.7, 0.6, 0.5])
+    counts = [2, 1, 0, 1, 3]
+    kept = ([1, 1, 0.9, 0.9, 0.8], [1, 0.8, 0.7, 0.6, 0.5])
     arms = {
         name: cd.Model(cd.Line(), TIMES, LINE.covariance, 1.7, q) for name, q in zip("ab", kept, strict=True)
     }
-    z, none = np.column_stack([np.ones(5), TIMES]), np.zeros(5)
+    z = np.column_stack([np.ones(5), TIMES])
+    none = np.zeros(5)
     rows = np.column_stack([z, none]), np.column_stack([z[:, 0], none, TIMES])
-    parts = [item_information(x, z @ EFFECTS @ z.T, 1.7, counts, q) for x, q in zip(rows, kept, strict=True)]
+    by_arm = [item_information(x, z @ EFFECTS @ z.T, 1.7, counts, q) for x, q in zip(rows, kept, strict=True)]
     contrast = np.array([0, -1, 1])
-    variance = contrast @ np.linalg.solve(parts[0] / 3 + 2 * parts[1] / 3, contrast)
+    variance = contrast @ np.linalg.solve(by_arm[0] / 3 + 2 * by_arm[1] / 3, contrast)
     design = judged(cd.Groups(arms, [1, 2], shared="intercept"), counts)
     for target in (contrast, {"b.slope": 1, "a.slope": -1}, lambda a_slope, b_slope: b_slope - a_slope):
         assert design.power(target, 0.2, 150) == pytest.approx(wald_power(0.2, variance / 150), rel=1e-9)
 
 
 def test_several_models_give_the_mean_or_the_worst():
-    counts, errors, weights = DESIGNS[1], np.array([0.5, 1.7, 30]), np.array([0.5, 0.3, 0.2])
+    counts = DESIGNS[1]
+    errors = np.array([0.5, 1.7, 30])
+    weights = np.array([0.5, 0.3, 0.2])
     models = [LINE.replace(error_variance=error) for error in errors]
     each = 0.25 + (slope_variance(counts) - 0.25) * errors / 1.7
-    mean, worst = judged(cd.Bayesian(models, weights), counts), judged(cd.Maximin(models), counts)
+    mean = judged(cd.Bayesian(models, weights), counts)
+    worst = judged(cd.Maximin(models), counts)
     assert mean.standard_errors(50)["slope"] == pytest.approx(math.sqrt(weights @ each / 50), rel=1e-12)
     assert worst.standard_errors(50)["slope"] == pytest.approx(math.sqrt(each[2] / 50), rel=1e-12)
     powers = wald_power(0.2, each / np.arange(1, 400)[:, None])
