@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, VerificationError
-from ..files.studies.toml_file import read_allocation
+from ..files.studies.toml_file import read_study_file
 from ..files.text import FilePath
 from ..saved import document
 from ..saved.allocations import allocation_from
@@ -99,5 +99,5 @@ def read_study(path: FilePath) -> Problem:
 
 def read_with_allocation(path: FilePath) -> tuple[Problem, dict[str, Any]]:
     """That problem, and what the file's table `allocation` says."""
-    statement, allocation = read_allocation(path)
+    statement, allocation = read_study_file(path)
     return promoted(Problem, statement), allocation

@@ -1,6 +1,6 @@
 """The exact check of a saved result. It uses rational numbers only, and no code of the solvers.
 
-`files/results/schema.py` has checked the document's shapes and signs. docs/proofs.md has the theorem:
+`saved/schema.py` has checked the document's shapes and signs. docs/proofs.md has the theorem:
 
 1. The counts are allowed (`region.py`).
 2. Their loss is at most the stored one, shown by an unbiased linear estimator Z (`model.py`).

@@ -76,7 +76,7 @@ def _curve_form(curve: MeanCurve, conditions: Conditions, times: Array, nominal:
         return LinearForm(names, functools.partial(_computed_rows, curve), conditions)
     if isinstance(curve, Tabulated):
         raise InputError(f"curve={show(curve)} cannot be fitted. Build it again with Curve.")
-    if curves.search_of(curve).linear:
+    if curves.fit_hooks(curve).linear:
         return SeparableCurve(curve, nominal, arm_times)
     return NonlinearForm(names, [curve], [slice(None)], curves.nominal(curve), arm_times)
 

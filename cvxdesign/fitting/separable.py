@@ -67,7 +67,7 @@ class SeparableCurve(MeanForm):
         self.names = curves.parameter_names(curve, 0)
         self._curve = curve
         self._nominal = nominal
-        self._hooks = curves.search_of(curve)
+        self._hooks = curves.fit_hooks(curve)
         self._linear = [self.names.index(name) for name in self._hooks.linear]
         self._nonlinear = [k for k in range(len(self.names)) if k not in self._linear]
 

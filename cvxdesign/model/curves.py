@@ -190,7 +190,7 @@ class FitHooks(NamedTuple):
     preferred: Callable[[Array], Array]
 
 
-def search_of(curve: MeanCurve) -> FitHooks:
+def fit_hooks(curve: MeanCurve) -> FitHooks:
     """What a fit needs to search for the curve's parameters."""
     return FitHooks(
         linear=curve._linear, ranges=curve._ranges, bends=curve._bends, preferred=curve._preferred

@@ -16,7 +16,7 @@ from ..errors import DesignError
 from ..model import covariances
 from ..model.arms import is_total
 from ..model.covariances import CompoundSymmetry, Covariance, RandomCoefficients, RandomSlope, Sum
-from ..model.curves import nominal, search_of, with_nominal
+from ..model.curves import fit_hooks, nominal, with_nominal
 from ..model.groups import Groups
 from ..model.linear import LinearCurve
 from ..model.model import Model, Scenario, arms_of
@@ -261,7 +261,7 @@ def _of_curve(model: Model, factor: float) -> Iterator[_ArmChange]:
 
     names = model.parameters
     values = np.array(nominal(model.curve))
-    linear = names if isinstance(model.curve, LinearCurve) else search_of(model.curve).linear
+    linear = names if isinstance(model.curve, LinearCurve) else fit_hooks(model.curve).linear
     non_linear = [name for name in names if name not in linear]
     groups = [linear] if linear else []
     groups += [(name,) for name in non_linear[:_MOST_PARAMETERS]]

@@ -78,7 +78,7 @@ class _Contents(NamedTuple):
     allocation: dict[str, Any]  # empty if the file has no such table
 
 
-def read_allocation(path: FilePath) -> tuple[Statement, dict[str, Any]]:
+def read_study_file(path: FilePath) -> tuple[Statement, dict[str, Any]]:
     """The problem that a study file states, and what the file's table `allocation` says."""
     contents = _read(path)
     variances = contents.allocation.get("variances", False)
