@@ -106,14 +106,15 @@ def as_constraints(given: Iterable[Constraint] | Constraint | None) -> tuple[Con
     """What a user gave as constraints, checked."""
     if given is None:
         return ()
-    listed = tuple(given) if isinstance(given, Iterable) else (given,)
-    for constraint in listed:
+    listed = []
+    for constraint in checks.entries(given):
         if not isinstance(constraint, Constraint):
             raise InputError(
                 f"constraints has {show(constraint)}, which is not a constraint. "
                 "Give a list such as [Bounds(upper=20)]; for CVXPY's own constraints, use to_cvxpy()."
             )
-    return listed
+        listed.append(constraint)
+    return tuple(listed)
 
 
 def _plain(array: Array) -> float | Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 
@@ -154,9 +155,22 @@ class Problem(Statement):
     def to_cvxpy(self, method: str = "lmi") -> ConicProgram:
         """The conic program that `solve` runs (`"lmi"` or `"socp"`), to add constraints of your own.
 
+        The `objective` depends on the criterion. Below, v is the criterion's value, as in `Result.value`,
+        and v₀ is a constant: its value at the central design around which the program is scaled.
+
+        - D, for one model or `Bayesian`: maximise v, the log determinant or its weighted mean.
+        - Other criteria, for one model or `Bayesian`: minimise v / v₀.
+        - D for `Maximin`, where v is the worst efficiency: minimise log(v₀ / v).
+        - Other criteria for `Maximin`: minimise v₀ / v.
+
+        The objective has these values where it was optimised. After another objective it only bounds
+        them, from the worse side, so read `value`.
+
         Returns:
-            An object with `counts` (an affine CVXPY expression), `objective`, `constraints` (a list) and,
-            once it is solved, the criterion's `value`.
+            An object with `counts` (an affine CVXPY expression), `objective`, `constraints` (a list) and
+            `value`. That is the criterion at the solved counts, whatever the objective was, as `certify`
+            gives it. It is None without a solution. For `Maximin`, each model is measured against its
+            optimum under the problem's constraints, without those that you add.
 
         Example:
             >>> import cvxpy as cp
@@ -169,8 +183,9 @@ class Problem(Statement):
         method = checks.choice("method", method, conic.FORMULATIONS)
         problem = compiled(self)
         problem.require_convex("to_cvxpy")
+        value_at = functools.partial(solving.value_at, self)
         with linalg.quiet():
-            program = conic.formulate(problem.program, problem.region, method)
+            program = conic.formulate(problem.program, problem.region, method, value_at)
         points = problem.points
         if not points.kinds:
             return program

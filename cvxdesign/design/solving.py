@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arrays.loss import loss
+from ..errors import InputError
 from ..search import whole
 from ..search.compiled import NEARLY, ROUGHLY
 from ..search.fractional import optimise
@@ -57,6 +62,21 @@ def certify(statement: Statement, counts: ArrayLike) -> DesignRecord:
 def certify_whole(statement: Statement, design: Array, deadline: Deadline) -> DesignRecord:
     """An allowed whole-number design, with the bound that a search proves against all others of its kind."""
     return record_of(statement, whole.searched(compiled(statement), deadline, design))
+
+
+def value_at(statement: Statement, counts: Array) -> float:
+    """The criterion's value at a solver's counts; NaN if some are plainly negative."""
+    if counts.min() < -ROUGHLY * max(counts.max(), 1.0):
+        return math.nan
+    counts = np.maximum(counts, 0.0)
+    try:
+        return certify(statement, counts).value
+    except InputError:  # Counts that break a constraint get no certificate, but they still have a value.
+        problem = compiled(statement)
+        with linalg.quiet():
+            log_loss = loss(problem.program, problem.points.design(counts)[None]).pooled
+            values, _ = problem.program.value(log_loss)
+        return float(values[0])
 
 
 def efficiency(statement: Statement, counts: ArrayLike) -> float:

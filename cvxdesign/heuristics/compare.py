@@ -22,6 +22,9 @@ from .scoring import FAILED, Row, Scorer
 
 NameOrFunction = str | Callable[..., Any]
 
+#: A comparison takes at most this many seeds, since it keeps a row for every run.
+_MOST_SEEDS = 100_000
+
 
 def compare(
     problem: Problem | Iterable[Problem],
@@ -39,12 +42,14 @@ def compare(
         problem: A problem, or a list of them.
         methods: Names such as `"bfgs"` and functions of your own, in a list or in a dict that labels them.
             A function takes the problem and returns counts. It is also given any of `loss`, `gradient` and
-            `rng` that it names as further arguments. By default the built-in methods run.
+            `rng` that it names as further arguments. By default each problem gets the built-in methods
+            of its kind.
         seed: A seed, or several to run every method with. With None one is drawn; the rows keep it.
-        whole: Compare whole-number designs, against the optimum that `solve_exact` proves. That is the
-            default if a constraint is not convex, or if only whole-number methods are named;
-            functions of your own do not count.
+        whole: Compare whole-number designs, against the optimum that `solve_exact` proves. By default that
+            is done for each problem with a constraint that is not convex, and for all if only whole-number
+            methods are named; functions of your own do not count.
         time_limit: The seconds for each run, and for the proof of a whole-number optimum; None for no limit.
+            A design that comes later is scored, but has not reached any target.
 
     Returns:
         A `Comparison`, with a row for each run.
@@ -58,21 +63,26 @@ def compare(
     seeds = _seeds(seed)
     seconds = _seconds(time_limit)
     named = [] if methods is None else as_methods(methods)
-    whole = _compares_whole_numbers(whole, named, problems)
-    chosen = named or default_methods(whole)
-    warm_up(chosen)
+    in_whole_numbers = [_compares_whole_numbers(whole, named, each) for each in problems]
+    runs_by_kind = {}
+    for is_whole in set(in_whole_numbers):
+        chosen = named or default_methods(is_whole)
+        warm_up(chosen)
+        runs_by_kind[is_whole] = list(itertools.product(seeds, chosen))
+    run_count = sum(len(runs_by_kind[is_whole]) for is_whole in in_whole_numbers)
 
     rows: list[Row] = []
     unproven: dict[int, float] = {}
-    runs = list(itertools.product(seeds, chosen))
-    with progress("Comparing", "runs", len(problems) * len(runs)) as bar, linalg.quiet():
+    with progress("Comparing", "runs", run_count) as bar, linalg.quiet():
         for position, listed_problem in enumerate(problems):
+            is_whole = in_whole_numbers[position]
+            runs = runs_by_kind[is_whole]
             try:
-                scorer = Scorer(listed_problem, position, whole, seconds)
+                scorer = Scorer(listed_problem, position, is_whole, seconds)
             except DesignError as error:
                 if isinstance(problem, Problem):  # Only in a list are there other problems to go on with.
                     raise
-                rows += _failed_rows(position, runs, error)
+                rows += _failed_rows(position, is_whole, runs, error)
                 bar.update(len(runs))
                 continue
             if scorer.exact is not None and scorer.exact.status != "optimal":
@@ -80,25 +90,28 @@ def compare(
             for run_seed, method in runs:
                 rows.append(scorer.run(method, run_seed))
                 bar.update()
-    return Comparison(rows, whole, unproven)
+    return Comparison(rows, unproven)
 
 
 def _problems(given: Any) -> list[Problem]:
-    listed = list(given) if isinstance(given, Iterable) else [given]
-    if not listed or not all(isinstance(each, Problem) for each in listed):
-        raise InputError(
-            f"problem={show(given)} is not a Problem. Give Problem(model, items), or a list of them."
-        )
-    return listed
+    refusal = f"problem={show(given)} is not a Problem. Give Problem(model, items), or a list of them."
+    problems = []
+    for each in checks.entries(given):
+        if not isinstance(each, Problem):
+            raise InputError(refusal)
+        problems.append(each)
+    if not problems:
+        raise InputError(refusal)
+    return problems
 
 
 def _seeds(given: Any) -> list[int]:
     """The user's seeds as a list; one that is drawn if there are none."""
     if given is None:
         return [secrets.randbits(32)]
-    # Text and an array without axes count as iterable too, but each is one value.
-    several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) != 0
-    listed = given if several else [given]
+    listed = list(itertools.islice(checks.entries(given), _MOST_SEEDS + 1))
+    if len(listed) > _MOST_SEEDS:
+        raise InputError(f"seed={show(given)} has too many seeds. Give at most {_MOST_SEEDS:,}.")
     seeds = [checks.whole("seed", each) for each in listed]
     if not seeds or len(set(seeds)) < len(seeds):
         raise InputError(f"seed={show(given)} is empty or repeats a seed. Give one seed, or different ones.")
@@ -112,22 +125,22 @@ def _seconds(time_limit: Any) -> float:
     return checks.positive("time_limit", time_limit)
 
 
-def _compares_whole_numbers(whole: Any, named: list[Method], problems: list[Problem]) -> bool:
+def _compares_whole_numbers(whole: Any, named: list[Method], problem: Problem) -> bool:
     """The user's choice of `whole`, or the default that the named methods and the constraints imply."""
     if whole is None:
         built_in = [method for method in named if not method.is_users]
         if built_in and all(method.whole for method in built_in):
             return True
-        return not all(compiled(problem).convex for problem in problems)
+        return not compiled(problem).convex
     if not isinstance(whole, bool | np.bool_):
         raise InputError(f"whole={show(whole)} is not a truth value. Give True, False or None.")
     return bool(whole)
 
 
-def _failed_rows(position: int, runs: list[tuple[int, Method]], error: DesignError) -> list[Row]:
+def _failed_rows(position: int, whole: bool, runs: list[tuple[int, Method]], error: DesignError) -> list[Row]:
     """A row for each seed and method, on a problem that could not be solved."""
     note = f"the problem has no optimum to compare with: {error}"
     return [
-        Row(problem=position, seed=seed, method=method.name, status=FAILED, note=note)
+        Row(problem=position, seed=seed, method=method.name, status=FAILED, note=note, whole=whole)
         for seed, method in runs
     ]

@@ -14,7 +14,7 @@ from ..support import checks
 from ..support.display import Table, frame
 from . import plots, words
 from .methods import function_name
-from .scoring import DOES_NOT_APPLY, OK, WHOLE_TARGET, Row
+from .scoring import DOES_NOT_APPLY, OK, WHOLE_TARGET, Row, has_reached
 
 #: By default, a fractional design has reached the optimum if it has this efficiency.
 _FRACTIONAL_TARGET = 0.9999
@@ -41,12 +41,18 @@ class Standing:
     worst_efficiency: float
     seconds: float
     evaluations: float
+    whole: bool | None
 
 
 class _Rows(Sequence[T]):
     """Records with a `method` each, which show as a table."""
 
     _rows: tuple[T, ...]
+
+    @property
+    def _has_both_kinds(self) -> bool:
+        """Whether some problems were judged in whole numbers, and others in fractional designs."""
+        return {row.whole for row in self._rows} not in ({True}, {False})
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -72,6 +78,8 @@ class _Rows(Sequence[T]):
     def to_frame(self) -> Any:
         """A pandas data frame, with a column for each attribute of the rows. It needs the `tables` extra.
 
+        The column `whole` is there only if the problems were not all judged in the same kind of design.
+
         Returns:
             A `pandas.DataFrame`.
 
@@ -80,7 +88,8 @@ class _Rows(Sequence[T]):
             >>> list(comparison.to_frame()["method"])
             ['uniform', 'bfgs']
         """
-        return frame([_public_attributes(row) for row in self._rows])
+        table = frame([_public_attributes(row) for row in self._rows])
+        return table if self._has_both_kinds else table.drop(columns="whole")
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -99,26 +108,28 @@ class Comparison(_Rows[Row]):
     - `counts`, or None if the method gave none;
     - `efficiency`, computed from the counts, and `efficiency_bound`, which the certificate proves;
       both are NaN without an allowed design;
-    - `seconds`, and `evaluations` of the criterion.
+    - `seconds`, and `evaluations` of the criterion, where a design's loss and its gradient are one;
+    - `whole`: whether its problem was judged against the whole-number optimum, and not the fractional one.
 
     Attributes:
-        whole: Whether efficiencies are relative to the whole-number optimum, and not the fractional one.
+        whole: Whether every problem was judged against its whole-number optimum.
         unproven: The positions of problems whose whole-number optimum was not proven in time, each with
             the efficiency bound of the design that stood in for it.
     """
 
-    def __init__(self, rows: Iterable[Row], whole: bool, unproven: Mapping[int, float]) -> None:
+    def __init__(self, rows: Iterable[Row], unproven: Mapping[int, float]) -> None:
         self._rows = tuple(rows)
-        self.whole = whole
+        self.whole = all(row.whole for row in self._rows)
         self.unproven = dict(unproven)
 
     def summary(self, target: float | None = None) -> Summary:
         """A row for each method, over all problems and seeds. It prints, and has `to_frame()`.
 
-        A row counts the `runs`, those that `finished` as "ok", those that `reached` the target, and those
-        that did so `faster` than the LMI or branch and bound (None if that did not run). It has the
-        `median_efficiency` and `worst_efficiency` of the allowed designs, and the median `seconds` and
-        `evaluations` of the runs that applied.
+        A row counts the `runs`, those that `finished` as "ok", those that `reached` the target within the
+        time limit, and those that did so `faster` than the LMI or branch and bound (None if that did not
+        run). It has the `median_efficiency` and `worst_efficiency` of the allowed designs, late ones
+        included, and the median `seconds` and `evaluations` of the runs that applied. `whole` says whether
+        its problems were judged in whole numbers, and is None if only some were.
 
         Args:
             target: The efficiency to reach: by default 0.9999, and for whole numbers the optimum itself.
@@ -131,19 +142,16 @@ class Comparison(_Rows[Row]):
             >>> [row.reached for row in comparison.summary()]
             [0, 1]
         """
-        target = self._target(target)
-        by_method = self._by_method()
-        reference = _WHOLE_REFERENCE if self.whole else _FRACTIONAL_REFERENCE
-        reference_rows = by_method.get(reference)
-        standings = [
-            _standing(rows, None if method == reference else reference_rows, target)
-            for method, rows in by_method.items()
-        ]
-        legend = words.summary_legend(target, None if reference_rows is None else reference)
+        targets = self._targets(target)
+        references = {(row.problem, row.seed): row for row in self._rows if row.method == _reference(row)}
+        standings = [_standing(rows, references, targets) for rows in self._by_method().values()]
+        legend = words.summary_legend(targets, list(references.values()))
         return Summary(standings, words.summary_title(self._rows), [legend, *self._notes()])
 
     def plot_convergence(self, against: str = "seconds", ax: Any = None) -> Any:
         """How 1 − efficiency falls with the `"seconds"` or the `"evaluations"`; the median over the runs.
+
+        A curve ends at the time limit, with what was held by then.
 
         Returns:
             The axes.
@@ -153,7 +161,7 @@ class Comparison(_Rows[Row]):
             >>> ax = comparison.plot_convergence()
         """
         against = checks.choice("against", against, plots.COSTS)
-        return plots.convergence(self._by_method(), against, ax)
+        return plots.convergence(self._by_curve(), against, ax)
 
     def plot_profile(self, target: float | None = None, ax: Any = None) -> Any:
         """The performance profile: the share of runs that reach `target` within a multiple of the best time.
@@ -167,16 +175,26 @@ class Comparison(_Rows[Row]):
             >>> comparison = cd.compare(problem, ["uniform", "bfgs"], seed=1)
             >>> ax = comparison.plot_profile()
         """
-        return plots.profile(self._by_method(), self._target(target), ax)
+        return plots.profile(self._by_curve(), self._targets(target), ax)
 
-    def _target(self, target: float | None) -> float:
-        """The efficiency that counts as having reached the optimum: the user's, or the default."""
+    def _targets(self, target: float | None) -> dict[bool, float]:
+        """The efficiency to reach, for each value of `whole` among the rows: the user's, or the default."""
+        kinds = sorted({row.whole for row in self._rows})
         if target is None:
-            return WHOLE_TARGET if self.whole else _FRACTIONAL_TARGET
-        return checks.positive("target", target, 1)
+            return {whole: WHOLE_TARGET if whole else _FRACTIONAL_TARGET for whole in kinds}
+        return dict.fromkeys(kinds, checks.positive("target", target, 1))
+
+    def _by_curve(self) -> dict[str, list[Row]]:
+        """The rows of each curve in a plot, by its label. No curve mixes the two kinds of design."""
+        if not self._has_both_kinds:
+            return self._by_method()
+        groups: dict[str, list[Row]] = {}
+        for row in self._rows:
+            groups.setdefault(f"{row.method} ({words.KINDS[row.whole]})", []).append(row)
+        return groups
 
     def _by_method(self) -> dict[str, list[Row]]:
-        """Each method's rows. Every list has the same problems and seeds, in the same order."""
+        """Each method's rows."""
         groups: dict[str, list[Row]] = {}
         for row in self._rows:
             groups.setdefault(row.method, []).append(row)
@@ -184,17 +202,17 @@ class Comparison(_Rows[Row]):
 
     def _notes(self) -> list[str]:
         """What the efficiencies compare with, and why runs did not end well."""
-        if self.unproven:
-            several_problems = self._rows[-1].problem > 0
-            optimum_note = words.unproven_note(self.unproven, several_problems)
-        else:
-            optimum = "proven whole-number" if self.whole else "certified fractional"
-            optimum_note = f"Efficiencies are relative to the {optimum} optimum."
-        return [optimum_note, *words.status_notes(self._by_method())]
+        optimum_notes = words.optimum_notes(self._rows, self.unproven)
+        return [*optimum_notes, *words.status_notes(self._by_method(), self._prints_as_summary)]
+
+    @property
+    def _prints_as_summary(self) -> bool:
+        """Whether there are several problems or seeds."""
+        return len({(row.problem, row.seed) for row in self._rows}) > 1
 
     def _speed_notes(self) -> list[str]:
         """With one run for each method: the rivals that were faster than each of our solvers."""
-        target = self._target(None)
+        target = self._targets(None)[self.whole]
         goal = "the optimum" if self.whole else f"an efficiency of {target}"
         solvers = [row for row in self._rows if row.method in _OUR_SOLVERS]
         rivals = [row for row in self._rows if row.method not in _OUR_SOLVERS]
@@ -206,8 +224,7 @@ class Comparison(_Rows[Row]):
         return notes
 
     def _table(self) -> Table:
-        several_runs_each = len(self._by_method()) < len(self._rows)
-        if several_runs_each:
+        if self._prints_as_summary:
             return self.summary()._table()
         return words.table_of_runs(self._rows, [*self._notes(), *self._speed_notes()])
 
@@ -221,7 +238,7 @@ class Summary(_Rows[Standing]):
         self._remarks = notes
 
     def _table(self) -> Table:
-        header = (
+        header = [
             "method",
             "runs",
             "finished",
@@ -231,7 +248,7 @@ class Summary(_Rows[Standing]):
             "worst eff.",
             "ms",
             "evaluations",
-        )
+        ]
         lines = [
             [
                 row.method,
@@ -246,34 +263,49 @@ class Summary(_Rows[Standing]):
             ]
             for row in self._rows
         ]
-        return Table(title=self._title, header=header, rows=lines, notes=self._remarks, left=(0,))
+        if self._has_both_kinds:
+            header.append("designs")
+            for line, row in zip(lines, self._rows, strict=True):
+                line.append(words.KINDS[row.whole])
+        left = [column for column, name in enumerate(header) if name in ("method", "designs")]
+        return Table(title=self._title, header=header, rows=lines, notes=self._remarks, left=left)
 
 
-def _standing(rows: Sequence[Row], reference_rows: Sequence[Row] | None, target: float) -> Standing:
-    """Sum up one method's rows. Their times are compared with those of `reference_rows`, if there are any."""
+def _reference(row: Row) -> str:
+    """The method whose time is the standard on this row's problem."""
+    return _WHOLE_REFERENCE if row.whole else _FRACTIONAL_REFERENCE
+
+
+def _standing(
+    rows: Sequence[Row], references: Mapping[tuple[int, int], Row], targets: Mapping[bool, float]
+) -> Standing:
+    """Sum up one method's rows. Their times are compared with the `references`, by problem and seed."""
     efficiencies = [row.efficiency for row in rows if not math.isnan(row.efficiency)]
     applied = [row for row in rows if row.status != DOES_NOT_APPLY]
-    faster = None
-    if reference_rows is not None:
-        pairs = zip(rows, reference_rows, strict=True)
-        faster = sum(_is_faster(row, reference, target) for row, reference in pairs)
+    was_faster = []
+    for row in rows:
+        reference = references.get((row.problem, row.seed))
+        if reference is not None and reference is not row:
+            was_faster.append(_is_faster(row, reference, targets[row.whole]))
+    has_one_kind = len({row.whole for row in rows}) == 1
     return Standing(
         method=rows[0].method,
         runs=len(rows),
         finished=sum(row.status == OK for row in rows),
-        reached=sum(efficiency >= target for efficiency in efficiencies),
-        faster=faster,
+        reached=sum(has_reached(row, targets[row.whole]) for row in rows),
+        faster=sum(was_faster) if was_faster else None,
         median_efficiency=_median(efficiencies),
         worst_efficiency=min(efficiencies, default=math.nan),
         seconds=_median([row.seconds for row in applied]),
         evaluations=_median([row.evaluations for row in applied]),
+        whole=rows[0].whole if has_one_kind else None,
     )
 
 
 def _is_faster(row: Row, reference: Row, target: float) -> bool:
     """Whether a run reached the target, and the reference run either took longer or did not reach it."""
-    reached = row.efficiency >= target
-    reference_reached = reference.efficiency >= target
+    reached = has_reached(row, target)
+    reference_reached = has_reached(reference, target)
     return reached and (row.seconds < reference.seconds or not reference_reached)
 
 

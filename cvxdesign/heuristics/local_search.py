@@ -139,7 +139,7 @@ def _descend(task: Task, design: Array) -> None:
 
 def _by_predicted_change(task: Task, design: Array, moves: Array) -> Array:
     """The moves in the order of the change in log loss that the gradient predicts, with the best first."""
-    _, gradient = task.log_loss_and_gradient(design)
+    gradient = task.log_loss_gradient(design)
     givers, takers, given, taken = moves.T
     changes = gradient[takers.astype(int)] * taken - gradient[givers.astype(int)] * given
     return moves[np.argsort(changes, kind="stable")]

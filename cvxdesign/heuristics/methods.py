@@ -20,7 +20,7 @@ from ..search.fractional import optimise
 from ..search.references import with_references
 from ..solvers import lmi
 from ..solvers.methods import interior_method
-from ..support import checks
+from ..support import checks, clock
 from ..support.checks import Array, show
 from . import classical, constructive, general, local_search
 from .task import DoesNotApply, OutOfTime, Task
@@ -31,6 +31,9 @@ _OFFERED = ("loss", "gradient", "rng")
 _CLOSED_SHARE = 1e-9
 #: An LMI is not started if it is predicted to take more than this many times the time limit.
 _TOLERATED_OVERRUN = 3
+#: Branch and bound searches for this share of the time limit. It needs a moment to put its result together,
+#: and a late answer counts no more for it than for any other method.
+_SEARCH_SHARE = 0.9
 
 
 class Method(NamedTuple):
@@ -108,8 +111,10 @@ def solve_exact(problem: Problem, time_limit: float) -> Result:
 
 
 def _branch_and_bound(task: Task) -> Result:
-    result = solve_exact(task.problem, task.time_limit)
+    result = solve_exact(task.problem, _SEARCH_SHARE * task.time_limit)
     task.evaluations += result.nodes
+    if result.stopped == clock.TIME_LIMIT:
+        raise OutOfTime("it stopped before its proof was complete", answer=result)
     return result
 
 
@@ -150,10 +155,8 @@ def as_methods(given: Any) -> list[Method]:
     """Methods from a name, a function, a list of these, or a dict that labels them."""
     if isinstance(given, Mapping):
         methods = [_as_method(each)._replace(name=str(label)) for label, each in given.items()]
-    elif isinstance(given, Iterable) and not isinstance(given, str):
-        methods = [_as_method(each) for each in given]
     else:
-        methods = [_as_method(given)]
+        methods = [_as_method(each) for each in checks.entries(given)]
     if not methods:
         raise InputError(
             f"methods={show(given)} is empty. Give names or functions, or None for the usual ones."

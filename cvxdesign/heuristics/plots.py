@@ -1,4 +1,4 @@
-"""The convergence plot and the performance profile. Both take each method's rows, by its name."""
+"""The convergence plot and the performance profile. Both take each curve's rows, by its label."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from ..support.checks import Array
 from ..support.display import axes, legend, series
 from ..support.tolerances import SMOOTH_TOLERANCE
-from .scoring import Row, RunHistory, history_of, log_spaced_positions
+from .scoring import Row, RunHistory, has_reached, history_of, log_spaced_positions
 
 #: Convergence can be drawn against these fields of a `RunHistory`.
 COSTS = ("seconds", "evaluations")
@@ -31,10 +31,10 @@ _LINE_STYLES = ("-", "--", "-.", ":")
 _MARKERS = "osD^v"
 
 
-def convergence(by_method: Mapping[str, Sequence[Row]], against: str, ax: Any) -> Any:
+def convergence(by_curve: Mapping[str, Sequence[Row]], against: str, ax: Any) -> Any:
     """Each method's median shortfall, 1 − efficiency, against one of the `COSTS`. A marker shows its end."""
     ax = axes(ax)
-    for index, (method, rows) in enumerate(by_method.items()):
+    for index, (label, rows) in enumerate(by_curve.items()):
         histories = [history for history in map(history_of, rows) if history.efficiency.size]
         if not histories:
             continue
@@ -43,7 +43,7 @@ def convergence(by_method: Mapping[str, Sequence[Row]], against: str, ax: Any) -
         marker = {"marker": _MARKERS[index % len(_MARKERS)], "markevery": [-1], "markersize": 5}
         if len(costs) == 1:  # There is only an answer, which must stay visible where curves end on it.
             marker |= {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.5, "zorder": 3}
-        ax.step(costs, shortfalls, where="post", **marker, **_line_style(index, method))
+        ax.step(costs, shortfalls, where="post", **marker, **_line_style(index, label))
     ax.set_yscale("log")
     return _finish(ax, against, "1 − efficiency")
 
@@ -65,37 +65,62 @@ def _median_curve(histories: Sequence[RunHistory], against: str) -> tuple[Array,
     return grid, np.median(held, axis=0)
 
 
-def profile(by_method: Mapping[str, Sequence[Row]], target: float, ax: Any) -> Any:
-    """Dolan and Moré's profile of the time to reach the target.
+def profile(by_curve: Mapping[str, Sequence[Row]], targets: Mapping[bool, float], ax: Any) -> Any:
+    """Dolan and Moré's profile of the time to reach the target, which `targets` has for each `Row.whole`.
 
     For each problem and seed, a method's time is divided by that of the fastest method. Its curve is the
     distribution function of those ratios, which are infinite where it missed the target.
     """
     ax = axes(ax)
-    times = np.array([[_seconds_to_reach(row, target) for row in rows] for rows in by_method.values()])
-    fastest = times.min(axis=0)
-    ratios: Array = times / np.where(np.isfinite(fastest), fastest, 1.0)  # (methods, runs)
-    end = 2 * ratios[np.isfinite(ratios)].max(initial=_LEAST_RATIO_SHOWN)
-    for index, (method, method_ratios) in enumerate(zip(by_method, ratios, strict=True)):
-        grid = np.unique([1.0, *method_ratios[np.isfinite(method_ratios)], end])
-        runs_within = np.searchsorted(np.sort(method_ratios), grid, side="right")
-        ax.step(grid, runs_within / len(method_ratios), where="post", **_line_style(index, method))
+    ratios = _time_ratios(by_curve, targets)
+    all_ratios = np.concatenate(list(ratios.values()))
+    end = 2 * all_ratios[np.isfinite(all_ratios)].max(initial=_LEAST_RATIO_SHOWN)
+    for index, (label, curve_ratios) in enumerate(ratios.items()):
+        grid = np.unique([1.0, *curve_ratios[np.isfinite(curve_ratios)], end])
+        runs_within = np.searchsorted(np.sort(curve_ratios), grid, side="right")
+        ax.step(grid, runs_within / len(curve_ratios), where="post", **_line_style(index, label))
     ax.set(xlim=(1, end), ylim=(-0.03, 1.03))
-    goal = "the optimum" if 1 - target < 2 * SMOOTH_TOLERANCE else f"efficiency {target:.10g}"
+    goal = _goal(targets)
     return _finish(ax, "time, as a multiple of the fastest method's", f"share of runs that reach {goal}")
 
 
+def _time_ratios(by_curve: Mapping[str, Sequence[Row]], targets: Mapping[bool, float]) -> dict[str, Array]:
+    """For each curve, its runs' times to reach the target over the best time on the same problem and seed."""
+    seconds = {row: _seconds_to_reach(row, targets[row.whole]) for rows in by_curve.values() for row in rows}
+    fastest: dict[tuple[int, int], float] = {}
+    for row, time in seconds.items():
+        if time < fastest.get((row.problem, row.seed), np.inf):
+            fastest[row.problem, row.seed] = time
+    ratios = {}
+    for label, rows in by_curve.items():
+        # Where no method reached the target, any divisor leaves the infinite times as they are.
+        best_times = [fastest.get((row.problem, row.seed), 1.0) for row in rows]
+        ratios[label] = np.array([seconds[row] for row in rows]) / best_times
+    return ratios
+
+
+def _goal(targets: Mapping[bool, float]) -> str:
+    """The targets in words. That of whole numbers is named separately only if it differs."""
+    goals = {
+        whole: "the optimum" if 1 - target < 2 * SMOOTH_TOLERANCE else f"efficiency {target:.10g}"
+        for whole, target in targets.items()
+    }
+    if len(set(goals.values())) == 1:
+        return next(iter(goals.values()))
+    return f"{goals[False]},\nor in whole numbers {goals[True]}"
+
+
 def _seconds_to_reach(row: Row, target: float) -> float:
-    """When a run first held a design that good; infinite unless its answer is that good too."""
-    if not row.efficiency >= target:  # The efficiency may be NaN.
+    """When a run first held a design that good; infinite unless it counts as having reached the target."""
+    if not has_reached(row, target):
         return np.inf
     history = history_of(row)
     return float(history.seconds[history.efficiency >= target][0])
 
 
-def _line_style(index: int, method: str) -> dict[str, Any]:
+def _line_style(index: int, label: str) -> dict[str, Any]:
     return {
-        "label": series(method),
+        "label": series(label),
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _LINE_STYLES[index % len(_LINE_STYLES)],
         "linewidth": 1.4,

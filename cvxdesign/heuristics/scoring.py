@@ -25,11 +25,12 @@ from ..support import checks
 from ..support.checks import Array
 from ..support.tolerances import SMOOTH_TOLERANCE
 from .methods import Method, solve_exact
-from .task import DoesNotApply, OutOfTime, Task
+from .task import DoesNotApply, Improvement, OutOfTime, Task
 
 #: The run ended in time with an allowed design.
 OK = "ok"
 #: It ran out of time. Its answer is scored if it has one, or else the best allowed design that it had met.
+#: Only what it held by the limit counts towards reaching a target.
 TIME_LIMIT = "time limit"
 #: Its design breaks a constraint.
 INFEASIBLE = "infeasible"
@@ -60,12 +61,17 @@ class Row:
     seconds: float = 0.0
     evaluations: int = 0
     note: str = ""
+    whole: bool = False
     #: The fields of `RunHistory`, as columns.
     _history: Array = dataclasses.field(default_factory=lambda: np.empty((0, 3)), repr=False)
 
 
 class RunHistory(NamedTuple):
-    """An entry for each scored improvement of a run, and a last one for its answer; none without a score."""
+    """What a run held within its time limit. It is empty for a run without a score.
+
+    There is an entry for each scored improvement, and a last one for the answer. If that came late, the last
+    entry is at the limit instead, and has the efficiency that was held then: 0 without a design.
+    """
 
     seconds: Array
     evaluations: Array
@@ -74,6 +80,11 @@ class RunHistory(NamedTuple):
 
 def history_of(row: Row) -> RunHistory:
     return RunHistory(*row._history.T)
+
+
+def has_reached(row: Row, target: float) -> bool:
+    """Whether a run's answer has the target efficiency, and it held so good a design within its time."""
+    return bool(row.efficiency >= target and history_of(row).efficiency[-1] >= target)
 
 
 class _RunOutcome(NamedTuple):
@@ -108,7 +119,9 @@ class Scorer:
 
     def run(self, method: Method, seed: int) -> Row:
         """Run a method and score it. Whatever it does, short of Ctrl-C, becomes a row."""
-        row = Row(problem=self.position, seed=seed, method=method.name, status=DOES_NOT_APPLY)
+        row = Row(
+            problem=self.position, seed=seed, method=method.name, status=DOES_NOT_APPLY, whole=self.whole
+        )
         if method.whole is False and (self.whole or not compiled(self.problem).convex):
             return dataclasses.replace(row, note="its counts are not whole numbers")
         task = Task(self.problem, seed, self.whole or bool(method.whole), self.time_limit)
@@ -117,10 +130,12 @@ class Scorer:
             return dataclasses.replace(row, note=outcome.note)
         seconds = task.seconds
         # A method that does its own arithmetic is not stopped at the limit, but it has still missed it.
-        overran = outcome.status == OK and seconds > self.time_limit
+        if outcome.status == OK and seconds > self.time_limit:
+            note = f"it ended after the limit of {self.time_limit:g} s"
+            outcome = outcome._replace(status=TIME_LIMIT, note=note)
         row = dataclasses.replace(
             row,
-            status=TIME_LIMIT if overran else outcome.status,
+            status=outcome.status,
             seconds=seconds,
             evaluations=task.evaluations,
             note=outcome.note,
@@ -144,14 +159,13 @@ class Scorer:
         except InputError as error:
             first_sentence = str(error).split(". ")[0]
             return dataclasses.replace(row, status=INFEASIBLE, counts=counts, note=first_sentence)
-        at_the_end = [row.seconds, row.evaluations, score.efficiency]
         return dataclasses.replace(
             row,
             counts=score.counts,
             efficiency=score.efficiency,
             efficiency_bound=score.efficiency_bound,
             note=row.note if score.efficiency else "its design cannot estimate the targets",
-            _history=np.vstack([self._scored_improvements(task), at_the_end]),
+            _history=self._history(row, score.efficiency, task),
         )
 
     def _counts_of(self, answer: Any, method: Method, task: Task) -> Array:
@@ -187,12 +201,23 @@ class Scorer:
         efficiency = min(ratio, 1.0) if self.exact.status == "optimal" else ratio
         return _DesignScore(counts, efficiency, bound)
 
-    def _scored_improvements(self, task: Task) -> Array:
-        """The fields of `RunHistory`, as columns, for a selection of the run's improvements."""
-        if not task.improvements:
+    def _history(self, row: Row, efficiency: float, task: Task) -> Array:
+        """The fields of `RunHistory`, as columns, for a run whose answer has this efficiency."""
+        in_time = [improvement for improvement in task.improvements if improvement.seconds <= self.time_limit]
+        scored = self._scored_improvements(in_time)
+        if row.seconds <= self.time_limit:
+            at_the_end = [row.seconds, row.evaluations, efficiency]
+        else:
+            held = RunHistory(*scored.T).efficiency.max(initial=0.0)
+            at_the_end = [self.time_limit, row.evaluations, held]
+        return np.vstack([scored, at_the_end])
+
+    def _scored_improvements(self, improvements: list[Improvement]) -> Array:
+        """The fields of `RunHistory`, as columns, for a selection of improvements that has the last one."""
+        if not improvements:
             return np.empty((0, len(RunHistory._fields)))
-        positions = log_spaced_positions(len(task.improvements), _SCORED_IMPROVEMENTS)
-        kept = [task.improvements[position] for position in positions]
+        positions = log_spaced_positions(len(improvements), _SCORED_IMPROVEMENTS)
+        kept = [improvements[position] for position in positions]
         designs = [self.optimum, *(improvement.design for improvement in kept)]
         log_losses = loss(compiled(self.problem).program, np.maximum(designs, 0.0)).pooled
         seconds = [improvement.seconds for improvement in kept]
@@ -212,7 +237,8 @@ def _attempt(method: Method, task: Task) -> _RunOutcome:
     try:
         return _RunOutcome(OK, answer=method.run(task))
     except OutOfTime as stop:
-        return _RunOutcome(TIME_LIMIT, answer=task.best, note=str(stop))
+        answer = task.best if stop.answer is None else stop.answer
+        return _RunOutcome(TIME_LIMIT, answer=answer, note=str(stop))
     except DoesNotApply as reason:
         return _RunOutcome(DOES_NOT_APPLY, note=str(reason))
     except Exception as error:

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,7 @@ from ..solvers.objectives import Smooth
 from ..support import checks, clock, linalg
 from ..support.checks import Array
 from ..support.immutable import arguments_of
+from .counting import Asked, EvaluationCounter
 
 #: This stands for the log loss of a design whose information is too close to singular to be factored. It is
 #: finite, so that optimisers can compute with it, and above the log of any float.
@@ -44,6 +45,11 @@ class DoesNotApply(Exception):
 
 class OutOfTime(BaseException):
     """The time is up. It is no Exception, so that a method's own handlers let it pass."""
+
+    def __init__(self, note: str = "", answer: Any = None) -> None:
+        super().__init__(note)
+        #: What a method that stops itself hands in. Without it, the best design that the task has met counts.
+        self.answer = answer
 
 
 class Improvement(NamedTuple):
@@ -83,12 +89,13 @@ class Task:
         #: The designs evaluated so far. A method that calls one of our solvers adds its steps or nodes.
         self.evaluations = 0
         self.improvements: list[Improvement] = []
+        self._counter = EvaluationCounter()
         self._best_log_loss = math.inf
         self._started = clock.now()
 
     @property
     def seconds(self) -> float:
-        """The time used so far, without that spent on recording the improvements."""
+        """The time used so far, without that spent on counting and on recording the improvements."""
         return clock.now() - self._started
 
     @property
@@ -120,26 +127,31 @@ class Task:
         log_losses = np.empty(len(designs))
         for start in range(0, len(designs), self._batch_size):
             batch = slice(start, start + self._batch_size)
-            log_losses[batch] = self._evaluate(designs[batch]).log_losses
+            log_losses[batch] = self._evaluate(designs[batch], Asked.LOSS).log_losses
         return log_losses
 
     def log_loss(self, design: Array) -> float:
         """The log loss of one design."""
         return self.log_losses(design[None])[0]
 
-    def log_loss_and_gradient(self, design: Array) -> tuple[float, Array]:
+    def log_loss_and_gradient(self, design: Array, asked: Asked = Asked.BOTH) -> tuple[float, Array]:
         """One design's log loss and its gradient; for E, G and maximin a subgradient."""
         objective = self._objective
         objective.evaluate(self._with_ridge(design[None]), design)
-        log_loss = float(self._record(design[None], objective.value)[0])
+        log_loss = float(self._record(design[None], objective.value, asked)[0])
         if log_loss < SINGULAR_LOG_LOSS:
             return log_loss, objective.gradient[0]
         return log_loss, np.zeros(len(design))
 
+    def log_loss_gradient(self, design: Array) -> Array:
+        """The gradient alone. With the same design's log loss from another call, it is one evaluation."""
+        _, gradient = self.log_loss_and_gradient(design, Asked.GRADIENT)
+        return gradient
+
     def pieces(self, design: Array) -> LossPieces:
         """For E, G and maximin: the pieces of the loss at one design."""
         measure = self._objective.program.measure
-        batch = self._evaluate(design[None])
+        batch = self._evaluate(design[None], Asked.BOTH)
         evaluation = batch.evaluation
         if measure.smooth:
             # Under maximin with a smooth criterion, each model's loss is its only piece.
@@ -164,7 +176,7 @@ class Task:
 
     def gradient(self, counts: ArrayLike) -> Array:
         """The `gradient` that a user's method is given. It has the shape of the counts."""
-        _, gradient = self.log_loss_and_gradient(self._users_designs(counts, several=False))
+        gradient = self.log_loss_gradient(self._users_designs(counts, several=False))
         return gradient[self.region.totals :].reshape(np.shape(counts))
 
     @functools.cached_property
@@ -184,13 +196,13 @@ class Task:
         """The ridge keeps the loss of a singular design finite, and its gradient leads to a regular one."""
         return np.maximum(designs, self._ridge)
 
-    def _evaluate(self, designs: Array) -> _EvaluatedBatch:
+    def _evaluate(self, designs: Array, asked: Asked) -> _EvaluatedBatch:
         program = self._objective.program
         evaluation = Evaluation(program, self._with_ridge(designs), self._objective.links)
         model_log_losses, direction = program.measure.loss(evaluation.whitened, program.width)
         pooled, _ = program.pool.combine(model_log_losses, program.weights)
         return _EvaluatedBatch(
-            log_losses=self._record(designs, pooled),
+            log_losses=self._record(designs, pooled, asked),
             model_log_losses=model_log_losses,
             direction=direction,
             evaluation=evaluation,
@@ -213,14 +225,14 @@ class Task:
             raise InputError(f"counts has shape {given.shape}. Give {size} counts for each design.")
         return self.design(given)
 
-    def _record(self, designs: Array, log_losses: Array) -> Array:
+    def _record(self, designs: Array, log_losses: Array, asked: Asked) -> Array:
         """Count the evaluations, keep a new best design, and end the run if its time is up.
 
         It returns the log losses, with `SINGULAR_LOG_LOSS` for those that are not finite.
         """
         log_losses = np.where(np.isfinite(log_losses), log_losses, SINGULAR_LOG_LOSS)
-        self.evaluations += len(log_losses)
         seconds = self.seconds
+        self.evaluations += self._counter.count(designs[:, self.compiled.points.totals :], asked)
         better = np.flatnonzero(log_losses < self._best_log_loss)
         if better.size:
             allowed = better[self._allows(designs[better])]
@@ -228,7 +240,7 @@ class Task:
                 best = allowed[log_losses[allowed].argmin()]
                 self._best_log_loss = log_losses[best]
                 self.improvements.append(Improvement(seconds, self.evaluations, designs[best].copy()))
-            self._started = clock.now() - seconds  # The method does not pay for this bookkeeping.
+        self._started = clock.now() - seconds  # The method does not pay for this bookkeeping.
         if seconds > self.time_limit:
             raise OutOfTime
         return log_losses

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,8 @@ _COUNTS_SHOWN = 10
 _NEARLY_ONE = 0.999999
 #: These columns of the table of runs are flush left.
 _TEXT_COLUMNS = ("method", "status", "counts")
+#: The kinds of design in which problems are judged, by the attribute `whole` of a row.
+KINDS = {False: "fractional", True: "whole-number", None: "both"}
 
 
 def table_of_runs(rows: Sequence[Row], notes: Sequence[str]) -> Table:
@@ -87,43 +89,73 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
-def summary_legend(target: float, reference: str | None) -> str:
-    """What a summary's columns mean. `reference` is the method whose times are the standard, if it ran."""
-    sentences = [f"Reached: runs with an efficiency of at least {target:.10g}."]
-    if reference is not None:
-        sentences.append(f"Faster: those that also took less time than {reference}.")
+def summary_legend(targets: Mapping[bool, float], references: Sequence[Row]) -> str:
+    """What a summary's columns mean.
+
+    `targets` has the efficiency to reach for each `Row.whole`. The times of `references` are the standard.
+    """
+    if len(set(targets.values())) == 1:
+        least = f"{max(targets.values()):.10g}"
+    else:
+        least = f"{targets[False]:.10g} (in whole numbers, {targets[True]:.10g})"
+    sentences = [f"Reached: runs with an efficiency of at least {least} within the time limit."]
+    if references:
+        methods = " or ".join(dict.fromkeys(row.method for row in references))
+        sentences.append(f"Faster: those that also took less time than {methods}.")
     sentences.append("Times and evaluations are medians.")
     return " ".join(sentences)
 
 
-def unproven_note(bounds: Mapping[int, float], several_problems: bool) -> str:
-    """The caution for whole-number optima that were not proven. `bounds` is `Comparison.unproven`."""
+def optimum_notes(rows: Sequence[Row], unproven: Mapping[int, float]) -> list[str]:
+    """What the efficiencies are relative to. `unproven` is `Comparison.unproven`."""
+    fractional = {row.problem for row in rows if not row.whole}
+    whole = {row.problem for row in rows if row.whole}
+    notes = []
+    if fractional and whole:
+        notes.append(
+            f"Efficiencies are relative to the certified fractional optimum for {_problems(fractional)}, "
+            f"and to the whole-number optimum for {_problems(whole)}."
+        )
+    elif not unproven:
+        optimum = "proven whole-number" if whole else "certified fractional"
+        notes.append(f"Efficiencies are relative to the {optimum} optimum.")
+    if unproven:
+        notes.append(_unproven_note(unproven, several_problems=len(fractional | whole) > 1))
+    return notes
+
+
+def _problems(positions: Iterable[int]) -> str:
+    """Such as "problem 0, 2". A long list is cut short."""
+    return "problem " + show(sorted(positions)).strip("[]")
+
+
+def _unproven_note(bounds: Mapping[int, float], several_problems: bool) -> str:
+    """The caution for whole-number optima that were not proven."""
     optimum = "The whole-number optimum"
     if several_problems:
-        positions = show(list(bounds)).strip("[]")
-        optimum += f" of problem {positions}"
+        optimum += f" of {_problems(bounds)}"
     return (
         f"{optimum} was not proven in time. Efficiencies are relative to the best design that solve_exact "
         f"found, which is at least {efficiency_text(min(bounds.values()))} efficient, and may be above 1."
     )
 
 
-def status_notes(by_method: Mapping[str, Sequence[Row]]) -> list[str]:
+def status_notes(by_method: Mapping[str, Sequence[Row]], in_summary: bool) -> list[str]:
     """Why runs did not end well. Methods with the same remark share one note."""
     methods_by_remark: dict[str, list[str]] = {}
     for method, rows in by_method.items():
         for status in dict.fromkeys(row.status for row in rows):
-            remark = _remark(rows, status)
+            remark = _remark(rows, status, in_summary)
             if remark is not None:
                 methods_by_remark.setdefault(remark, []).append(method)
     return [f"{', '.join(methods)}: {remark}." for remark, methods in methods_by_remark.items()]
 
 
-def _remark(rows: Sequence[Row], status: str) -> str | None:
+def _remark(rows: Sequence[Row], status: str, in_summary: bool) -> str | None:
     """How many of one method's runs had this status, and why the first did; None if that adds nothing."""
     with_status = [row for row in rows if row.status == status]
     reason = next((row.note for row in with_status if row.note), "")
-    needs_count = status != OK and len(rows) > 1  # A summary has no column for the status.
+    needs_count = status != OK and in_summary  # A summary has no column for the status.
     if not reason and not needs_count:
         return None
     remark = status

@@ -8,6 +8,7 @@ the constraints on the counts. CVXPY is slow to import and may be missing, so it
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -44,19 +45,24 @@ class ConicProgram:
 
     Attributes:
         counts: The items, an affine expression in the shape of `Result.counts`.
-        objective: For D it maximises the criterion's value; otherwise it minimises a scaled loss.
+        objective: What makes the design optimal. `Problem.to_cvxpy` says what it is for each criterion.
         constraints: What ties the objective to the counts, and the problem's own constraints.
     """
 
     counts: Any
     objective: Any
     constraints: list[Any]
-    _value: Any = dataclasses.field(repr=False)
+    _value_at: Callable[[Array], float] = dataclasses.field(repr=False)
 
     @property
     def value(self) -> float | None:
-        """The criterion in the units of `Result.value`, as the solver reports it; None before solving."""
-        return None if self.counts.value is None else float(self._value.value)
+        """The criterion at the solved counts, in the units of `Result.value`; None without a solution.
+
+        It is computed from the counts. The program's other variables only bound the criterion, and the bound
+        is tight only where `objective` has pushed them to it.
+        """
+        counts = self.counts.value
+        return None if counts is None else self._value_at(counts)
 
 
 class _Limits(NamedTuple):
@@ -98,28 +104,28 @@ class _Expressions(NamedTuple):
     constraints: list[Any]
 
 
-def formulate(program: Program, region: Region, method: str) -> ConicProgram:
-    """The conic program of a single problem. It is the caller's own, and shares nothing with any other."""
+def formulate(
+    program: Program, region: Region, method: str, value_at: Callable[[Array], float]
+) -> ConicProgram:
+    """The conic program of a single problem. It is the caller's own, and shares nothing with any other.
+
+    `value_at` gives the criterion's value at any counts.
+    """
     statement, units = _state(program, region, method)
     import cvxpy as cp  # only after `_state`, which explains if it is missing
 
     expressions = _expressions(statement)
     scaled_loss = expressions.scaled_loss
     if statement.degree:
-        value = -statement.degree * (scaled_loss + units.log_loss + program.shift[0])
-        objective = cp.Maximize(value)
+        log_det = -statement.degree * (scaled_loss + units.log_loss + program.shift[0])
+        objective = cp.Maximize(log_det)
     else:
-        if program.measure.logarithmic:
-            loss = cp.exp(scaled_loss + units.log_loss)
-        else:
-            loss = scaled_loss * np.exp(units.log_loss)
-        value = loss if program.pool.smooth else cp.inv_pos(loss)  # maximin's value is an efficiency
         objective = cp.Minimize(scaled_loss)
     return ConicProgram(
         counts=units.items * expressions.shares,
         objective=objective,
         constraints=expressions.constraints,
-        _value=value,
+        _value_at=value_at,
     )
 
 

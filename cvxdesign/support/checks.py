@@ -12,7 +12,7 @@ import math
 import numbers
 import reprlib
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
@@ -291,6 +291,13 @@ def gap(value: Any) -> float:
 def is_list(value: Any) -> bool:
     """Whether a value has entries. Unlike NumPy, this takes a ragged list."""
     return isinstance(value, list | tuple) or np.ndim(value) > 0
+
+
+def entries(value: Any) -> Iterator[Any]:
+    """The entries of a list, or else the value alone. They come one by one, since a list may be endless."""
+    # Text and an array without axes count as iterable too, but each is one value.
+    several = isinstance(value, Iterable) and not isinstance(value, str) and getattr(value, "ndim", 1) != 0
+    return iter(value if several else [value])
 
 
 def extra(module: str, name: str, purpose: str) -> ModuleType:

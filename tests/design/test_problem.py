@@ -186,6 +186,8 @@ BAD = [
         "nominal values",
     ),
     (lambda: cd.Problem(MODEL, 9, constraints=["x"]), "not a constraint"),
+    (lambda: cd.Problem(MODEL, 9, constraints=np.array(2.0)), r"has 2\.0, which is not a constraint"),
+    (lambda: cd.Problem(MODEL, 9, constraints=range(10**30)), "has 0, which is not a constraint"),
     (lambda: cd.Problem(MODEL, 9, constraints=[cd.Bounds([1, 2])]), "2 entries.* 7 times"),
     (lambda: cd.Bounds(5, 3), "lower=5 is above upper=3"),
     (lambda: cd.Budget(10, -1), "item_cost=-1"),

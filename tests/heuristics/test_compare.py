@@ -316,7 +316,7 @@ def test_a_users_function_gets_the_true_loss_and_gradient():
         return np.log(d_loss(counts))
 
     row = cd.compare(cd.Problem(model(), 40), probe, seed=8)[0]
-    assert (row.method, row.status, row.evaluations) == ("probe", "ok", 4)
+    assert (row.method, row.status, row.evaluations) == ("probe", "ok", 3)  # `point` has its loss twice
     assert seen["one"] - seen["two"][1] == pytest.approx(log_loss(point) - log_loss([10] * 4))
     assert seen["slope"] == pytest.approx(optimize.approx_fprime(point, log_loss, 1e-6), rel=1e-5)
     assert seen["draw"] == np.random.default_rng(8).random()

@@ -116,6 +116,10 @@ def test_an_impossible_problem_raises_alone_and_is_a_row_in_a_list():
     [
         ({"problem": "study"}, "problem='study' is not a Problem"),
         ({"problem": []}, "is not a Problem"),
+        ({"problem": np.array(2.0)}, "is not a Problem"),
+        ({"problem": range(10**30)}, "is not a Problem"),
+        ({"methods": np.array(2.0)}, "methods=2.0 is not known"),
+        ({"seed": range(10**30)}, "too many seeds"),
         ({"methods": ["bgfs"]}, "Did you mean 'bfgs'"),
         ({"methods": 3}, "methods=3 is not known"),
         ({"methods": []}, "is empty"),
