@@ -14,6 +14,7 @@ import numpy as np
 from ..constraints import STOCK_OF
 from ..criteria.base import aim_of
 from ..model.several import AnyModel, Bayesian, Maximin, unit_of
+from ..study.stand_ins import on_stand_ins
 from ..support.checks import Array
 from ..support.clock import StopReason
 from ..support.display import Table
@@ -179,6 +180,7 @@ def _on_quality(result: DesignRecord) -> Iterator[str]:
         yield "This design cannot estimate what the criterion asks for, so its efficiency is 0."
         return
     yield certified(result.status, claim(result))
+    yield from on_stand_ins(result.problem.model, result.problem.criterion)
     yield from source_of(result).remarks
     if result.method == "given" and result.status != "optimal" and certificate.relative_to != WHOLE:
         actual = efficiency(problem, result.counts)

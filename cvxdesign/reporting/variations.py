@@ -17,10 +17,9 @@ from ..model import covariances
 from ..model.arms import is_total
 from ..model.covariances import CompoundSymmetry, Covariance, RandomCoefficients, RandomSlope, Sum
 from ..model.curves import fit_hooks, nominal, with_nominal
-from ..model.groups import Groups
 from ..model.linear import LinearCurve
-from ..model.model import Model, Scenario, arms_of
-from ..model.several import AnyModel, all_arms, with_scenarios
+from ..model.model import Model
+from ..model.several import AnyModel, all_arms, with_arms
 from ..support.checks import Array
 from ..support.immutable import Value, arguments_of
 from ..support.phrases import among, joined
@@ -121,14 +120,8 @@ def _changed_model(model: AnyModel, changes: _ChangesByArm, name: str) -> AnyMod
         change = changes[id(arm)].get(name)
         return arm if change is None else _rebuilt(arm, **change.arguments())
 
-    def changed_scenario(scenario: Scenario) -> Scenario:
-        if isinstance(scenario, Groups):
-            arms = {group: changed_arm(arm) for group, arm in scenario.models.items()}
-            return Groups(arms, scenario.shares, scenario.shared)
-        return changed_arm(arms_of(scenario).models[0])
-
     try:
-        return with_scenarios(model, changed_scenario)
+        return with_arms(model, changed_arm)
     except DesignError:  # a value outside its range, or a saved function that is known at one value only
         return None
 
