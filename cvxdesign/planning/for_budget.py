@@ -32,7 +32,7 @@ class _ReferencePlans(NamedTuple):
     """What maximin measures its models against: the best plan that was found for each one alone."""
 
     scores: Array  # (models,)
-    gap: float  # the widest of the intervals in which the models' true optima lie
+    gap: float  # the most that a true optimum can lie below its score, plus the most that one can lie above
     stopped: StopReason | None
 
 
@@ -81,7 +81,8 @@ def _reference_plans(
     """
     slack = request.costs.enrolment.slack
     scores = []
-    gap = 0.0
+    below = 0.0
+    above = 0.0
     stopped = None
     for models_done, scenario in enumerate(model.models):
         models_left = len(model.models) - models_done
@@ -93,9 +94,10 @@ def _reference_plans(
             raise KeyboardInterrupt  # there is no plan for all the models yet
         scores.append(best.score)
         for_rounded_shares = np.log(best.subjects + slack) - np.log(max(best.subjects - slack, 0))
-        gap = max(gap, best.score + best.margin - outcome.score_floor + for_rounded_shares)
+        below = max(below, best.score + best.margin - outcome.score_floor)
+        above = max(above, for_rounded_shares)
         stopped = stopped or outcome.stopped
-    return _ReferencePlans(np.array(scores), gap, stopped)
+    return _ReferencePlans(np.array(scores), below + above, stopped)
 
 
 def _no_plan_words(objective: MostPrecise) -> NoPlanWords:

@@ -62,7 +62,12 @@ def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> 
         subjects = subjects_for(request.model, costs, requirement, counts)
         cost = subjects * costs.per_subject(costs.price(counts))
         for_noisy_derivatives = allowance(problems.program, counts[None].astype(float))[0]
-        least_cost = math.exp(outcome.score_floor - for_noisy_derivatives)
+        score_floor = outcome.score_floor - for_noisy_derivatives
+        if for_noisy_derivatives > 0 and not has_mean_power(request.model):
+            score_floor = min(
+                score_floor, _floor_if_noise_helps(problems, requirement, for_noisy_derivatives, deadline)
+            )
+        least_cost = math.exp(score_floor)
         return PlanSolution(
             design=under_rounded_shares(request, design, subjects),
             subjects=subjects,
@@ -94,7 +99,7 @@ def shortlist_for_power(problems: ProblemsByPrice, requirement: Requirement, dea
         adjusted = dataclasses.replace(objective, costs=with_cuts.costs, extra_subjects=extra_subjects)
         second = search_fittable(with_cuts, adjusted, deadline)
         candidates += second.candidates
-        outcome = outcome._replace(stopped=outcome.stopped or second.stopped)
+        outcome = outcome._replace(stopped=second.stopped or outcome.stopped)
     distinct = {candidate.counts: candidate for candidate in candidates}.values()
     return Shortlist(outcome, [each for each in distinct if problems.fittable.allows(each.design)])
 
@@ -109,6 +114,20 @@ def _search_by_formula(
 
     search = for_mean_power if has_mean_power(problems.model) else search_prices
     return search_fittable(problems, objective, deadline, search)
+
+
+def _floor_if_noise_helps(
+    problems: ProblemsByPrice, requirement: Requirement, log_allowance: float, deadline: Deadline
+) -> float:
+    """The floor on the log cost, if the errors of a noisy function's derivatives favour every rival.
+
+    Subjects are rounded up, so even a small error in its loss may save a rival a whole block of them. The
+    search is quick, since it starts from all that has been proven.
+    """
+    objective = cheapest_by_z_test(problems.model, problems.costs, requirement)
+    favoured = objective.subjects_per_variance * math.exp(-log_allowance)
+    lenient = dataclasses.replace(objective, subjects_per_variance=favoured)
+    return search_fittable(problems, lenient, deadline).score_floor
 
 
 def _extra_subjects(problems: ProblemsByPrice, requirement: Requirement, counts: Array) -> float:

@@ -20,6 +20,7 @@ import math
 import numpy as np
 
 from ..arrays.loss import loss
+from ..certificate.allowance import allowance
 from ..design.statement import compiled
 from ..errors import DesignError
 from ..model.several import AnyModel, Bayesian, scenarios_of
@@ -146,6 +147,8 @@ def _floor_on_log_cost(problems: ProblemsByPrice, requirement: Requirement, best
     spread_prices = cell_tops[::-stride]  # from the top, so that every cell lies below one of them
     near_prices = np.minimum(np.ceil(best.price * _NEAR_MULTIPLES), highest_price)
     log_variances = _floors_on_log_variances(problems, cell_tops, np.union1d(spread_prices, near_prices))
+    # A noisy function's errors are allowed for before the subjects are rounded up.
+    log_variances -= allowance(problems.program, best.design[None])[0]
 
     variances = np.exp(np.clip(log_variances, -_LARGEST_LOG, _LARGEST_LOG))
     subjects = subjects_by_z_test(problems.model, requirement, variances) * _SAFE_SIDE

@@ -61,7 +61,9 @@ class MostPrecise(PlanObjective):
 
     def subjects(self, price: Any, log_loss: Any = None) -> Array:
         enrolment = self.costs.enrolment
-        paid_for = np.floor(self.total * (1 + ROUNDING) / self.costs.per_subject(price))
+        # A design without items may cost nothing at all. It estimates nothing, so its subjects do not matter.
+        per_subject = self.costs.per_subject(np.maximum(price, self.costs.lowest_price))
+        paid_for = np.floor(self.total * (1 + ROUNDING) / per_subject)
         in_whole_blocks = paid_for // enrolment.step * enrolment.step
         return np.minimum(in_whole_blocks, enrolment.most)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..design.origin import DesignOrigin
+from ..design.record import design_of
 from ..design.statement import compiled
 from ..design.words import on_items
 from ..model.targets import label
@@ -114,9 +115,19 @@ class PlanOrigin(Origin):
                 "efficient as this one."
             )
         extra_cost = 1 / baseline.efficiency - 1
+        difference = f"{abs(extra_cost):.1%} {'more' if extra_cost >= 0 else 'less'}"
+        simulated = source_of(self._record).solution.simulated
+        if simulated is None or simulated.before == self._record.subjects:
+            return (
+                f"{name}. It needs {baseline.subjects:,} subjects for the plan's power and costs "
+                f"{money(baseline.cost)}, which is {difference}."
+            )
+        # The baseline has not been simulated, so the formula must judge both plans.
+        by_formula = self._request.cost(design_of(design), simulated.before)
         return (
-            f"{name}. It needs {baseline.subjects:,} subjects for the plan's power and costs "
-            f"{money(baseline.cost)}, which is {abs(extra_cost):.1%} {'more' if extra_cost >= 0 else 'less'}."
+            f"{name}. By the formula it needs {baseline.subjects:,} subjects and costs "
+            f"{money(baseline.cost)}. That is {difference} than the {money(by_formula)} that this plan costs "
+            f"with the formula's {simulated.before:,} subjects, before simulation added to them."
         )
 
     def table(self, enrolled: Assignment) -> Table:

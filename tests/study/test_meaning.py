@@ -230,7 +230,7 @@ def test_few_subjects_warn_but_a_search_that_was_cut_short_does_not():
     design = cd.Problem(cd.Model(cd.Line(), 30, cd.AR1(1, 0.6), 1), 45).solve_exact(time_limit=0)
     assert design.stopped
     assert warned(design.power, "slope", 0.02, 200)[1] == ""
-    assert "With only 6 subject(s)" in warned(design.power, "slope", 0.03, [6, 200])[1]
+    assert "With only 3 subject(s)" in warned(design.power, "slope", 0.03, [3, 200])[1]
 
 
 # Ordinary studies
