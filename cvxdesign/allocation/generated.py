@@ -1,7 +1,12 @@
-"""Candidates that are too many to list.
+"""Candidates that are too many to list, so that a search must find the good ones.
 
-A gain tr(X'M(n)X) is the information of a model with one parameter, which has a block with the regressors A·x
-for each column x of X. So the ordinary search finds the schedule with the largest gain, and proves a ceiling.
+Let M(n) be the information of one subject on the schedule n. Its gain tr(X'M(n)X) is the sum of x'M(n)x over
+the columns x of the witness X. Each term is the information of a model with the single regressor A·x, where A
+holds the real model's regressors. So the gain is the information of a model with one parameter, which has a
+block for each real block and each x.
+
+The schedule with the largest gain is that model's optimal whole-number design. The ordinary search finds it,
+and its tree proves a ceiling on the gains of all schedules.
 """
 
 from __future__ import annotations
@@ -26,147 +31,212 @@ from ..support import linalg, stacks
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
 from ..support.tolerances import IMPROVEMENT
-from .candidates import Candidates, Effort, impossible
+from .candidates import Candidates, PricedSchedules, PricingEffort, SingleSchedules, no_schedule_error
 from .listing import Listing
-from .outside_bounds import Common, Gains, Searched
+from .outside_bounds import GainCeilings, ScheduleProof, SingleScheduleFloors
 from .reduction import Reduction
 
-#: Exchanges start from so many of a pool's schedules. Found by trial.
+# The next three were found by trial. They change the speed, and never what a bound proves.
+#: Exchanges start from this many of a pool's schedules, those with the largest gains.
 _STARTS = 10
-#: Each move is tried while all of them take at most this many numbers. The best is then doubled so often.
-_EACH_MOVE, _DOUBLINGS = 3e6, 30
+#: Every move of items is tried as long as all the moves together take at most this many numbers.
+_MOST_NUMBERS_FOR_MOVES = 3e6
+#: The best move is then tried in this many lengths, each twice the one before, to shift large counts quickly.
+_MOVE_LENGTHS = 30
+
+#: The blocks of a gain's model are taken to need the memory of this many copies of their factors.
+_FACTOR_COPIES = 3
 
 
-class Gain(NamedTuple):
-    """One arm's gain is `scale` times the M of `program`, which is None if nothing can be gained."""
+class GainProblem(NamedTuple):
+    """One arm's gain as a design problem: the gain is `scale` times the information of `program`."""
 
-    program: Program | None
+    program: Program | None  # None if no schedule gains anything
     scale: float
 
+    def ceiling(self, floor: float) -> float:
+        """The ceiling on the gains that follows from a floor on the program's log loss, which is −log M."""
+        return self.scale * np.exp(-floor)
 
-class Generated(Candidates):
+
+class GeneratedCandidates(Candidates):
+    """All the schedules that the problem allows. One row of the ceilings or floors covers them together."""
+
     @functools.cached_property
-    def searchable(self) -> Program:
+    def _searchable(self) -> Program:
+        """The program of a common schedule, in the form that gives whole-number designs their best bound."""
         return for_search(self.reduction.base, self.reduction.model, self.region)
 
     def under(self, reduction: Reduction) -> Candidates:
-        return Generated(self.question, reduction)
+        return GeneratedCandidates(self.question, reduction)
 
-    def first(self, most: int) -> Array:
-        design = allowed_rounding(self.region, rough_optimum(self.reduction.base, self.region))
-        if design is None:
-            raise impossible(self.question)
-        return design[None]
+    def first_pool(self, most: int) -> Array:
+        schedule = allowed_rounding(self.region, rough_optimum(self.reduction.base, self.region))
+        if schedule is None:
+            raise no_schedule_error(self.question)
+        return schedule[None]
 
-    def gain(self, program: Program, arm: int, directions: Array) -> Gain:
-        """`program` is that of a common schedule, in the form that is to be searched."""
-        size, width = directions.shape[-2:]
-        columns = directions[0] if width <= size else linalg.triangle(directions[0].mT)
-        shares = self.reduction.block_shares(arm)
+    def priced(
+        self, directions: Array, pool: Array, thresholds: Array, effort: PricingEffort, deadline: Deadline
+    ) -> PricedSchedules:
+        arm_count = len(thresholds)
+        gainful = [pool[:0]]
+        proven_ceilings = [math.nan] * arm_count
+        proofs: list[ScheduleProof | None] = [None] * arm_count
+        for arm, threshold in enumerate(thresholds):
+            problem = self.gain_problem(self._searchable, arm, directions)
+            if problem.program is None:
+                continue
+            best_first = np.argsort(-self._gains(arm, directions, pool), kind="stable")
+            starts = pool[best_first[:_STARTS]]
+            if effort == PricingEffort.EXCHANGES:
+                improved = np.array(
+                    [
+                        self._local_optimum(arm, directions, problem.program, start, deadline)
+                        for start in starts
+                    ]
+                )
+            else:
+                if effort == PricingEffort.PROOF:
+                    arm_deadline = deadline.share(arm_count - arm)
+                else:
+                    arm_deadline = deadline.root_only()
+                best, proof = self._search(problem.program, starts[0], arm_deadline, self.question.gap / 2)
+                improved = best[None]
+                if proof is not None:
+                    proofs[arm] = proof
+                    proven_ceilings[arm] = problem.ceiling(proof.tree.floor)
+            gainful.append(improved[self._gains(arm, directions, improved) > threshold])
+
+        ceilings = None
+        if effort != PricingEffort.EXCHANGES:
+            ceilings = self.ceilings(directions, proven_ceilings, tuple(proofs))
+        return PricedSchedules(np.vstack(gainful), ceilings)
+
+    def single_schedules(self, deadline: Deadline, gap: float) -> SingleSchedules:
+        program = self.single_schedule_program(self._searchable)
+        best, proof = self._search(program, self.first_pool(1)[0], deadline, gap)
+        floors = None
+        # A saved proof for maximin needs references, and those of an allocation are not single schedules.
+        if proof is not None and program.pool.smooth:
+            floors = SingleScheduleFloors(np.array([proof.tree.floor]), (proof,))
+        return SingleSchedules(best[None], floors)
+
+    def single_schedule_program(self, program: Program) -> Program:
+        """The program of a common schedule, with the arms in the shares in which they are enrolled."""
+        weight = np.tensordot(self.question.shares, self.reduction.block_shares, 1)
+        return program._replace(blocks=program.blocks._replace(weight=weight[None]))
+
+    def gain_problem(self, program: Program, arm: int, directions: Array) -> GainProblem:
+        """The one-parameter model of the module's docstring, for one arm and the witness `directions`.
+
+        `program` is that of a common schedule, in the form that is to be searched.
+        """
+        parameters, targets = directions.shape[-2:]
+        witness = directions[0]
+        if targets > parameters:  # gains depend only on XX', which a square matrix gives with fewer blocks
+            witness = linalg.triangle(witness.mT)
+        shares = self.reduction.block_shares[arm]
         blocks = program.blocks
-        k, b, column = np.nonzero(shares[..., None] * np.any(columns[:, None], axis=2))
-        memory.require(3 * len(k) * math.prod(blocks.shape[-2:]), "Generating schedules")
-        regressors = np.einsum("bjp,bp->bj", blocks.regressors[0, k, b], columns[k, :, column])
+
+        # There is a new block for each of the arm's blocks in each scenario, and each x that is not zero.
+        in_arm = (shares != 0)[:, :, None]
+        is_nonzero = witness.any(axis=1)[:, None, :]
+        scenario, block, x = np.nonzero(in_arm & is_nonzero)
+        memory.require(_FACTOR_COPIES * len(block) * math.prod(blocks.shape[-2:]), "Generating schedules")
+        regressors = np.einsum("bjp,bp->bj", blocks.regressors[0, scenario, block], witness[scenario, :, x])
         scale = float(linalg.squares(regressors).sum())
         if not scale > 0:
-            return Gain(None, 0.0)
-        factors = np.array([blocks.factor_of(0, *each) for each in np.transpose([k, b]).tolist()])
-        scores = blocks.precision[0, k, b], blocks.nugget[0, k, b], factors
-        own = Blocks(shares[k, b], regressors[..., None] / np.sqrt(scale), *scores)
-        found = program._replace(
+            return GainProblem(None, 0.0)
+
+        origins = zip(scenario.tolist(), block.tolist(), strict=True)
+        gain_blocks = Blocks(
+            weight=shares[scenario, block],
+            regressors=regressors[..., None] / np.sqrt(scale),
+            precision=blocks.precision[0, scenario, block],
+            nugget=blocks.nugget[0, scenario, block],
+            factor=np.array([blocks.factor_of(0, k, b) for k, b in origins]),
+        )
+        one_parameter = program._replace(
             measure=FULL_DETERMINANT,
             pool=GEOMETRIC_MEAN,
-            blocks=stacks.apply(lambda each: each[None, None], own),
+            blocks=stacks.apply(lambda array: array[None, None], gain_blocks),
             targets=np.ones((1, 1, 1, 1)),
             spare=np.zeros((1, 1, 1)),
             width=np.ones((1, 1), dtype=int),
             weights=np.ones((1, 1)),
             derivative_errors=None,
             stated=None,
-            chain=stacks.apply(lambda each: each[0, k, b][None, None], program.chain),
+            chain=stacks.apply(lambda array: array[0, scenario, block][None, None], program.chain),
         )
-        return Gain(found, scale)
+        return GainProblem(one_parameter, scale)
 
     def ceilings(
-        self, directions: Array, tops: list[float], searches: tuple[Searched | None, ...] = ()
-    ) -> Gains:
-        """From each arm's proven ceiling, or NaN. No gain passes that of all items without correlations."""
-        blocks = self.reduction.base.blocks
-        sizes = linalg.squares(directions[0]).sum(axis=-1)
-        shares = np.array([self.reduction.block_shares(arm) for arm in range(len(tops))])
-        worth = shares[..., None] * blocks.worth(self.region.reach)[0]
-        terms = np.einsum("gkbj,kbj,k->g", worth, linalg.squares(blocks.regressors[0]), sizes)
-        plain = np.einsum("gkbj,kbj->g", worth, linalg.squares(blocks.regressors[0] @ directions[0, :, None]))
-        return Gains(directions, np.fmin(tops, plain)[None], float(np.sqrt(terms.max())), 0.0, searches)
+        self, directions: Array, proven: list[float], searches: tuple[ScheduleProof | None, ...] = ()
+    ) -> GainCeilings:
+        """The ceilings from what a search has `proven` for each arm, or NaN where it has proven nothing.
 
-    def _searched(
+        A crude ceiling holds in any case: no gain passes that of the most items at every point at once,
+        without correlations between them.
+        """
+        blocks = self.reduction.base.blocks
+        regressors = blocks.regressors[0]
+        witness = directions[0]
+        # The weighted precision of each point's mean score at its largest count, (arms, K, B, J).
+        precision = self.reduction.block_shares[..., None] * blocks.worth(self.region.reach)[0]
+        crude = np.einsum("gkbj,kbj->g", precision, linalg.squares(regressors @ witness[:, None]))
+        witness_sizes = linalg.squares(witness).sum(axis=-1)
+        squared_term_sizes = np.einsum("gkbj,kbj,k->g", precision, linalg.squares(regressors), witness_sizes)
+        return GainCeilings(
+            directions=directions,
+            gains=np.fmin(proven, crude)[None],
+            term_size=float(np.sqrt(squared_term_sizes.max())),
+            covariance_rounding=0.0,
+            searches=searches,
+        )
+
+    def _gains(self, arm: int, directions: Array, schedules: Array) -> Array:
+        """The gain of each of these schedules in one arm."""
+        rows = self.reduction.roots(arm, Listing.of(schedules, self.region.totals)).rows
+        return linalg.squares(rows @ directions[0, :, None]).sum(axis=(0, 2))
+
+    def _search(
         self, program: Program, start: Array, deadline: Deadline, gap: float
-    ) -> tuple[Array, Searched | None]:
+    ) -> tuple[Array, ScheduleProof | None]:
+        """The best schedule that branch and bound finds, and its proof if that can be saved."""
         relaxation = rough_optimum(program, self.region) if program.chain is None else start
         search = new_search(program, self.region, start, relaxation, deadline, gap)
         search.run()
         if search.stopped == INTERRUPT:  # a share of the time that runs out need not end the whole search
             deadline.record(INTERRUPT)
         tree = search.tree()
-        usable = np.isfinite(loss(program, search.design[None]).pooled[0])
-        return search.design, Searched(program, self.region, search.design, tree) if tree and usable else None
+        estimable = np.isfinite(loss(program, search.design[None]).pooled[0])
+        if tree is None or not estimable:
+            return search.design, None
+        proof = ScheduleProof(program=program, region=self.region, design=search.design, tree=tree)
+        return search.design, proof
 
-    def _gains(self, arm: int, directions: Array, designs: Array) -> Array:
-        rows = self.reduction.rows(arm, Listing.of(designs, self.region.totals))[0]
-        return linalg.squares(rows @ directions[0, :, None]).sum(axis=(0, 2))
-
-    def _climbed(
-        self, arm: int, directions: Array, program: Program, design: Array, deadline: Deadline
+    def _local_optimum(
+        self, arm: int, directions: Array, program: Program, schedule: Array, deadline: Deadline
     ) -> Array:
-        """After the best moves of items. With few visits, trying each is quicker than ranking them first."""
-        visits = int(np.count_nonzero(design)) + 1
-        if visits * len(design) * self.reduction.numbers(visits) > _EACH_MOVE:
-            return exchange(program, self.region, design, deadline)
+        """The schedule after the best moves of items, until none raises the gain. `program` is the gain's.
+
+        The ordinary exchange ranks the moves before it tries them. With few visits, trying all is quicker.
+        """
+        region = self.region
+        visits = int(np.count_nonzero(schedule)) + 1  # a move can add one
+        moves = visits * len(schedule)
+        if moves * self.reduction.numbers_per_column(visits) > _MOST_NUMBERS_FOR_MOVES:
+            return exchange(program, region, schedule, deadline)
         while not deadline.passed():
-            near = np.vstack([design, moved(self.region, design, allowed_moves(self.region, design))])
-            near = near[self.region.allows(near, True)]
-            gains = self._gains(arm, directions, near)
+            # The schedule itself is the first of its neighbours.
+            neighbours = np.vstack([schedule, moved(region, schedule, allowed_moves(region, schedule))])
+            neighbours = neighbours[region.allows(neighbours, whole=True)]
+            gains = self._gains(arm, directions, neighbours)
             if not gains.max() > gains[0] * (1 + IMPROVEMENT):
                 break
-            further = design + 2.0 ** np.arange(_DOUBLINGS)[:, None] * (near[gains.argmax()] - design)
-            further = further[self.region.allows(further, True)]
-            design = further[self._gains(arm, directions, further).argmax()]
-        return design
-
-    def priced(
-        self, directions: Array, pool: Array, limits: Array, effort: Effort, deadline: Deadline
-    ) -> tuple[Array, Gains | None]:
-        found = [pool[:0]]
-        tops = [math.nan] * len(limits)
-        searches: list[Searched | None] = [None] * len(limits)
-        for arm, least in enumerate(limits):
-            program, scale = self.gain(self.searchable, arm, directions)
-            if program is None:
-                continue
-            starts = pool[np.argsort(-self._gains(arm, directions, pool), kind="stable")[:_STARTS]]
-            if effort == Effort.EXCHANGES:
-                ends = np.array(
-                    [self._climbed(arm, directions, program, start, deadline) for start in starts]
-                )
-            else:
-                share = deadline.share(len(limits) - arm) if effort == Effort.PROOF else deadline.root_only()
-                best, search = self._searched(program, starts[0], share, self.question.gap / 2)
-                ends = best[None]
-                searches[arm] = search
-                tops[arm] = scale * np.exp(-search.tree.floor) if search else math.nan
-            found.append(ends[self._gains(arm, directions, ends) > least])
-        proven = None if effort == Effort.EXCHANGES else self.ceilings(directions, tops, tuple(searches))
-        return np.vstack(found), proven
-
-    def common_program(self, program: Program) -> Program:
-        """With the arms' shares as they are enrolled."""
-        shares = self.question.shares
-        weight = np.tensordot(shares, [self.reduction.block_shares(arm) for arm in range(len(shares))], 1)
-        return program._replace(blocks=program.blocks._replace(weight=weight[None]))
-
-    def common(self, deadline: Deadline, gap: float) -> tuple[Array, Common | None]:
-        program = self.common_program(self.searchable)
-        best, search = self._searched(program, self.first(1)[0], deadline, gap)
-        # A saved proof for maximin needs references, and those of an allocation are no common schedules.
-        proven = search and program.pool.smooth and Common(np.array([search.tree.floor]), (search,))
-        return best[None], proven or None
+            best_move = neighbours[gains.argmax()] - schedule
+            along_move = schedule + 2.0 ** np.arange(_MOVE_LENGTHS)[:, None] * best_move
+            along_move = along_move[region.allows(along_move, whole=True)]
+            schedule = along_move[self._gains(arm, directions, along_move).argmax()]
+        return schedule

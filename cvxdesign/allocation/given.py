@@ -9,14 +9,17 @@ import numpy as np
 from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
-from .pool import Own
-from .question import Question, as_schedules
+from .offer import as_schedules
+from .pool import ScheduleCounts
+from .question import Question
 
 #: A user's shares of the arms may miss the model's by this much, as printed ones do.
 _ROUGHLY = 1e-3
 
 
-def given_allocation(asked: Question, schedules: Any, subjects: Any, groups: Any) -> tuple[Question, Own]:
+def given_allocation(
+    asked: Question, schedules: Any, subjects: Any, groups: Any
+) -> tuple[Question, ScheduleCounts]:
     """The question with the user's own total of subjects, and her allocation. See `Allocation.certify`."""
     pool = as_schedules(asked.problem, "schedules", schedules)
     amounts = checks.nonnegative("subjects", subjects, 1)
@@ -37,10 +40,10 @@ def given_allocation(asked: Question, schedules: Any, subjects: Any, groups: Any
     counts = in_arm * amounts[:, None]
     if are_shares:
         counts = counts / amounts.sum()
-    if not question.free:
+    if not question.free_arm_sizes:
         counts = _in_fixed_shares(question, counts)
     allocation = _merged(pool[amounts > 0], counts[amounts > 0])
-    if question.max_schedules is not None and len(allocation.pool) > question.max_schedules:
+    if question.max_schedules is not None and len(allocation.schedules) > question.max_schedules:
         raise InputError(f"schedules has more than max_schedules={question.max_schedules}. Give fewer.")
     return question, allocation
 
@@ -73,10 +76,10 @@ def _in_fixed_shares(question: Question, counts: Array) -> Array:
     return counts if question.subjects else counts * wanted / sizes
 
 
-def _merged(pool: Array, counts: Array) -> Own:
+def _merged(pool: Array, counts: Array) -> ScheduleCounts:
     """The same with one row for a schedule that is listed several times, as for several arms."""
     _, first, distinct = np.unique(pool, axis=0, return_index=True, return_inverse=True)
     merged = np.zeros_like(counts)
     np.add.at(merged, first[distinct.ravel()], counts)
     kept = np.sort(first)
-    return Own(pool[kept], merged[kept])
+    return ScheduleCounts(pool[kept], merged[kept])

@@ -62,7 +62,7 @@ class AllocationOrigin(Origin):
             limits.append(f"The candidates are {counted(len(question.offer.allowed), 'listed schedule')}.")
         if question.max_schedules:
             limits.append(f"The study uses at most {counted(question.max_schedules, 'schedule')}.")
-        if question.groups and not question.free:
+        if question.groups and not question.free_arm_sizes:
             limits.append(f"The arms' shares are fixed at {written(question.shares)}.")
         at_random = "A subject's schedule is unrelated to their curve, as it is under random assignment."
         return [

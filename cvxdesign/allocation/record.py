@@ -96,15 +96,17 @@ def record_of(solution: AllocationSolution, method: str) -> AllocationRecord:
     judged = solution.proof.judged
     log_loss = judged.loss.pooled[0]
     with linalg.quiet():
-        single = None if solution.single is None else float(np.nan_to_num(np.exp(log_loss - solution.single)))
+        single = None
+        if solution.single_log_loss is not None:
+            single = float(np.nan_to_num(np.exp(log_loss - solution.single_log_loss)))
         source = AllocationSource(
             question=solution.candidates.question,
             proof=solution,
             single=single,
-            efficiency=float(np.exp(solution.best - log_loss)),
+            efficiency=float(np.exp(solution.best_log_loss - log_loss)),
             derivative_error=derivative_error_of(program),
         )
-        pool_problem = solution.table._replace(program=program)
+        pool_problem = solution.pool_problem._replace(program=program)
         search = SearchSummary(method, solution.nodes, solution.stopped)
         return described(pool_problem, judged.counts[0], judged.loss, solution.claim(), search, source)
 
@@ -132,7 +134,7 @@ def described(
     per_share = pool_problem.by_column(slopes) * counts.sum()
     sensitivity = per_share[schedule, arm] * np.nan_to_num(scales[0], posinf=1)
     # A row's limit is the mean sensitivity of the rows between which subjects can move.
-    movable_set = np.zeros_like(arm) if question.free else arm
+    movable_set = np.zeros_like(arm) if question.free_arm_sizes else arm
     weighted_sum = np.bincount(movable_set, shares * sensitivity)[movable_set]
     limit = weighted_sum / np.bincount(movable_set, shares)[movable_set]
 

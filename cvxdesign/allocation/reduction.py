@@ -1,16 +1,15 @@
-"""Schedules as design points.
+"""Schedules as the points of an ordinary design problem.
 
-A subject of arm g on the schedule n has the information R'R. With H = diag(√d) at the visits, the Cholesky
-factor G of I + HΣH and the retention q, the rows of R are those of diag(√q)·G⁻¹HA. Information adds over
-subjects, so an allocation is a design on *columns*, which are pairs of a schedule and an arm. Its blocks are
-the rows of R, and have no random effects. Variance parameters add the entries of G⁻¹H·V_a·HG⁻ᵀ as rows.
+One subject on a column, which is a schedule in one arm, has the information R'R; `arm_rows.py` finds R.
+Information adds over subjects, so the shares w on the columns have M = Σ w·R'R. That is the information of a
+design w in a model without random effects, whose b-th block has the b-th row of each R as its regressors. So
+the solvers, the search and the checker for designs all serve allocations too.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -25,17 +24,27 @@ from ..model.several import AnyModel, measures_once, scenarios_of, with_scenario
 from ..study.variances import VarianceInformation, variance_slopes
 from ..support import linalg, stacks
 from ..support.checks import Array
-from ..support.linalg import EPS
+from .arm_rows import InformationRoots, VarianceDerivatives, rows_of_arms
 from .listing import Listing
 
-#: Rows of variance parameters are floats, so a rank is decided no more finely than this.
-_FLOAT_RANK = 1e-11
+#: The stated rows of variance parameters are computed in floats, so their rank is decided no more finely
+#: than this.
+_VARIANCE_RANK_TOLERANCE = 1e-11
+#: While its root is found, a column is taken to need this many matrices (visits, visits).
+_SQUARE_COPIES = 5
+#: It needs this many more for each variance parameter.
+_SQUARE_COPIES_PER_VARIANCE = 3
+#: It also needs this many matrices (visits, parameters).
+_REGRESSOR_COPIES = 3
+#: A pool's program is taken to need this many times the memory of finding its columns' roots.
+_PROGRAM_COPIES = 3
 
 
 class WithVariances(Scenario):
-    """A scenario whose parameters go on with those of its variances.
+    """A scenario whose parameters go on with those of its variances, so that criteria can name them.
 
-    Each of these is the level of one further arm. That gives it a working coordinate, and is never a column.
+    Each variance parameter is stated as the constant mean of one further arm. Such an *auxiliary* arm only
+    gives the parameter a working coordinate, and never gets subjects.
     """
 
     scenario: Scenario
@@ -45,17 +54,24 @@ class WithVariances(Scenario):
     def __init__(self, scenario: Scenario) -> None:
         arms = arms_of(scenario)
         times = scenario.times
-        full = VarianceInformation(scenario, np.full(len(times), 1.0 if measures_once(scenario) else 2.0))
-        # In these units, they are about as well determined as the means are.
-        spread = np.mean([np.mean(arm.variances) for arm in full.arms])
-        units = np.sqrt(np.diag(full.matrix) * spread)
-        levels = [Model(Regressors(np.full((len(times), 1), unit or 1.0)), times) for unit in units]
-        places = [[arms.size + k] for k in range(len(levels))]
+        # Two items at each visit tell the error from the other variances.
+        items = 1.0 if measures_once(scenario) else 2.0
+        at_all_times = VarianceInformation(scenario, np.full(len(times), items))
+        # With these regressors, the variance parameters are about as well determined as the means are.
+        score_variance = np.mean([np.mean(arm.variances) for arm in at_all_times.arms])
+        regressors = np.sqrt(np.diag(at_all_times.matrix) * score_variance)
+        regressors[regressors == 0] = 1.0
+        auxiliary = [Model(Regressors(np.full((len(times), 1), value)), times) for value in regressors]
+
         self.scenario = scenario
         self.times = times
-        self._names = (*scenario.parameters, *full.names)
-        shares = *arms.shares, *[1.0] * len(levels)
-        self._joint = Arms((*arms.models, *levels), object(), shares, (*arms.columns, *places))
+        self._names = (*scenario.parameters, *at_all_times.names)
+        self._joint = Arms(
+            models=(*arms.models, *auxiliary),
+            family=object(),  # equal to no other, so that its blocks are built on their own
+            shares=(*arms.shares, *[1.0] * len(auxiliary)),
+            places=(*arms.columns, *([arms.size + k] for k in range(len(auxiliary)))),
+        )
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -68,202 +84,163 @@ class WithVariances(Scenario):
         return WithVariances(self.scenario.replace(changes))
 
 
-class _Spread(NamedTuple):
-    """One arm's variance parameters, under each scenario."""
-
-    slopes: Array  # (K, q, J, J), of Σ
-    errors: Array  # (K, q): 1/unit for the error variance, else 0
-    working: Array  # (K, q, p): the way to working coordinates
-    stated: Array  # (K, q, p): and to the user's
-
-
-class _Arm(NamedTuple):
-    """One arm, under each scenario."""
-
-    first: Array  # (K,): the first of its blocks
-    last: Array  # (K,): the block that stays longest
-    share: Array  # (K,)
-    present: Array  # (K, J)
-    spread: _Spread | None
-
-
 class Reduction:
-    """One problem's columns. `base` is the program of a common schedule, whose coordinates they keep."""
+    """Turns one problem's schedules into design points."""
 
     def __init__(self, model: AnyModel, criterion: Criterion, variances: bool) -> None:
-        own = scenarios_of(model)[0]
-        self.model = with_scenarios(model, WithVariances) if variances else model
-        self.base = build([self.model], [criterion])
+        """With `variances`, the variance parameters count among the parameters."""
         self.variances = variances
-        self.arms = [self._arm(own, arm, variances) for arm in range(len(arms_of(own[0]).models))]
+        self.model = with_scenarios(model, WithVariances) if variances else model
+        #: The program of one schedule that is common to all subjects. Columns keep its working coordinates.
+        self.base = build([self.model], [criterion])
 
-    def _arm(self, own: tuple[Scenario, ...], arm: int, variances: bool) -> _Arm:
-        blocks = self.base.blocks
-        every = scenarios_of(self.model)[0]
-        ends = [np.cumsum([0, *arms_of(scenario).patterns]) for scenario in every]
-        first, after = np.array([each[arm : arm + 2] for each in ends]).T
-        weight = blocks.weight[0] * _between(blocks, first, after - 1)
-        # Subjects who leave before the first time are enrolled too, but have no block.
-        share = np.array([arms_of(scenario).shares[arm] for scenario in every])
-        present = np.einsum("kb,kbj->kj", weight, blocks.precision[0] > 0) / share[:, None]
-        spreads = []
-        for k, scenario in enumerate(own if variances else ()):
-            names, by_arm = variance_slopes(scenario)
-            slopes = np.zeros((len(names), *[len(scenario.times)] * 2))
-            errors = np.zeros(len(names))
-            for place, slope in by_arm[arm].items():
-                (errors if np.ndim(slope) == 0 else slopes)[place] = slope
-            levels = np.array(
-                [model.curve.jacobian(model.times)[0] for model in arms_of(every[k]).models[-len(names) :]]
-            )
-            working = blocks.regressors[0, k, ends[k][-len(names) - 1 : -1], 0] / levels
-            stated = np.eye(len(names), working.shape[1], len(scenario.parameters))
-            spreads.append([each[None] for each in (slopes, errors, working, stated)])
-        spread = _Spread(*map(padded, zip(*spreads, strict=True))) if spreads else None
-        return _Arm(first, after - 1, share, present, spread)
+        stated = scenarios_of(model).scenarios
+        extended = [arms_of(scenario) for scenario in scenarios_of(self.model).scenarios]
+        arm_count = len(arms_of(stated[0]).models)
+        self._arms = rows_of_arms(self.base.blocks, extended, arm_count)
+        if variances:
+            self._arms = [
+                rows._replace(variances=_variance_derivatives(self.base.blocks, stated, extended, arm))
+                for arm, rows in enumerate(self._arms)
+            ]
 
     def only(self, scenario: int) -> Reduction:
         """The same for one scenario, as a problem of its own."""
-        found = copy.copy(self)
-        found.base = stacks.take(self.base.apart(), [scenario])
-        found.model = scenarios_of(self.model)[0][scenario]
-        found.arms = [stacks.select(arm, [scenario]) for arm in self.arms]
-        return found
+        reduction = copy.copy(self)
+        reduction.base = stacks.take(self.base.apart(), [scenario])
+        reduction.model = scenarios_of(self.model).scenarios[scenario]
+        reduction._arms = [arm.only(scenario) for arm in self._arms]
+        return reduction
 
-    def weighed(self, weights: Array) -> Reduction:
-        """The same with maximin's references."""
-        found = copy.copy(self)
-        found.base = self.base._replace(weights=weights)
-        return found
+    def with_references(self, log_losses: Array) -> Reduction:
+        """The same for maximin, once the `log_losses` (1, K) of the scenarios' own optima are known."""
+        reduction = copy.copy(self)
+        reduction.base = self.base._replace(weights=log_losses)
+        return reduction
 
-    def block_shares(self, arm: int) -> Array:
-        """Each block's share of one arm's subjects, (K, B)."""
-        own = self.arms[arm]
-        blocks = self.base.blocks
-        return blocks.weight[0] * _between(blocks, own.first, own.last) / own.share[:, None]
+    @property
+    def block_shares(self) -> Array:
+        """Each block's share of each arm's enrolled subjects, as (arms, K, B)."""
+        return np.array([arm.block_shares for arm in self._arms])
 
-    def numbers(self, visits: int) -> int:
-        """About how many floats one column takes while its rows are found."""
-        (_, scenarios, size, _) = self.base.targets.shape
-        spread = self.arms[0].spread
-        squares = 5 + (0 if spread is None else 3 * spread.errors.shape[1] + size)
-        return scenarios * visits * (squares * visits + 3 * size)
+    def numbers_per_column(self, visits: int) -> int:
+        """About how many floats a column with so many visits takes while its root is found."""
+        _, scenarios, parameters, _ = self.base.targets.shape
+        arm = self._arms[0]  # all arms have equally many staircases and variance parameters
+        squares = _SQUARE_COPIES
+        if arm.variances is not None:
+            variance_parameters = arm.variances.log_error.shape[1]
+            squares += _SQUARE_COPIES_PER_VARIANCE * variance_parameters + parameters
+        per_staircase = scenarios * visits * (squares * visits + _REGRESSOR_COPIES * parameters)
+        return len(arm.staircases) * per_staircase
 
-    def _at(self, arm: int, values: Array, places: Array) -> Array:
-        """Values (1, K, B, J, ...) at each schedule's visits, (K, schedules, visits, ...)."""
-        return values[0, np.arange(values.shape[1]), self.arms[arm].last][:, places]
-
-    def _whitening(self, arm: int, listing: Listing) -> tuple[Array, Array]:
-        """G⁻¹H, and how much a rounding error in Σ can change it, relatively."""
-        blocks = self.base.blocks
-        (places, counts) = listing
-        raw = self._at(arm, blocks.precision, places) * counts
-        root = np.sqrt(raw / (1 + self._at(arm, blocks.nugget, places) * raw))
-        used, where = np.unique(places, return_inverse=True)
-        factors = np.array([blocks.factor_of(0, k, b)[used] for k, b in enumerate(self.arms[arm].last)])
-        where = where.reshape(places.shape)
-        if len(used) ** 2 < places.size * places.shape[1]:
-            inner = linalg.gram(factors)[:, where[:, :, None], where[:, None, :]]
-        else:
-            inner = linalg.gram(factors[:, where])
-        inner *= root[..., :, None] * root[..., None, :]
-        linalg.diagonal(inner)[...] += 1
-        return linalg.inverse_root(inner) * root[..., None, :], EPS * linalg.diagonal(inner).sum(
-            axis=-1
-        ).max()
-
-    def rows(self, arm: int, listing: Listing) -> tuple[Array, float]:
-        """R for each scenario and schedule, (K, schedules, rows, p), and the relative error of R'R."""
-        whiten, covariance_rounding = self._whitening(arm, listing)
-        own = self.arms[arm]
-        regressors = self._at(arm, self.base.blocks.regressors, listing.places)
-        rows = np.sqrt(own.present[:, listing.places])[..., None] * (whiten @ regressors)
-        if own.spread is not None:
-            rows = np.concatenate(
-                [rows, self._of_variances(arm, listing, whiten) @ own.spread.working[:, None]], 2
-            )
-        return rows, float(covariance_rounding)
-
-    def _of_variances(self, arm: int, listing: Listing, whiten: Array) -> Array:
-        """The rows for the variance parameters, as in `study/variances.py`."""
-        (_, _, _, present, spread) = self.arms[arm]
-        (places, counts) = listing
-        assert spread is not None
-        slopes = spread.slopes[:, :, places[:, :, None], places[:, None, :]]
-        raw = self._at(arm, self.base.blocks.precision, places) * counts
-        present = present[:, places]
-        linalg.diagonal(slopes)[...] += (
-            spread.errors[..., None, None] / np.where(raw > 0, raw, np.inf)[:, None]
-        )
-        i, j = np.tril_indices(places.shape[1])
-        entries = (whiten[:, None] @ slopes @ whiten[:, None].mT)[..., i, j]
-        entries *= np.sqrt(present[..., i] / np.where(i == j, 2, 1))[:, None]
-        within = (
-            np.sqrt((present * np.maximum(counts - 1, 0)).sum(axis=-1) / 2)[:, None]
-            * spread.errors[..., None]
-        )
-        return np.moveaxis(np.concatenate([entries, within[..., None]], axis=-1), 1, -1)
+    def roots(self, arm: int, listing: Listing) -> InformationRoots:
+        """R for each scenario and each of these schedules in one arm."""
+        return self._arms[arm].roots(self.base.blocks, listing)
 
     def program(self, listing: Listing, units: float, totals: int = 0) -> tuple[Program, float]:
-        """The design problem of `units` subjects, and the relative error of its M.
+        """The design problem on these schedules, and how much rounding in Σ can change its M, relatively.
 
-        Its points are `totals` that give no information, the columns by schedule and then by arm, and a last
-        one whose information is a multiple of I. That one gets no subjects, so it only serves as a ridge.
+        Its designs add up to `units`, and M is the information per unit. Its points are those of `pool.py`:
+        `totals` that give no information, the columns by schedule and then by arm, and the ridge.
         """
         base = self.base
-        arms = range(len(self.arms))
-        count, visits = listing.places.shape
-        memory.require(3 * count * len(arms) * self.numbers(visits), "The schedules", "Give fewer schedules")
-        found, roundings = zip(*(self.rows(arm, listing) for arm in arms), strict=True)
-        size = base.targets.shape[-2]
-        unit = _unit(base.blocks)
+        columns = listing.size * len(self._arms)
+        numbers = _PROGRAM_COPIES * columns * self.numbers_per_column(listing.visits)
+        memory.require(numbers, "The schedules", "Give fewer schedules")
+        roots = [arm.roots(base.blocks, listing) for arm in self._arms]
+        parameters = base.targets.shape[-2]
+        # There is a block for each row of R, and the ridge needs one for each parameter.
+        block_count = max(parameters, roots[0].rows.shape[2])
 
-        def by_point(parts: list[Array]) -> Array:
-            rows = np.stack(parts, axis=2).reshape(len(parts[0]), -1, *parts[0].shape[2:])
-            extra = max(size, found[0].shape[2]) - rows.shape[2]
-            return np.pad(np.swapaxes(rows, 1, 2), [(0, 0), (0, extra), (totals, 1), (0, 0)])[None].copy()
+        # This factor moves from the regressors to the precision, which leaves the regressors of the order 1.
+        score_precision = _mean_score_precision(base.blocks)
+        scale = np.sqrt(score_precision)
+        regressors = _by_point([of_arm.rows / scale for of_arm in roots], block_count, totals)
+        ridge = np.eye(parameters) * (1 - base.spare[0, :, None]) / np.sqrt(base.points)
+        regressors[0, :, :parameters, -1] = ridge
+        blocks = _independent_blocks(regressors, score_precision / units, totals)
 
-        regressors = by_point([rows / np.sqrt(unit) for rows in found])
-        regressors[0, :, :size, -1] = np.eye(size) * (1 - base.spare[0, :, None]) / np.sqrt(base.points)
-        shape = regressors.shape[:-1]
-        precision = np.where(np.arange(shape[-1]) < totals, 0, np.full(shape, unit / units))
-        blocks = Blocks(np.ones(shape[:-1]), regressors, precision, np.zeros(shape), np.zeros((*shape, 0)))
         stated = base.stated
-        derivative_errors = base.derivative_errors
         if stated is not None:
-            jacobians = by_point([self._stated(arm, listing) for arm in arms])
-            floats = _FLOAT_RANK * self.variances
-            stated = stated._replace(jacobians=jacobians, tolerance=np.maximum(stated.tolerance, floats))
-        if derivative_errors is not None:
-            errors = [
-                np.abs(self._whitening(arm, listing)[0])
-                @ self._at(arm, derivative_errors.regressors, listing.places)
-                for arm in arms
-            ]
-            derivative_errors = derivative_errors._replace(regressors=by_point(errors) / np.sqrt(unit))
-        return base._replace(blocks=blocks, stated=stated, derivative_errors=derivative_errors), max(
-            roundings
-        )
+            rows = [arm.stated_rows(base.blocks, listing, stated.jacobians) for arm in self._arms]
+            stated = stated._replace(jacobians=_by_point(rows, block_count, totals))
+            if self.variances:
+                stated = stated._replace(tolerance=np.maximum(stated.tolerance, _VARIANCE_RANK_TOLERANCE))
+        errors = base.derivative_errors
+        if errors is not None:
+            rows = [arm.error_rows(base.blocks, listing, errors.regressors) for arm in self._arms]
+            errors = errors._replace(regressors=_by_point(rows, block_count, totals) / scale)
 
-    def _stated(self, arm: int, listing: Listing) -> Array:
-        """Rows in the user's parameters that span what R does. The Jacobian's own are exact."""
-        own = self.arms[arm]
-        stated = self.base.stated
-        assert stated is not None
-        seen = (own.present[:, listing.places] * listing.counts > 0)[..., None]
-        rows = np.where(seen, self._at(arm, stated.jacobians, listing.places), 0)
-        if own.spread is None:
-            return rows
-        more = self._of_variances(arm, listing, self._whitening(arm, listing)[0]) @ own.spread.stated[:, None]
-        return np.concatenate([rows, more], axis=2)
+        program = base._replace(blocks=blocks, stated=stated, derivative_errors=errors)
+        return program, max(of_arm.covariance_rounding for of_arm in roots)
 
 
-def _between(blocks: Blocks, first: Array, last: Array) -> Array:
-    each = np.arange(blocks.weight.shape[-1])
-    return (first[:, None] <= each) & (each <= last[:, None])
+def _by_point(rows_by_arm: list[Array], block_count: int, totals: int) -> Array:
+    """From each arm's rows (K, schedules, rows, p) to a program's layout (1, K, blocks, points, p).
+
+    The totals, the ridge, and the blocks beyond the last row get zeros.
+    """
+    scenarios, _, row_count, parameters = rows_by_arm[0].shape
+    by_column = np.stack(rows_by_arm, axis=2).reshape(scenarios, -1, row_count, parameters)
+    padding = [(0, 0), (0, block_count - row_count), (totals, 1), (0, 0)]
+    return np.pad(np.swapaxes(by_column, 1, 2), padding)[None].copy()
 
 
-def _unit(blocks: Blocks) -> float:
-    """The mean precision of a single score. Rows are measured in its root, so they are of the order 1."""
+def _independent_blocks(regressors: Array, precision: float, totals: int) -> Blocks:
+    """Blocks without random effects, with one precision at all points but the first `totals`."""
+    shape = regressors.shape[:-1]
+    by_point = np.full(shape, precision)
+    by_point[..., :totals] = 0
+    return Blocks(
+        weight=np.ones(shape[:-1]),
+        regressors=regressors,
+        precision=by_point,
+        nugget=np.zeros(shape),
+        factor=np.zeros((*shape, 0)),
+    )
+
+
+def _mean_score_precision(blocks: Blocks) -> float:
+    """One over the total variance of a single score, averaged over the points that subjects attend."""
     variances = blocks.nugget + blocks.by_block(linalg.squares(blocks.factor))
-    return float((blocks.precision / (1 + blocks.precision * variances))[blocks.precision > 0].mean())
+    score_precision = blocks.precision / (1 + blocks.precision * variances)
+    return float(score_precision[blocks.precision > 0].mean())
+
+
+def _variance_derivatives(
+    blocks: Blocks, stated: Sequence[Scenario], extended: Sequence[Arms], arm: int
+) -> VarianceDerivatives:
+    """One arm's derivatives, from the `stated` scenarios and from their arms with the auxiliary ones."""
+    by_scenario = [
+        _scenario_derivatives(scenario, arms, blocks.regressors[0, k], arm)
+        for k, (scenario, arms) in enumerate(zip(stated, extended, strict=True))
+    ]
+    return stacks.apply(lambda *arrays: padded([array[None] for array in arrays]), *by_scenario)
+
+
+def _scenario_derivatives(
+    scenario: Scenario, extended: Arms, regressors: Array, arm: int
+) -> VarianceDerivatives:
+    """The same under one scenario, and without the axis K. Its blocks have the `regressors` (B, J, p)."""
+    names, slopes_by_arm = variance_slopes(scenario)
+    count = len(names)
+    times = len(scenario.times)
+    covariance = np.zeros((count, times, times))
+    log_error = np.zeros(count)
+    for position, slope in slopes_by_arm[arm].items():
+        if np.ndim(slope) == 0:
+            log_error[position] = slope
+        else:
+            covariance[position] = slope
+
+    # An auxiliary arm's regressor is a multiple of its parameter's unit vector. So in working coordinates,
+    # it is that multiple of the parameter's own row.
+    first_blocks = np.cumsum([0, *extended.patterns[:-1]])[-count:]
+    multiples = np.array([model.curve.jacobian(model.times)[0] for model in extended.models[-count:]])
+    return VarianceDerivatives(
+        covariance=covariance,
+        log_error=log_error,
+        to_working=regressors[first_blocks, 0] / multiples,
+        to_stated=np.eye(count, regressors.shape[-1], len(scenario.parameters)),
+    )

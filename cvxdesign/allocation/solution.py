@@ -1,7 +1,11 @@
-"""An allocation with its proof, and what that proves.
+"""An allocation with its proof, and the efficiency that follows from it.
 
 The proof has two parts. The ordinary one covers the allocations on a pool of schedules: one bound for shares,
-or a tree for whole subjects. Ceilings cover every allocation that uses another schedule.
+or a tree for whole numbers. The outside bound covers every allocation that uses another schedule. Each part
+leaves a gap between the allocation's log loss and its own floor, and the larger gap decides the claim.
+
+Maximin measures each model against its own optimum, its *reference*. That is found on the pool too, so each
+reference needs ceilings of its own to show that no other schedules would do much better for its model.
 """
 
 from __future__ import annotations
@@ -19,88 +23,113 @@ from ..support.checks import Array
 from ..support.clock import StopReason
 from ..support.tolerances import ROUGH_TOLERANCE
 from .candidates import Candidates
-from .outside_bounds import BLURS, Ceilings, Gains
+from .outside_bounds import COVARIANCE_ROUNDING_FACTOR, GainCeilings, OutsideBound
 from .pool import PoolProblem
 from .question import PARTS
 
 
-class AllocationSolution(NamedTuple):
-    """An allocation, and all that is needed to check its bound."""
-
-    candidates: Candidates
-    table: PoolProblem
-    proof: Proof  # for the pool
-    ceilings: Ceilings
-    best: float  # the log loss of the best allocation that was found
-    nodes: int = 0
-    references: tuple[Gains, ...] = ()  # for maximin, the ceilings under each model alone
-    single: float | None = None  # the log loss of the best single schedule, if any is offered to all arms
-    stopped: StopReason | None = None
-
-    @property
-    def whole(self) -> bool:
-        return self.proof.tree is not None
-
-    def claim(self) -> Claim:
-        program, _, judged, references, _ = self.proof
-        own = references and references.optima.loss
-        beyond = beyond_pool(
-            self.candidates, self.table, self.whole, judged.loss, self.ceilings, own, self.references
-        )
-        gap = np.maximum(self.proof.gap, beyond.gap) + beyond.charge
-        bound = np.nan_to_num(efficiency_bound(program, gap) * np.exp(-allowance(program, judged.counts)))
-        if references is None:
-            return Claim(float(bound[0]))
-        floors = np.minimum(references.optima.bound.floor, beyond.floors)
-        efficiencies = efficiencies_of(judged.loss, references.optima.loss, floors)
-        return Claim(float(bound[0]), efficiencies, np.array(judged.bound.witness.shares[0]))
-
-
 class Claim(NamedTuple):
-    """As in a `Certificate`."""
+    """What is proven of an allocation. `Certificate` explains the fields."""
 
     efficiency_bound: float
     efficiencies: Array | None = None
     least_favourable: Array | None = None
 
 
-class Beyond(NamedTuple):
-    """What the ceilings add to the pool's proof."""
+class AllocationSolution(NamedTuple):
+    """An allocation, and all that is needed to check its bound."""
+
+    candidates: Candidates
+    pool_problem: PoolProblem
+    proof: Proof  # for the pool; it holds the allocation as a design
+    outside_bound: OutsideBound  # for all other schedules
+    best_log_loss: float  # of the best allocation that was found, which a user's own one need not be
+    nodes: int = 0
+    reference_ceilings: tuple[GainCeilings, ...] = ()  # for maximin, the ceilings under each model alone
+    single_log_loss: float | None = None  # of the best single schedule; None if none is offered to all arms
+    stopped: StopReason | None = None
+
+    @property
+    def whole(self) -> bool:
+        """Whether the counts are whole numbers, of subjects or of parts."""
+        return self.proof.tree is not None
+
+    def claim(self) -> Claim:
+        """The efficiency that both parts of the proof show together."""
+        program = self.proof.program
+        judged = self.proof.judged
+        references = self.proof.references
+        outside = outside_gap(
+            self.candidates,
+            self.pool_problem,
+            whole=self.whole,
+            allocation_loss=judged.loss,
+            outside_bound=self.outside_bound,
+            reference_loss=None if references is None else references.optima.loss,
+            reference_ceilings=self.reference_ceilings,
+        )
+        gap = np.maximum(self.proof.gap, outside.gap) + outside.charge
+        for_derivative_errors = np.exp(-allowance(program, judged.counts))
+        bound = float(np.nan_to_num(efficiency_bound(program, gap) * for_derivative_errors)[0])
+        if references is None:
+            return Claim(bound)
+        floors = np.minimum(references.optima.bound.floor, outside.reference_floors)
+        efficiencies = maximin_efficiencies(judged.loss, references.optima.loss, floors)
+        return Claim(bound, efficiencies, least_favourable=np.array(judged.bound.witness.shares[0]))
+
+
+class OutsideGap(NamedTuple):
+    """What the schedules outside the pool, and the reduction to a pool, add to the pool's own proof."""
 
     gap: float  # to the allocations that use a schedule outside the pool
-    charge: float  # on any gap: for rounding in the columns, shares in whole parts, and maximin's references
-    floors: Array  # for maximin, each model's own under such allocations
+    charge: float  # on either gap: for rounding in the columns, shares in whole parts, and the references
+    reference_floors: Array  # for maximin, each model's least log loss under such allocations
 
 
-def beyond_pool(
+def outside_gap(
     candidates: Candidates,
-    table: PoolProblem,
+    pool_problem: PoolProblem,
+    *,
     whole: bool,
-    found: Loss,
-    ceilings: Ceilings,
-    own: Loss | None,
-    references: tuple[Gains, ...],
+    allocation_loss: Loss,
+    outside_bound: OutsideBound,
+    reference_loss: Loss | None,
+    reference_ceilings: tuple[GainCeilings, ...],
     error: float = 0.0,
-) -> Beyond:
-    """For an allocation with the loss `found`, where maximin measures against the losses `own`."""
+) -> OutsideGap:
+    """The second part of an allocation's proof. Loading a saved file repeats it.
+
+    For maximin, `reference_loss` has the loss of each model's own optimum on the pool. `error` is the
+    relative error of the regressors and targets, beyond our own rounding.
+    """
     question = candidates.question
-    program = table.program
-    outside = candidates.outside(table.pool)
-    charge = 2 * BLURS * table.covariance_rounding
-    floors = np.empty(len(references))
-    if whole and question.subjects is None:  # any shares are below some whole parts with about that many more
-        charge += 2 * ((question.max_schedules or len(table.pool)) + 1) / (PARTS * question.shares.min())
-    if own is not None:
-        program = program._replace(weights=own.pooled[None])
-        in_shares = question._replace(subjects=None)
-        for k, each in enumerate(references):
-            floors[k] = each.floor(in_shares, stacks.take(program.apart(), [k]), outside, error)
-        charge += max(0, (own.pooled + own.margin - floors).max()) + 2 * own.margin.max()
-    floor = ceilings.floor(question, program, outside, error)
-    gap = program.pool.combine(found.each, program.weights)[0][0] + found.margin[0] - floor
-    return Beyond(float(np.fmin(gap, np.inf)), float(np.fmin(charge, np.inf)), floors)  # NaN proves nothing
+    program = pool_problem.program
+    outside = candidates.outside(pool_problem.pool)
+    # Rounding in the columns can lower the allocation's loss, and raise a rival's.
+    charge = 2 * COVARIANCE_ROUNDING_FACTOR * pool_problem.covariance_rounding
+    if whole and question.subjects is None:
+        # The tree covers only whole parts. Rounding any shares up to those takes about one more part for each
+        # schedule, which matters most in the smallest arm.
+        schedules = question.max_schedules or len(pool_problem.pool)
+        charge += 2 * (schedules + 1) / (PARTS * question.shares.min())
+
+    reference_floors = np.empty(len(reference_ceilings))
+    if reference_loss is not None:
+        program = program._replace(weights=reference_loss.pooled[None])
+        in_shares = question._replace(subjects=None)  # references are shares, even for whole subjects
+        for k, ceilings in enumerate(reference_ceilings):
+            reference_floors[k] = ceilings.floor(in_shares, stacks.take(program.apart(), [k]), outside, error)
+        reference_gaps = reference_loss.pooled + reference_loss.margin - reference_floors
+        charge += max(0, reference_gaps.max()) + 2 * reference_loss.margin.max()
+
+    floor = outside_bound.floor(question, program, outside, error)
+    log_loss, _ = program.pool.combine(allocation_loss.each, program.weights)
+    gap = log_loss[0] + allocation_loss.margin[0] - floor
+    # NaN proves nothing, and fmin turns it into infinity.
+    return OutsideGap(float(np.fmin(gap, np.inf)), float(np.fmin(charge, np.inf)), reference_floors)
 
 
-def efficiencies_of(found: Loss, own: Loss, floors: Array) -> Array:
-    """For maximin: against each model's own optimum, or against its floor where that is not proven."""
-    return np.exp(np.where(own.pooled - floors < ROUGH_TOLERANCE, own.pooled, floors) - found.each[0])
+def maximin_efficiencies(allocation_loss: Loss, reference_loss: Loss, floors: Array) -> Array:
+    """The efficiency under each model: against its reference if that is proven optimal, or else its floor."""
+    is_optimal = reference_loss.pooled - floors < ROUGH_TOLERANCE
+    return np.exp(np.where(is_optimal, reference_loss.pooled, floors) - allocation_loss.each[0])

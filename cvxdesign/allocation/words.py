@@ -98,7 +98,7 @@ def comparison(record: AllocationRecord) -> Iterator[str]:
     """What the allocation gains over one schedule for all."""
     source = source_of(record)
     question = source.question
-    is_that_schedule = question.common and record.method != "given"
+    is_that_schedule = question.one_schedule_for_all and record.method != "given"
     if source.single is None or is_that_schedule:
         return
     if not source.single:
@@ -115,7 +115,7 @@ def claim(record: AllocationRecord) -> str:
     rivals = f"allocation of {question.subjects:,} subjects" if question.subjects else "allocation"
     rivals += f" on up to {question.max_schedules} of the" if question.max_schedules else " on the"
     rivals += " listed schedules" if question.offer else " allowed schedules"
-    if not question.free:
+    if not question.free_arm_sizes:
         rivals += ", with these arms' shares"
     return f"at least {percent_down(record.certificate.efficiency_bound)} as efficient as any {rivals}"
 

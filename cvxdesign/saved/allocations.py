@@ -1,23 +1,23 @@
 """An allocation as a file, and back. docs/proofs.md describes the format.
 
-The exact checker proves the claim among the allocations on the file's pool, and each tree over one subject's
-schedules. Listed schedules outside the pool are priced again, in floats.
+The file holds the design problem on the allocation's pool, with a proof like that of any result. The exact
+checker proves the claim among the allocations on that pool. `allocation_ceilings.py` covers all the other
+schedules.
 """
 
 from __future__ import annotations
 
 import json
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..allocation.candidates import Candidates
-from ..allocation.generated import Generated
-from ..allocation.listed import Listed
+from ..allocation.generated import GeneratedCandidates
 from ..allocation.origin import study_of_allocation
-from ..allocation.outside_bounds import Ceilings, Common, Gains, Searched
-from ..allocation.pool import Own, PoolProblem, joined
+from ..allocation.outside_bounds import GainCeilings
+from ..allocation.pool import PoolProblem, joined
 from ..allocation.question import Question
 from ..allocation.record import (
     AllocationRecord,
@@ -27,27 +27,29 @@ from ..allocation.record import (
     described,
     source_of,
 )
-from ..allocation.solution import Claim, beyond_pool, efficiencies_of
+from ..allocation.solution import AllocationSolution, Claim, OutsideGap, maximin_efficiencies, outside_gap
 from ..allocation.solving import candidates_of, certify
 from ..arrays.extent import longer_than
-from ..arrays.loss import loss
+from ..arrays.loss import Loss, loss
 from ..arrays.program import Program
+from ..arrays.region import Region
 from ..checker.proof import require
-from ..design.statement import compiled
+from ..design.statement import Statement, compiled
 from ..errors import DesignError, NotEstimableError, SolverError, VerificationError
 from ..files.studies.plain_data import problem_from, state
 from ..model.blocks import padded
+from ..search.tree import Tree
 from ..study.cautions import cautions_of
 from ..support import checks, clock, linalg
 from ..support.checks import Array
 from ..support.clock import Deadline
 from ..support.tolerances import ROUGH_TOLERANCE, SMOOTH_TOLERANCE
 from . import document, saving, schema
+from .allocation_ceilings import ceilings_data, read_gain_ceilings, read_outside_bound
 from .link import ModelLink
 from .matrices import Layout
-from .verifying import MOST_LEEWAY, Proven, as_searched, linked, proven
+from .verifying import MOST_LEEWAY, linked, proven
 
-_QUESTION = "subjects", "schedules", "choose_shares", "max_schedules", "variances"
 _PARTS = (
     "format",
     "format_version",
@@ -59,94 +61,93 @@ _PARTS = (
     "report",
     "method",
 )
+#: The keys of the table `allocation`.
+_ALLOCATION = "question", "pool", "generated", "ceilings", "references"
+#: The keys of the table `allocation.question`, which are the arguments of `Question.of`.
+_QUESTION = "subjects", "schedules", "choose_shares", "max_schedules", "variances"
+#: The keys of the table `report`.
 _REPORT = "value", "single", "efficiency", "efficiencies", "least_favourable", "cautions"
+#: Without verifying, these parts of a file are not read, and may be missing.
+_ONLY_TO_VERIFY = "claim", "report", "method", "matrices", "proof"
+
 #: A singular design's targets may lie this far outside what it estimates, which a long witness could exploit.
-_OUTSIDE = 1e-10
+_SINGULAR_TARGET_ERROR = 1e-10
+#: Before a file is built, its trees are taken to need this many bytes for each number of each node.
+_BYTES_PER_NUMBER = 4
+#: Shares add up to 1, so a count above this shows that they were counted in whole parts.
+_LARGER_THAN_SHARES = 2
+#: The stored value may differ from the recomputed one by this many times the margins for rounding.
+_VALUE_MARGINS = 10
 
 
 def save(allocation: AllocationRecord, path: Any) -> None:
-    """See `Allocation.save`. A delicate file is checked first."""
+    """See `Allocation.save`. A file whose proof is close to the limits of floats is checked first."""
     document.as_path(path)
-    answer = source_of(allocation).proof
-    if isinstance(answer, dict):
-        return document.write(answer, path)
-    if not source_of(allocation).efficiency:
+    source = source_of(allocation)
+    solution = source.proof
+    if isinstance(solution, dict):  # it was loaded, and is written again as it was
+        document.write(solution, path)
+        return
+    if not source.efficiency:
         raise NotEstimableError(
             "The allocation cannot estimate the targets, so there is no proof. Save one that can."
         )
-    searches = [each for own in (answer.ceilings, *answer.references) for each in own.searches if each]
-    for program, region, tree in [
-        (*answer.proof[:2], answer.proof.tree),
-        *((*each[:2], each.tree) for each in searches),
-    ]:
-        nodes = len(tree.nodes) if tree else 0
-        size = 4 * nodes * (program.witness_size() + program.points)
-        if (
-            nodes > document.MAX_NODES
-            or size > document.MAX_BYTES
-            or longer_than(document.MAX_BYTES, program, region)
-        ):
-            raise document.too_large(path, "Allocate with a gap, such as 1e-3")
+    if _is_too_large(solution):
+        raise document.too_large(path, "Allocate with a gap, such as 1e-3")
     with linalg.quiet():
-        data = _data(allocation)
-    if saving.is_delicate(allocation.problem, answer.proof, 0):
+        data = _data(allocation, solution)
+    if saving.is_delicate(allocation.problem, solution.proof, 0):
         try:
-            allocation_from(json.loads(document.dumps(data)), True)
+            allocation_from(json.loads(document.dumps(data)), verify=True)
         except (ValueError, VerificationError) as error:
             raise SolverError(
                 f"This allocation is too badly conditioned for an exact proof, so it is not saved ({error}). "
                 "Count time from the start of the study, or check the sizes of the variances."
             ) from None
-    return document.write(data, path)
+    document.write(data, path)
+
+
+def _is_too_large(solution: AllocationSolution) -> bool:
+    """Whether the pool's proof, or any search over single schedules, would pass the limits of a file."""
+    proof = solution.proof
+    if _proof_is_too_large(proof.program, proof.region, proof.tree):
+        return True
+    bounds = (solution.outside_bound, *solution.reference_ceilings)
+    searches = [search for bound in bounds for search in bound.searches if search is not None]
+    return any(_proof_is_too_large(search.program, search.region, search.tree) for search in searches)
+
+
+def _proof_is_too_large(program: Program, region: Region, tree: Tree | None) -> bool:
+    nodes = 0 if tree is None else len(tree.nodes)
+    tree_bytes = _BYTES_PER_NUMBER * nodes * (program.witness_size() + program.points)
+    if nodes > document.MAX_NODES or tree_bytes > document.MAX_BYTES:
+        return True
+    return longer_than(document.MAX_BYTES, program, region)
 
 
 def _without_ridge(program: Program) -> Program:
-    """The last point's rows depend on the coordinates, and no allocation uses them."""
-    regressors = program.blocks.regressors * (np.arange(program.points) < program.points - 1)[:, None] + 0.0
+    """A pool's program with zeros at its last point, whose rows depend on the coordinates and are unused."""
+    is_not_ridge = np.arange(program.points) < program.points - 1
+    regressors = np.where(is_not_ridge[:, None], program.blocks.regressors, 0)
+    regressors += 0.0  # this turns −0.0 into 0.0, which is shorter in a file
     return program._replace(blocks=program.blocks._replace(regressors=regressors))
 
 
-def _data(allocation: AllocationRecord) -> dict[str, Any]:
-    question, answer, single, efficiency, _ = source_of(allocation)
-    assert not isinstance(answer, dict)
-    points = compiled(question.problem).points
+def _data(allocation: AllocationRecord, solution: AllocationSolution) -> dict[str, Any]:
+    """The file's content."""
+    source = source_of(allocation)
+    question = source.question
     certificate = allocation.certificate
-    program = answer.proof.program
-    layouts = [Layout(program, k) for k in range(program.width.shape[1])]
-
-    def rows(designs: Array) -> Any:
-        return points.counts(designs).astype(int).tolist()
-
-    offered: Any = None
-    if question.offer is not None:
-        designs = question.offer.listing.designs(question.schedules)
-        allowed = question.offer.allowed
-        offered = (
-            rows(designs)
-            if allowed.all()
-            else {arm: rows(designs[own]) for arm, own in zip(question.groups or (), allowed.T, strict=True)}
-        )
-    checked = saving.checkable(answer.proof._replace(program=_without_ridge(program)), 0)
-    by_model = [
-        None if each is None else each.tolist()
-        for each in (certificate.efficiencies, certificate.least_favourable)
-    ]
-    report = (
+    checked = saving.checkable(solution.proof._replace(program=_without_ridge(solution.proof.program)), 0)
+    report = (  # in the order of _REPORT
         allocation.value,
-        single,
-        efficiency,
-        *by_model,
+        source.single,
+        source.efficiency,
+        None if certificate.efficiencies is None else certificate.efficiencies.tolist(),
+        None if certificate.least_favourable is None else certificate.least_favourable.tolist(),
         list(cautions_of(study_of_allocation(allocation))),
     )
-    part = {
-        "question": dict(zip(_QUESTION, (question.subjects, offered, *question[3:6]), strict=True)),
-        "pool": rows(answer.table.pool),
-        "generated": isinstance(answer.candidates, Generated),
-        "ceilings": _ceilings(answer.ceilings, layouts),
-        "references": [
-            _ceilings(*each) for each in zip(answer.references, ([each] for each in layouts), strict=False)
-        ],
-    }
+    part = _allocation_data(question, solution)
     head = (
         document.FORMAT,
         document.VERSION,
@@ -161,212 +162,266 @@ def _data(allocation: AllocationRecord) -> dict[str, Any]:
     return dict(zip(_PARTS, head, strict=True)) | {"matrices": checked["matrices"], "proof": checked["proof"]}
 
 
-def _ceilings(ceilings: Ceilings, layouts: list[Layout]) -> dict[str, Any]:
-    directions = None
-    if isinstance(ceilings, Gains):
-        directions = [
-            ceilings.directions[0, k, : each.size, : each.width].tolist() for k, each in enumerate(layouts)
-        ]
+def _allocation_data(question: Question, solution: AllocationSolution) -> dict[str, Any]:
+    """The table `allocation`, which holds what a result's file lacks."""
+    program = solution.proof.program
+    layouts = [Layout(program, k) for k in range(program.width.shape[1])]
+    return {
+        "question": {
+            "subjects": question.subjects,
+            "schedules": _offer_data(question),
+            "choose_shares": question.choose_shares,
+            "max_schedules": question.max_schedules,
+            "variances": question.variances,
+        },
+        "pool": _schedules_data(question.problem, solution.pool_problem.pool),
+        "generated": isinstance(solution.candidates, GeneratedCandidates),
+        "ceilings": ceilings_data(solution.outside_bound, layouts),
+        "references": [
+            ceilings_data(ceilings, [layouts[k]]) for k, ceilings in enumerate(solution.reference_ceilings)
+        ],
+    }
 
-    def saved(search: Searched) -> dict[str, Any]:
-        return {"floor": search.tree.floor, **saving.searched(*search)}
 
-    return {"directions": directions, "searches": [each and saved(each) for each in ceilings.searches]}
+def _offer_data(question: Question) -> Any:
+    """The user's own candidates as `schedules=` takes them: None, one list, or a list for each arm."""
+    offer = question.offer
+    if offer is None:
+        return None
+    designs = offer.listing.designs(question.schedule_region)
+    if offer.allowed.all():
+        return _schedules_data(question.problem, designs)
+    assert question.groups is not None
+    return {
+        name: _schedules_data(question.problem, designs[offer.allowed[:, arm]])
+        for arm, name in enumerate(question.groups)
+    }
+
+
+def _schedules_data(problem: Statement, designs: Array) -> Any:
+    """Schedules as nested lists of the counts that users see."""
+    return compiled(problem).points.counts(designs).astype(int).tolist()
 
 
 def allocation_from(data: Any, verify: bool) -> AllocationRecord:
     """The allocation in a file's data, with its claim proven again or, without `verify`, computed afresh."""
-    ignored = {} if verify else dict.fromkeys(("claim", "report", "method", "matrices", "proof"))
-    schema.table("the file", ignored | data, *_PARTS, "matrices", "proof")
-    asked, pool, generated, *_ = schema.table(
-        "allocation", data["allocation"], "question", "pool", "generated", "ceilings", "references"
-    )
-    schema.word("allocation.generated", generated, (True, False))
+    may_be_missing = {} if verify else dict.fromkeys(_ONLY_TO_VERIFY)
+    schema.table("the file", may_be_missing | data, *_PARTS, "matrices", "proof")
+    stored = data["allocation"]
+    schema.table("allocation", stored, *_ALLOCATION)
+    schema.word("allocation.generated", stored["generated"], (True, False))
     try:
         problem = problem_from(data["problem"], "problem", saved=True)
-        question = Question.of(problem, *schema.table("allocation.question", asked, *_QUESTION))
-        points = compiled(problem).points
-        counts = checks.nonnegative("allocation.pool", pool, 1 + len(points.shape))
-        fits = (
-            counts.shape[1:] == points.shape and not (counts % 1).any() and counts.max() <= checks.MAX_ITEMS
-        )
-        require(
-            fits and len(joined(points.design(counts))) == len(counts),
-            "format",
-            "the pool is no list of different schedules",
-        )
+        schema.table("allocation.question", stored["question"], *_QUESTION)
+        question = Question.of(problem, **stored["question"])
+        pool = _read_pool(problem, stored["pool"])
         with linalg.quiet():
-            candidates = candidates_of(question, question.reduction(), generated)
-            whole = isinstance(data.get("proof"), dict) and "tree" in data["proof"]
-            if not verify:  # shares are in whole parts if a search has limited their schedules
-                whole = bool(question.subjects) or _in_parts(data["counts"])
-            table = PoolProblem.of(candidates, points.design(counts), whole)
-            schema.numbers("counts", data["counts"], table.program.points, 0)
-            return (
-                _proven(data, candidates, table, whole) if verify else _afresh(data, question, table, whole)
-            )
+            candidates = candidates_of(question, question.reduction(), stored["generated"])
+            whole = _has_whole_counts(data, question, verify)
+            pool_problem = PoolProblem.of(candidates, pool, whole)
+            schema.numbers("counts", data["counts"], pool_problem.program.points, 0)
+            if verify:
+                return _verified(data, candidates, pool_problem, whole)
+            return _certified_afresh(data, question, pool_problem, whole)
     except VerificationError:
         raise
     except (DesignError, np.linalg.LinAlgError) as error:
         raise VerificationError(f"step 'model' failed: {error}") from None
 
 
-def _in_parts(counts: Any) -> bool:
-    return isinstance(counts, list) and any(isinstance(each, int | float) and each > 2 for each in counts)
+def _read_pool(problem: Statement, stored: Any) -> Array:
+    """The stored pool as designs (schedules, points)."""
+    points = compiled(problem).points
+    counts = checks.nonnegative("allocation.pool", stored, 1 + len(points.shape))
+    complaint = "the pool is no list of different schedules"
+    are_whole = not (counts % 1).any() and counts.max() <= checks.MAX_ITEMS
+    require(counts.shape[1:] == points.shape and are_whole, "format", complaint)
+    pool = points.design(counts)
+    require(len(joined(pool)) == len(pool), "format", complaint)
+    return pool
 
 
-def _afresh(data: Any, question: Question, table: PoolProblem, whole: bool) -> AllocationRecord:
+def _has_whole_counts(data: Any, question: Question, verify: bool) -> bool:
+    """Whether the counts are whole numbers: subjects, or the parts in which a search has counted shares.
+
+    A proof says so by its tree. Where the proof is ignored, the question and the counts must tell.
+    """
+    if verify:
+        return isinstance(data["proof"], dict) and "tree" in data["proof"]
+    if question.subjects is not None:
+        return True
+    counts = data["counts"]
+    if not isinstance(counts, list):
+        return False
+    return any(isinstance(count, int | float) and count > _LARGER_THAN_SHARES for count in counts)
+
+
+def _keeps_whole_number_limits(question: Question, whole: bool, counts: Array) -> bool:
+    """Whether the `counts` (schedules, arms) meet what the region of shares leaves out of the question."""
+    if question.subjects is not None and not whole:
+        return False
+    return bool(counts.any(axis=1).sum() <= question.schedule_limit)
+
+
+def _certified_afresh(
+    data: Any, question: Question, pool_problem: PoolProblem, whole: bool
+) -> AllocationRecord:
+    """The file's counts, judged like a user's own allocation."""
     design = np.array(data["counts"], dtype=float)
-    counts = table.by_column(design)
-    fine = table.region.allows(design[None], whole)[0] and _keeps(question, whole, counts)
-    require(fine, "feasibility", "the counts are no allowed allocation")
-    used = counts.any(axis=1)
-    given = Own(table.pool[used], counts[used] / (1 if question.subjects else counts.sum()))
-    return certify(question, given, Deadline.after(clock.DEFAULT_LIMIT))
+    allocation = pool_problem.allocation_of(design)
+    in_region = pool_problem.region.allows(design[None], whole)[0]
+    allowed = in_region and _keeps_whole_number_limits(question, whole, allocation.counts)
+    require(allowed, "feasibility", "the counts are no allowed allocation")
+    if question.subjects is None:
+        allocation = allocation._replace(counts=allocation.counts / allocation.counts.sum())
+    return certify(question, allocation.used(), Deadline.after(clock.DEFAULT_LIMIT))
 
 
-def _keeps(question: Question, whole: bool, counts: Array) -> bool:
-    """What the region of shares leaves out."""
-    few = counts.any(axis=1).sum() <= (question.max_schedules or math.inf)
-    return bool(few and (whole or question.subjects is None))
+class _ProvenClaim(NamedTuple):
+    """What is known once both parts of the proof have passed."""
+
+    allocation_loss: Loss
+    reference_loss: Loss | None  # for maximin: of each model's own optimum on the pool
+    reference_floors: Array  # for maximin: the least log loss that each model can have on any schedules
+    leeway: float  # the share by which the claim may be too high, for rounding
 
 
-def _proven(data: Any, candidates: Candidates, table: PoolProblem, whole: bool) -> AllocationRecord:
+def _verified(data: Any, candidates: Candidates, pool_problem: PoolProblem, whole: bool) -> AllocationRecord:
+    """The file's allocation. It raises VerificationError unless the claim and the reported figures hold."""
     question = candidates.question
     design = np.array(data["counts"], dtype=float)
-    status, bound = schema.table("claim", data["claim"], "status", "efficiency_bound")
-    value, single, efficiency, *by_model, cautions = schema.table("report", data["report"], *_REPORT)
-    schema.numbers("claim and report", [bound, 0 if single is None else single, efficiency], 3, 0)
-    schema.numbers("report.value", [value], 1)
-    schema.sentences("report.cautions", cautions)
-    name, nodes, stopped = schema.table("method", data["method"], "name", "nodes", "stopped")
-    schema.method(name, nodes, stopped)
-    schema.proof(data, whole, 1)  # as in version 1, references are fractional
-    require(_keeps(question, whole, table.by_column(design)), "feasibility", "the counts are not allowed")
+    _check_shapes(data, whole)
+    report = data["report"]
+    method = data["method"]
+    bound = data["claim"]["efficiency_bound"]
+    allowed = _keeps_whole_number_limits(question, whole, pool_problem.by_column(design))
+    require(allowed, "feasibility", "the counts are not allowed")
 
-    (found, own, least, _, leeway), floors = _bounded(data, candidates, table, whole, bound)
-    require(np.isfinite(found.each).all(), "report", "the counts cannot estimate the stated targets")
+    shown = _prove_claim(data, candidates, pool_problem, whole, bound)
+    allocation_loss = shown.allocation_loss
+    require(
+        np.isfinite(allocation_loss.each).all(), "report", "the counts cannot estimate the stated targets"
+    )
     claim = Claim(float(bound))
-    program = table.program
-    if own is not None:
-        schema.matrix("report.efficiencies and least_favourable", by_model, 2, len(floors))
-        efficiencies, weights = np.array(by_model, dtype=float)
-        proved = efficiencies_of(found, own, np.minimum(np.log(np.array(least, dtype=float)), floors))
-        close = np.allclose(efficiencies, proved, rtol=2 * ROUGH_TOLERANCE + leeway, atol=0)
-        require(close, "references", "the efficiencies are not those that the proof shows")
-        claim = Claim(float(bound), efficiencies, weights)
-        program = program._replace(weights=own.pooled[None])
-        found = loss(program, design[None])
-    basis = AllocationSource(
-        question,
-        data,
-        single,
-        efficiency or 1.0,
-        derivative_error_of(program),
+    program = pool_problem.program
+    if shown.reference_loss is not None:
+        claim = _maximin_claim(report, float(bound), shown)
+        program = program._replace(weights=shown.reference_loss.pooled[None])
+        allocation_loss = loss(program, design[None])
+
+    source = AllocationSource(
+        question=question,
+        proof=data,
+        single=report["single"],
+        efficiency=report["efficiency"] or 1.0,  # 0 would say that the targets are not estimable
+        derivative_error=derivative_error_of(program),
     )
+    search = SearchSummary(method["name"], method["nodes"], method["stopped"])
     allocation = described(
-        table._replace(program=program), design, found, claim, SearchSummary(name, nodes, stopped), basis
+        pool_problem._replace(program=program), design, allocation_loss, claim, search, source
     )
-    scale = program.value(found.pooled)[1][0]
-    close = (
-        abs(value - allocation.value)
-        <= (SMOOTH_TOLERANCE + min(10 * found.margin[0], MOST_LEEWAY) + 10 * leeway) * scale
+
+    _, value_per_log_loss = program.value(allocation_loss.pooled)
+    for_margin = min(_VALUE_MARGINS * allocation_loss.margin[0], MOST_LEEWAY)
+    tolerance = (SMOOTH_TOLERANCE + for_margin + _VALUE_MARGINS * shown.leeway) * value_per_log_loss[0]
+    require(
+        abs(report["value"] - allocation.value) <= tolerance, "report", "the value is not that of the counts"
     )
-    require(close, "report", "the value is not that of the counts")
-    schema.word("claim.status, for this bound,", status, [allocation.status])
+    schema.word("claim.status, for this bound,", data["claim"]["status"], [allocation.status])
     return allocation
 
 
-def _bounded(
-    data: Any, candidates: Candidates, table: PoolProblem, whole: bool, bound: float
-) -> tuple[Proven, Array]:
-    """Refuse a bound that the pool's proof or the ceilings do not show. It returns maximin's floors too."""
-    part = data["allocation"]
-    program = table.program
-    stored = _without_ridge(table.program)
-    links = linked(data, stored, table.region)[0]
-    found = loss(program, np.array([data["counts"]], dtype=float))
-    own = None
-    references = []
-    singular = bool(found.singular[0])
-    if not program.pool.smooth:
-        own = loss(
-            program.apart(), np.array([each["counts"] for each in data["proof"]["references"]], dtype=float)
-        )
-        for k, each in enumerate(schema.listed("allocation.references", part["references"], len(links))):
-            references.append(
-                _read_gains(each, candidates.under(candidates.reduction.only(k)), links[k : k + 1])
-            )
-        candidates = candidates.under(candidates.reduction.weighed(own.pooled[None]))
-        singular = singular or bool(own.singular.any())
-    if not program.measure.logarithmic:  # the stored targets may be any rotation of the stated ones
-        table = table._replace(
-            program=program._replace(targets=padded([link.targets[None] for link in links])[None])
-        )
-    ceilings = _read_ceilings(part["ceilings"], candidates, links)
-    error = program.rounding[0] + _OUTSIDE * singular
-    gap, charge, floors = beyond_pool(
-        candidates, table, whole, found, ceilings, own, tuple(references), error
-    )
-    raised = float(bound and bound * np.exp(charge))
-    checked = proven(data, stored, table.region, min(raised, 1.0))
-    holds = max(checked.needed, raised) * (1 - checked.leeway) <= math.exp(-max(gap, 0))
+def _check_shapes(data: Any, whole: bool) -> None:
+    """Raise FormatError unless the parts that only verifying reads have their keys, types and signs."""
+    _, bound = schema.table("claim", data["claim"], "status", "efficiency_bound")
+    report = data["report"]
+    schema.table("report", report, *_REPORT)
+    single = 0 if report["single"] is None else report["single"]
+    schema.numbers("claim and report", [bound, single, report["efficiency"]], 3, 0)
+    schema.numbers("report.value", [report["value"]], 1)
+    schema.sentences("report.cautions", report["cautions"])
+    name, nodes, stopped = schema.table("method", data["method"], "name", "nodes", "stopped")
+    schema.method(name, nodes, stopped)
+    schema.proof(data, whole, 1)  # as in version 1, references are fractional
+
+
+def _maximin_claim(report: Any, bound: float, shown: _ProvenClaim) -> Claim:
+    """The claim with the report's figures for each model, whose efficiencies must be the proven ones."""
+    assert shown.reference_loss is not None
+    by_model = [report["efficiencies"], report["least_favourable"]]
+    schema.matrix("report.efficiencies and least_favourable", by_model, 2, len(shown.reference_floors))
+    efficiencies, least_favourable = np.array(by_model, dtype=float)
+    recomputed = maximin_efficiencies(shown.allocation_loss, shown.reference_loss, shown.reference_floors)
+    agree = np.allclose(efficiencies, recomputed, rtol=2 * ROUGH_TOLERANCE + shown.leeway, atol=0)
+    require(agree, "references", "the efficiencies are not those that the proof shows")
+    return Claim(bound, efficiencies, least_favourable)
+
+
+def _prove_claim(
+    data: Any, candidates: Candidates, pool_problem: PoolProblem, whole: bool, bound: float
+) -> _ProvenClaim:
+    """Raise VerificationError unless both the pool's proof and the ceilings show this efficiency bound."""
+    stored_program = _without_ridge(pool_problem.program)
+    links, _ = linked(data, stored_program, pool_problem.region)
+    outside = _recomputed_outside_gap(data, candidates, pool_problem, whole, links)
+    # The charge has been taken off the claim, so both parts must prove that much more.
+    needed = float(bound * np.exp(outside.charge)) if bound else 0.0
+    on_pool = proven(data, stored_program, pool_problem.region, min(needed, 1.0))
+    outside_efficiency = math.exp(-max(outside.gap, 0))
+    holds = max(on_pool.needed, needed) * (1 - on_pool.leeway) <= outside_efficiency
     require(holds, "ceilings", f"the other schedules do not allow an efficiency of {bound!r}")
-    return checked, floors
 
-
-def _read_ceilings(part: Any, candidates: Candidates, links: list[ModelLink]) -> Ceilings:
-    directions, searches = schema.table("allocation.ceilings", part, "directions", "searches")
-    if directions is not None:
-        return _read_gains(part, candidates, links)
-    require(candidates.question.common, "ceilings", "they cover only one schedule for all subjects")
-    if isinstance(candidates, Listed):
-        return candidates.floors()
-    assert isinstance(candidates, Generated)
-    (search,) = schema.listed("allocation.ceilings.searches", searches, 1)
-    require(candidates.reduction.base.pool.smooth, "ceilings", "a search cannot stand for maximin")
-    return Common(
-        np.array([_floor(search, candidates, candidates.common_program(_form(search, candidates)))])
+    reference_floors = outside.reference_floors
+    if on_pool.own is not None:
+        reference_floors = np.minimum(np.log(np.array(on_pool.least, dtype=float)), reference_floors)
+    return _ProvenClaim(
+        allocation_loss=on_pool.found,
+        reference_loss=on_pool.own,
+        reference_floors=reference_floors,
+        leeway=on_pool.leeway,
     )
 
 
-def _read_gains(part: Any, candidates: Candidates, links: list[ModelLink]) -> Gains:
-    stored, searches = schema.table("allocation.ceilings", part, "directions", "searches")
-    directions = np.zeros(candidates.reduction.base.targets.shape)
-    for k, (link, matrix) in enumerate(
-        zip(links, schema.listed("allocation.ceilings.directions", stored, len(links)), strict=True)
-    ):
-        size, width = schema.matrix("allocation.ceilings.directions", matrix, *link.targets.shape)
-        directions[0, k, :size, :width] = link.turn @ np.array(matrix, dtype=float)
-    if isinstance(candidates, Listed):
-        return candidates.gains(directions)
-    assert isinstance(candidates, Generated)
-    tops = []
-    for arm, search in enumerate(
-        schema.listed("allocation.ceilings.searches", searches, len(candidates.reduction.arms))
-    ):
-        program, scale = candidates.gain(_form(search, candidates), arm, directions)
-        tops.append(scale * np.exp(-_floor(search, candidates, program)) if search and program else math.nan)
-    return candidates.ceilings(directions, tops)
+def _recomputed_outside_gap(
+    data: Any, candidates: Candidates, pool_problem: PoolProblem, whole: bool, links: list[ModelLink]
+) -> OutsideGap:
+    """The gap to the schedules outside the pool, from the stated problem and the file's witnesses."""
+    program = pool_problem.program
+    allocation_loss = loss(program, np.array([data["counts"]], dtype=float))
+    singular = bool(allocation_loss.singular[0])
+    reference_loss = None
+    reference_ceilings: tuple[GainCeilings, ...] = ()
+    if not program.pool.smooth:
+        reference_designs = [reference["counts"] for reference in data["proof"]["references"]]
+        reference_loss = loss(program.apart(), np.array(reference_designs, dtype=float))
+        reference_ceilings = _read_reference_ceilings(data["allocation"]["references"], candidates, links)
+        candidates = candidates.under(candidates.reduction.with_references(reference_loss.pooled[None]))
+        singular = singular or bool(reference_loss.singular.any())
+    if not program.measure.logarithmic:  # the stored targets may be any rotation of the stated ones
+        targets = padded([link.targets[None] for link in links])[None]
+        pool_problem = pool_problem._replace(program=program._replace(targets=targets))
+
+    error = program.rounding[0]
+    if singular:
+        error = error + _SINGULAR_TARGET_ERROR
+    return outside_gap(
+        candidates,
+        pool_problem,
+        whole=whole,
+        allocation_loss=allocation_loss,
+        outside_bound=read_outside_bound(data["allocation"]["ceilings"], candidates, links),
+        reference_loss=reference_loss,
+        reference_ceilings=reference_ceilings,
+        error=error,
+    )
 
 
-def _form(search: Any, candidates: Candidates) -> Program:
-    """The program of a common schedule, in the form that a stored search has."""
-    if search is None:
-        return candidates.reduction.base
-    schema.table("allocation.ceilings.searches", search, "floor", "counts", "matrices", "proof")
-    schema.numbers("allocation.ceilings.searches.floor", [search["floor"]], 1)
-    schema.proof(search, True, document.VERSION)
-    return as_searched(search, candidates.reduction.base, candidates.reduction.model)
-
-
-def _floor(search: Any, candidates: Candidates, program: Program) -> float:
-    """The floor that a stored search proves on the log loss of every schedule."""
-    require(search is not None, "ceilings", "a search is missing")
-    schema.numbers("allocation.ceilings.searches.counts", search["counts"], program.points, 0)
-    program = program._replace(derivative_errors=None)
-    found = loss(program, np.array([search["counts"]], dtype=float))
-    require(np.isfinite(found.pooled[0]), "ceilings", "a search's schedule tells nothing")
-    efficiency = math.exp(min(search["floor"] - found.pooled[0] - found.margin[0], 0))
-    proven(search, program, candidates.region, efficiency)
-    return min(search["floor"], float(found.pooled[0] + found.margin[0]))
+def _read_reference_ceilings(
+    stored: Any, candidates: Candidates, links: list[ModelLink]
+) -> tuple[GainCeilings, ...]:
+    """For maximin, the ceilings under each model alone."""
+    by_model = []
+    for k, ceilings in enumerate(schema.listed("allocation.references", stored, len(links))):
+        under_model = candidates.under(candidates.reduction.only(k))
+        by_model.append(read_gain_ceilings(ceilings, under_model, [links[k]]))
+    return tuple(by_model)

@@ -1,14 +1,18 @@
+"""What users do with allocations: find, judge, print, simulate and save them, and give bad input."""
+
 import copy
 import functools
 import json
+import operator
 import pickle
+import re
 import shlex
 
 import numpy as np
 import pytest
 
 import cvxdesign as cd
-from cvxdesign.allocation import mixing, solving
+from cvxdesign.allocation import column_generation, solving
 from cvxdesign.cli import main
 
 ONCE = cd.Bounds(upper=1)
@@ -18,27 +22,35 @@ LINES = {
     arm: cd.Model(cd.Line(0, 1), 4, cd.RandomIntercept(1), 1, [1, 0.9, 0.7, kept])
     for arm, kept in [("a", 0.7), ("b", 0.1)]
 }
-TRIAL, GAIN = cd.Problem(cd.Groups(LINES), 2, cd.COptimal("b.slope - a.slope"), ONCE), "b.slope - a.slope"
+GAIN = "b.slope - a.slope"
+TRIAL = cd.Problem(cd.Groups(LINES), 2, cd.COptimal(GAIN), ONCE)
 
 
 def test_two_visits_serve_three_parameters():
-    found = PAIRS.allocate(30)
-    assert (found.status, found.groups, found.subjects.sum(), found.cautions) == ("optimal", None, 30, ())
-    assert found.schedules.sum(axis=1).tolist() == [2] * len(found.shares)
-    assert found.shares == pytest.approx(found.subjects / 30)
-    wanted = sum(
-        share * GROWTH.information(row) for share, row in zip(found.shares, found.schedules, strict=True)
+    allocation = PAIRS.allocate(30)
+    assert (allocation.status, allocation.groups, allocation.subjects.sum(), allocation.cautions) == (
+        "optimal",
+        None,
+        30,
+        (),
     )
-    assert found.information == pytest.approx(wanted)
-    assert list(found.standard_errors().values()) == pytest.approx(
+    assert allocation.schedules.sum(axis=1).tolist() == [2] * len(allocation.shares)
+    assert allocation.shares == pytest.approx(allocation.subjects / 30)
+    wanted = sum(
+        share * GROWTH.information(row)
+        for share, row in zip(allocation.shares, allocation.schedules, strict=True)
+    )
+    assert allocation.information == pytest.approx(wanted)
+    assert list(allocation.standard_errors().values()) == pytest.approx(
         np.sqrt(np.diag(np.linalg.inv(30 * wanted)))
     )
-    assert pickle.loads(pickle.dumps(found)) == found
-    assert "<table>" in found._repr_html_()
+    assert pickle.loads(pickle.dumps(allocation)) == allocation
+    assert "<table>" in allocation._repr_html_()
 
 
 def test_each_arm_gets_its_own_schedule_unless_only_one_may_be_run():
-    own, one = TRIAL.allocate(20), TRIAL.allocate(20, max_schedules=1)
+    own = TRIAL.allocate(20)
+    one = TRIAL.allocate(20, max_schedules=1)
     assert (own.groups, own.schedules.tolist()) == (("a", "b"), [[1, 0, 0, 1], [1, 0, 1, 0]])
     assert one.schedules.tolist() == [TRIAL.solve_exact().counts.tolist()] * 2
     assert f"The best single schedule is {own.value / one.value:.1%} as" in str(own)
@@ -48,35 +60,36 @@ def test_each_arm_gets_its_own_schedule_unless_only_one_may_be_run():
 
 
 def test_one_schedule_for_all_has_the_power_and_the_freedom_of_a_result():
-    one, result = TRIAL.allocate(20, max_schedules=1), TRIAL.solve_exact()
+    one = TRIAL.allocate(20, max_schedules=1)
+    result = TRIAL.solve_exact()
     assert one.power(GAIN, 1, test="t") == pytest.approx(result.power(GAIN, 1, 20, test="t"))
     assert one.standard_errors(variances=True) == pytest.approx(result.standard_errors(20, variances=True))
 
 
 def test_listed_schedules_by_arm():
     offered = {"a": [[1, 1, 0, 0], [1, 0, 1, 0]], "b": [[1, 0, 0, 1]]}
-    found = TRIAL.allocate(schedules=offered)
-    assert found.schedules.tolist() == [[1, 0, 1, 0], [1, 0, 0, 1]]
-    assert "listed" in str(found) and "single" not in str(found)
+    allocation = TRIAL.allocate(schedules=offered)
+    assert allocation.schedules.tolist() == [[1, 0, 1, 0], [1, 0, 0, 1]]
+    assert "listed" in str(allocation) and "single" not in str(allocation)
     with pytest.raises(cd.InputError, match="not among the listed"):
-        found.certify([[1, 0, 0, 1]] * 2, [5, 5], ["a", "b"])
+        allocation.certify([[1, 0, 0, 1]] * 2, [5, 5], ["a", "b"])
 
 
 @pytest.mark.parametrize("criterion", ["D", "A", "G", cd.COptimal("b1")], ids=str)
 def test_ties_give_few_schedules(criterion):
-    found = cd.Problem(cd.Model(cd.Polynomial(3), np.linspace(-1, 1, 9)), 3, criterion).allocate()
-    assert found.status == "optimal"
-    assert len(found.shares) <= 7 and found.shares.min() > 1e-3
+    allocation = cd.Problem(cd.Model(cd.Polynomial(3), np.linspace(-1, 1, 9)), 3, criterion).allocate()
+    assert allocation.status == "optimal"
+    assert len(allocation.shares) <= 7 and allocation.shares.min() > 1e-3
 
 
 def test_items_from_a_bank(tmp_path):
     model = cd.Model(cd.Line(-1, 1), 3, cd.RandomIntercept(1), response=cd.ItemBank([-1, 0, 1], stock=1))
-    found = cd.Problem(model, 2).allocate(10)
-    assert (found.status, found.schedules.shape[1:]) == ("optimal", (3, 3))
-    assert "Form at time 0: item1" in str(found)
-    assert set(cd.simulate(found, seed=0)["item"]) <= {"item1", "item2", "item3"}
-    found.save(tmp_path / "a.json")
-    assert cd.load(tmp_path / "a.json") == found
+    allocation = cd.Problem(model, 2).allocate(10)
+    assert (allocation.status, allocation.schedules.shape[1:]) == ("optimal", (3, 3))
+    assert "Form at time 0: item1" in str(allocation)
+    assert set(cd.simulate(allocation, seed=0)["item"]) <= {"item1", "item2", "item3"}
+    allocation.save(tmp_path / "a.json")
+    assert cd.load(tmp_path / "a.json") == allocation
 
 
 @pytest.mark.thorough
@@ -84,7 +97,7 @@ def test_generated_schedules_equal_listed_ones(monkeypatch, tmp_path):
     model = cd.Model(cd.Logistic(0, 1, 1, -4), np.linspace(0, 10, 20), cd.ContinuousAR1(1, 0.5), 0.2)
     problem = cd.Problem(model, 3, constraints=ONCE)
     listed = problem.allocate()
-    monkeypatch.setattr(solving, "_CHEAP", 0)
+    monkeypatch.setattr(solving, "_MOST_LISTED_NUMBERS", 0)
     generated = problem.allocate()
     assert (listed.status, generated.status) == ("optimal", "optimal")
     assert generated.value == pytest.approx(listed.value, abs=1e-8)
@@ -95,7 +108,8 @@ def test_generated_schedules_equal_listed_ones(monkeypatch, tmp_path):
 
 def test_an_interrupt_gives_the_best_so_far(monkeypatch):
     monkeypatch.setattr(solving, "_FEW_COLUMNS", 0)
-    calls, optimise = [], mixing.optimise
+    calls = []
+    optimise = column_generation.optimise
 
     def interrupted(*arguments):
         calls.append(1)
@@ -103,19 +117,19 @@ def test_an_interrupt_gives_the_best_so_far(monkeypatch):
             raise KeyboardInterrupt
         return optimise(*arguments)
 
-    monkeypatch.setattr(mixing, "optimise", interrupted)
-    found = cd.Problem(cd.Model(GROWTH.curve, np.linspace(0, 5, 40), GROWTH.covariance), 2).allocate()
-    assert (found.status, found.stopped) == ("feasible", "an interrupt")
-    assert "stopped by an interrupt" in found.cautions[0]
+    monkeypatch.setattr(column_generation, "optimise", interrupted)
+    allocation = cd.Problem(cd.Model(GROWTH.curve, np.linspace(0, 5, 40), GROWTH.covariance), 2).allocate()
+    assert (allocation.status, allocation.stopped) == ("feasible", "an interrupt")
+    assert "stopped by an interrupt" in allocation.cautions[0]
 
 
 def test_simulated_studies_follow_the_allocation():
-    found = TRIAL.allocate(60, choose_shares=True)
-    data = cd.simulate(found, seed=1)
-    for arm, row, size in zip(found.groups, found.schedules, found.subjects, strict=True):
+    allocation = TRIAL.allocate(60, choose_shares=True)
+    data = cd.simulate(allocation, seed=1)
+    for arm, row, size in zip(allocation.groups, allocation.schedules, allocation.subjects, strict=True):
         assert set(data["time"][data["group"] == arm]) == set(np.flatnonzero(row))
         assert len(set(data["subject"][data["group"] == arm])) == size
-    for design in (found, PAIRS.allocate(2000)):
+    for design in (allocation, PAIRS.allocate(2000)):
         for predicted, observed, error in cd.check_precision(
             design, runs=80, seed=0
         ).standard_errors.values():
@@ -127,13 +141,13 @@ def test_an_arm_may_get_no_subjects():
         name: cd.Model(cd.Line(0, 1), 2, cd.RandomIntercept(1), noise)
         for name, noise in [("good", 1), ("noisy", 9)]
     }
-    found = cd.Problem(cd.Groups(arms, shared="slope"), 2, cd.COptimal("slope")).allocate(
+    allocation = cd.Problem(cd.Groups(arms, shared="slope"), 2, cd.COptimal("slope")).allocate(
         40, choose_shares=True
     )
-    assert (found.groups, found.standard_errors()["noisy.intercept"]) == (("good",), np.inf)
-    assert "No subjects go to noisy." in str(found)
+    assert (allocation.groups, allocation.standard_errors()["noisy.intercept"]) == (("good",), np.inf)
+    assert "No subjects go to noisy." in str(allocation)
     predicted, observed, error = cd.check_precision(
-        found, runs=60, seed=0, covariance="intercept"
+        allocation, runs=60, seed=0, covariance="intercept"
     ).standard_errors["slope"]
     assert abs(observed - predicted) < 3 * error
 
@@ -145,8 +159,8 @@ def test_cautions():
 
 
 def test_the_plot_shows_who_is_seen_when():
-    found = TRIAL.allocate(20)
-    ax = found.plot()
+    allocation = TRIAL.allocate(20)
+    ax = allocation.plot()
     assert ax.collections[1].get_offsets().tolist() == [[0, 0], [3, 0], [0, 1], [2, 1]]
     assert [label.get_text() for label in ax.get_yticklabels()] == ["a: 10", "b: 10"]
 
@@ -203,44 +217,82 @@ def test_bad_input(call, error, words):
         call()
 
 
-def leaves(data, path=()):
+def leaves(data, route=()):
+    """The route of keys to each value that holds no others."""
     if isinstance(data, dict | list) and data:
         for key in data if isinstance(data, dict) else range(len(data)):
-            yield from leaves(data[key], (*path, key))
+            yield from leaves(data[key], (*route, key))
     else:
-        yield path
+        yield route
 
 
-@pytest.mark.parametrize("generated", [False, True])
-def test_an_edited_file_is_refused_or_still_true(generated, monkeypatch, tmp_path):
-    """A poor allocation, on a pool that lacks the good schedules, is given a better claim."""
-    monkeypatch.setattr(solving, "_CHEAP", 0 if generated else np.inf)
-    poor, path = [[1, 1, 0, 0, 0, 0], [0, 1, 1, 0, 0, 0], [1, 0, 1, 0, 0, 0]], tmp_path / "a.json"
-    among = PAIRS.allocate(9, schedules=poor)
-    honest = PAIRS.allocate(9).certify(among.schedules, among.subjects)
-    true, files = honest.certificate.efficiency_bound, []
-    for each in (among, honest):
-        each.save(path)
-        files.append(json.loads(path.read_text()))
-    assert true < 0.5
-    files[0]["allocation"] |= {
-        key: files[1]["allocation"][key] for key in ("question", "generated", "ceilings")
+def edited(data, route, change):
+    """A copy of the data in which the value at the end of the route has been changed."""
+    data = copy.deepcopy(data)
+    holder = functools.reduce(operator.getitem, route[:-1], data)
+    holder[route[-1]] = change(holder[route[-1]])
+    return data
+
+
+def failing_step(data, path):
+    path.write_text(json.dumps(data))
+    with pytest.raises(cd.VerificationError) as refusal:
+        cd.verify(path)
+    return re.search(r"step '(\w+)' failed", str(refusal.value))[1]
+
+
+@pytest.fixture(params=["listed", "generated"])
+def forged(request, monkeypatch, tmp_path):
+    """A file in which a poor allocation, on a pool that lacks the good schedules, claims too much.
+
+    It joins two true files: the proof on the poor pool, and the ceilings for all schedules.
+    """
+    if request.param == "generated":
+        monkeypatch.setattr(solving, "_MOST_LISTED_NUMBERS", 0)
+    path = tmp_path / "a.json"
+
+    def saved(allocation):
+        allocation.save(path)
+        assert cd.verify(path) == allocation.certificate.efficiency_bound
+        return json.loads(path.read_text())
+
+    among_poor = PAIRS.allocate(9, schedules=[[1, 1, 0, 0, 0, 0], [0, 1, 1, 0, 0, 0], [1, 0, 1, 0, 0, 0]])
+    among_all = PAIRS.allocate(9).certify(among_poor.schedules, among_poor.subjects)
+    true_bound = among_all.certificate.efficiency_bound
+    assert true_bound < 0.5
+    data = saved(among_poor)
+    for_all = saved(among_all)["allocation"]
+    data["allocation"] |= {key: for_all[key] for key in ("question", "generated", "ceilings")}
+    data["claim"] = {"status": "feasible", "efficiency_bound": true_bound * 1.2}
+    assert failing_step(data, path) == "ceilings"
+    assert cd.load(path, verify=False) == among_all
+    return data
+
+
+def test_no_other_witness_or_floor_makes_a_false_claim_pass(forged, tmp_path):
+    """These edits keep the file's format, so the proof itself must refuse them."""
+    routes = leaves(forged["allocation"], ("allocation",))
+    numbers = [route for route in routes if "directions" in route[:3] or route[-1] == "floor"]
+    assert len(numbers) >= 9
+    steps = {
+        failing_step(edited(forged, route, functools.partial(operator.add, shift)), tmp_path / "a.json")
+        for route in numbers
+        for shift in (-0.3, 0.3, 30)
     }
-    files[0]["claim"] = {"status": "feasible", "efficiency_bound": true * 1.2}
-    rng, places = np.random.default_rng(0), list(leaves(files[0]["allocation"], ("allocation",)))
+    assert "ceilings" in steps
+    assert "format" not in steps
+
+
+def test_a_malformed_allocation_gets_our_error(forged, tmp_path):
+    rng = np.random.default_rng(0)
+    routes = list(leaves(forged["allocation"], ("allocation",)))
+    odd_values = [None, 0, -1, 1e6, "x", [], True, 1e-9]
     for trial in range(60):
-        data = part = copy.deepcopy(files[0])
-        *route, last = places[rng.integers(len(places))]
-        for key in route[: len(route) - trial % 2 * (len(route) > 1)]:
-            part = part[key]
-        if trial:
-            key = route[-1] if trial % 2 and len(route) > 1 else last
-            part[key] = [None, 0, -1, 1e6, "x", [], True, 1e-9][rng.integers(8)]
-        path.write_text(json.dumps(data))
-        with pytest.raises(cd.VerificationError, match=None if trial else "ceilings"):
-            cd.verify(path)
-    path.write_text(json.dumps(files[0]))
-    assert cd.load(path, verify=False) == honest
+        route = routes[rng.integers(len(routes))]
+        if trial % 2 and len(route) > 2:  # replace the list or table that holds the value
+            route = route[:-1]
+        data = edited(forged, route, lambda _: odd_values[rng.integers(len(odd_values))])
+        assert failing_step(data, tmp_path / "a.json")
 
 
 STUDY = """items = 2
@@ -263,9 +315,12 @@ def test_the_command(tmp_path, monkeypatch, capsys):
         assert main(shlex.split(line)) == code
         return capsys.readouterr()[code > 0]
 
-    found = json.loads(run("allocate s.toml --format json --save a.json --plot a.png"))
+    printed = json.loads(run("allocate s.toml --format json --save a.json --plot a.png"))
     wanted = cd.read_study("s.toml").allocate(10, variances=True)
-    assert (found["schedules"], found["subjects"]) == (wanted.schedules.tolist(), wanted.subjects.tolist())
+    assert (printed["schedules"], printed["subjects"]) == (
+        wanted.schedules.tolist(),
+        wanted.subjects.tolist(),
+    )
     assert "The allocation meets its constraints" in run("verify a.json")
     assert (
         run("allocate s.toml --subjects 7 --schedule 1 1 0 --format csv")
@@ -290,17 +345,17 @@ def test_subjects_who_leave_before_the_first_time_count_as_enrolled(listed, tmp_
         arm: cd.Model(cd.Line(), 3, cd.RandomIntercept(0.5), 1, [kept] * 3)
         for arm, kept in [("a", 1), ("b", 0.25)]
     }
-    found = cd.Problem(cd.Groups(arms), 2, cd.COptimal(GAIN)).allocate(90, choose_shares=True)
-    assert found.subjects.tolist() == [30, 60]  # in the ratio of the arms' standard deviations
-    assert found.value == pytest.approx(90 * found.standard_errors(of=GAIN)[GAIN] ** 2)
-    found.save(tmp_path / "a.json")
-    assert cd.load(tmp_path / "a.json") == found
+    allocation = cd.Problem(cd.Groups(arms), 2, cd.COptimal(GAIN)).allocate(90, choose_shares=True)
+    assert allocation.subjects.tolist() == [30, 60]  # in the ratio of the arms' standard deviations
+    assert allocation.value == pytest.approx(90 * allocation.standard_errors(of=GAIN)[GAIN] ** 2)
+    allocation.save(tmp_path / "a.json")
+    assert cd.load(tmp_path / "a.json") == allocation
 
 
 def test_the_value_with_variances_counts_those_who_never_come():
     model = cd.Model(cd.Line(), 3, cd.RandomIntercept(0.5), 1, [0.5, 0.4, 0.3])
-    found = cd.Problem(model, 3).allocate(variances=True)
-    assert found.value == pytest.approx(np.linalg.slogdet(found.information)[1])
+    allocation = cd.Problem(model, 3).allocate(variances=True)
+    assert allocation.value == pytest.approx(np.linalg.slogdet(allocation.information)[1])
 
 
 def test_own_shares_on_a_schedule_that_two_arms_follow_are_kept():
@@ -312,22 +367,26 @@ def test_own_shares_on_a_schedule_that_two_arms_follow_are_kept():
 
 def test_a_tiny_count_does_not_buy_a_false_claim(tmp_path):
     problem = cd.Problem(cd.Model(cd.Line(), 5), None, cd.COptimal([1, 0]), cd.Budget(10))
-    problem.allocate(schedules=np.eye(5, dtype=int)).save(path := tmp_path / "a.json")
+    path = tmp_path / "a.json"
+    single_items = problem.allocate(schedules=np.eye(5, dtype=int))
+    single_items.save(path)
+    assert cd.load(path) == single_items
     data = json.loads(path.read_text())
-    data["allocation"]["question"]["schedules"], data["counts"][1] = None, 1e-26
-    path.write_text(json.dumps(data))
-    with pytest.raises(cd.VerificationError):
-        cd.verify(path)
+    data["allocation"]["question"]["schedules"] = None  # the claim is then against schedules of 10 items too
+    assert failing_step(data, path) == "ceilings"
+    data["counts"][1] = 1e-26
+    assert failing_step(data, path) == "rounding"
 
 
 @pytest.mark.parametrize("asked", [{"subjects": 12}, {"max_schedules": 2}, {}])
 @pytest.mark.parametrize("proof", [None, {}, "left out"])
 def test_without_verifying_the_proof_is_ignored(asked, proof, tmp_path):
-    found = PAIRS.allocate(**asked)
-    found.save(path := tmp_path / "a.json")
+    allocation = PAIRS.allocate(**asked)
+    path = tmp_path / "a.json"
+    allocation.save(path)
     data = json.loads(path.read_text()) | {"proof": proof}
-    path.write_text(json.dumps({key: part for key, part in data.items() if part != "left out"}))
-    assert cd.load(path, verify=False).value == pytest.approx(found.value)
+    path.write_text(json.dumps({key: value for key, value in data.items() if value != "left out"}))
+    assert cd.load(path, verify=False).value == pytest.approx(allocation.value)
 
 
 @pytest.mark.parametrize(
