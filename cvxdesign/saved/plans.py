@@ -17,7 +17,8 @@ from ..criteria.trace import COptimal
 from ..design.record import DesignRecord, design_of
 from ..design.statement import Statement, compiled
 from ..errors import DesignError, InputError, VerificationError
-from ..files.studies.plain_data import problem_from, state
+from ..files.studies.plain_data import state
+from ..files.studies.reader import problem_from
 from ..planning.costs import CostArguments, Costs
 from ..planning.efficiency import relative_efficiency
 from ..planning.for_budget import most_precise
