@@ -27,7 +27,7 @@ _SAME_TIME = 1e-13
 STOCK_OF = "stock of "
 
 
-class Row(NamedTuple):
+class ConstraintRow(NamedTuple):
     """items·n + visits·[n > 0] ≤ limit, or = limit, with one entry for each point."""
 
     label: str
@@ -50,7 +50,7 @@ class Draft:
         self.upper = np.full(self.count, np.inf)
         self.least = np.zeros(self.count)  # the smallest count above zero
         self.step = np.ones(self.count, dtype=np.int64)
-        self.rows: list[Row] = []
+        self.rows: list[ConstraintRow] = []
 
     def per_item(self, name: str, value: ArrayLike) -> Array:
         """A row's `items`, from one number, or one for each time, kind of item, or both."""
@@ -63,11 +63,11 @@ class Draft:
 
     def limit_items(self, label: str, items: Array, limit: float, equal: bool = False) -> None:
         """Add the row items·n ≤ limit, or = limit."""
-        self.rows.append(Row(label=label, items=items, visits=self.none, limit=limit, equal=equal))
+        self.rows.append(ConstraintRow(label=label, items=items, visits=self.none, limit=limit, equal=equal))
 
     def limit_visits(self, label: str, visits: Array, limit: float) -> None:
         """Add the row visits·[n > 0] ≤ limit."""
-        self.rows.append(Row(label=label, items=self.none, visits=visits, limit=limit))
+        self.rows.append(ConstraintRow(label=label, items=self.none, visits=visits, limit=limit))
 
 
 class Constraint(Value):
@@ -304,7 +304,9 @@ class Budget(Constraint):
     def _write(self, draft: Draft) -> None:
         items = draft.per_item("Budget item_cost", self.item_cost)
         visits = draft.per_visit("Budget visit_cost", self.visit_cost)
-        draft.rows.append(Row(label=f"Budget {self.total:g}", items=items, visits=visits, limit=self.total))
+        draft.rows.append(
+            ConstraintRow(label=f"Budget {self.total:g}", items=items, visits=visits, limit=self.total)
+        )
 
     def _relaxed(self) -> Constraint:
         return Budget(self.total, self.item_cost)

@@ -26,10 +26,7 @@ from ...model.targets import Gradients, gradient, gradient_errors, label
 from ...support import linalg
 from ...support.checks import Array
 from ...support.immutable import Value, arguments_of
-from .reader import problem_from
 from .vocabulary import INHERITED, TYPES
-
-__all__ = ["problem_from", "state"]
 
 #: A file can state objects of exactly these classes. A subclass may behave otherwise, so it does not count.
 _KNOWN_TYPES = frozenset(kind for kinds in TYPES.values() for kind in kinds)
