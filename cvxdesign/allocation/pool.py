@@ -75,7 +75,7 @@ class PoolProblem(NamedTuple):
         by_column = np.zeros(self.allowed.shape)
         for schedule, by_arm in zip(allocation.schedules, allocation.counts, strict=True):
             if by_arm.any():
-                by_column[position_of[bytes(schedule)]] += by_arm
+                by_column[position_of[bytes(schedule + 0.0)]] += by_arm  # the pool has 0.0 for a user's −0.0
         return self.region.tied(np.pad(by_column.ravel(), (self.region.totals, 1)))
 
     def allocation_of(self, design: Array) -> ScheduleCounts:

@@ -20,6 +20,7 @@ from ..design.words import (
     percent_down,
 )
 from ..study.assignment import Assignment
+from ..study.stand_ins import on_stand_ins
 from ..support.checks import Array
 from ..support.display import Table
 from ..support.phrases import capital, plural
@@ -127,6 +128,7 @@ def _notes(record: AllocationRecord) -> Iterator[str]:
         yield "This allocation cannot estimate what the criterion asks for, so its efficiency is 0."
         return
     yield certified(record.status, claim(record))
+    yield from on_stand_ins(record.problem.model, record.problem.criterion)
     if isinstance(source.proof, dict):
         yield "The comparisons and weights below are the file's record, and not part of its proof."
     if record.method == "given" and record.status != "optimal":

@@ -402,3 +402,8 @@ def test_without_verifying_the_proof_is_ignored(asked, proof, tmp_path):
 def test_odd_arguments_get_our_error(arguments):
     with pytest.raises(cd.InputError, match=next(iter(arguments))):
         PAIRS.allocate(**arguments)
+
+
+def test_a_negative_zero_is_no_visit():
+    allocation = cd.Problem(cd.Model(cd.Line(), 3), 2).allocate(4)
+    assert allocation.certify([[1, -0.0, 1]], [4]).schedules.tolist() == [[1, 0, 1]]
