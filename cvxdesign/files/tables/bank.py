@@ -58,16 +58,14 @@ def read_bank(
     the usual names.
     """
     decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
-    positions: dict[str, int] = {}
 
     def assign_roles(header: list[str]) -> ColumnRoles:
-        """Note each argument's column. Roles are made for pilot data, so all are asked for as scores."""
-        positions.clear()
-        positions.update(_locate_columns(header, given))
-        return ColumnRoles(score=tuple(positions.values()))
+        """Roles are made for pilot data, so all the arguments' columns are asked for as scores."""
+        return ColumnRoles(score=tuple(_locate_columns(header, given).values()))
 
     search_table = open_table(data, sheet, encoding)
     table = search_table(HeaderSearch(assign_roles))
+    positions = _locate_columns(table.header, given)
     columns = {argument: table.columns[position] for argument, position in positions.items()}
     rows = _item_rows(columns)
     if not rows.size:

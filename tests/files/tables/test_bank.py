@@ -108,3 +108,15 @@ def test_item_data_become_a_study_file(tmp_path, monkeypatch):
     assert main(shlex.split(command)) == 0
     columns = {name: name for name in ("difficulty", "discrimination")}
     assert cd.read_study("study.toml").model == cd.fit(data, "Line", response="binary", **columns).model()
+
+
+@pytest.mark.parametrize("sheets", [("bank", "notes"), ("notes", "bank")])
+def test_a_workbook_may_have_a_sheet_of_notes(tmp_path, sheets):
+    frames = {
+        "bank": pd.read_csv(io.StringIO(PLAIN)),
+        "notes": pd.DataFrame({"Notes": ["Calibrated in May"]}),
+    }
+    with pd.ExcelWriter(tmp_path / "bank.xlsx") as writer:
+        for sheet in sheets:
+            frames[sheet].to_excel(writer, sheet_name=sheet, index=False)
+    assert cd.ItemBank.from_table(tmp_path / "bank.xlsx") == BANK
