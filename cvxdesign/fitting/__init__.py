@@ -7,8 +7,8 @@
    covariance (`variances.py`, `parts.py`).
 3. For normal scores, `estimation.py` maximises the likelihood (`likelihood.py`, `factors.py`, `kalman.py`)
    with the optimiser in `ascent.py`. For right-or-wrong items and counts, `items/` does.
-4. The estimates are named and checked (`results.py`, `diagnostics.py`). `fitted.py` offers them to the user,
-   and `planned_models.py` turns them into the model of a new study.
+4. The estimates are named and checked (`results.py`, `diagnostics.py`, `misfit.py`). `fitted.py` offers them
+   to the user, and `planned_models.py` turns them into the model of a new study.
 
 These words have one meaning throughout:
 

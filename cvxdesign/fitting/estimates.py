@@ -18,6 +18,7 @@ class Integration(NamedTuple):
 
     response: str  # "binary" or "poisson"
     method: str  # in words
+    nodes: int  # in each dimension
     error: float  # of the log-likelihood, if even the most nodes were too few; otherwise 0
     ability_sds: Array  # the standard deviation of ability at each visit
     near_separation: bool  # whether those are so large that few of a subject's scores are left to chance

@@ -25,10 +25,10 @@ from .estimation import estimate_normal
 from .fitted import Fit
 from .items.cells import Cells
 from .items.estimation import check_structure, estimate_items
+from .misfit import item_misfit_notes, normal_misfit_notes
 from .results import FittedPilot
 from .sample import Sample
 from .schedule import centred_covariates, pilot_sample
-from .unused_columns import unused_column_notes
 from .variances import structure_name
 
 #: Beside the default covariance, a random slope is tried on data with up to this many scores.
@@ -169,16 +169,17 @@ def fit(
         estimate = estimate_with(covariance_name)
         if covariance_name == "intercept":
             notes += _random_slope_notes(sample, estimate, estimate_with)
+        notes += normal_misfit_notes(pilot, sample, estimate)
         score_label = str(score) if difficulty is None else f"{score} + {difficulty}"
     else:
         cells = Cells.of(response, sample, pilot.score, Items(*pilot.parameters), centred_covariates(pilot))
+        visit_of_item = sample.visit_of_item
         # From here on, the sample holds a rough ability for each visit in place of its mean score.
         estimate, sample = estimate_items(
             sample, cells, mean, covariance_name, covariates=pilot.covariate_names, nominal=nominal
         )
+        notes += item_misfit_notes(pilot, sample, cells, estimate, visit_of_item)
         score_label = "ability in logits" if response == "binary" else "ability on the log scale"
-    if group is None:
-        notes += unused_column_notes(sample, estimate, pilot.traits)
 
     fitted = FittedPilot.of(pilot, sample, cells, mean_curve, estimate, pilot.notes + notes)
     for message in fitted.warnings:

@@ -1,4 +1,4 @@
-"""Who is who: the ids of subjects, their arms, and the columns that describe a subject.
+"""Who is who: the ids of subjects, and their arms.
 
 Subjects, arms and other levels are given as codes, which are whole numbers from 0, or −1 where one is
 missing. An array of codes has one entry per row or per item, unless it says otherwise.
@@ -37,20 +37,22 @@ def read_ids(column: Column, missing: Collection[str]) -> LabelColumn:
     ids = column.labels(missing)
     float_type = column.cells.dtype if column.cells.dtype.kind == "f" else float
     first_inexact = 2.0 ** (np.finfo(float_type).nmant + 1)
+    # Both masks have one entry per level, and a last one for the code −1.
+    is_shortened = np.zeros(len(ids.levels) + 1, dtype=bool)
+    exceeds_floats = np.zeros(len(ids.levels) + 1, dtype=bool)
     for code, label in enumerate(ids.levels):
-        if len(label) < _SHORTEST_ROUNDED_ID:
-            continue
-        is_shortened = _is_shortened(label)
-        exceeds_floats = label.isdecimal() and float(label) >= first_inexact
-        if is_shortened or exceeds_floats:
-            row = (ids.codes == code).argmax()
-            if not is_shortened and not isinstance(column.cells[row], float | np.floating):
-                break  # Whole numbers and text keep their digits.
-            raise column.error_at(
-                row,
-                "a number that has lost its last digits, so different subjects may share it. Store and "
-                "load the ids as text.",
-            )
+        if len(label) >= _SHORTEST_ROUNDED_ID:
+            is_shortened[code] = _is_shortened(label)
+            exceeds_floats[code] = label.isdecimal() and float(label) >= first_inexact
+    has_lost_digits = is_shortened[ids.codes]
+    # Whole numbers and text keep their digits, however many they have.
+    long_rows = np.flatnonzero(exceeds_floats[ids.codes])
+    has_lost_digits[long_rows] = [isinstance(cell, float | np.floating) for cell in column.cells[long_rows]]
+    column.refuse_any(
+        has_lost_digits,
+        "a number that has lost its last digits, so different subjects may share it. Store and load the ids "
+        "as text.",
+    )
     return ids
 
 
@@ -144,18 +146,3 @@ def subjects_and_arms(
             "different person in each. If a subject changed arms, give all its rows the same one."
         )
     return subject, arms
-
-
-def subject_traits(subject: Array, columns: list[LabelColumn]) -> dict[str, Array]:
-    """Each subject's code in every column that could name arms, by the column's name.
-
-    Such a column is constant within subjects, and has few levels, with two subjects or more on average.
-    """
-    max_levels = min(MAX_SUSPECT_LEVELS, (subject.max() + 1) // 2)
-    traits = {}
-    for column in map(LabelColumn.without_unused_levels, columns):
-        if column.name and 2 <= len(column.levels) <= max_levels:
-            levels = SubjectLevels.of(subject, column.codes)
-            if not levels.varies.any():
-                traits[column.name] = levels.highest
-    return traits

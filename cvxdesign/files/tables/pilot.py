@@ -28,6 +28,7 @@ from .scores import ScoredItems, read_items
 from .sources import open_table
 from .table import DataTable, as_unused
 from .times import DAYS_PER_UNIT, TimeOptions, from_origin, stated_times, time_key
+from .traits import Trait, subject_traits
 
 #: This matches several codes in one text, such as "-1,-2" or "98, 99". But "9,9" may be one number.
 _SEVERAL_CODES = re.compile(r"\s*-?[\d.]+(\s*[,; ]\s*-[\d.]+|(\s*[; ]|,\s)\s*[\d.]+)+")
@@ -47,8 +48,7 @@ class Pilot(NamedTuple):
     arms: tuple[str, ...]
     covariates: Array  # (items, covariate_names)
     covariate_names: tuple[str, ...]
-    #: Each unused column that is constant within subjects and has few levels gives a code per subject, or −1.
-    traits: dict[str, Array]
+    traits: list[Trait]  # the unused columns and the covariates that describe subjects
     parameters: tuple[Array, ...]  # the `ItemParameters`; empty for normal scores
     unit: str = ""  # of the times, if they were dates
 
@@ -116,12 +116,14 @@ def read_pilot(
         read_covariate(table.columns[position], missing_values.for_levels, decimal)
         for position in table.roles.covariates
     ]
+    covariate_labels = [as_unused(table.columns[position]) for position in table.roles.covariates]
     usable = _usable_items(table.source, _missing_by_field(items, arms, covariates), dropped, notes)
     notes += entry_errors.missing_codes_among_times(missing_values.numeric_codes(), items.time[usable])
     adjusted_score = items.score + items.parameters.difficulty if is_normal else items.score
 
     # Settle the subjects and the origin on all items, since a visit without a score may be a subject's first.
-    subject = _subjects_of_items(table, layout, subject, items._replace(score=adjusted_score), notes)
+    adjusted_items = items._replace(score=adjusted_score)
+    subject = _subjects_of_items(table, layout, subject, adjusted_items, covariate_labels, notes)
     time = from_origin(subject, items.time, items.times_are_dates, origin, notes)
 
     # From here on, only the usable items count.
@@ -164,7 +166,7 @@ def read_pilot(
         arms=() if arms is None else tuple(arms.levels),
         covariates=matrix,
         covariate_names=covariate_names,
-        traits=people.subject_traits(subject, unused),
+        traits=subject_traits(subject, unused, [column.take(rows) for column in covariate_labels]),
         parameters=() if is_normal else items.parameters.take(usable),
         unit=unit,
     )
@@ -270,7 +272,12 @@ def _usable_items(
 
 
 def _subjects_of_items(
-    table: DataTable, layout: Layout, subject_of_row: Array, items: ScoredItems, notes: list[str]
+    table: DataTable,
+    layout: Layout,
+    subject_of_row: Array,
+    items: ScoredItems,
+    covariates: list[LabelColumn],
+    notes: list[str],
 ) -> Array:
     """Each item's subject, after a check for ids that start again in each level of another column.
 
@@ -289,8 +296,7 @@ def _subjects_of_items(
         return subject
 
     id_name = table.header[roles.subject[0]]
-    columns = [*table.unused, *(as_unused(table.columns[position]) for position in roles.covariates)]
-    columns = [column.take(items.row) for column in columns]
+    columns = [column.take(items.row) for column in (*table.unused, *covariates)]
     subject = split_restarting_ids(subject, items.time, items.score, columns, id_name, notes)
     if not roles.time and _has_unexplained_repeats(table, subject):
         notes.append(

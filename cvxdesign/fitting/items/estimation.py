@@ -180,6 +180,7 @@ def _estimate_at(likelihood: MarginalLikelihood, best: MarginalMaximum, allowed_
     integration = Integration(
         response=likelihood.cells.response,
         method=_method_in_words(likelihood),
+        nodes=likelihood.nodes,
         error=best.quadrature_error / 2 if best.quadrature_error > allowed_error else 0.0,
         ability_sds=likelihood.ability_sds(point),
         near_separation=largest_sd_in_logits(likelihood, point) > _NEAR_SEPARATION_SD,

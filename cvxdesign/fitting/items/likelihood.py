@@ -48,6 +48,14 @@ class RoughInformation(NamedTuple):
     on_theta: Array
 
 
+class NuggetScore(NamedTuple):
+    """What a score test of a nugget needs. The entries are those of θ[1:], and last a nugget that is 0."""
+
+    gradient: Array  # of the log-likelihood
+    information: Array  # as in `RoughInformation`
+    expected_squares: float  # The nugget's gradient is roughly a sum of squares less this, its mean.
+
+
 class _BatchPosterior(NamedTuple):
     """A batch of subjects under one set of parameters."""
 
@@ -175,7 +183,7 @@ class MarginalLikelihood:
         on_theta = np.zeros((len(theta), len(theta)))
         for each in self._posteriors(point.coefficients, theta, point.mean):
             batch = each.batch
-            precision = each.posterior.shrinkage * each.posterior.curvature[:, None, :]
+            precision = each.posterior.score_precision
             columns = of_conditions[self.sample.visits.condition[batch.visits]]
             if self.sample.covariate_count:
                 visit_offsets, within_information = _covariates_within_visits(each)
@@ -183,15 +191,24 @@ class MarginalLikelihood:
                 columns = columns + (visit_offsets @ of_effects).reshape(columns.shape)
             on_mean += np.tensordot(columns, precision @ columns, ([0, 1], [0, 1]))
             if self.dimensions:
-                # Adding zeros gives a derivative that only broadcasts the full shape which a product needs.
-                products = np.array(
-                    [
-                        precision @ (derivative + np.zeros_like(precision))
-                        for derivative in self._sigma_derivatives(theta, batch)
-                    ]
-                )
-                on_theta[1:, 1:] += np.einsum("anij,bnji->ab", products, products) / 2
+                on_theta[1:, 1:] += _variance_information(precision, self._sigma_derivatives(theta, batch))
         return RoughInformation(on_mean, on_theta)
+
+    def score_with_nugget(self, point: Point) -> NuggetScore:
+        """The score at this point, under the covariance that also has a variance between visits."""
+        theta = self.structure.theta(point.covariance_x)
+        gradient = np.zeros(len(theta))
+        information = np.zeros((len(theta), len(theta)))
+        expected_squares = 0.0
+        for each in self._posteriors(point.coefficients, theta, point.mean):
+            batch = each.batch
+            derivatives = [*self._sigma_derivatives(theta, batch), np.eye(batch.time.shape[1])]
+            integral = integrate(batch, each.effects, each.posterior, each.cell_shift, self.nodes)
+            precision = each.posterior.score_precision
+            gradient += [(integral.by_covariance * derivative).sum() for derivative in derivatives]
+            information += _variance_information(precision, derivatives)
+            expected_squares += linalg.diagonal(precision).sum() / 2
+        return NuggetScore(gradient, information, expected_squares)
 
     def ability_sds(self, point: Point) -> Array:
         """The standard deviation of ability at each visit."""
@@ -244,6 +261,13 @@ class MarginalLikelihood:
                 del cache[oldest]
             cache[self.nodes] = subject_batches(self.sample, self.cells, self.nodes**self.dimensions)
         return cache[self.nodes]
+
+
+def _variance_information(precision: Array, derivatives: list[Array]) -> Array:
+    """The information of normal scores with this V⁻¹ on the parameters by which V has these derivatives."""
+    # Adding zeros gives a derivative that only broadcasts the full shape which a product needs.
+    products = np.array([precision @ (derivative + np.zeros_like(precision)) for derivative in derivatives])
+    return np.einsum("anij,bnji->ab", products, products) / 2
 
 
 def _chain_factor(part: SerialPart, theta: Array, batch: SubjectBatch) -> Array:

@@ -67,6 +67,11 @@ class NormalPosterior(NamedTuple):
         """B = I − W·GG': subjects × visits × visits."""
         return np.eye(self.curvature.shape[1]) - self.curvature[:, :, None] * (self.factor @ self.factor.mT)
 
+    @property
+    def score_precision(self) -> Array:
+        """BW = (Σ + W⁻¹)⁻¹, the precision of the normal scores whose likelihood the parabolas are."""
+        return self.shrinkage * self.curvature[:, None, :]
+
 
 class Integral(NamedTuple):
     """The sum of log L over a batch of subjects, and its derivatives."""

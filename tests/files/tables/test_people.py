@@ -40,12 +40,13 @@ def test_ids_that_restart_are_split(read, form, column):
     data = form(trial(column))
     pilot = read(data)
     assert subject_count(pilot) == 40 and f"subject=['{column}', 'subject']" in pilot.notes[-1]
-    assert sorted(pilot.traits[column]) == [0] * 20 + [1] * 20
+    assert [(trait.name, sorted(trait.codes)) for trait in pilot.traits] == [(column, [0] * 20 + [1] * 20)]
     assert subject_count(read(data, subject=[column, "subject"])) == 40
     assert subject_count(read(data, subject=["subject"])) == 20
     for subject in ("subject", [column, "subject"]):
         pilot = read(data, subject=subject, group=column)
-        assert (subject_count(pilot), pilot.arms, pilot.traits) == (40, ("treated", "control"), {})
+        assert (subject_count(pilot), pilot.arms) == (40, ("treated", "control"))
+        assert column not in [trait.name for trait in pilot.traits]
         assert pilot.arm.tolist() == [0] * 80 + [1] * 80
 
 
@@ -82,10 +83,10 @@ def test_repeated_ids_in_a_wide_table_are_pointed_out(read):
     assert "have several rows" in read(widened(trial()).drop(columns="group")).notes[0]
 
 
-def test_traits_are_constant_and_have_few_levels(read):
+def test_traits_are_constant_and_shared(read):
     data = trial(restart=False).assign(name=lambda f: f.subject, late=lambda f: f.time > 1, study="one")
     for form in (data, data.to_csv()):
-        assert {name: codes.tolist() for name, codes in read(form).traits.items()} == {
+        assert {trait.name: trait.codes.tolist() for trait in read(form).traits} == {
             "group": [0] * 20 + [1] * 20
         }
 

@@ -61,6 +61,15 @@ def test_ids_that_were_rounded_are_refused(read, ids):
         read(PLAIN | {"subject": ids})
 
 
+@pytest.mark.parametrize("exact", ["100000000000000001", 100000000000000001])
+@pytest.mark.parametrize("rounded", ["1.23457E+17", 1.23457e17])
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_exact_id_does_not_excuse_a_rounded_one(read, exact, rounded, order):
+    ids = np.array([exact, exact, rounded, rounded], dtype=object)[::order]
+    with pytest.raises(cd.InputError, match="lost its last digits"):
+        read(PLAIN | {"subject": ids})
+
+
 @pytest.mark.parametrize("start", [np.datetime64("2024-01-01", "ns"), np.timedelta64(0, "ns")])
 def test_nanoseconds_become_days(read, start):
     times = list(start + np.array(PLAIN["time"], "m8[D]"))

@@ -1,0 +1,56 @@
+"""What a pilot shows that the fitted model lacks: arms, clusters, or variation beyond that of its response.
+
+Only `fit` makes these checks, so the refits of a simulation do not pay for them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..files.tables.pilot import Pilot
+from ..model.responses import Items
+from ..support import linalg
+from ..support.checks import Array
+from .estimates import Estimate, Integration
+from .items.cells import Cells, mean_scores
+from .items.dispersion import between_visit_notes, within_visit_notes
+from .sample import Sample
+from .unused_columns import unused_column_notes
+
+
+def normal_misfit_notes(pilot: Pilot, sample: Sample, estimate: Estimate) -> list[str]:
+    """The warnings for normal scores."""
+    residuals = sample.visits.mean - estimate.point.mean[sample.visits.condition]
+    return unused_column_notes(sample, residuals, pilot.traits, has_group=bool(pilot.arms))
+
+
+def item_misfit_notes(
+    pilot: Pilot, sample: Sample, cells: Cells, estimate: Estimate, visit_of_item: Array
+) -> list[str]:
+    """The warnings for right-or-wrong items and counts. `visit_of_item` is in the order of the pilot."""
+    integration = estimate.integration
+    assert integration is not None
+    effects = estimate.values[len(estimate.values) - sample.covariate_count :]
+    notes = between_visit_notes(sample, cells, estimate, integration.nodes)
+    if cells.response == "poisson" and sample.repeats:
+        log_rates = pilot.covariates @ effects - Items(*pilot.parameters).difficulty
+        notes += within_visit_notes(pilot.score, visit_of_item, log_rates)
+    if pilot.traits:
+        visit_means = estimate.point.mean[sample.visits.condition]
+        cell_means = visit_means[cells.visit] + cells.covariate_offsets @ effects
+        residuals = _ability_residuals(cells, cell_means, integration)
+        notes += unused_column_notes(sample, residuals, pilot.traits, has_group=bool(pilot.arms))
+    return notes
+
+
+def _ability_residuals(cells: Cells, cell_means: Array, integration: Integration) -> Array:
+    """Each visit's total score less its expectation, in units of ability.
+
+    Unlike the residual of a rough ability, it has the mean 0 whichever items were given. So a column that
+    only says who got the hard items explains nothing.
+    """
+    with linalg.quiet():
+        sds = integration.ability_sds[cells.visit]
+        expected, by_ability = mean_scores(cells.response, cells.items, cell_means, sds)
+        surplus = np.bincount(cells.visit, cells.total - cells.trials * expected)
+        return surplus / np.bincount(cells.visit, cells.trials * by_ability)
