@@ -43,7 +43,7 @@ class AllocationOrigin(Origin):
             self.recorded_cautions = tuple(self.saved_file["report"].get("cautions", ()))
         listed_by_user = self.given or source.question.offer is not None
         self.chose_repeats = not listed_by_user and leaves_repeats_open(
-            record.problem.items, record.problem.constraints
+            self.model, record.problem.items, record.problem.constraints
         )
 
     @property

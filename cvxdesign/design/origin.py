@@ -51,7 +51,7 @@ class DesignOrigin(Origin):
         if self.saved_file is not None:
             self.recorded_cautions = tuple(self.saved_file["report"].get("cautions", ()))
         self.chose_repeats = not self.given and leaves_repeats_open(
-            record.problem.items, record.problem.constraints
+            self.model, record.problem.items, record.problem.constraints
         )
 
     @functools.cached_property

@@ -122,7 +122,7 @@ def _slopes_of_mean_power(
     """
     _, prior = scenarios_of(model)
     test = requirement.test
-    shifts = abs(requirement.goal.distance) * np.sqrt(subjects / variances)
+    shifts = requirement.goal.distance * np.sqrt(subjects / variances)
     near_density = np.exp(-((shifts - test.critical) ** 2) / 2)
     far_density = np.exp(-((shifts + test.critical) ** 2) / 2)
     slopes_in_shift = near_density - far_density if test.sides == 2 else near_density

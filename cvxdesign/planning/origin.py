@@ -56,7 +56,8 @@ class PlanOrigin(Origin):
         self.remarks = design.remarks
         self.recorded_cautions = source.recorded_cautions or ()
         self.simulation_is_recorded = source.loaded
-        self.chose_repeats = leaves_repeats_open(None, source.request.costs.constraints)
+        costs = source.request.costs
+        self.chose_repeats = leaves_repeats_open(self.model, None, costs.limits(costs.lowest_price))
 
     def derivative_error(self) -> float | None:
         return self._design.derivative_error()

@@ -107,7 +107,7 @@ def _against_subjects(study: Study, lines: list[Requirement], sizes: Array, ax: 
     ax = axes(ax)
     for index, requirement in enumerate(lines):
         colour = f"C{index}"
-        name = f"effect {requirement.goal.effect:.4g}"
+        name = requirement.goal.label()
         if marked:
             size = max(round(sizes[0]), 1) if len(sizes) else needed[index]
             reached = study.power(requirement, size)

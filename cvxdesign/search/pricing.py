@@ -1,10 +1,18 @@
-"""Newton's method for a large bank: on a few of its points, with the others priced.
+"""Newton's method for a large item bank: on a few of its points, with the others priced.
 
-A step costs the cube of the points, and an optimum uses few of them. So the method runs on a subset. Its
-witness and multipliers then say what each other point would gain, and those that gain join the subset.
-Only speed depends on this: a bound is always taken over all the points.
+A design has a count for each of J *points*. Under a bank, a point is one kind of item at one time, and the
+first `region.totals` points only add up each time's items. The `region` holds the allowed designs: each count
+lies between `lower` and `reach`, and linear `rows` limit them together. Arrays have a first axis for N
+problems that are solved at once.
 
-A subset is an array of J truth values, and is common to all problems of a stack.
+A step costs the cube of the points, and an optimum uses few of them. So the method runs on a subset. At that
+subset's optimum, the loss's gradient says what an item at any other point would gain, and the rows'
+multipliers say what it would cost. Points that gain more than they cost join the subset. Only speed depends
+on this: a bound is always taken over all the points.
+
+A subset is an array of J truth values, and is common to all N problems. A *gap* is a distance from the
+optimum in the log of the loss. The method must start inside the region, so a good design is moved inwards
+by a share equal to its gap, which spoils it by about as much again.
 """
 
 from __future__ import annotations

@@ -21,7 +21,7 @@ from ..study import precision
 from ..study.alternatives import Figures
 from ..study.arguments import PowerArguments
 from ..study.effect_cautions import on_effect
-from ..study.goals import Requirement, as_goal
+from ..study.goals import Requirement, Superiority, as_goal
 from ..study.power import PowerCurve
 from ..study.source import StudySource, study_of
 from ..study.wald import WaldTest
@@ -123,8 +123,10 @@ def simulated_precision(
         misses = fits.misses[tested]
         errors = fits.errors[tested]
         freedom = fits.freedom[tested] if test.kind == "t" else None
-        direction = 1.0 if goal is None else math.copysign(1, goal.distance)
-        false_positives = observed_share(test.alpha, test.rejects(misses * direction, errors, freedom), runs)
+        # Moved by the goal's distance, the same estimates are those of a study in which it is just false.
+        claimed = goal or Superiority(0.0)
+        at_null = claimed.met_in_runs(test, misses - claimed.direction * claimed.distance, errors, freedom)
+        false_positives = observed_share(claimed.level(test), at_null, runs)
         against = ""
         if goal is not None:
             predicted = float(curve.power(goal, simulation.subjects))

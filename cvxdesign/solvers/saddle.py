@@ -1,12 +1,17 @@
 """The linear system of an interior-point step.
 
-For the Hessian H and the rows G, the changes dx of the counts and dy of the multipliers solve
+The counts are a design's numbers of items, and the rows G are its linear constraints. With the loss's Hessian
+H, the changes dx of the counts and dy of the rows' multipliers solve
 
     [ H + diag(barrier)   G'           ] [dx]   [top   ]
     [ G                   −diag(give)  ] [dy] = [bottom].
 
-The bounds on the counts enter through `barrier`, and the rows' slacks through `give`. There are N problems,
+The bounds on the counts enter through `barrier`, which is large near a bound. A row's `give` is its slack
+over its multiplier, so it is 0 for an equation and large for a row that does not bind. There are N problems,
 each with J counts and m rows.
+
+H comes as a `Curvature`: a diagonal, called `own`, plus a `coupling` that is dense or has the form FF'. The
+*stiffness* is the coupling's diagonal, and serves as the scale of each count's entry.
 """
 
 from __future__ import annotations
@@ -24,7 +29,8 @@ SaddleSolver = Callable[[Array, Array], tuple[Array, Array]]
 
 #: Added to the diagonal, absolutely and relatively, since rounding can leave a flat Hessian indefinite.
 _RIDGE = 1e-15
-#: An optimum needs no more counts off their bounds than the border has rows. So many more are kept as well.
+#: The loss sees the counts only through the border's rows, so some optimum has no more counts off their
+#: bounds than there are such rows. So many more are kept as well.
 _SPARE_COUNTS = 8
 
 
@@ -36,7 +42,7 @@ def saddle_solver(
     diagonal = np.where(free > 0, barrier + curvature.own * size**2 + _RIDGE * stiffness + _RIDGE, 1.0)
     border = rows * free[:, None, :]
     if curvature.factor is not None:
-        # H = FF' is thin, so F' joins the rows, each with a `give` of one. That leaves H's place diagonal.
+        # F has few columns, so F' joins the rows, each with a `give` of one. That leaves H's place diagonal.
         border = np.concatenate([border, (curvature.factor * (free * size)[:, :, None]).mT], axis=1)
         return _thin_solver(diagonal, stiffness, border, give)
 
@@ -59,6 +65,7 @@ def _thin_solver(diagonal: Array, stiffness: Array, border: Array, give: Array) 
     """
     problems, rows = give.shape
     factor_columns = border.shape[1] - rows
+    # The 1 keeps a count without any stiffness from dividing by zero.
     kept = np.argsort(diagonal / (stiffness + 1), axis=1)[:, : border.shape[1] + _SPARE_COUNTS]
     inverse = 1 / diagonal
     np.put_along_axis(inverse, kept, 0, axis=1)  # so that it acts only on the eliminated counts

@@ -201,7 +201,7 @@ def curved_power(
     parabola through the three test statistics says how the statistic depends on the error in that direction.
     `position` is that of the scenario among the model's.
     """
-    effect = requirement.goal.distance
+    effect = requirement.goal.direction * requirement.goal.distance
     fit = _LeastSquares(scenario, counts, subjects)
     quantity = as_quantity(requirement.target, scenario, position)
     true_value, true_gradient = quantity(fit.truth)

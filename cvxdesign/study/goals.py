@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..support import checks
 from ..support.checks import Array
 from ..support.immutable import Value, arguments_of
@@ -19,16 +21,23 @@ from .wald import WaldTest
 class Goal(Value):
     """The base of all goals. A subclass declares its constructor's arguments, and keeps each by its name."""
 
-    #: The target's true value, less its value under no effect. It is 0 for a goal without this argument.
+    #: The target's true value, less its value under no effect. A subclass may have an argument of this name,
+    #: which reports and plots then vary. Without one, it is 0.
     effect: Any = 0.0
 
     @property
     def distance(self) -> Any:
-        """The true value less the nearest one that the study must rule out.
+        """How far the truth lies on the good side of the nearest value that the study must rule out.
 
-        Sample sizes are found on this scale: the *shift* is the size of this distance in standard errors.
+        It is negative if the truth is on the bad side, and no study can then meet the goal. Sample sizes are
+        found on this scale: the *shift* is this distance in standard errors.
         """
         raise NotImplementedError
+
+    @property
+    def direction(self) -> float:
+        """1 if the good side is that of the higher values, and else −1."""
+        return 1.0
 
     def chance(self, test: WaldTest, shift: Array, freedom: Array | None) -> Array:
         """The chance of success. A plan's proof needs that it never falls as the shift grows, and that a t
@@ -43,8 +52,16 @@ class Goal(Value):
         raise NotImplementedError
 
     def phrase(self) -> str:
-        """The words that complete "a power of 80% for ...", as printed plans and reports say it."""
+        """The words that complete "a power of 80% for ... in the slope", in printed plans and reports."""
         raise NotImplementedError
+
+    def label(self) -> str:
+        """Its name in the legend of a plot."""
+        return self.phrase()
+
+    def level(self, test: WaldTest) -> float:
+        """The chance of a false success, when the truth is that nearest value."""
+        return float(self.chance(test, np.zeros(()), None))
 
     def with_effect(self, effect: float) -> Goal:
         """The same goal if the true effect were another. A goal that assumes none stays as it is."""
@@ -62,17 +79,26 @@ class Superiority(Goal):
 
     @property
     def distance(self) -> Any:
-        return self.effect
+        return abs(self.effect)
+
+    @property
+    def direction(self) -> float:
+        return math.copysign(1, self.effect)
 
     def chance(self, test: WaldTest, shift: Array, freedom: Array | None) -> Array:
         return test.power(shift, freedom)
 
     def met_in_runs(self, test: WaldTest, misses: Array, errors: Array, freedom: Array | None) -> Array:
-        direction = math.copysign(1, self.effect)
-        return test.rejects((misses + self.effect) * direction, errors, freedom)
+        return test.rejects((misses + self.effect) * self.direction, errors, freedom)
 
     def phrase(self) -> str:
         return f"an effect of {self.effect:g}"
+
+    def label(self) -> str:
+        return f"effect {self.effect:.4g}"
+
+    def level(self, test: WaldTest) -> float:
+        return test.alpha
 
 
 def as_goal(effect: Any) -> Goal:

@@ -11,10 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..constraints import Bounds, Constraint, LinearConstraint, MinPerVisit, MultipleOf
+from ..constraints import Bounds, Budget, Constraint, LinearConstraint, MinPerVisit, MultipleOf
 from ..criteria.base import Criterion
 from ..criteria.trace import COptimal
-from ..model.several import AnyModel
+from ..model.model import error_variance_is_default
+from ..model.several import AnyModel, all_arms
 from ..support.checks import MAX_ITEMS
 from ..support.clock import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT, StopReason
 from ..support.display import Table
@@ -110,12 +111,18 @@ _REMEDIES = {
 }
 
 
-def leaves_repeats_open(items: float | None, constraints: Sequence[Constraint]) -> bool:
-    """Whether only money limits the items of a visit. A total or a bound shows that repeats are meant."""
+def leaves_repeats_open(model: AnyModel, items: float | None, constraints: Sequence[Constraint]) -> bool:
+    """Whether only money limits the items of a visit, and nothing shows that the user means repeats.
+
+    A total or a bound shows it. So does a price for one item, if that item's error is the model's unit.
+    """
 
     def speaks_of_repeats(constraint: Constraint) -> bool:
         if isinstance(constraint, Bounds):
             return bool(np.max(constraint.lower) > 1 or np.max(constraint.upper) < MAX_ITEMS)
+        if isinstance(constraint, Budget):
+            has_price = bool(np.any(constraint.item_cost != 1))
+            return has_price and all(map(error_variance_is_default, all_arms(model)))
         return isinstance(constraint, LinearConstraint | MinPerVisit | MultipleOf)
 
     return items is None and not any(map(speaks_of_repeats, constraints))

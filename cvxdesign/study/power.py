@@ -64,13 +64,13 @@ def subjects_by_z_test(model: AnyModel, requirement: Requirement, variances: Arr
 
     with np.errstate(all="ignore"):
         shift = _bisect(shift_suffices, _LEAST_SHIFT, _LARGEST_Z_SHIFT)
-        by_scenario = variances * (shift / goal.distance) ** 2
+        by_scenario = variances * (shift / np.maximum(goal.distance, 0)) ** 2
         if isinstance(model, Maximin) or variances.shape[-1] == 1:
             return by_scenario.max(axis=-1)
         _, weights = scenarios_of(model)
 
         def subjects_suffice(subjects: Array) -> Array:
-            shifts = abs(goal.distance) * np.sqrt(subjects[..., None] / variances)
+            shifts = goal.distance * np.sqrt(subjects[..., None] / variances)
             return goal.chance(test, shifts, None) @ weights >= requirement.power
 
         # A mean power is reached somewhere between the numbers that the scenarios need alone.
@@ -112,7 +112,7 @@ class PowerCurve:
         """The chance that a study of so many subjects meets the goal."""
         distance, subjects = np.broadcast_arrays(goal.distance, subjects)
         with np.errstate(all="ignore"):
-            shift = np.abs(distance)[..., None] * np.sqrt(subjects[..., None] / self.variances)
+            shift = distance[..., None] * np.sqrt(subjects[..., None] / self.variances)
             freedom = self.freedom(subjects) if self.test.kind == "t" else None
             return pooled_power(self.model, goal.chance(self.test, shift, freedom))
 

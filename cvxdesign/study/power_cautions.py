@@ -89,7 +89,7 @@ def _on_curvature(study: StudyArrays, requirement: Requirement, subjects: float)
             changes.append(0.0)
             continue
         second_order = curved_power(scenario, position, study.counts, subjects, requirement)
-        first_order = float(requirement.test.power(abs(distance) * np.sqrt(subjects / variances[position])))
+        first_order = float(requirement.test.power(distance * np.sqrt(subjects / variances[position])))
         # Where many fits would fail, the formula may be off by any amount.
         changes.append(1.0 if second_order is None else abs(second_order - first_order))
     if np.median(changes) > _CURVED:

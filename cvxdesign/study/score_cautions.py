@@ -13,6 +13,7 @@ from ..model.groups import Groups
 from ..model.model import Model, arms_of, error_variance_is_default, with_arguments
 from ..model.several import all_arms, has_response, scenarios_of, with_arms
 from ..support.checks import Array
+from ..support.tolerances import ROUNDOFF
 from .alternatives import Figures
 from .assignment import AssignedSchedules, StudyRow
 from .model_cautions import is_smooth, sampled_scenarios
@@ -20,7 +21,8 @@ from .study import Study
 
 #: Repeats at a visit decide the answer if single scores would need this many times the subjects.
 _REPEATS_MATTER = 1.15
-#: With fewer items than this at the average visit, a covariance may be meant as that of the scores.
+#: A covariance may be meant as that of the scores if a subject has no more items than there are times, and no
+#: more than this many at the average visit.
 _ABOUT_ONE_SCORE = 2
 #: The default error variance then decides the answer if this share of the subjects would do without it.
 _ERROR_MATTERS = 0.9
@@ -84,7 +86,8 @@ def on_default_error(figures: Figures) -> Iterator[str]:
     if not defaulted:
         return
     totals = study.assignment.totals
-    about_one_score = totals.sum() < _ABOUT_ONE_SCORE * np.count_nonzero(totals > 0)
+    no_more_than_times = totals.sum(axis=1).max() <= totals.shape[1] * (1 + ROUNDOFF)
+    about_one_score = no_more_than_times and totals.sum() <= _ABOUT_ONE_SCORE * np.count_nonzero(totals)
     if not about_one_score and not (study.origin is not None and study.origin.chose_repeats):
         return
     try:

@@ -22,7 +22,7 @@ def settled(text):
     return [line.rstrip() for line in text.strip().splitlines() if not line.startswith("Method:")]
 
 
-@pytest.mark.filterwarnings("ignore::cvxdesign.FitWarning")
+@pytest.mark.filterwarnings("ignore::cvxdesign.FitWarning", "error::cvxdesign.DesignWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
 )

@@ -42,7 +42,7 @@ def test_each_public_name_is_listed_once_and_has_a_docstring():
     assert all(operator.attrgetter(name)(cvxdesign).__doc__ for name in PUBLIC)
 
 
-@pytest.mark.filterwarnings("ignore::cvxdesign.FitWarning")
+@pytest.mark.filterwarnings("ignore::cvxdesign.FitWarning", "error::cvxdesign.DesignWarning")
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_function_says_what_it_returns_and_its_example_runs(name, given, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")

@@ -64,7 +64,7 @@ def test_a_caution_is_one_sentence_in_print_and_in_the_file(words, tmp_path):
         lambda: growth(cd.Logistic(0, 1, 1, 0.001), np.arange(-3, 4)),
         lambda: growth(cd.Gompertz(10, 3, 0.7)),
         lambda: growth(cd.Emax(0, 1, 1.5)),
-        lambda: cd.Problem(cd.Model(cd.Line(), 3, cd.CompoundSymmetry(1, 0.5)), 3).certify([1, 1, 1]),
+        lambda: cd.Problem(cd.Model(cd.Line(), 3, cd.CompoundSymmetry(1, 0.5), 1), 3).certify([1, 1, 1]),
         lambda: cd.plan_for_power(SLOPE, "slope", 0.1, **COSTS),
         lambda: cd.plan_for_power(SLOPE, "slope", 0.4, **COSTS, test="t"),
         lambda: trial(20),

@@ -7,7 +7,7 @@ from scipy import stats
 import cvxdesign as cd
 from cvxdesign.study.goals import Goal
 
-ARM = cd.Model(cd.Line(0, 0), 3, cd.RandomIntercept(1))
+ARM = cd.Model(cd.Line(0, 0), 3, cd.RandomIntercept(1), 1)
 TRIAL = cd.Groups({"a": ARM, "b": ARM})
 GAIN = "b.slope - a.slope"
 #: With one score at each of the times 0, 1 and 2, a slope has the variance 1/2 per subject of its arm.
@@ -39,6 +39,45 @@ class Within(Goal):
 
 def subjects_by_hand(margin, power):
     return VARIANCE * ((stats.norm.ppf(0.975) + stats.norm.ppf((1 + power) / 2)) / margin) ** 2
+
+
+class NotWorse(Goal):
+    """The upper confidence limit lies below the margin, where lower scores are better."""
+
+    margin: float
+    direction = -1.0
+
+    def __init__(self, margin, effect=0.0):
+        self.margin = margin
+        self.effect = effect
+
+    @property
+    def distance(self):
+        return self.margin - self.effect
+
+    def chance(self, test, shift, freedom):
+        return test.one_tail().power(shift, freedom)
+
+    def met_in_runs(self, test, misses, errors, freedom):
+        return test.one_tail().rejects(self.distance - misses, errors, freedom)
+
+    def phrase(self):
+        return f"non-inferiority within {self.margin:g}"
+
+
+def test_a_truth_on_the_bad_side_meets_no_goal():
+    assert DESIGN.power(GAIN, NotWorse(0.4, effect=0.8), 100) < 1e-5
+    with pytest.raises(cd.InputError, match="any study"):
+        cd.plan_for_power(
+            TRIAL, GAIN, NotWorse(0.4, effect=0.8), subject_cost=10, constraints=cd.Bounds(1, 1)
+        )
+
+
+def test_false_positives_are_those_of_the_goal():
+    check = cd.check_precision(DESIGN, 100, target=GAIN, effect=NotWorse(0.4), runs=200, seed=2, test="t")
+    assert check.false_positives.predicted == pytest.approx(0.025)
+    for rate in (check.false_positives, check.power):
+        assert abs(rate.observed - rate.predicted) < 3 * rate.monte_carlo_error
 
 
 def test_its_sample_size_is_the_closed_form():

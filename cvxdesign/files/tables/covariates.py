@@ -1,4 +1,9 @@
-"""Covariates as columns of numbers. A categorical one is coded by dummy variables against its first level."""
+"""Covariates as columns of numbers. A categorical one is coded by dummy variables against its first level.
+
+A `Column` is one column of the user's table, with its raw cells. Its `categories` are those that the source
+declares, as a pandas categorical or an SPSS file does, and are None if it declares none. A `LabelColumn` has
+a list of `levels`, and for each row a code: the position of its level, or −1 if the value is missing.
+"""
 
 from __future__ import annotations
 
@@ -93,9 +98,10 @@ def _is_categorical(column: Column, missing: Collection[str]) -> bool:
         is_unordered = not column.categories  # Such categories are declared without a list of them.
         if is_unordered or set(labels.levels) <= set(map(as_label, column.categories)):
             return True
+    # The last entry is for the code −1 of a missing value.
     level_is_number = np.array([*map(is_number, labels.levels), False])
     number_count = level_is_number[labels.codes].sum()
-    # A word such as "none" fits among numbers as well as among categories, so it does not count.
+    # LEVEL_WORDS, such as "none", fit among numbers as well as among categories, so they do not count.
     value_count = (labels.codes >= 0).sum() - labels.among(LEVEL_WORDS).sum()
     return bool(2 * number_count <= value_count)
 
