@@ -110,8 +110,8 @@ class Allocation(AllocationRecord, StudySource):
             A number, or an array if any argument is one.
 
         Example:
-            >>> round(allocation.power("initial", effect=0.5), 2)
-            0.74
+            >>> round(allocation.power("plateau", effect=0.15, subjects=600), 2)
+            0.65
         """
         curve = self._study.checked_curve(target, alpha, test, sides)
         return numbers.power(self._study, curve, effect, self._size(subjects))
@@ -132,8 +132,8 @@ class Allocation(AllocationRecord, StudySource):
             A whole number, or an array if any argument is one.
 
         Example:
-            >>> allocation.subjects_for_power("initial", effect=0.5)
-            70
+            >>> allocation.subjects_for_power("plateau", effect=0.15)
+            853
         """
         curve = self._study.checked_curve(target, alpha, test, sides)
         return numbers.subjects_for_power(self._study, curve, effect, power)
@@ -154,8 +154,8 @@ class Allocation(AllocationRecord, StudySource):
             A number, or an array if any argument is one.
 
         Example:
-            >>> round(allocation.detectable_effect("initial"), 2)
-            0.54
+            >>> round(allocation.detectable_effect("plateau", subjects=600), 2)
+            0.18
         """
         curve = self._study.checked_curve(target, alpha, test, sides)
         return numbers.detectable_effect(self._study, curve, self._size(subjects), power)
@@ -232,7 +232,7 @@ class Allocation(AllocationRecord, StudySource):
             Nothing.
 
         Example:
-            >>> allocation.report("allocation.html", "initial", effect=0.5)
+            >>> allocation.report("allocation.html", "plateau", effect=0.5)
         """
         arguments = PowerArguments(
             target=target, effect=effect, subjects=subjects, power=power, alpha=alpha, test=test, sides=sides

@@ -6,22 +6,23 @@ import functools
 
 from ..constraints import Budget
 from ..errors import DesignError
+from ..search.exchange import exchange
 from ..study.assignment import Assignment, CommonSchedule
 from ..study.assumptions import Assumption, of_limits
 from ..study.origin import Origin, leaves_repeats_open, on_search
 from ..study.study import Study
+from ..support import linalg
 from ..support.display import Table
 from . import words
 from .certificate import WHOLE, is_estimable
 from .gain import against_baseline
-from .record import DesignRecord, source_of
-from .solving import round_counts
+from .record import DesignRecord, design_of, source_of
 from .statement import compiled
 
 #: With more items per subject than this, a `Budget` was probably meant for the whole study.
 _IMPLAUSIBLE_ITEMS = 500
-#: If every count that is not 0 is at least this, rounding loses too little to look at.
-_MANY_ITEMS = 5
+#: A rounding that is at least this efficient is not improved by exchanges.
+_WELL_ROUNDED = 0.98
 #: Up to so many points, exchanges improve a rounding in well under a second.
 _QUICK_POINTS = 200
 
@@ -57,17 +58,19 @@ class DesignOrigin(Origin):
     @functools.cached_property
     def rounded_schedule(self) -> Assignment | None:
         record = self._record
-        used = record.counts[record.counts > 0]
-        if not (used % 1).any() or used.min() >= _MANY_ITEMS:
+        if not (record.counts % 1).any():
             return None
         problem = compiled(record.problem)
+        fractional = design_of(record)
         try:
-            rounded = round_counts(
-                record.problem, record.counts, exchange=problem.points.size <= _QUICK_POINTS
-            )
+            with linalg.quiet():
+                rounded = problem.rounded(fractional)
+                efficiency = problem.relative(rounded, fractional, record.certificate.efficiencies)
+                if efficiency < _WELL_ROUNDED and problem.points.size <= _QUICK_POINTS:
+                    rounded = exchange(problem.program, problem.region, rounded)
         except DesignError:  # the total is a fraction too, or no whole design is allowed
             return None
-        return CommonSchedule(problem.points, rounded.counts)
+        return CommonSchedule(problem.points, problem.points.counts(rounded))
 
     def derivative_error(self) -> float | None:
         return compiled(self._record.problem).derivative_error

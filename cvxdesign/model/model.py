@@ -255,6 +255,11 @@ class Model(Scenario):
         return Model(curve, self.times, covariance, errors, self.retention, response=response, **labels)
 
 
+def has_unit_error(model: Model) -> bool:
+    """Whether an item's error variance is 1 at all times, be that stated or the default."""
+    return isinstance(model.error_variance, float) and model.error_variance == 1
+
+
 def error_variance_is_default(model: Model) -> bool:
     """Whether the user left `error_variance` out, so that its 1 may not be what she meant."""
     return model._default_error

@@ -14,7 +14,7 @@ import numpy as np
 from ..constraints import Bounds, Budget, Constraint, LinearConstraint, MinPerVisit, MultipleOf
 from ..criteria.base import Criterion
 from ..criteria.trace import COptimal
-from ..model.model import error_variance_is_default
+from ..model.model import has_unit_error
 from ..model.several import AnyModel, all_arms
 from ..support.checks import MAX_ITEMS
 from ..support.clock import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT, StopReason
@@ -60,7 +60,7 @@ class Origin(abc.ABC):
 
     @property
     def rounded_schedule(self) -> Assignment | None:
-        """Whole counts near fractional ones, where rounding may cost precision; else None."""
+        """Allowed whole counts near the study's fractional ones; None if it has no fractions."""
         return None
 
     @property
@@ -122,7 +122,7 @@ def leaves_repeats_open(model: AnyModel, items: float | None, constraints: Seque
             return bool(np.max(constraint.lower) > 1 or np.max(constraint.upper) < MAX_ITEMS)
         if isinstance(constraint, Budget):
             has_price = bool(np.any(constraint.item_cost != 1))
-            return has_price and all(map(error_variance_is_default, all_arms(model)))
+            return has_price and all(has_unit_error(arm) for arm in all_arms(model))
         return isinstance(constraint, LinearConstraint | MinPerVisit | MultipleOf)
 
     return items is None and not any(map(speaks_of_repeats, constraints))

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import DesignError
 from ..model.covariances import terms
 from ..model.groups import Groups
-from ..model.model import Model, arms_of, error_variance_is_default, with_arguments
+from ..model.model import Model, arms_of, error_variance_is_default, has_unit_error, with_arguments
 from ..model.several import all_arms, has_response, scenarios_of, with_arms
 from ..support.checks import Array
 from ..support.tolerances import ROUNDOFF
@@ -79,8 +79,7 @@ def on_default_error(figures: Figures) -> Iterator[str]:
     recorded_as_default = any(caution.startswith(_DEFAULT_ERROR) for caution in recorded)
 
     def is_default(arm: Model) -> bool:
-        is_one = isinstance(arm.error_variance, float) and arm.error_variance == 1
-        return error_variance_is_default(arm) or (recorded_as_default and is_one)
+        return error_variance_is_default(arm) or (recorded_as_default and has_unit_error(arm))
 
     defaulted = [arm for arm in _sampled_arms(study) if is_default(arm)]
     if not defaulted:

@@ -106,8 +106,8 @@ def test_the_best_shares(candidates, tmp_path):
 def test_schedules_that_are_generated_by_the_path_bound(monkeypatch, tmp_path):
     monkeypatch.setattr(solving, "_MOST_LISTED_NUMBERS", 0)
     model = cd.Model(cd.Line(), 20, cd.ContinuousAR1(1, 0.6), 0.4)
-    problem = cd.Problem(model, 3, constraints=cd.Bounds(lower=np.eye(20)[1], upper=1))
-    allocation = problem.allocate(time_limit=None)
+    problem = cd.Problem(model, 3, constraints=cd.Bounds(upper=1))
+    allocation = problem.allocate()
     assert_d_optimal(problem, allocation)
     allocation.save(tmp_path / "a.json")
     assert '"chain"' in (tmp_path / "a.json").read_text()

@@ -138,7 +138,9 @@ def test_simulation_raises_the_subjects_until_the_power_holds(tmp_path):
     assert f"Power {plan.power:.1%}" in str(plan)
     for each in (formula, plan):
         each.save(tmp_path / "plan.json")
-        assert str(cd.load(tmp_path / "plan.json")) == str(each)
+        loaded = cd.load(tmp_path / "plan.json")
+        assert (loaded, loaded.cautions) == (each, each.cautions)
+        assert "file's record" in " ".join(str(loaded).split())  # the target is a function
     with pytest.raises(cd.InfeasibleError, match=r"not reached in simulation.*max_subjects"):
         cd.plan_for_power(model, ratio, -0.9, **COSTS, runs=60, seed=1, max_subjects=formula.subjects)
 

@@ -229,7 +229,7 @@ def test_a_gap_of_exactly_the_least_is_allowed_and_a_shorter_one_is_named():
         cd.Problem(problem.model, 4, "D", [cd.MinGap(0.3), cd.Bounds(upper=1)]).solve_exact()
 
 
-FEW = cd.Model(MONTHS.curve, 10, MONTHS.covariance)
+FEW = cd.Model(MONTHS.curve, 10, MONTHS.covariance, error_variance=1)
 
 
 @pytest.mark.parametrize("model", [MONTHS, cd.Maximin([FEW, FEW.replace(rate=0.5)]), FEW.replace(rho=0)])
