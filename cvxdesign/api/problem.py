@@ -29,7 +29,8 @@ class Problem(Statement):
 
     Args:
         model: A `Model`, `Groups`, `Bayesian` or `Maximin`.
-        items: The exact total per subject. It may be left out when a `Budget` bounds the design.
+        items: The exact total per subject. It may be left out when a `Budget` bounds the design. If
+            nothing does, `certify`, `efficiency` and `round` take the total of their counts.
         criterion: `"D"`, `"A"`, `"E"`, `"I"`, `"G"`, or an object such as `COptimal("slope")`.
         constraints: Further limits, such as `[Bounds(upper=20), MaxVisits(4)]`.
     """

@@ -34,6 +34,15 @@ _RELATIVE_RIDGE = 1e-12
 _ABSOLUTE_RIDGE = 1e-200
 #: A count's reach includes the rows' slack, so it may pass the package's limit on items by this share.
 _REACH_LEEWAY = 1e-9
+#: This is the refusal of a search among designs that may be of any size.
+UNBOUNDED = (
+    f"items=None, and no constraint keeps the items at each visit within {checks.MAX_ITEMS:,}. "
+    "Give the total number of items per subject, or a Budget with a cost for every item."
+)
+
+
+class UnboundedError(InputError):
+    """Neither a total nor a constraint limits the size of a design, so there is no region."""
 
 
 class Region(NamedTuple):
@@ -169,10 +178,7 @@ def compile_region(
     draft = drafted(points, items, constraints)
     reach = _reach(draft)
     if not reach.max() <= checks.MAX_ITEMS * (1 + _REACH_LEEWAY):
-        raise InputError(
-            f"items=None, and no constraint keeps the items at each visit within {checks.MAX_ITEMS:,}. "
-            "Give the total number of items per subject, or a Budget with a cost for every item."
-        )
+        raise UnboundedError(UNBOUNDED)
     rows = _with_size_row_first(draft, reach)
     # Each total, less the sum of its members, is zero.
     totals = np.eye(points.totals, points.size)

@@ -19,7 +19,7 @@ from ..support import linalg
 from ..support.checks import Array
 from ..support.clock import Deadline
 from .record import DesignRecord, record_of
-from .statement import Statement, compiled
+from .statement import Statement, compiled, sized_by
 
 
 def solve(statement: Statement, method: str, solver: str = "CLARABEL", polish: bool = True) -> DesignRecord:
@@ -47,12 +47,19 @@ def solve_exact(statement: Statement, deadline: Deadline, gap: float = 0.0) -> D
 
 def round_counts(statement: Statement, counts: ArrayLike, exchange: bool) -> DesignRecord:
     """An allowed whole-number design near a user's counts."""
-    problem = compiled(statement)
-    return record_of(statement, whole.rounded(problem, problem.counts(counts, ROUGHLY), exchange))
+    sized = sized_by(statement, counts, ROUGHLY)
+    if statement.items is None and sized.items is not None and sized.items % 1:
+        raise InputError(
+            f"counts add up to {sized.items:.10g}, which is not a whole number, and items=None. "
+            "Give counts with a whole total."
+        )
+    problem = compiled(sized)
+    return record_of(sized, whole.rounded(problem, problem.counts(counts, ROUGHLY), exchange))
 
 
 def certify(statement: Statement, counts: ArrayLike) -> DesignRecord:
     """A user's counts, with their bound against the fractional optimum."""
+    statement = sized_by(statement, counts, NEARLY)
     problem = compiled(statement)
     with linalg.quiet():
         judged = problem.judge(problem.admitted(counts)[None])
@@ -81,6 +88,7 @@ def value_at(statement: Statement, counts: Array) -> float:
 
 def efficiency(statement: Statement, counts: ArrayLike) -> float:
     """The efficiency of a user's counts against the fractional optimum. They may break a constraint."""
+    statement = sized_by(statement, counts, NEARLY)
     problem = compiled(statement)
     design = problem.counts(counts, NEARLY)
     if statement.items is not None:

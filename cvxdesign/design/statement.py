@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ..arrays.region import UNBOUNDED, UnboundedError
 from ..constraints import Constraint, as_constraints
 from ..criteria.base import Criterion
 from ..criteria.names import as_criterion
 from ..errors import InputError
 from ..model.model import Scenario
-from ..model.several import AnyModel, Several
+from ..model.several import AnyModel, Several, points_of
 from ..search.compiled import Compiled
 from ..support import checks
 from ..support.checks import show
@@ -24,7 +27,8 @@ class Statement(Value):
     items: float | None
     criterion: Criterion
     constraints: tuple[Constraint, ...]
-    _compiled: Compiled
+    #: None if nothing limits the size of a design. Such a problem can only judge counts, which bring a total.
+    _compiled: Compiled | None
 
     def __init__(
         self,
@@ -46,7 +50,10 @@ class Statement(Value):
         unconstrained = type(constraints) is tuple and not constraints
         limits = () if unconstrained else as_constraints(constraints)
         criterion = as_criterion(criterion)
-        arrays = Compiled(model, items, criterion, limits)
+        try:
+            arrays = Compiled(model, items, criterion, limits)
+        except UnboundedError:
+            arrays = None
         keep(self, model=model, items=items, criterion=criterion, constraints=limits, _compiled=arrays)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,4 +63,25 @@ class Statement(Value):
 
 def compiled(statement: Statement) -> Compiled:
     """The problem as arrays, which are built when they are first needed."""
+    if statement._compiled is None:
+        raise InputError(UNBOUNDED)
     return statement._compiled
+
+
+def sized_by(statement: Statement, counts: ArrayLike, nearly: float) -> Statement:
+    """The problem itself or, if nothing limits its designs' size, that with the total of a user's counts.
+
+    A total that misses a whole number by no more than the share `nearly` is taken for that number.
+    """
+    if statement._compiled is not None:
+        return statement
+    given = points_of(statement.model).read(counts)
+    total = float(given.clip(min=0).sum())  # negative counts are refused where the design is read
+    if not 0 < total <= checks.MAX_ITEMS:
+        raise InputError(
+            f"counts={show(given)} give no total of items above 0 and up to {checks.MAX_ITEMS:,}. "
+            "Give the number of items at each time."
+        )
+    is_whole = abs(total - round(total)) <= nearly * round(total)
+    items = round(total) if is_whole else total
+    return type(statement)(statement.model, items, statement.criterion, statement.constraints)

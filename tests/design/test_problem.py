@@ -170,7 +170,7 @@ BAD = [
         lambda: cd.Groups({"a": MODEL, "b": MODEL.replace(rate=2)}, shared=["rate"]),
         "different nominal values",
     ),
-    (lambda: cd.Problem(MODEL), "items=None"),
+    (lambda: cd.Problem(MODEL).solve(), "items=None"),
     (lambda: cd.Problem(MODEL, 0), "items=0 is not positive"),
     (lambda: cd.Problem(MODEL, True), "items=True"),
     (lambda: cd.Problem(MODEL, 2).solve_exact(), "items=2 is too few.* 3 parameters"),
