@@ -36,6 +36,15 @@ def target(text: str, parameters: Sequence[str]) -> str | dict[str, float]:
     return unknown if unknown and unknown not in parameters else text
 
 
+def is_list(text: str, parameters: Sequence[str]) -> bool:
+    """Whether a text that is no name lists several parameters, as "a, b" does."""
+    if len(text) > _LONGEST_SUM or spelled(text, parameters) in parameters:
+        return False
+    words = re.findall(r"""[^\s,;'"()\[\]]+""", text)
+    known = [spelled(word, parameters) in parameters and not word.startswith("-") for word in words]
+    return len(words) > 1 and all(known)
+
+
 def _leading_terms(text: str, parameters: Sequence[str]) -> tuple[dict[str, float], str]:
     """The coefficients of the terms with which the text begins, and the rest of the text."""
     pattern = _term_pattern(parameters)

@@ -12,7 +12,8 @@ from __future__ import annotations
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ _LINEAR_TOLERANCE = 1e-9
 _REAL_NUMBER_REMEDY = (
     "It must return one real number near the curve's nominal values; a linear curve takes them as arguments."
 )
+#: The names of all variance parameters have one of these words, as "b.rho" and "slope_variance" do.
+_VARIANCE_WORD = re.compile(r"(?<![a-z])(variance|covariance|correlation|rho)(?![a-z])", re.IGNORECASE)
 
 
 class Gradients(Value):
@@ -75,7 +78,31 @@ def as_target(name: str, target: Any) -> Any:
         )
     if isinstance(target, Mapping):
         return {key: checks.number(f"{name}[{key!r}]", value) for key, value in target.items()}
+    if lists_targets(target):
+        raise several_targets(name, target)
     return checks.array(name, target, 1)
+
+
+def lists_targets(given: Any) -> bool:
+    """Whether each entry is a target of its own. A list of numbers, even in quotes, is one target."""
+    entries = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(entries, list | tuple | set | frozenset) or not entries:
+        return False
+    return all(map(_could_be_target, entries))
+
+
+def _could_be_target(entry: Any) -> bool:
+    if isinstance(entry, str):
+        return not re.fullmatch(rf"[-+]?{contrasts.NUMBER}", entry.strip())
+    return isinstance(entry, Mapping | list | tuple | np.ndarray | Gradients) or callable(entry)
+
+
+def several_targets(name: str, given: Any) -> InputError:
+    """The error for a list of targets in the place of one."""
+    return InputError(
+        f"{name}={show(given)} is a list of targets, where one is needed. Give each on its own, or one "
+        'contrast such as "b - a". To design for several at once, list them in DOptimal(of=[...]).'
+    )
 
 
 def as_targets(name: str, targets: Any) -> tuple[Any, ...] | None:
@@ -144,14 +171,28 @@ def gradient(target: Any, scenario: Scenario, position: int) -> Array:
 def _coefficient_vector(target: str | Mapping[str, float], names: Sequence[str]) -> Array:
     """A name, a sum as text, or coefficients by name, as one coefficient for each parameter."""
     if isinstance(target, str) and target not in names:
+        if contrasts.is_list(target, names):
+            raise several_targets("target", target)
         target = contrasts.target(target, names)
     coefficients = {target: 1.0} if isinstance(target, str) else target
     vector = np.zeros(len(names))
     for name, coefficient in coefficients.items():
         if name not in names:
-            raise InputError(f"target={show(name)} is not a parameter. {checks.hint(name, names)}")
+            raise InputError(f"target={show(name)} is {_not_a_parameter(name, names)}")
         vector[names.index(name)] = coefficient
     return vector
+
+
+def _not_a_parameter(word: object, names: Collection[str]) -> str:
+    """What a word is, if it is none of these parameters, and what to write instead."""
+    has_variances = any("variance" in name for name in names)  # as an allocation's criterion may have
+    if has_variances or not _VARIANCE_WORD.search(str(word)):
+        return f"not a parameter. {checks.hint(word, names)}"
+    return (
+        "not a parameter of the mean curve, but a variance parameter, for which there is no test or power. "
+        "For its precision, use standard_errors(subjects, variances=True); to design for it, use "
+        f"allocate(variances=True). Otherwise give a parameter of the curve. {checks.hint('', names)}"
+    )
 
 
 def gradient_errors(target: Any, scenario: Scenario, position: int) -> Array:
@@ -238,8 +279,8 @@ def _columns_by_keyword(function: Callable[..., float], names: Sequence[str]) ->
             )
         elif argument.default is argument.empty:
             raise InputError(
-                f"target={label(function)} takes {argument.name!r}, which is not a parameter. "
-                f"{checks.hint(argument.name, column_of)}"
+                f"target={label(function)} takes {argument.name!r}, which is "
+                f"{_not_a_parameter(argument.name, column_of)}"
             )
     return columns
 

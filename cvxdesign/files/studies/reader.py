@@ -21,6 +21,7 @@ from ...model.groups import Groups
 from ...model.model import Model, Scenario, arms_of, parameter_places
 from ...model.responses import ItemBank
 from ...model.several import Bayesian, Maximin, scenarios_of
+from ...model.targets import lists_targets, several_targets
 from ...support.checks import MAX_MODELS, fold, hint, show, spelled
 from .nodes import HINT_CHARACTERS, DataNode
 from .vocabulary import INHERITED, NAME_KEYS, SAVED_ONLY, TYPES, VARIATIONS, ModelVariation, arguments
@@ -193,6 +194,8 @@ class _ProblemReader:
         """A parameter's name, a sum of multiples in words, or coefficients as a list or by name."""
         if isinstance(node.value, str):
             return contrasts.target(node.value, self.parameters)
+        if lists_targets(node.value):
+            raise node.error(str(several_targets("target", node.value)))
         if not isinstance(node.value, dict):
             return node.numbers()
         # A parameter may be called "type" too, but then its value is a number.
