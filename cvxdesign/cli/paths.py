@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..files.writing import check_writable, write_whole
 from ..support import checks
 from ..support.display import picture
+from ..support.lettering import Lettering
 from .output import tell
 
 #: `--plot` writes these formats, and chooses among them by the file's ending.
@@ -98,6 +99,7 @@ def create(path: str, text: str) -> None:
 def draw(path: str, *panels: Callable[[Any], object]) -> None:
     """Save a figure whose panels, side by side, are drawn by functions of the axes. It needs no display."""
     width = _MARGIN_WIDTH + _PANEL_WIDTH * len(panels)
-    content = picture(panels, _picture_format(path), (width, _FIGURE_HEIGHT))
+    lettering = Lettering()
+    content = picture(panels, _picture_format(path), (width, _FIGURE_HEIGHT), lettering)
     write_whole(Path(path), content, f"--plot {path}")
-    tell(f"wrote {path}")
+    tell(f"wrote {path}. {lettering.key}" if lettering.key else f"wrote {path}")

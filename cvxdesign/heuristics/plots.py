@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..support import scales
 from ..support.checks import Array
 from ..support.display import axes, legend, series
 from ..support.tolerances import SMOOTH_TOLERANCE
@@ -44,7 +45,7 @@ def convergence(by_curve: Mapping[str, Sequence[Row]], against: str, ax: Any) ->
         if len(costs) == 1:  # There is only an answer, which must stay visible where curves end on it.
             marker |= {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.5, "zorder": 3}
         ax.step(costs, shortfalls, where="post", **marker, **_line_style(index, label))
-    ax.set_yscale("log")
+    scales.make_logarithmic(ax.yaxis)
     return _finish(ax, against, "1 − efficiency")
 
 
@@ -79,7 +80,8 @@ def profile(by_curve: Mapping[str, Sequence[Row]], targets: Mapping[bool, float]
         grid = np.unique([1.0, *curve_ratios[np.isfinite(curve_ratios)], end])
         runs_within = np.searchsorted(np.sort(curve_ratios), grid, side="right")
         ax.step(grid, runs_within / len(curve_ratios), where="post", **_line_style(index, label))
-    ax.set(xlim=(1, end), ylim=(-0.03, 1.03))
+    ax.set_xlim(1, end)
+    scales.limit(ax.yaxis, -0.03, 1.03)
     goal = _goal(targets)
     return _finish(ax, "time, as a multiple of the fastest method's", f"share of runs that reach {goal}")
 
@@ -129,7 +131,8 @@ def _line_style(index: int, label: str) -> dict[str, Any]:
 
 def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
     """Give the axes their logarithmic x-axis, labels and grid, and a legend to their right."""
-    ax.set(xscale="log", xlabel=xlabel, ylabel=ylabel)
+    scales.make_logarithmic(ax.xaxis)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(color="0.92")
     if ax.lines:
         legend(

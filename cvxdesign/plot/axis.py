@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..model.model import arms_of
 from ..model.responses import items_of
 from ..model.several import AnyModel, scenarios_of, unit_of
+from ..support import scales
 from ..support.checks import Array, show
 from ..support.display import plain
 
@@ -38,6 +39,11 @@ def time_axis(ax: Any, model: AnyModel) -> None:
     """Label the x axis. The ticks are at the model's times, unless these are too many or too close."""
     times = model.times
     ax.set_xlabel(time_label(unit_of(model)))
+    if not scales.is_linear(ax.xaxis):  # without time 0, the visits alone may span nothing
+        ax.update_datalim(np.column_stack([times, times]), updatey=False)
+        ax.autoscale_view(scaley=False)
+    if not scales.is_untouched(ax.xaxis):
+        return
     span = np.ptp(times)
     least_gap = np.diff(times).min(initial=np.inf)
     if len(times) > MOST_LABELS or least_gap <= span / _TICKS_ALONG_AXIS:

@@ -16,7 +16,7 @@ from ..study.goals import Requirement, Superiority, as_goals
 from ..study.power import PowerCurve
 from ..study.source import StudySource, study_of
 from ..study.study import Study
-from ..support import checks
+from ..support import checks, scales
 from ..support.checks import Array
 from ..support.display import axes, plain
 
@@ -24,6 +24,8 @@ from ..support.display import axes, plain
 _POINTS = 120
 #: More lines than this cannot be told apart.
 _LINES = 10
+#: The axis of subjects has at most so many steps, which leaves room for long numbers.
+_SUBJECT_TICKS = 7
 
 
 def power(
@@ -83,8 +85,9 @@ def draw_power(study: Study, arguments: PowerArguments, ax: Any) -> Any:
         ]
         ax = _against_subjects(study, lines, sizes, ax)
     ax.axhline(arguments.power, color="0.6", linestyle="--", linewidth=0.8, zorder=0)
-    ax.set(ylim=(0, 1.02), ylabel="power")
-    ax.yaxis.set_major_formatter("{x:.0%}")
+    ax.set_ylabel("power")
+    scales.limit(ax.yaxis, 0, 1.02)
+    scales.format_ticks(ax.yaxis, "{x:.0%}")
     ax.legend(frameon=False, loc="lower right")
     return ax
 
@@ -105,6 +108,8 @@ def _against_subjects(study: Study, lines: list[Requirement], sizes: Array, ax: 
         most = max(2 * max(needed), 1.3 * sizes.max(initial=0), 3 * fewest)  # room beyond every dot
         grid = np.linspace(fewest, most, _POINTS)
     ax = axes(ax)
+    if marked and not scales.is_linear(ax.xaxis):  # even steps would be coarse among the small numbers
+        grid = np.geomspace(grid[0], grid[-1], _POINTS)
     for index, requirement in enumerate(lines):
         colour = f"C{index}"
         name = f"effect {requirement.goal.effect:.4g}"
@@ -115,9 +120,9 @@ def _against_subjects(study: Study, lines: list[Requirement], sizes: Array, ax: 
             ax.plot(size, reached, "o", color=colour)
         ax.plot(grid, curve.power(requirement.goal, grid), color=colour, label=name)
     ax.set_xlabel("subjects enrolled")
-    ax.set_xlim(0 if marked else None)
-    ax.xaxis.get_major_locator().set_params(integer=True, nbins=7)
-    ax.xaxis.set_major_formatter("{x:,.0f}")
+    scales.limit(ax.xaxis, 0 if marked else None, None)
+    scales.whole_ticks(ax.xaxis, nbins=_SUBJECT_TICKS)
+    scales.format_ticks(ax.xaxis, "{x:,.0f}")
     return ax
 
 
@@ -132,5 +137,6 @@ def _against_effect(curve: PowerCurve, sizes: Array, wanted: float, ax: Any) -> 
         colour = f"C{index}"
         ax.plot(grid, curve.power(Superiority(grid), size), color=colour, label=f"{size:,.10g} subjects")
         ax.plot(effect, wanted, "o", color=colour)
-    ax.set(xlim=0, xlabel=plain(textwrap.fill(f"effect in {label(curve.target)}", 60, max_lines=3)))
+    scales.limit(ax.xaxis, 0, None)
+    ax.set_xlabel(plain(textwrap.fill(f"effect in {label(curve.target)}", 60, max_lines=3)))
     return ax

@@ -16,6 +16,7 @@ from ..model.several import AnyModel, has_response, scenarios_of
 from ..study.assignment import StudyRow
 from ..study.source import StudySource, study_of
 from ..study.study import Study
+from ..support import scales
 from ..support.checks import Array
 from ..support.display import axes, legend_above, plain, series
 from .axis import MOST_LABELS, difficulties, not_a_result, time_axis
@@ -84,9 +85,9 @@ def _draw_common_schedule(study: Study, ax: Any) -> None:
     else:
         ax.bar_label(bars, _bar_labels(times, totals, span))
         headroom = 1.3
-    ax.yaxis.get_major_locator().set_params(integer=True)
+    scales.whole_ticks(ax.yaxis)
     ax.set_ylabel("items per subject")
-    ax.set_ylim(0, headroom * (totals.max() or 1))
+    scales.limit(ax.yaxis, 0, headroom * (totals.max() or 1))
     time_axis(ax, model)
 
     curve_axes = _draw_mean_curves(model, ax)
@@ -197,7 +198,7 @@ def _draw_who_is_seen(study: Study, ax: Any) -> None:
     times = study.model.times
     rows = study.assignment.rows
     totals = study.assignment.totals  # (rows, times)
-    heights = np.arange(len(rows))
+    heights = np.arange(len(rows)) + (0 if scales.is_linear(ax.yaxis) else 1)  # a log scale has no 0
     ax.hlines(heights, times[0], times[-1], colors="0.85", zorder=0)
 
     arms = list(dict.fromkeys(row.arm for row in rows))
@@ -209,20 +210,29 @@ def _draw_who_is_seen(study: Study, ax: Any) -> None:
     largest_diameter = min(14.0, 190 / len(rows))
     font_size = min(10, 220 / len(rows))
     areas = largest_diameter**2 * (0.3 + 0.7 * dot_items / totals.max())
-    ax.scatter(dot_times, row_of_dot, s=areas, c=colours[row_of_dot], linewidths=0)
+    ax.scatter(dot_times, heights[row_of_dot], s=areas, c=colours[row_of_dot], linewidths=0)
 
     gaps_within_rows = np.diff(dot_times)[np.diff(row_of_dot) == 0]
     has_room = gaps_within_rows.min(initial=np.inf) > np.ptp(times) / _DOT_LABELS_ALONG_AXIS
     if totals.max() > 1 and has_room and len(rows) <= MOST_LABELS:
-        for items, time, height in zip(dot_items, dot_times, row_of_dot, strict=True):
+        for items, time, height in zip(dot_items, dot_times, heights[row_of_dot], strict=True):
             ax.annotate(
                 items, xy=(time, height), xytext=(0, 9), textcoords="offset points", ha="center", size="small"
             )
 
-    ax.set_yticks(heights, [_row_label(row) for row in rows], size=font_size)
-    ax.set_ylim(len(rows) - 0.5, -0.7)  # the first row is at the top
+    _label_rows(ax, heights, [_row_label(row) for row in rows], font_size)
+    ax.set_ylim(heights[-1] + 0.5, heights[0] - 0.7)  # the first row is at the top
     ax.set_ylabel("share of subjects" if rows[0].subjects is None else "subjects")
     time_axis(ax, study.model)
+
+
+def _label_rows(ax: Any, heights: Array, labels: list[str], font_size: float) -> None:
+    """The labels are the ticks of the y axis. If the user has set that up, they stand to the right."""
+    if scales.is_untouched(ax.yaxis):
+        ax.set_yticks(heights, labels, size=font_size)
+        return
+    for height, label in zip(heights, labels, strict=True):
+        ax.text(1.01, height, label, transform=ax.get_yaxis_transform(), va="center", size=font_size)
 
 
 def _row_label(row: StudyRow) -> str:

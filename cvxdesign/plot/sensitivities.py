@@ -13,6 +13,7 @@ from ..design.counts import by_time
 from ..design.record import DesignRecord
 from ..design.statement import compiled
 from ..planning.record import PlanRecord
+from ..support import scales
 from ..support.checks import Array
 from ..support.display import axes
 from .axis import difficulties, not_a_result, time_axis
@@ -65,7 +66,7 @@ def _draw_by_time(result: DesignRecord, ax: Any) -> None:
     mark(~has_items, "white", "times without")
     highest = max(gains.max(), limit.max())
     top = 1.15 * highest if 0 < highest < np.inf else 1
-    ax.set_ylim(min(0, limit.min()), top)
+    scales.limit(ax.yaxis, min(0, limit.min()), top)
     ax.set_ylabel(f"{_letter(result)}-sensitivity (gain per item)")
     time_axis(ax, result.problem.model)
     is_rounded = result.counts.dtype.kind == "i"
@@ -117,8 +118,9 @@ def _draw_best_moves(result: DesignRecord, ax: Any) -> None:
     highest = np.nanmax(efficiencies, initial=1)
     lowest = np.nanmin(efficiencies, initial=1)
     height = (highest - lowest) or 1
-    ax.set_ylim(highest - 1.45 * height, highest + 0.1 * height)  # with room for the legend below
-    ax.ticklabel_format(axis="y", useOffset=False)
+    scales.limit(ax.yaxis, highest - 1.45 * height, highest + 0.1 * height)  # with room for the legend below
+    if scales.is_untouched(ax.yaxis):
+        ax.ticklabel_format(axis="y", useOffset=False)
     ax.set_ylabel(f"{_letter(result)}-efficiency")
     time_axis(ax, result.problem.model)
     ax.legend(frameon=False, loc="lower left")

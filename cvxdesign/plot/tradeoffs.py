@@ -9,6 +9,7 @@ import numpy as np
 from ..criteria.base import aim_of
 from ..planning.record import PlanRecord, source_of
 from ..planning.tradeoff import alternatives
+from ..support import scales
 from ..support.display import axes
 
 #: The axis of costs ends near this many times the plan's own, so that dear plans do not flatten the rest.
@@ -39,21 +40,21 @@ def tradeoff(plan: PlanRecord, ax: Any) -> Any:
     ax.plot(plan.subjects, own_value, "*", color="C3", markersize=13, label=chosen)
     ax.set_xlabel("subjects")
     ax.set_ylabel(name, color="C0")
-    ax.set_ylim(0, 1.1 * top)
+    scales.limit(ax.yaxis, 0, 1.1 * top)
     if values.max() >= 1000:
-        ax.yaxis.set_major_formatter("{x:,.0f}")
+        scales.format_ticks(ax.yaxis, "{x:,.0f}")
 
     right = ax.twinx()
     right.plot(subjects, items, "--", color="0.45", linewidth=1)
     right.set_ylabel("items per subject (dashed)", color="0.35")
     right.set_ylim(bottom=0)
 
-    if subjects[-1] > _WIDE * subjects[0]:
+    if subjects[-1] > _WIDE * subjects[0] and scales.is_untouched(ax.xaxis):
         ax.set_xscale("log")
         ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.tick_params(axis="x", which="minor", labelbottom=False)
     else:
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        scales.whole_ticks(ax.xaxis)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax

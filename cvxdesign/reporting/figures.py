@@ -7,7 +7,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..model.targets import label
 from ..plot.axis import time_label
@@ -16,7 +16,8 @@ from ..plot.schedules import draw_schedules
 from ..study.arguments import PowerArguments
 from ..study.study import Study
 from ..support.checks import MissingExtraError
-from ..support.display import PANELS_IN_A_ROW, picture
+from ..support.display import PANELS_IN_A_ROW, default_style, picture
+from ..support.lettering import Lettering
 from .case import Case
 
 #: Without a test, so many parameters get a power curve.
@@ -33,18 +34,27 @@ _CALLER = 5
 Panel = Callable[[Any], object]
 
 
-def figures(case: Case, unit: str | None) -> dict[str, str]:
-    """Each as a PNG file in base 64, by its name in the template. There are none without Matplotlib."""
+class Figure(NamedTuple):
+    """A picture, and what its caption must add."""
+
+    png: str  # in base 64
+    key: str  # to the names that no font could draw; mostly empty
+
+
+def figures(case: Case, unit: str | None) -> dict[str, Figure]:
+    """Each by its name in the template. There are none without Matplotlib."""
     study = Study(case.study.planned_model, case.as_run.assignment)
 
     def schedules(ax: Any) -> None:
         draw_schedules(study, ax).set_xlabel(time_label(unit))
 
     powers = [functools.partial(draw_power, study, arguments) for arguments in _power_arguments(case)]
+    lettering = Lettering()  # shared, so that a stand-in means the same in both figures
     try:
-        drawn = {"design": _drawn([schedules])}
-        if powers:
-            drawn["power"] = _drawn(powers)
+        with default_style():  # a report looks the same whoever writes it
+            drawn = {"design": _drawn([schedules], lettering)}
+            if powers:
+                drawn["power"] = _drawn(powers, lettering)
     except MissingExtraError as error:
         warnings.warn(f"The report has no figures. {error}", stacklevel=_CALLER)
         return {}
@@ -65,7 +75,8 @@ def _power_arguments(case: Case) -> list[PowerArguments]:
     return [shared._replace(target=target) for target in estimable[:_CURVES]]
 
 
-def _drawn(panels: Sequence[Panel]) -> str:
+def _drawn(panels: Sequence[Panel], lettering: Lettering) -> Figure:
     rows = math.ceil(len(panels) / PANELS_IN_A_ROW)
     width = _CROWDED * _WIDTH if len(panels) > 2 else _WIDTH
-    return base64.b64encode(picture(panels, "png", (width, rows * _HEIGHT))).decode()
+    png = picture(panels, "png", (width, rows * _HEIGHT), lettering)
+    return Figure(base64.b64encode(png).decode(), lettering.key)

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from .checks import extra, show
+from .lettering import Lettering, legible
+from .switches import Switch
 
 #: A figure has at most this many panels side by side.
 PANELS_IN_A_ROW = 3
@@ -28,6 +30,8 @@ _HANDLE_LETTERS = 8
 _MOST_LEGEND_COLUMNS = 4
 #: This space without width hides a label's leading underscore from Matplotlib.
 _INVISIBLE = "\u200b"
+#: Matplotlib's settings that start so concern its windows, and change no picture.
+_NOT_STYLE = ("backend", "interactive", "toolbar")
 
 
 class Table(NamedTuple):
@@ -44,10 +48,7 @@ class Table(NamedTuple):
         lines = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         body = "\n".join(self._text_line(cells, widths) for cells in lines)
-        notes = "\n".join(
-            textwrap.fill(note, _NOTE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-            for note in self.notes
-        )
+        notes = "\n".join(map(wrapped_note, self.notes))
         return "\n\n".join(block for block in (self.title, body, notes) if block)
 
     def html(self) -> str:
@@ -76,6 +77,11 @@ class Table(NamedTuple):
         return f"<tr>{''.join(elements)}</tr>"
 
 
+def wrapped_note(note: str) -> str:
+    """A note as it stands under a table of text. Its further lines are indented."""
+    return textwrap.fill(note, _NOTE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
 def axes(ax: Any) -> Any:
     """The given Matplotlib axes, or new ones."""
     if ax is None:
@@ -89,12 +95,27 @@ def axes(ax: Any) -> Any:
     return ax
 
 
-def picture(panels: Sequence[Callable[[Any], object]], form: str, size: tuple[float, float]) -> bytes:
+@Switch
+def default_style() -> Callable[[], object]:
+    """Matplotlib's own settings in place of the user's. Only those that she has changed are touched."""
+    matplotlib = extra("matplotlib", "plot", "Plotting")
+    settings = matplotlib.rcParams
+    defaults = matplotlib.rcParamsDefault
+    names = [name for name in defaults if not name.startswith(_NOT_STYLE)]
+    users_own = {name: settings[name] for name in names if settings[name] != defaults[name]}
+    settings.update({name: defaults[name] for name in users_own})
+    return lambda: settings.update(users_own)
+
+
+def picture(
+    panels: Sequence[Callable[[Any], object]], form: str, size: tuple[float, float], lettering: Lettering
+) -> bytes:
     """A figure of `size` inches whose panels are drawn by functions of the axes. It needs no display."""
     figure = extra("matplotlib.figure", "plot", "Plotting").Figure(figsize=size, layout="constrained")
     columns = min(len(panels), PANELS_IN_A_ROW)
-    for place, panel in enumerate(panels, 1):
-        panel(figure.add_subplot(math.ceil(len(panels) / columns), columns, place))
+    with lettering.on(figure):
+        for place, panel in enumerate(panels, 1):
+            panel(figure.add_subplot(math.ceil(len(panels) / columns), columns, place))
     stream = io.BytesIO()
     figure.savefig(stream, format=form, dpi=150)
     return stream.getvalue()
@@ -102,7 +123,7 @@ def picture(panels: Sequence[Callable[[Any], object]], form: str, size: tuple[fl
 
 def plain(label: object) -> str:
     """A user's label, which Matplotlib is not to read as mathematics."""
-    return str(label).replace("$", r"\$")
+    return legible(str(label)).replace("$", r"\$")
 
 
 def series(label: object) -> str:
