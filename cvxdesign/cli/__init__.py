@@ -13,6 +13,7 @@ from ..errors import DesignError, InfeasibleError, SolverError, VerificationErro
 from ..support.switches import Switch
 from .options import parser
 from .output import prepare_streams, tell
+from .wording import for_command, reworded
 
 # These are the exit codes other than 0, by which a script can tell what went wrong.
 #: A saved file does not prove what it claims.
@@ -66,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Sequence[str]) -> None:
     options = parser().parse_args(arguments or ["--help"])
-    with _warnings_as_remarks():
+    with _warnings_as_remarks(), for_command(options):
         options.run(options)
 
 
@@ -74,7 +75,7 @@ def _run(arguments: Sequence[str]) -> None:
 def _warnings_as_remarks() -> Callable[[], None]:
     """Show a warning as one line without a place in our code, which means nothing to a command's user."""
     original = warnings.showwarning
-    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {reworded(str(message))}")
     return lambda: setattr(warnings, "showwarning", original)
 
 

@@ -65,5 +65,4 @@ def _json_document(allocation: Allocation) -> dict[str, Any]:
         "value": allocation.value,
         "method": allocation.method,
         "stopped": allocation.stopped,
-        "cautions": allocation.cautions,
     }

@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..support.clock import INTERRUPT, StopReason
 from . import paths
 from .output import emit, tell, tell_cautions
+from .wording import reworded
 
 
 def check_save_and_plot(options: argparse.Namespace) -> None:
@@ -36,7 +37,8 @@ def deliver(
 ) -> None:
     """Write the files, then print. A closed pipe thus loses no file, and a full disk loses no result.
 
-    `rows` are the answer as CSV, and `document` is the answer as JSON. Each of `panels` draws on given axes.
+    `rows` are the answer as CSV, and `document` is the answer as JSON, less its cautions. Each of `panels`
+    draws on given axes.
     """
     try:
         if options.save:
@@ -45,7 +47,8 @@ def deliver(
         if options.plot:
             paths.draw(options.plot, *panels)
     finally:
-        emit(options.format, str(answer), rows, document)
+        cautions = [reworded(caution) for caution in answer.cautions]
+        emit(options.format, str(answer), rows, document | {"cautions": cautions})
         tell_cautions(options.format, answer.cautions)
     stop_if_interrupted(answer.stopped)
 

@@ -12,6 +12,7 @@ from ..api.problem import Problem
 from ..api.result import Result
 from ..constraints import is_convex
 from ..design import words
+from ..design.statement import compiled
 from ..errors import InputError
 from . import parsing, paths
 from .delivery import check_save_and_plot, claim_fields, deliver, item_rows_of, response_fields
@@ -21,6 +22,7 @@ from .output import tell
 def solve(options: argparse.Namespace) -> None:
     """Find the best design for a study file."""
     problem, allocation_table = read_with_allocation(options.study)
+    require_items(problem, options.study)
     check_save_and_plot(options)
     if allocation_table:
         tell(
@@ -38,6 +40,14 @@ def check(options: argparse.Namespace) -> None:
     result = problem.certify(parsing.numbers("counts", options.counts, parsing.count))
     efficiency = problem.efficiency(result)
     _deliver_result(result, options, claim_fields(result) | {"efficiency": efficiency})
+
+
+def require_items(problem: Problem, study: str) -> None:
+    """A search needs a total of items, or a constraint in its place. The refusal names the study file."""
+    try:
+        compiled(problem)
+    except InputError as error:
+        raise type(error)(f"{study}: {error}") from None
 
 
 def best_design(problem: Problem, options: argparse.Namespace) -> Result:
@@ -78,7 +88,6 @@ def _deliver_result(result: Result, options: argparse.Namespace, claim: dict[str
         "sensitivity": result.certificate.sensitivity,
         "method": result.method,
         "stopped": result.stopped,
-        "cautions": result.cautions,
     }
     panels = [functools.partial(plot.design, result), functools.partial(plot.sensitivity, result)]
     deliver(result, options, rows, document, panels)

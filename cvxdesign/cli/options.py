@@ -15,7 +15,7 @@ from ..study.wald import TESTS
 from ..support.checks import hint
 from ..support.phrases import sentence
 from ..version import __version__
-from . import allocations, comparisons, designs, saved_files, sizes, studies
+from . import allocations, comparisons, designs, powers, saved_files, sizes, studies
 from .output import FORMATS
 from .parsing import is_file_name, number, share
 from .sizes import TEST_DEFAULTS
@@ -107,7 +107,7 @@ def parser() -> argparse.ArgumentParser:
     add_command(studies.fit, _fit_options, "write a study file from pilot data")
     add_command(designs.solve, _solve_options, "find the best design, with a certificate")
     add_command(designs.check, _check_options, "say how good a design of your own is")
-    add_command(sizes.power, _power_options, "find the subjects that a test needs, or its power")
+    add_command(powers.power, _power_options, "find the subjects that a test needs, or its power")
     add_command(
         sizes.plan, _plan_options, "weigh subjects against items, for a whole study's budget or for a power"
     )

@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from .wording import reworded, reworded_notes
+
 #: These are the choices of `--format`.
 FORMATS = ("table", "csv", "json")
 #: A console that lacks one of these signs gets its substitute.
@@ -52,7 +54,7 @@ def tell_cautions(output_format: str, cautions: Sequence[str]) -> None:
     """CSV has no place for them, so they go to the person at the terminal."""
     if output_format == "csv":
         for caution in cautions:
-            tell(f"caution: {caution}")
+            tell(f"caution: {reworded(caution)}")
 
 
 def tell(message: str) -> None:
@@ -70,7 +72,7 @@ def emit(output_format: str, text: str, rows: Sequence[Mapping[str, Any]], docum
     elif output_format == "csv":
         print(_as_csv(rows))
     else:
-        print(text)
+        print(reworded_notes(text))
 
 
 def _as_csv(rows: Sequence[Mapping[str, Any]]) -> str:

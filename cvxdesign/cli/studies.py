@@ -20,6 +20,7 @@ from ..support.checks import Array
 from ..support.hush import hushed
 from . import parsing, paths
 from .output import tell
+from .wording import for_command, reworded_notes
 
 #: This is the first comment in every study file that a command writes.
 _HEADING = "A study file for cvxdesign. Edit it, then run `cvxdesign solve` on it."
@@ -60,17 +61,19 @@ def fit(options: argparse.Namespace) -> None:
     retention = _retention(options.retention)
     fitted = _fitted_pilot(options)
     heading = [_HEADING, "", f"Fitted to {os.path.basename(options.data)}:", *str(fitted).splitlines(), ""]
-    model = _planned_model(fitted, times, retention, options)
+    with for_command(options, times="--times"):  # these are the new study's, and no longer the pilot's
+        model = _planned_model(fitted, times, retention, options)
     items = options.items
     if items is None:
         items = max(round(fitted.rows_used / fitted.subjects), len(model.times))
         tell(f"items = {items} per subject is a guess from the pilot. Edit it, or give --items.")
-    offered_retention = _offer_retention(fitted, times) if retention is None else None
+    with for_command(options, times="--times"):
+        offered_retention = _offer_retention(fitted, times) if retention is None else None
     text = study_text(Problem(model, items), heading, offered_retention)
     if options.plot:
         paths.draw(options.plot, fitted.plot)
     _write(options.study, text)
-    print(fitted)
+    print(reworded_notes(str(fitted)))
 
 
 def _require_data_first(data: str, study: str) -> None:

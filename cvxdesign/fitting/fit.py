@@ -58,7 +58,7 @@ def _named_curves() -> tuple[dict[str, MeanCurve], dict[str, str]]:
 
 
 #: The curves that `fit` takes by name, and the calls that it asks for in place of the other names.
-CURVES, _CURVE_CALLS = _named_curves()
+CURVES, CURVE_CALLS = _named_curves()
 
 
 def fit(
@@ -239,8 +239,8 @@ def _checked_curve(curve: Any) -> MeanCurve:
             "or wrap your own function in Curve."
         )
     letters = "".join(filter(str.isalpha, name.lower()))
-    if letters in _CURVE_CALLS:
-        raise InputError(f"curve={name!r} needs more than a name. Give {_CURVE_CALLS[letters]}.")
+    if letters in CURVE_CALLS:
+        raise InputError(f"curve={name!r} needs more than a name. Give {CURVE_CALLS[letters]}.")
     if name.lower() == "linear":
         name = "line"
     return CURVES[checks.choice("curve", name, CURVES)]

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...design.statement import Statement
 from ...errors import InputError
+from ...model.model import Model, error_variance_is_default
 from ...support.checks import Array
 from .nodes import BARE_KEY
 from .plain_data import state
@@ -51,6 +52,8 @@ _SUGGESTED_CONSTRAINTS = ({"type": "Bounds", "lower": 1}, {"type": "MaxVisits", 
 _SUGGESTED_LAST_RETENTION = 0.7
 #: The suggested prior has the model's error variance times each of these.
 _SUGGESTED_VARIANCE_FACTORS = (0.5, 1, 2)
+#: This stands above an error variance that nobody has chosen yet.
+_ON_DEFAULT_ERROR = "It is added to the covariance, and is 1 until you state it. For none, write 0."
 #: This stands for a space at which a comment must not be broken.
 _UNBROKEN_SPACE = "~"
 
@@ -72,7 +75,10 @@ def study_text(problem: Statement, heading: Iterable[str] = (), observed: Array 
 
     lines += ["", "[model]"]
     for key, value in model.items():
-        lines += [*_explanation(key), *_assignment(key, value), ""]
+        assignment = _assignment(key, value)
+        if key == "error_variance" and _leaves_error_variance_out(problem):
+            assignment = [*_comment([_ON_DEFAULT_ERROR]), *(f"# {line}" for line in assignment)]
+        lines += [*_explanation(key), *assignment, ""]
     is_single_model = "type" not in model
     if is_single_model and "retention" not in model:
         lines += [*_suggested_retention(len(problem.model.times), observed), ""]
@@ -83,6 +89,11 @@ def study_text(problem: Statement, heading: Iterable[str] = (), observed: Array 
     if len(text.encode()) + len(lines) > MAX_BYTES:  # Windows adds a byte to each line
         raise InputError(f"The study file would pass the limit of {MAX_BYTES:,} bytes. Use fewer models.")
     return text
+
+
+def _leaves_error_variance_out(problem: Statement) -> bool:
+    """A default that the file stated would pass for the user's choice, and never get its caution."""
+    return isinstance(problem.model, Model) and error_variance_is_default(problem.model)
 
 
 def _suggested_constraints() -> list[str]:
