@@ -7,6 +7,7 @@ single problem, and designs have the shape (J,).
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -60,16 +61,24 @@ def has_design(region: Region) -> bool:
     return nearest(region, region.centre()[0], whole=False) is not None
 
 
-def nearest(region: Region, counts: Array, whole: bool, deadline: Deadline | None = None) -> Array | None:
+def nearest(
+    region: Region,
+    counts: Array,
+    whole: bool,
+    deadline: Deadline | None = None,
+    fallback: Callable[[], Array | None] = lambda: None,
+) -> Array | None:
     """An allowed design close to `counts` (in the sum of distances), or None if there is none.
 
-    If that is not settled by the deadline, it raises a SolverError.
+    Once a run has used up its time, or all have failed, the design that `fallback` builds will do,
+    however far it is. If nothing is settled by the deadline, it raises a SolverError.
     """
     lowest, highest = _variable_bounds(region, whole)
     if (lowest > highest).any():
         return None
     with_margin = _distance_program(region, counts, whole)
     end = _when_to_give_up(deadline)
+    fallback = functools.cache(fallback)
     runs = list(_RUNS)
     while runs:
         seconds = end.seconds_left()
@@ -87,8 +96,12 @@ def nearest(region: Region, counts: Array, whole: bool, deadline: Deadline | Non
         design = _design_from(result, region, whole)
         if design is not None:
             return design
+        if result.status == highs.OUT_OF_TIME and fallback() is not None:
+            break
         if run.brief and result.status != highs.OUT_OF_TIME:
             runs.remove(run._replace(brief=False))  # more time would change nothing
+    if fallback() is not None:
+        return fallback()
     if runs or result.status == highs.OUT_OF_TIME:
         raise SolverError(
             "The time ran out before any design was found that meets the constraints; there may be one. "

@@ -37,7 +37,8 @@ def solve(statement: Statement, method: str, solver: str = "CLARABEL", polish: b
 
 def solve_exact(statement: Statement, deadline: Deadline, gap: float = 0.0) -> DesignRecord:
     """The best whole-number design. The search may end once the log of its bound is within `gap` of 0."""
-    return record_of(statement, whole.searched(compiled(statement), deadline, gap=gap))
+    search = whole.WholeSearch(compiled(statement), deadline, None, gap)
+    return deadline.despite_interrupt(lambda: record_of(statement, search.answer()))
 
 
 def round_counts(statement: Statement, counts: ArrayLike, exchange: bool) -> DesignRecord:

@@ -15,6 +15,8 @@ from ..support.checks import Array, show
 from .arms import Arms
 from .model import Model, Scenario, arms_of, parameter_places, unit_among
 
+#: A study has at most this many arms. Their parameters share one matrix, whose time grows with their cube.
+MAX_ARMS = 1_000
 #: Quotas that agree to so many decimals are equal, whatever the rounding in the shares.
 _QUOTA_DECIMALS = 9
 
@@ -53,7 +55,7 @@ class Groups(Scenario):
     The parameters are the shared ones, then each arm's own, named as in `"treated.slope"`.
 
     Args:
-        models: Each arm's name and model.
+        models: Each arm's name and model, for at most 1,000 arms.
         shares: Each arm's share of the subjects, by name or in order; equal by default.
         shared: The names of the parameters that all arms have in common.
     """
@@ -72,6 +74,11 @@ class Groups(Scenario):
     ) -> None:
         if not isinstance(models, Mapping) or not models:
             raise InputError(f"models={show(models)} names no arms. Give a dict of names and models.")
+        if len(models) > MAX_ARMS:
+            raise InputError(
+                f"models has {len(models):,} arms; the limit is {MAX_ARMS:,}. Join arms that have the same "
+                "model, and give them a larger share."
+            )
         for name, model in models.items():
             if not isinstance(name, str) or not name or not isinstance(model, Model):
                 raise InputError(f"models has {show(name)}: {show(model)}. Give each arm a name and a Model.")

@@ -13,6 +13,8 @@ The design is proven once all boxes are closed. Newton's method only supplies wi
 the certificate's own bound and nothing else, and it keeps the witnesses, so the tree is a proof that can be
 re-checked.
 
+In a large problem the time limit also ends the work within a box, whose bound is then weaker.
+
 Ctrl-C may end a search at any line, and its state is then used as it stands. So attributes that belong
 together are set only after everything that they need has been computed.
 """
@@ -32,6 +34,7 @@ from ..certificate.bound import Bound, Witness, witness
 from ..certificate.judge import better, tolerance
 from ..certificate.whole import relaxed, whole_bound
 from ..solvers.newton import Iterate, row_numbers
+from ..solvers.timing import timer_for
 from ..support import stacks
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, MEMORY_LIMIT, TIME_LIMIT, Deadline, StopReason
@@ -152,6 +155,7 @@ class Search:
         With a `gap`, it is enough to prove that no design has a log loss lower by that much.
         """
         self.deadline = deadline
+        self.timer = timer_for(program, region, deadline)
         self.gap = gap
         self.program = program
         self.region = region
@@ -193,6 +197,14 @@ class Search:
                         self._exploring.record(self._explore())
         except KeyboardInterrupt:
             self.stopped = INTERRUPT
+        if self.timer.cut_short and self.stopped is None and not self._is_proven():
+            self.stopped = TIME_LIMIT  # boxes that were cut short are not queued
+        if self.deadline.stopped == INTERRUPT:  # an inner loop has caught it
+            self.stopped = INTERRUPT
+
+    def _is_proven(self) -> bool:
+        tree = self.tree()
+        return tree is not None and tree.floor >= self.cutoff
 
     def tree(self) -> Tree | None:
         """The smallest part of the tree that proves as much as the whole; None before the first bound."""
@@ -205,7 +217,7 @@ class Search:
         designs = designs[self.region.allows(designs, True)]
         if not len(designs):
             return False
-        values = ranking_loss(*self._loss_arguments(designs))
+        values = ranking_loss(*self._loss_arguments(designs), self.timer)
         best = int(values.argmin())
         if not values[best] < self.value - IMPROVEMENT:
             return False
@@ -257,7 +269,8 @@ class Search:
 
     def _start(self) -> None:
         """Improve the first design, and bound the box that holds all designs."""
-        self.offer(visit_roundings(self.region, self.relaxation))
+        if not self.timer.out_of_time():
+            self.offer(visit_roundings(self.region, self.relaxation))
         self._offer_exchanged()
         self._add_nodes(Boxes(self.region.lower.copy(), self.region.reach.copy(), self.relaxation[None]))
 
@@ -318,7 +331,10 @@ class Search:
         bound, designs = whole_bound(
             self.program, self.region, boxes.lower, boxes.upper, proposed, iterate.anchor, multipliers
         )
-        self._offer_roundings(boxes.counts, designs, bound.floor < self.cutoff)
+        if not self.timer.out_of_time():
+            self._offer_roundings(boxes.counts, designs, bound.floor < self.cutoff)
+        if self.timer.out_of_time():
+            return _BoundedBoxes(bound, boxes.counts, [None] * len(boxes.counts))
         bound = self._with_second_witness(boxes, bound, designs, multipliers)
         splits = self._splits(boxes, iterate.stiffness, bound.multipliers)
         for index in self._inestimable(boxes, bound).tolist():
@@ -351,6 +367,7 @@ class Search:
             tolerance=BOX_GAP[self.program.smooth],
             enough=enough,
             near=boxes.counts,
+            timer=self.timer,
         )
 
     def _with_second_witness(self, boxes: Boxes, bound: Bound, designs: Array, multipliers: Array) -> Bound:

@@ -25,11 +25,12 @@ from ..errors import InputError, NotEstimableError, SolverError
 from ..model.several import AnyModel, measures_once, most_arms, points_of
 from ..support import checks, clock, linalg
 from ..support.checks import Array, show
-from ..support.clock import Deadline
-from .fractional import judge_alone, optimise
+from ..support.clock import UNTIMED, Deadline, StepTimer
+from .exchange import ranking_loss
+from .fractional import judge_alone, optimise, relaxation_timer
 from .proof import Proof
 from .references import Weighed, whole_references, with_references
-from .rounding import allowed_rounding
+from .rounding import allowed_rounding, direct_designs
 from .visits import for_search
 
 #: Counts may miss the total or a constraint by this share, as a solver's answer does. They are then adjusted.
@@ -74,6 +75,8 @@ class Compiled:
         else:
             self.stated, self.labels = plain_region(self.points.size, items)
         self._weighed: Weighed | None = None
+        #: Whether this is a copy whose `optimum` is unfinished.
+        self.cut_short = False
 
     @property
     def convex(self) -> bool:
@@ -112,7 +115,7 @@ class Compiled:
     def weighed(self) -> Weighed:
         """The program that is solved, and for maximin each model's own optimum."""
         if self._weighed is None:
-            self._weighed = self._weigh(Deadline.after(clock.DEFAULT_LIMIT))
+            self._weighed = self._weigh()
         return self._weighed
 
     @property
@@ -120,13 +123,17 @@ class Compiled:
         """The program that is solved."""
         return self.weighed.program
 
-    def _weigh(self, deadline: Deadline, gap: float = 0.0) -> Weighed:
-        """Find maximin's references. Only whole-number ones need a search, and so heed the arguments."""
+    def _weigh(self, deadline: Deadline | None = None, gap: float = 0.0) -> Weighed:
+        """Find maximin's references. Whole-number ones need a search, which always has a time limit."""
         with linalg.quiet():
             if not self.needs_whole or self.arrays.pool.smooth:
-                return with_references(self.arrays, self.region)
+                return with_references(self.arrays, self.region, deadline)
+            deadline = deadline or Deadline.after(clock.DEFAULT_LIMIT)
             program = for_search(self.arrays, self.model, self.region)
-            rounded = functools.partial(self.rounded, deadline=deadline)
+
+            def rounded(counts: Array, hurried: bool) -> Array:
+                return self.rounded(counts, deadline, hurried)
+
             references = whole_references(program, self.region, rounded, deadline, gap)
             return Weighed(references.weigh(program), references)
 
@@ -143,14 +150,32 @@ class Compiled:
         references = weighed.references
         unfinished = references is not None and (references.stopped is not None or gap != 0)
         compiled = copy.copy(self) if unfinished else self
-        compiled._weighed = weighed
         vars(compiled).pop("optimum", None)  # a kept optimum belongs to the earlier references
+        compiled._weighed = weighed
         return compiled
 
     @functools.cached_property
     def optimum(self) -> Judged:
         """The fractional optimum by the interior-point method, under the constraints' convex part."""
         return self.usable(optimise(self.program, self.region), "The interior-point method")
+
+    def relaxed_within(self, deadline: Deadline) -> Compiled:
+        """This problem with its `optimum` found by the deadline.
+
+        If that is cut short, a copy gets what was reached in its place, and says so in `cut_short`. Its
+        bound is true, but its counts are only a guide.
+        """
+        if "optimum" in vars(self):
+            return self
+        timer = relaxation_timer(self.program, self.region, deadline)
+        reached = optimise(self.program, self.region, timer=timer)
+        if not timer.cut_short:
+            self.optimum = self.usable(reached, "The interior-point method")
+            return self
+        unfinished = copy.copy(self)
+        unfinished.optimum = reached
+        unfinished.cut_short = True
+        return unfinished
 
     # Judging designs
 
@@ -172,12 +197,12 @@ class Compiled:
             )
         return judged
 
-    def judge(self, counts: Array) -> Judged:
+    def judge(self, counts: Array, timer: StepTimer = UNTIMED) -> Judged:
         """One design (1, J) with its bound by the equivalence theorem.
 
         Where the counts alone do not fix a good witness, the optimum's serves.
         """
-        judged = judge_alone(self.program, self.region, counts)
+        judged = judge_alone(self.program, self.region, counts, timer)
         witness_is_tight = self.program.smooth and judged.loss.margin[0] < _SMALL_MARGIN
         if witness_is_tight or judged.gap[0] < _CLOSED_GAP or judged.loss.pooled[0] == math.inf:
             return judged
@@ -211,17 +236,29 @@ class Compiled:
 
     # Designs from counts
 
-    def rounded(self, counts: Array, deadline: Deadline | None = None) -> Array:
-        """An allowed whole-number design near `counts`."""
+    def rounded(self, counts: Array, deadline: Deadline | None = None, hurried: bool = False) -> Array:
+        """An allowed whole-number design near `counts`.
+
+        If it is `hurried`, the counts may be far from the optimum, and there is no time for HiGHS. Then it
+        is the best design that can be built directly, if there is any.
+        """
         self.require_whole_items()
         program = self.arrays
-        design = allowed_rounding(self.region, counts, deadline)
+        design = self._best_direct(counts) if hurried else None
+        if design is None:
+            design = allowed_rounding(self.region, counts, deadline)
         if design is None:
             raise feasibility.conflict(
                 self.points, self.items, self.constraints, whole=True, deadline=deadline
             )
         self._require_room_for_visits(program)
         return design
+
+    def _best_direct(self, counts: Array) -> Array | None:
+        designs = direct_designs(self.region, counts)
+        if len(designs) < 2:
+            return next(iter(designs), None)
+        return np.asarray(designs[ranking_loss(*on_support(self.arrays, designs)).argmin()])
 
     def admitted(self, counts: ArrayLike) -> Array:
         """A user's design inside the region, or the error that says which constraint it breaks."""

@@ -9,17 +9,21 @@ Exchanges only propose designs and prove nothing. The region is that of a single
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays import footprint
 from ..arrays.loss import loss, with_ridge
 from ..arrays.program import Program
 from ..arrays.region import Region
 from ..model import memory
 from ..solvers.objectives import Smooth
+from ..solvers.timing import LONG_STEP_FLOATS, timer_for
 from ..support.checks import Array
-from ..support.clock import Deadline
+from ..support.clock import UNTIMED, Deadline, StepTimer
 from ..support.tolerances import IMPROVEMENT, TIE, TINY
 
 #: Among more points than this, only those with items and this many of the most promising take part.
@@ -39,7 +43,11 @@ _LEAST_BEND = 1e-12
 #: It also takes the log of the share that the giver keeps, which is therefore at least this.
 _LEAST_KEPT = 1e-6
 #: Listing and ranking the moves holds about this many floats for each pair of points.
-_FLOATS_PER_MOVE = 20
+_FLOATS_PER_PAIR = 20
+#: Under a budget each move comes a second time, as a purchase, and it holds about this many.
+_FLOATS_PER_PAIR_WITH_PURCHASES = 60
+#: Under a bank, each move also holds this many floats for each visit's total.
+_FLOATS_PER_TOTAL = 4
 #: A perturbation makes at least this many random moves.
 _LEAST_RANDOM_MOVES = 2
 #: It makes at most this many.
@@ -65,12 +73,24 @@ def _columns(moves: Array) -> _MoveColumns:
     )
 
 
-def ranking_loss(program: Program, designs: Array) -> Array:
+def ranking_loss(program: Program, designs: Array, timer: StepTimer = UNTIMED) -> Array:
     """Log losses for comparing designs.
 
     Those that cannot estimate the targets come last, in the order of their loss with a ridge. So
-    exchanges find their way to one that can.
+    exchanges find their way to one that can. If the `timer` stops the work, the designs that it has not
+    reached get an infinite loss.
     """
+    batch_size = math.ceil(LONG_STEP_FLOATS / footprint.information(program))
+    losses = np.full(len(designs), np.inf)
+    for start in range(0, len(designs), batch_size):
+        if start and timer.out_of_time():
+            break
+        batch = slice(start, start + batch_size)
+        losses[batch] = _batch_ranking_loss(program, designs[batch])
+    return losses
+
+
+def _batch_ranking_loss(program: Program, designs: Array) -> Array:
     losses = loss(program, designs).pooled
     unusable = np.isinf(losses)
     if unusable.any():
@@ -91,12 +111,32 @@ def promising_points(program: Program, region: Region, counts: Array) -> Array:
 
 def exchange(program: Program, region: Region, design: Array, deadline: Deadline | None = None) -> Array:
     """Improve an allowed whole-number design until no move does. Ties go to the earliest points."""
-    deadline = deadline or Deadline()
+    timer = timer_for(program, region, deadline)
+    if timer.out_of_time():
+        return design
+    end = deadline or Deadline()
+    return _exchanged(program, region, design, timer, lambda _: end.passed())
+
+
+def made_estimable(program: Program, region: Region, design: Array) -> Array:
+    """Exchange items only until the design estimates the targets, or no move helps.
+
+    No time limit holds here, since any other design is no answer at all.
+    """
+    return _exchanged(program, region, design, UNTIMED, lambda ranked: ranked < _UNUSABLE / 2)
+
+
+def _exchanged(
+    program: Program, region: Region, design: Array, timer: StepTimer, enough: Callable[[float], bool]
+) -> Array:
+    """`_descend` among the promising points."""
     points = promising_points(program, region, design)
     if len(points) == program.points:
-        return _descend(program, region, design, deadline)
+        return _descend(program, region, design, timer, enough)
     improved = np.zeros_like(design)
-    improved[points] = _descend(program.at_points(points), region.at_points(points), design[points], deadline)
+    improved[points] = _descend(
+        program.at_points(points), region.at_points(points), design[points], timer, enough
+    )
     return improved
 
 
@@ -112,20 +152,22 @@ def perturbed(region: Region, design: Array, guide: Array, random: np.random.Gen
     return design
 
 
-def _descend(program: Program, region: Region, design: Array, deadline: Deadline) -> Array:
-    """Make the best move again and again, until none helps or the time is up."""
+def _descend(
+    program: Program, region: Region, design: Array, timer: StepTimer, enough: Callable[[float], bool]
+) -> Array:
+    """Make the best move again and again, until none helps or `enough(ranking loss)` says so."""
     current_loss = ranking_loss(program, design[None])[0]
     tries = int(np.clip(_STEP_ENTRIES // program.cost(), _LEAST_TRIES, _MOST_TRIES))
-    while not deadline.passed():
+    while not enough(current_loss):
         moves = allowed_moves(region, design)
         if len(moves) > tries:
             most_promising = np.argsort(-_predicted_gains(program, design, moves), kind="stable")[:tries]
             moves = moves[np.sort(most_promising)]
         candidates = moved(region, design, moves)
         candidates = candidates[region.allows(candidates, True)]
-        if not len(candidates):
+        if not len(candidates) or timer.out_of_time():
             break
-        losses = ranking_loss(program, candidates)
+        losses = ranking_loss(program, candidates, timer)
         best = int(np.argmax(losses <= losses.min() + TIE))  # the first of those that tie
         if not losses[best] < current_loss - IMPROVEMENT:
             break
@@ -133,6 +175,8 @@ def _descend(program: Program, region: Region, design: Array, deadline: Deadline
         design = candidates[best]
         current_loss = losses[best]
         for candidate in repeated[region.allows(repeated, True)]:
+            if timer.out_of_time():
+                break
             candidate_loss = ranking_loss(program, candidate[None])[0]
             if not candidate_loss < current_loss - IMPROVEMENT:
                 break
@@ -179,6 +223,7 @@ def moved(region: Region, design: Array, moves: Array) -> Array:
 def allowed_moves(region: Region, design: Array) -> Array:
     """The moves that lead to an allowed design, as rows (giver, taker, items given, items taken)."""
     totals = region.totals
+    _require_room_for_moves(region, design)
     if totals:  # items move between the members of a bank, and the visits' totals follow
         among_members = allowed_moves(region.without_totals(), design[totals:])
         moves = among_members + np.array([totals, totals, 0, 0])
@@ -190,6 +235,15 @@ def allowed_moves(region: Region, design: Array) -> Array:
     return moves[_limits_allow(region, design, used, moves)]
 
 
+def _require_room_for_moves(region: Region, design: Array) -> None:
+    """Refuse to list more moves than fit in memory."""
+    pairs = np.count_nonzero(design > region.lower[0]) * len(design)
+    has_budget = not region.equal[0, 0]
+    floats_per_pair = _FLOATS_PER_PAIR_WITH_PURCHASES if has_budget else _FLOATS_PER_PAIR
+    floats_per_pair += _FLOATS_PER_TOTAL * region.totals * (2 if has_budget else 1)
+    memory.require(floats_per_pair * pairs, "Exchanging items", "Use fewer times")
+
+
 def _even_moves(region: Region, design: Array) -> Array:
     """Moves in which the taker gets what the giver gives, from each point that can spare items to any other.
 
@@ -199,7 +253,6 @@ def _even_moves(region: Region, design: Array) -> Array:
     step = region.step[0]
     least = region.least[0]
     givers = np.flatnonzero(design > region.lower[0])
-    memory.require(_FLOATS_PER_MOVE * len(givers) * len(design), "Exchanging items", "Use fewer times")
     giver = np.repeat(givers, len(design))
     taker = np.tile(np.arange(len(design)), len(givers))
     amount = np.where(design[taker] > 0, step[taker], least[taker])

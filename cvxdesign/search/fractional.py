@@ -5,11 +5,14 @@ that the optimum leaves out still has a trace of items. `optimise` therefore *cl
 such counts exactly at their bounds, and has the certificate judge the result. Where the proven gap is too
 wide, it tries three other ways to finish.
 
+Where a timer cuts the method short, its point is judged as it stands. That bound is weak, but true.
+
 Everything here works on stacks of N problems, with designs of shape (N, J).
 """
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +23,10 @@ from ..arrays.region import Region
 from ..certificate.bound import Bound, fractional_bound, majorant, witness
 from ..certificate.judge import Judged, better, judge, tolerance
 from ..solvers.newton import Iterate
+from ..solvers.timing import timer_for
 from ..support import stacks
 from ..support.checks import Array
+from ..support.clock import UNTIMED, Deadline, StepTimer
 from ..support.tolerances import ACCEPTED_SHARE, OPTIMUM_GAP, POLISHED_GAP, POLISHED_SHARE, TIE, TINY
 from .pricing import relaxed_optimum
 
@@ -52,6 +57,9 @@ _LEAST_THRESHOLD = 1e-12
 #: However strong the pressure, a count that is further away does not.
 _MOST_THRESHOLD = 1e-4
 
+#: What follows a search's first relaxation takes at least as long as this many of its longest steps.
+_STEPS_AFTERWARDS = 3
+
 
 class _InteriorOptima(NamedTuple):
     """A stack of problems, with the interior point at which Newton's method ended for each."""
@@ -61,17 +69,26 @@ class _InteriorOptima(NamedTuple):
     iterate: Iterate
 
 
-def optimise(program: Program, region: Region, near: Array | None = None) -> Judged:
-    """Certified optima. `near` are designs that are close to them already."""
-    start, start_gap = _starting_point(program, region, near)
-    iterate = relaxed_optimum(program, region, start, start_gap, OPTIMUM_GAP[program.smooth])
+def optimise(
+    program: Program, region: Region, near: Array | None = None, timer: StepTimer = UNTIMED
+) -> Judged:
+    """Certified optima. `near` are designs that are close to them already.
+
+    If the `timer` cuts that short, the designs are no optima, and one that is not allowed has a loss of NaN.
+    """
+    start, start_gap = _starting_point(program, region, near, timer)
+    if timer.out_of_time():
+        return _allowed_only(region, judge_alone(program, region, region.settle(start), timer))
+    iterate = relaxed_optimum(program, region, start, start_gap, OPTIMUM_GAP[program.smooth], timer=timer)
     optima = _InteriorOptima(program, region, iterate)
+    if timer.cut_short:
+        return _judged(optima, iterate.counts)
     judged = _cleaned(optima, _BOLD)
     # Where that fell short, a small count was not zero after all, or the others must move a little.
-    for attempt in (_reoptimised, _cleaned_timidly, _last_resort):
+    for attempt in (functools.partial(_reoptimised, timer=timer), _cleaned_timidly, _last_resort):
         polished = judged.gap < POLISHED_SHARE * tolerance(program, judged.loss.singular)
         unfinished = np.flatnonzero(~polished)
-        if not unfinished.size:
+        if not unfinished.size or timer.out_of_time():
             break
         new = attempt(stacks.take(optima, unfinished))
         old = stacks.take(judged, unfinished)
@@ -80,20 +97,29 @@ def optimise(program: Program, region: Region, near: Array | None = None) -> Jud
     return judged
 
 
-def judge_alone(program: Program, region: Region, counts: Array) -> Judged:
-    """Judge any designs by their own witnesses, with the best multipliers from a linear program."""
+def relaxation_timer(program: Program, region: Region, deadline: Deadline | None) -> StepTimer:
+    """The timer for the optima with which a search begins. It leaves time to round and to judge them."""
+    return timer_for(program, region, deadline, reserve=_STEPS_AFTERWARDS)
+
+
+def judge_alone(program: Program, region: Region, counts: Array, timer: StepTimer = UNTIMED) -> Judged:
+    """Judge any designs by their own witnesses, with the best multipliers that a linear program finds in time."""
 
     def multipliers(slopes: Array) -> Array:
-        if region.limits.shape[1] == 1:  # the certificate finds the first row's multiplier itself
-            return np.zeros((len(counts), 1))
+        rows = region.limits.shape[1]
+        if rows == 1 or timer.out_of_time():  # the certificate finds the first row's multiplier itself
+            return np.zeros((len(counts), rows))
         scale = (slopes * region.reach).max(axis=1, keepdims=True) + TINY
         start = np.broadcast_to(region.centre(), counts.shape)
-        return relaxed_optimum(slopes / scale, region, start, gap=1.0, tolerance=TIE).multipliers * scale
+        solved = relaxed_optimum(slopes / scale, region, start, gap=1.0, tolerance=TIE, timer=timer)
+        return solved.multipliers * scale
 
     return judge(program, region, counts, multipliers)
 
 
-def _starting_point(program: Program, region: Region, near: Array | None) -> tuple[Array, float]:
+def _starting_point(
+    program: Program, region: Region, near: Array | None, timer: StepTimer
+) -> tuple[Array, float]:
     """Designs from which Newton's method starts, and the gap that they are taken to have.
 
     A good design is moved towards the centre by a share equal to that gap, since the start must be interior.
@@ -103,9 +129,9 @@ def _starting_point(program: Program, region: Region, near: Array | None) -> tup
     if near is not None:
         gap = _CONIC_GAP[program.smooth]
         return near + gap * (centre - near), gap
-    if program.smooth and problems == 1 and program.width.size >= _MANY_MODELS:
+    if program.smooth and problems == 1 and program.width.size >= _MANY_MODELS and not timer.out_of_time():
         sample = program.sample(_SAMPLED_MODELS)
-        start = relaxed_optimum(sample, region, centre, gap=1.0, tolerance=_SAMPLE_GAP).counts
+        start = relaxed_optimum(sample, region, centre, gap=1.0, tolerance=_SAMPLE_GAP, timer=timer).counts
         start += _SAMPLE_GAP * (region.centre() - start)
         return start, _SAMPLE_GAP
     return centre, _CENTRE_GAP[program.smooth]
@@ -134,7 +160,7 @@ def _cleaned(optima: _InteriorOptima, boldness: float) -> Judged:
     return _judged(optima, counts)
 
 
-def _reoptimised(optima: _InteriorOptima) -> Judged:
+def _reoptimised(optima: _InteriorOptima, timer: StepTimer) -> Judged:
     """Fix the counts that belong at a bound, and optimise the others again."""
     region = optima.region
     iterate = optima.iterate
@@ -143,7 +169,7 @@ def _reoptimised(optima: _InteriorOptima) -> Judged:
     face = region._replace(lower=lower, reach=np.where(at_lower, lower, region.reach))
     wanted_gap = POLISHED_GAP[optima.program.smooth]
     again = relaxed_optimum(
-        optima.program, face, iterate.counts, _CLEANED_GAP, wanted_gap, near=iterate.counts
+        optima.program, face, iterate.counts, _CLEANED_GAP, wanted_gap, near=iterate.counts, timer=timer
     )
     with_all_steps = iterate._replace(steps=iterate.steps + again.steps)
     return _judged(optima._replace(iterate=with_all_steps), again.counts)
@@ -176,7 +202,12 @@ def _judged(optima: _InteriorOptima, counts: Array) -> Judged:
     if rough.size:
         bound = better(_interior_bound(stacks.take(optima, rough)), stacks.take(judged.bound, rough))
         judged = judged._replace(bound=stacks.put(judged.bound, rough, bound))
-    pooled = np.where(region.allows(counts, False), judged.loss.pooled, np.nan)
+    return _allowed_only(region, judged)
+
+
+def _allowed_only(region: Region, judged: Judged) -> Judged:
+    """The same, with a loss of NaN for the designs that are not allowed."""
+    pooled = np.where(region.allows(judged.counts, False), judged.loss.pooled, np.nan)
     return judged._replace(loss=judged.loss._replace(pooled=pooled))
 
 

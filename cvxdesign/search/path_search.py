@@ -189,7 +189,10 @@ class PathSearch(Search):
     # Column generation
 
     def _bound_box(self, box: Region, graph: Graph, inherited: _PathBox) -> tuple[_PathBound, Mixture | None]:
-        """The best bound that is reached, and the last mixture; None if the box closes without one."""
+        """The best bound that is reached, and the last mixture; None if the parent's witness closes the box.
+
+        That witness also has to do once the time has run out.
+        """
         flows = inherited.parent_flows
         if inherited.parent_bound is None:
             by_parent = None
@@ -199,7 +202,7 @@ class PathSearch(Search):
             paths = by_parent.paths
         if paths.through_points().max(initial=-np.inf) == -np.inf:
             return self._bound_without_schedules(box, graph), None
-        if by_parent is not None and by_parent.floor >= self.cutoff:
+        if by_parent is not None and (by_parent.floor >= self.cutoff or self.timer.out_of_time()):
             return by_parent, None
 
         known = self._known_schedules
@@ -223,7 +226,9 @@ class PathSearch(Search):
         for _ in range(_MOST_ROUNDS):
             accuracy = max(_ACCURACY * gap, BOX_GAP[program.smooth])
             start_gap = START_GAP_FACTOR * gap
-            mixture = best_mixture(program, self._links.between, box, schedules, shares, start_gap, accuracy)
+            mixture = best_mixture(
+                program, self._links.between, box, schedules, shares, start_gap, accuracy, self.timer
+            )
             heavy = mixture.shares > _TRUSTED_SHARE * mixture.shares.max()
             trusted = heavy | [bytes(schedule) in recurring for schedule in schedules]
             self._offer_mixture(box, schedules[trusted], mixture)
@@ -351,6 +356,8 @@ class PathSearch(Search):
         worse, best = sorted((old, new), key=lambda candidate: candidate.floor)
         if best.floor < self.cutoff:
             for share in _BLEND_SHARES:
+                if self.timer.out_of_time():
+                    break
                 blend = self._bound_like(box, graph, _blended(best.bound, worse.bound, share))
                 if blend.floor > best.floor:
                     return blend

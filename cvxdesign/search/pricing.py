@@ -20,7 +20,9 @@ from ..certificate.bound import majorant, slopes_at, witness
 from ..certificate.whole import relaxed
 from ..solvers.newton import Iterate, minimise
 from ..solvers.objectives import Duals, LinearObjective, Objective, objective_of
+from ..solvers.timing import timer_for
 from ..support.checks import Array
+from ..support.clock import UNTIMED, Deadline, StepTimer
 
 # These were found by trial.
 #: Up to this many points, all take part from the start.
@@ -50,22 +52,25 @@ def relaxed_optimum(
     tolerance: float,
     enough: Callable[[Array, Array], Array] | None = None,
     near: Array | None = None,
+    timer: StepTimer = UNTIMED,
 ) -> Iterate:
     """Minimise a program's loss over the fractional designs, or maximise a linear gain with these slopes.
 
     As in `minimise`, `start` is thought to be about `gap` from the optimum, and the method stops at the gap
-    `tolerance`, or earlier where `enough(value, gap)` says so. If `near` is given, the points at which those
-    designs have items are the first subset.
+    `tolerance`, or earlier where `enough(value, gap)` or the `timer` says so. If `near` is given, the points at
+    which those designs have items are the first subset.
     """
     point_count = start.shape[1]
     if not region.totals or point_count <= _FEW_POINTS:
-        return minimise(_objective(program), region, start, gap, tolerance, enough)
+        return minimise(_objective(program), region, start, gap, tolerance, enough, timer)
     # The visits' totals, and the points that must have items, are in every subset.
     required: Array = (region.lower > 0).any(axis=0) | (np.arange(point_count) < region.totals)
     steps: Array | int = 0
     if near is None:
         subset = required | _first_subset(region, _gains(program, start, Duals()))
-        iterate = _minimise_on(program, region, subset, start, gap, max(_ROUGH_GAP, tolerance), enough)
+        iterate = _minimise_on(program, region, subset, start, gap, max(_ROUGH_GAP, tolerance), enough, timer)
+        if timer.out_of_time():
+            return iterate
         subset = _cut_back(region, iterate)
         steps = iterate.steps
         gap = _FAR_GAP
@@ -75,11 +80,11 @@ def relaxed_optimum(
 
     for _ in range(_MOST_ROUNDS):
         subset = subset | required
-        iterate = _minimise_on(program, region, subset, start, gap, tolerance, enough)
+        iterate = _minimise_on(program, region, subset, start, gap, tolerance, enough, timer)
         steps = steps + iterate.steps
         gains_outside = np.where(subset, 0, _net_gains(region, iterate))
         missed = np.maximum(gains_outside, 0).sum(axis=1)
-        if (missed <= np.maximum(iterate.gap, tolerance)).all():
+        if (missed <= np.maximum(iterate.gap, tolerance)).all() or timer.out_of_time():
             counts = iterate.counts
             if enough is not None:  # a box of a search hands its subset on to its halves through its counts
                 counts = counts * (required | _cut_back(region, iterate))
@@ -91,13 +96,17 @@ def relaxed_optimum(
         start = iterate.counts + gap * (region.centre() - iterate.counts)
 
     start = np.broadcast_to(region.centre(), start.shape)
-    return minimise(_objective(program), region, start, 1.0, tolerance, enough)
+    return minimise(_objective(program), region, start, 1.0, tolerance, enough, timer)
 
 
-def rough_optimum(program: Program, region: Region) -> Array:
+def rough_optimum(program: Program, region: Region, deadline: Deadline | None = None) -> Array:
     """About the fractional optimum, with the visits that every design has paid for. It starts a search."""
     convex = relaxed(region, region.lower, region.reach)
-    counts = relaxed_optimum(program, convex, convex.centre(), gap=1.0, tolerance=_ROUGH_GAP).counts[0]
+    centre = convex.centre()
+    timer = timer_for(program, region, deadline)
+    if timer.out_of_time():
+        return centre[0]
+    counts = relaxed_optimum(program, convex, centre, gap=1.0, tolerance=_ROUGH_GAP, timer=timer).counts[0]
     return counts if np.isfinite(counts).all() else region.centre()[0]
 
 
@@ -155,11 +164,13 @@ def _minimise_on(
     gap: float,
     tolerance: float,
     enough: Callable[[Array, Array], Array] | None,
+    timer: StepTimer,
 ) -> Iterate:
     """Newton's method on a subset of the points. The iterate covers all points, and prices the others."""
     points = np.flatnonzero(subset)
     small_region, kept_rows = _with_breakable_rows(region.at_points(points))
-    small = minimise(_objective(program, points), small_region, start[:, points], gap, tolerance, enough)
+    objective = _objective(program, points)
+    small = minimise(objective, small_region, start[:, points], gap, tolerance, enough, timer)
     anchor = _with_zeros(small.anchor, subset)
     multipliers = _with_zeros(small.multipliers, kept_rows)
     prices = np.einsum("...m,...mj->...j", multipliers, region.rows)

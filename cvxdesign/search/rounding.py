@@ -5,6 +5,7 @@ Counts and designs here are single ones, of shape (J,), and the region is that o
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..arrays.feasibility import nearest
 from ..arrays.region import Region
 from ..support.checks import Array
 from ..support.clock import Deadline
+from .spread import spread_design
 
 #: Numbers of items are good to this many decimals, and shares to one more. The rest is a solver's noise.
 DECIMALS = 9
@@ -49,7 +51,26 @@ def efficient_rounding(counts: Array, total: int) -> Array:
 
 
 def allowed_rounding(region: Region, counts: Array, deadline: Deadline | None = None) -> Array | None:
-    """Efficient rounding where the constraints allow it, else a close design that they do; None if none."""
+    """Efficient rounding where the constraints allow it, else a close design that they do; None if none.
+
+    If HiGHS does not find a close design quickly, one with evenly spread visits serves.
+    """
+    design = _plain_rounding(region, counts)
+    if region.allows(design[None], True)[0]:
+        return design
+    spread = functools.partial(spread_design, region, counts)
+    return nearest(region, counts, whole=True, deadline=deadline, fallback=spread)
+
+
+def direct_designs(region: Region, counts: Array) -> Array:
+    """The distinct allowed designs (rows) that need no solver: the rounded `counts`, and spread visits."""
+    spread = spread_design(region, counts)
+    designs = np.array([_plain_rounding(region, counts), *([] if spread is None else [spread])])
+    return np.unique(designs[region.allows(designs, True)], axis=0)
+
+
+def _plain_rounding(region: Region, counts: Array) -> Array:
+    """Efficient rounding to whole steps of items. It heeds no other constraint."""
     takes_items = np.arange(len(counts)) >= region.totals  # a total only adds up other points
     # The first row fixes the number of items if it is an equation on their plain sum.
     total_is_fixed = region.equal[0, 0] and np.isin(region.rows[0, 0], (0, 1)).all()
@@ -57,10 +78,7 @@ def allowed_rounding(region: Region, counts: Array, deadline: Deadline | None = 
     step = region.step[0, takes_items].max()
     whole_steps = int(total / step + 10.0**-DECIMALS)
     weights = counts if counts.any() else np.ones(len(counts))
-    design = region.tied(step * efficient_rounding(takes_items * weights, whole_steps))
-    if region.allows(design[None], True)[0]:
-        return design
-    return nearest(region, counts, whole=True, deadline=deadline)
+    return region.tied(step * efficient_rounding(takes_items * weights, whole_steps))
 
 
 def visit_roundings(region: Region, counts: Array) -> Array:

@@ -22,6 +22,7 @@ from ..arrays.region import Region
 from ..model.blocks import Blocks
 from ..support import linalg
 from ..support.checks import Array
+from ..support.clock import UNTIMED, StepTimer
 from .derivatives import Curvature
 from .newton import Iterate, minimise
 from .objectives import Objective, objective_of
@@ -115,10 +116,11 @@ def best_mixture(
     shares: Array,
     gap: float,
     tolerance: float,
+    timer: StepTimer = UNTIMED,
 ) -> Mixture:
     """Optimise the `shares` of the schedules (rows of truth values), and the items beyond a visit's least.
 
-    The box's rows hold on average. `gap` and `tolerance` are those of `minimise`.
+    The box's rows hold on average. `gap`, `tolerance` and `timer` are those of `minimise`.
     """
     support = np.flatnonzero(schedules.any(axis=0))
     visits = schedules[:, support].astype(float)
@@ -142,7 +144,7 @@ def best_mixture(
     shares = shares + _INSET * (1 / len(shares) - shares)
     start = np.append(shares, _first_top_ups(region, shares, shares @ visits[:, has_room]))
     objective = _Mapped(objective_of(mixture_program), matrix, base)
-    iterate = minimise(objective, region, start[None], gap, tolerance)
+    iterate = minimise(objective, region, start[None], gap, tolerance, timer=timer)
 
     variables = iterate.anchor[0]
     multipliers = np.zeros_like(box.limits)

@@ -9,7 +9,7 @@ This file runs the iteration: it decides when each problem is finished, and keep
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..arrays.region import Region
 from ..model import memory
 from ..support import stacks
 from ..support.checks import Array
+from ..support.clock import UNTIMED, StepTimer
 from .multipliers import without_cancelling
 from .objectives import Duals, Objective
 from .steps import Optimality, PrimalDual, first_point, next_point, optimality_of, set_total_multiplier
@@ -58,13 +59,36 @@ def minimise(
     gap: float,
     tolerance: float,
     enough: Callable[[Array, Array], Array] | None = None,
+    timer: StepTimer = UNTIMED,
 ) -> Iterate:
     """Run from `start`, which is thought to be about `gap` from the optimum, until the gap is `tolerance`.
 
     `enough(value, gap)` may stop some problems earlier. Their optimum is at least `value - gap`, and about
     `value` at most. Without it, the multipliers are also cleaned of any that cancel.
+
+    If the `timer` cuts it short, the best points so far are returned. They may still miss the rows.
     """
     memory.require(len(start) * row_numbers(region), "Solving", "Use fewer rows of constraints, or models")
+    best_so_far = _iterate(objective, region, start, gap, tolerance, enough)
+    best = next(best_so_far)
+    with timer.until_interrupt():
+        while not timer.out_of_time() and (later := next(best_so_far, None)) is not None:
+            best = later
+    if enough is not None or timer.cut_short:
+        return best
+    multipliers, reduced = without_cancelling(region, best.counts, best.multipliers, best.reduced)
+    return best._replace(multipliers=multipliers, reduced=reduced)
+
+
+def _iterate(
+    objective: Objective,
+    region: Region,
+    start: Array,
+    gap: float,
+    tolerance: float,
+    enough: Callable[[Array, Array], Array] | None,
+) -> Iterator[Iterate]:
+    """The best points so far, after each evaluation and after each step, until all problems are finished."""
     point = first_point(region, start, gap)
     equal = region.equal[0]
     inequalities = np.flatnonzero(~equal)
@@ -92,6 +116,7 @@ def minimise(
             _record(best, running, current, done | (current.gap < best.gap[running]))
         patience = np.where(best.gap[running] < _NEAR_ROUNDING, _PATIENCE_NEAR_ROUNDING, _PATIENCE)
         done |= ~np.isfinite(current.gap) | (steps - last_progress[running] > patience)
+        yield best
         if done.all() or steps == _MAX_STEPS:
             break
 
@@ -112,10 +137,7 @@ def minimise(
             point = stacks.select(point, unfinished)
             stiffness = stiffness[unfinished]
             objective.keep(unfinished)
-    if enough is not None:
-        return best
-    multipliers, reduced = without_cancelling(region, best.counts, best.multipliers, best.reduced)
-    return best._replace(multipliers=multipliers, reduced=reduced)
+        yield best
 
 
 def row_numbers(region: Region) -> int:

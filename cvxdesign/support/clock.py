@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
-from typing import Final, Literal, get_args
+from collections.abc import Callable, Iterator
+from typing import Final, Literal, TypeVar, get_args
 
 from .checks import is_list, number
 
@@ -18,6 +20,8 @@ STOP_REASONS: tuple[StopReason, ...] = get_args(StopReason)
 INTERRUPT: Final = "an interrupt"
 TIME_LIMIT: Final = "the time limit"
 MEMORY_LIMIT: Final = "the memory limit"
+
+_Answer = TypeVar("_Answer")
 
 
 def now() -> float:
@@ -59,6 +63,11 @@ class Deadline:
         """The clock's reading at the deadline. After an interrupt, no time is left."""
         return -math.inf if self.stopped == INTERRUPT else self._end
 
+    @property
+    def overall(self) -> Deadline:
+        """The deadline of which this one is a part, which is the user's time limit."""
+        return self._whole
+
     def passed(self, grace: float = 0.0) -> bool:
         """Whether the time has run out, and so many seconds of `grace` after it."""
         return now() >= self.end + grace
@@ -88,3 +97,68 @@ class Deadline:
         """Note why a step was cut short. The first reason is kept, but an interrupt overrides any other."""
         if reason == INTERRUPT or self.stopped is None:
             self._whole._stopped = reason
+
+    def despite_interrupt(self, work: Callable[[], _Answer]) -> _Answer:
+        """The answer of `work`. After Ctrl-C it is called again with no time left; a second Ctrl-C is raised."""
+        try:
+            return work()
+        except KeyboardInterrupt:
+            if self.stopped == INTERRUPT:
+                raise
+            self.record(INTERRUPT)
+        return work()
+
+
+class StepTimer:
+    """Tells the inner loops of one piece of work when to stop, and remembers whether it has `cut_short` any.
+
+    A loop that is cut short leaves a poor answer. So the timer heeds only Ctrl-C and the user's own time
+    limit, and lets a share of that time be overrun.
+    """
+
+    def __init__(self, deadline: Deadline | None = None, reads_clock: bool = False, reserve: int = 0) -> None:
+        """Without a `deadline` it stops nothing, and unless it `reads_clock` it heeds only Ctrl-C.
+
+        With a `reserve`, it stops once the time that is left would not hold so many of the longest step.
+        """
+        self.cut_short = False
+        self._deadline = deadline
+        self._reads_clock = reads_clock
+        self._reserve = reserve
+        self._last_reading = math.inf
+        self._longest_step = 0.0
+
+    @property
+    def stopped(self) -> StopReason | None:
+        """What has cut the work short, if anything has."""
+        if self._deadline is None or not self.cut_short:
+            return None
+        return INTERRUPT if self._deadline.stopped == INTERRUPT else TIME_LIMIT
+
+    def out_of_time(self) -> bool:
+        """Whether the next step must be left out. Once that is so, it stays so."""
+        if self._deadline is None or self.cut_short:
+            return self.cut_short
+        if self._deadline.stopped == INTERRUPT:
+            self.cut_short = True
+        elif self._reads_clock:
+            reading = now()
+            self._longest_step = max(self._longest_step, reading - self._last_reading)
+            self._last_reading = reading
+            self.cut_short = reading + self._reserve * self._longest_step >= self._deadline.overall.end
+        return self.cut_short
+
+    @contextlib.contextmanager
+    def until_interrupt(self) -> Iterator[None]:
+        """Let a first Ctrl-C end the enclosed loop as the time limit would, so that its progress is kept."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if self._deadline is None or self._deadline.stopped == INTERRUPT:
+                raise
+            self._deadline.record(INTERRUPT)
+            self.cut_short = True
+
+
+#: The timer of work that has no time limit. It never changes, so all such work can share it.
+UNTIMED = StepTimer()
