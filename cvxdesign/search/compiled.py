@@ -27,7 +27,7 @@ from ..support import checks, clock, linalg
 from ..support.checks import Array, show
 from ..support.clock import UNTIMED, Deadline, StepTimer
 from .exchange import ranking_loss
-from .fractional import judge_alone, optimise, relaxation_timer
+from .fractional import judge_alone, optimise
 from .proof import Proof
 from .references import Weighed, whole_references, with_references
 from .rounding import allowed_rounding, direct_designs
@@ -159,15 +159,14 @@ class Compiled:
         """The fractional optimum by the interior-point method, under the constraints' convex part."""
         return self.usable(optimise(self.program, self.region), "The interior-point method")
 
-    def relaxed_within(self, deadline: Deadline) -> Compiled:
-        """This problem with its `optimum` found by the deadline.
+    def relaxed_within(self, timer: StepTimer) -> Compiled:
+        """This problem with its `optimum`, if the timer allows.
 
         If that is cut short, a copy gets what was reached in its place, and says so in `cut_short`. Its
         bound is true, but its counts are only a guide.
         """
         if "optimum" in vars(self):
             return self
-        timer = relaxation_timer(self.program, self.region, deadline)
         reached = optimise(self.program, self.region, timer=timer)
         if not timer.cut_short:
             self.optimum = self.usable(reached, "The interior-point method")

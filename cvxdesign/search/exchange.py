@@ -42,10 +42,8 @@ _REPEATS = 2.0 ** np.arange(1, 31)
 _LEAST_BEND = 1e-12
 #: It also takes the log of the share that the giver keeps, which is therefore at least this.
 _LEAST_KEPT = 1e-6
-#: Listing and ranking the moves holds about this many floats for each pair of points.
-_FLOATS_PER_PAIR = 20
-#: Under a budget each move comes a second time, as a purchase, and it holds about this many.
-_FLOATS_PER_PAIR_WITH_PURCHASES = 60
+#: Listing and ranking the moves holds about this many floats for each move.
+_FLOATS_PER_MOVE = 20
 #: Under a bank, each move also holds this many floats for each visit's total.
 _FLOATS_PER_TOTAL = 4
 #: A perturbation makes at least this many random moves.
@@ -237,11 +235,17 @@ def allowed_moves(region: Region, design: Array) -> Array:
 
 def _require_room_for_moves(region: Region, design: Array) -> None:
     """Refuse to list more moves than fit in memory."""
-    pairs = np.count_nonzero(design > region.lower[0]) * len(design)
-    has_budget = not region.equal[0, 0]
-    floats_per_pair = _FLOATS_PER_PAIR_WITH_PURCHASES if has_budget else _FLOATS_PER_PAIR
-    floats_per_pair += _FLOATS_PER_TOTAL * region.totals * (2 if has_budget else 1)
-    memory.require(floats_per_pair * pairs, "Exchanging items", "Use fewer times")
+    moves = int(np.count_nonzero(design > region.lower[0])) * len(design)
+    if not region.totals and _visits_matter(region):  # each move comes again with all that the giver has
+        moves *= 2
+    if not region.equal[0, 0]:  # under a budget, each comes again as a purchase
+        moves *= 2
+    floats_per_move = _FLOATS_PER_MOVE + _FLOATS_PER_TOTAL * region.totals
+    memory.require(floats_per_move * moves, "Exchanging items", "Use fewer times")
+
+
+def _visits_matter(region: Region) -> bool:
+    return bool(region.visits[0].any() or (region.least[0] > region.step[0]).any())
 
 
 def _even_moves(region: Region, design: Array) -> Array:
@@ -256,7 +260,7 @@ def _even_moves(region: Region, design: Array) -> Array:
     giver = np.repeat(givers, len(design))
     taker = np.tile(np.arange(len(design)), len(givers))
     amount = np.where(design[taker] > 0, step[taker], least[taker])
-    if region.visits[0].any() or (least > step).any():
+    if _visits_matter(region):
         amount = np.concatenate([amount, design[giver]])
         giver = np.tile(giver, 2)
         taker = np.tile(taker, 2)

@@ -103,7 +103,7 @@ def relaxation_timer(program: Program, region: Region, deadline: Deadline | None
 
 
 def judge_alone(program: Program, region: Region, counts: Array, timer: StepTimer = UNTIMED) -> Judged:
-    """Judge any designs by their own witnesses, with the best multipliers that a linear program finds in time."""
+    """Judge any designs by their own witnesses, with multipliers from a linear program if there is time."""
 
     def multipliers(slopes: Array) -> Array:
         rows = region.limits.shape[1]

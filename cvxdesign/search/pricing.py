@@ -57,8 +57,8 @@ def relaxed_optimum(
     """Minimise a program's loss over the fractional designs, or maximise a linear gain with these slopes.
 
     As in `minimise`, `start` is thought to be about `gap` from the optimum, and the method stops at the gap
-    `tolerance`, or earlier where `enough(value, gap)` or the `timer` says so. If `near` is given, the points at
-    which those designs have items are the first subset.
+    `tolerance`, or earlier where `enough(value, gap)` or the `timer` says so. If `near` is given, the
+    points at which those designs have items are the first subset.
     """
     point_count = start.shape[1]
     if not region.totals or point_count <= _FEW_POINTS:

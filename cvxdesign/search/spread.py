@@ -64,7 +64,7 @@ class _Draft:
             self.takers = np.take_along_axis(members, np.argsort(-counts[members], kind="stable"), axis=1)
 
     def open_visits(self, open_times: Array, wanted: Array) -> None:
-        """Make the visits that the bounds demand, and then one near each `wanted` position in `open_times`."""
+        """Make the visits that the bounds demand, then one near each `wanted` position in `open_times`."""
         demanded = np.flatnonzero(self.lower[: self.times] > 0)
         for time in demanded.tolist():
             self._open(time)

@@ -12,7 +12,7 @@ from ..support.clock import Deadline, StepTimer
 from .newton import row_numbers
 from .objectives import peak
 
-#: A step of Newton's method is long if it holds this many floats. It then takes about a hundredth of a second.
+#: A step of Newton's method is long if it holds this many floats. It then takes about 10 ms.
 LONG_STEP_FLOATS = 1e6
 
 

@@ -99,7 +99,7 @@ class Deadline:
             self._whole._stopped = reason
 
     def despite_interrupt(self, work: Callable[[], _Answer]) -> _Answer:
-        """The answer of `work`. After Ctrl-C it is called again with no time left; a second Ctrl-C is raised."""
+        """The answer of `work`, which after Ctrl-C is called again with no time left. A second is raised."""
         try:
             return work()
         except KeyboardInterrupt:
@@ -122,11 +122,11 @@ class StepTimer:
         With a `reserve`, it stops once the time that is left would not hold so many of the longest step.
         """
         self.cut_short = False
+        self.longest_step = 0.0  # in seconds
         self._deadline = deadline
         self._reads_clock = reads_clock
         self._reserve = reserve
         self._last_reading = math.inf
-        self._longest_step = 0.0
 
     @property
     def stopped(self) -> StopReason | None:
@@ -143,9 +143,9 @@ class StepTimer:
             self.cut_short = True
         elif self._reads_clock:
             reading = now()
-            self._longest_step = max(self._longest_step, reading - self._last_reading)
+            self.longest_step = max(self.longest_step, reading - self._last_reading)
             self._last_reading = reading
-            self.cut_short = reading + self._reserve * self._longest_step >= self._deadline.overall.end
+            self.cut_short = reading + self._reserve * self.longest_step >= self._deadline.overall.end
         return self.cut_short
 
     @contextlib.contextmanager
