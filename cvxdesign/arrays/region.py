@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constraints import Constraint, Draft, Row, drafted
+from ..constraints import Constraint, ConstraintRow, Draft, drafted
 from ..errors import InputError
 from ..model.points import Points
 from ..support import checks, linalg
@@ -178,7 +178,7 @@ def compile_region(
     totals = np.eye(points.totals, points.size)
     members = (points.visit == np.arange(points.totals)[:, None]) - totals
     for equation in totals - members:
-        rows.append(Row(label="", items=equation, visits=draft.none, limit=0, equal=True))
+        rows.append(ConstraintRow(label="", items=equation, visits=draft.none, limit=0, equal=True))
 
     def for_all_points(by_visit: Array, for_members: float) -> Array:
         return np.append(by_visit, np.full(points.size - draft.count, float(for_members)))
@@ -203,7 +203,7 @@ def compile_region(
     return region, [row.label for row in rows]
 
 
-def _with_size_row_first(draft: Draft, reach: Array) -> list[Row]:
+def _with_size_row_first(draft: Draft, reach: Array) -> list[ConstraintRow]:
     """The rows, led by one that counts every item, since the certificate optimises the first multiplier.
 
     If there is no such row, one is added that no design can reach.
@@ -213,7 +213,10 @@ def _with_size_row_first(draft: Draft, reach: Array) -> list[Row]:
         if row.items[totals:].min() > 0:
             return [row, *draft.rows[:index], *draft.rows[index + 1 :]]
     ample = 2 * reach[totals:].sum() + 1
-    return [Row(label="", items=draft.per_item("items", 1), visits=draft.none, limit=ample), *draft.rows]
+    return [
+        ConstraintRow(label="", items=draft.per_item("items", 1), visits=draft.none, limit=ample),
+        *draft.rows,
+    ]
 
 
 def _reach(draft: Draft) -> Array:

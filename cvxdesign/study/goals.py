@@ -31,7 +31,8 @@ class Goal(Value):
         raise NotImplementedError
 
     def chance(self, test: WaldTest, shift: Array, freedom: Array | None) -> Array:
-        """The chance of success. It must not fall as the shift grows, since plans are proven on that ground.
+        """The chance of success. A plan's proof needs that it never falls as the shift grows, and that a t
+        test never has more of it than a z test, at the powers that users ask for.
 
         `freedom` holds the degrees of freedom of a t test, and is None for a z test. The arrays broadcast.
         """
