@@ -59,7 +59,7 @@ class Candidates:
         """The same schedules for one of the scenarios, or with maximin's references."""
         raise NotImplementedError
 
-    def first_pool(self, most: int) -> Array:
+    def first_pool(self, most: int, deadline: Deadline | None = None) -> Array:
         """A pool with a schedule for each arm. A list of at most `most` schedules is taken whole."""
         raise NotImplementedError
 

@@ -13,10 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.loss import loss
+from ..arrays.program import Program
+from ..arrays.region import Region
 from ..certificate.judge import Judged, tolerance
 from ..errors import NotEstimableError
 from ..search.fractional import optimise
 from ..solvers import conic
+from ..solvers.timing import timer_for
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, TIME_LIMIT, Deadline
 from ..support.progress import progress
@@ -79,6 +82,16 @@ def optimal_shares(candidates: Candidates, pool: Array, deadline: Deadline, meth
     return OptimalShares(problem, judged, generation.ceilings)
 
 
+def shares_within(program: Program, region: Region, deadline: Deadline) -> Judged:
+    """The best shares on a pool, or allowed ones with a weaker bound if the time limit comes first."""
+    timer = timer_for(program, region, deadline)
+    judged = optimise(program, region, timer=timer)
+    if not timer.cut_short:
+        return judged
+    deadline.record(timer.stopped)
+    return judged if np.isfinite(judged.loss.pooled[0]) else optimise(program, region)
+
+
 class _ColumnGeneration:
     """A pool with its best shares, and the best ceilings so far with their floor.
 
@@ -90,7 +103,7 @@ class _ColumnGeneration:
         self._candidates = candidates
         self._deadline = deadline
         self.pool_problem = _estimable_pool(candidates, pool, deadline)
-        self.judged = optimise(self.pool_problem.program, self.pool_problem.region)
+        self.judged = shares_within(self.pool_problem.program, self.pool_problem.region, deadline)
         self.ceilings: GainCeilings | None = None
         self._floor = -math.inf
         self._effort = PricingEffort.EXCHANGES
@@ -152,7 +165,10 @@ class _ColumnGeneration:
     def _solve_on(self, pool: Array, wanted_gap: float) -> None:
         """Go on with this pool and its best shares. The round is idle unless they gain `wanted_gap`."""
         problem = PoolProblem.of(self._candidates, pool)
-        judged = optimise(problem.program, problem.region)
+        timer = timer_for(problem.program, problem.region, self._deadline)
+        judged = optimise(problem.program, problem.region, timer=timer)
+        if timer.cut_short and not judged.loss.pooled[0] < self.judged.loss.pooled[0]:
+            return  # the earlier pool's shares are better, and the next round is the last
         improved = judged.loss.pooled[0] < self.judged.loss.pooled[0] - wanted_gap
         idle_rounds = 0 if improved else self._idle_rounds + 1
 
@@ -176,7 +192,11 @@ def _estimable_pool(candidates: Candidates, pool: Array, deadline: Deadline) -> 
             return problem
         witness = problem.witness_with_ridge(even_shares[0], _RIDGE)
         thresholds = np.full(candidates.question.arm_count, _FILLING_GAIN * problem.gains(witness).max())
-        filling = candidates.priced(witness.directions, pool, thresholds, effort, deadline).schedules
+        # Without these schedules there is no answer, so no timer may cut the pricing short.
+        untimed = Deadline(deadline.end, Deadline())
+        filling = candidates.priced(witness.directions, pool, thresholds, effort, untimed).schedules
+        if untimed.stopped == INTERRUPT:
+            raise KeyboardInterrupt
         if not problem.includes(filling):
             pool = joined(pool, filling)
             effort = PricingEffort.EXCHANGES

@@ -24,9 +24,11 @@ from ..criteria.pooling import GEOMETRIC_MEAN
 from ..model import memory
 from ..model.blocks import Blocks
 from ..search.exchange import allowed_moves, exchange, moved
+from ..search.fractional import relaxation_timer
 from ..search.pricing import rough_optimum
-from ..search.rounding import allowed_rounding
+from ..search.rounding import allowed_rounding, direct_designs
 from ..search.visits import for_search, new_search
+from ..solvers.timing import timer_for
 from ..support import linalg, stacks
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
@@ -70,8 +72,12 @@ class GeneratedCandidates(Candidates):
     def under(self, reduction: Reduction) -> Candidates:
         return GeneratedCandidates(self.question, reduction)
 
-    def first_pool(self, most: int) -> Array:
-        schedule = allowed_rounding(self.region, rough_optimum(self.reduction.base, self.region))
+    def first_pool(self, most: int, deadline: Deadline | None = None) -> Array:
+        timer = relaxation_timer(self.reduction.base, self.region, deadline)
+        relaxation = rough_optimum(self.reduction.base, self.region, timer)
+        if timer.cut_short and len(direct := direct_designs(self.region, relaxation)):
+            return direct[:1]
+        schedule = allowed_rounding(self.region, relaxation)
         if schedule is None:
             raise no_schedule_error(self.question)
         return schedule[None]
@@ -83,7 +89,10 @@ class GeneratedCandidates(Candidates):
         gainful = [pool[:0]]
         proven_ceilings = [math.nan] * arm_count
         proofs: list[ScheduleProof | None] = [None] * arm_count
+        timer = timer_for(self.reduction.base, self.region, deadline)
         for arm, threshold in enumerate(thresholds):
+            if timer.out_of_time():  # the crude ceiling serves for the remaining arms
+                break
             problem = self.gain_problem(self._searchable, arm, directions)
             if problem.program is None:
                 continue
@@ -114,8 +123,11 @@ class GeneratedCandidates(Candidates):
         return PricedSchedules(np.vstack(gainful), ceilings)
 
     def single_schedules(self, deadline: Deadline, gap: float) -> SingleSchedules:
+        start = self.first_pool(1, deadline)
+        if timer_for(self.reduction.base, self.region, deadline).out_of_time():
+            return SingleSchedules(start, None)
         program = self.single_schedule_program(self._searchable)
-        best, proof = self._search(program, self.first_pool(1)[0], deadline, gap)
+        best, proof = self._search(program, start[0], deadline, gap)
         floors = None
         # A saved proof for maximin needs references, and those of an allocation are not single schedules.
         if proof is not None and program.pool.smooth:
@@ -204,7 +216,10 @@ class GeneratedCandidates(Candidates):
         self, program: Program, start: Array, deadline: Deadline, gap: float
     ) -> tuple[Array, ScheduleProof | None]:
         """The best schedule that branch and bound finds, and its proof if that can be saved."""
-        relaxation = rough_optimum(program, self.region) if program.chain is None else start
+        timer = relaxation_timer(program, self.region, deadline)
+        if timer.out_of_time():
+            return start, None
+        relaxation = rough_optimum(program, self.region, timer) if program.chain is None else start
         search = new_search(program, self.region, start, relaxation, deadline, gap)
         search.run()
         if search.stopped == INTERRUPT:  # a share of the time that runs out need not end the whole search

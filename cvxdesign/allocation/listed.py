@@ -52,7 +52,7 @@ class ListedCandidates(Candidates):
             vars(candidates).pop("_kept_batches", None)
         return candidates
 
-    def first_pool(self, most: int) -> Array:
+    def first_pool(self, most: int, deadline: Deadline | None = None) -> Array:
         count = len(self._offered)
         if count <= most:
             return self._schedules_at(np.arange(count))

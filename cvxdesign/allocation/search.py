@@ -20,7 +20,9 @@ from ..search.pricing import rough_optimum
 from ..search.proof import Proof
 from ..search.references import with_references
 from ..search.rounding import efficient_rounding
+from ..search.single_leaf import single_leaves
 from ..search.tree import Boxes, Split
+from ..solvers.timing import timer_for
 from ..support.checks import Array
 from ..support.clock import Deadline, StopReason
 from ..support.tolerances import ROUGH_TOLERANCE
@@ -64,7 +66,8 @@ def whole_number_solution(
         required = joined(required, rivals)
     problem = PoolProblem.of(candidates, joined(start.schedules, required), whole=True)
     region = problem.region
-    program, references = with_references(problem.program, region)
+    program, references = with_references(problem.program, region, deadline)
+    deadline.record(None if references is None else references.stopped)
     first_design = problem.design_of(start)
     if not region.allows(first_design[None], whole=True)[0]:
         raise too_few_error(question, deadline.stopped, proven=False)
@@ -75,8 +78,9 @@ def whole_number_solution(
     search.run(math.inf if pool_suffices else _NODES_WITHOUT_PROOF)
     deadline.record(search.stopped)
     tree = search.tree()
-    if tree is None:
-        raise KeyboardInterrupt  # it came before the first bound
+    if tree is None:  # Ctrl-C came before the first bound
+        own = judge_alone(program, region, search.design[None], search.timer)
+        (tree,) = single_leaves(program, region, own.bound)
     best_log_loss = float(loss(program, search.design[None]).pooled[0])
     if best_log_loss == math.inf:
         nothing_is_left = outside_floor == math.inf and not search.open
@@ -85,7 +89,7 @@ def whole_number_solution(
     design = search.design
     if given is not None:
         design = problem.design_of(given if question.subjects else _rounded(question, given))
-    judged = judge_alone(program, region, design[None])
+    judged = judge_alone(program, region, design[None], search.timer)
     return AllocationSolution(
         candidates=candidates,
         pool_problem=problem,
@@ -166,7 +170,8 @@ class _AllocationSearch(Search):
         self._question = question
         self._pool_problem = problem
         self._schedule_points = slice(len(problem.pool))
-        relaxation = rough_optimum(problem.program, problem.region)
+        timer = timer_for(problem.program, problem.region, deadline)
+        relaxation = rough_optimum(problem.program, problem.region, timer)
         super().__init__(problem.program, problem.region, design, relaxation, deadline, question.gap)
 
     def _over_limit(self, counts: Array) -> Array:

@@ -11,6 +11,7 @@ A user's own allocation takes the same steps, since its bound comes from the pro
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -21,7 +22,6 @@ from ..arrays.program import least_points
 from ..certificate.judge import Judged, tolerance
 from ..certificate.path import most_visits
 from ..errors import InputError, NotEstimableError
-from ..search.fractional import optimise
 from ..search.proof import Proof
 from ..search.references import with_references
 from ..solvers.conic import FORMULATIONS
@@ -31,7 +31,7 @@ from ..support.checks import Array
 from ..support.clock import Deadline
 from ..support.tolerances import POLISHED_SHARE
 from .candidates import Candidates, no_schedule_error
-from .column_generation import OptimalShares, optimal_shares
+from .column_generation import OptimalShares, optimal_shares, shares_within
 from .generated import GeneratedCandidates
 from .listed import ListedCandidates
 from .listing import MAX_LISTED, MAX_VISITS, all_schedules
@@ -60,12 +60,12 @@ _FIRST_STEP_TIME_SHARE = 0.7
 
 def allocate(question: Question, deadline: Deadline, method: str) -> AllocationRecord:
     """The best allocation. `method` is the user's, and applies to the shares."""
-    solution = _solve(question, deadline, method)
+    solution = deadline.despite_interrupt(lambda: _solve(question, deadline, method))
     if solution.whole:
         method = "branch and bound"
     elif method not in FORMULATIONS:
         method = interior_method(solution.pool_problem.program)
-    return record_of(solution, method)
+    return deadline.despite_interrupt(lambda: record_of(solution, method))
 
 
 def certify(question: Question, given: ScheduleCounts, deadline: Deadline) -> AllocationRecord:
@@ -114,7 +114,7 @@ def _solve(
         if given is not None:
             _require_candidates(candidates, given)
         _require_enough(candidates)
-        first_pool = candidates.first_pool(_FEW_COLUMNS // question.arm_count)
+        first_pool = candidates.first_pool(_FEW_COLUMNS // question.arm_count, deadline)
 
         candidates, references = _with_maximin_references(candidates, first_pool, deadline)
         # The last pool must hold these schedules, since the proof speaks of allocations on them.
@@ -126,12 +126,15 @@ def _solve(
             if single.log_loss is None or single.log_loss == math.inf:
                 raise too_few_error(question, deadline.stopped, proven=True)
             required = joined(required, single.contenders)
-            solution = whole_number_solution(
-                candidates, single.allocation, required, single.floors, deadline, given
+            finish = functools.partial(
+                whole_number_solution, candidates, single.allocation, required, single.floors, deadline, given
             )
         else:
             shares = _best_shares(candidates, first_pool, single, deadline, method)
-            solution = _solution_from_shares(candidates, shares, single, required, deadline, given)
+            finish = functools.partial(
+                _solution_from_shares, candidates, shares, single, required, deadline, given
+            )
+        solution = deadline.despite_interrupt(finish)
         return solution._replace(
             reference_ceilings=tuple(reference.ceilings for reference in references),
             single_log_loss=single.log_loss,
@@ -181,7 +184,7 @@ def _with_maximin_references(
     for k in range(models):
         under_model = candidates.under(reduction.only(k))
         shares = optimal_shares(under_model, first_pool, deadline.share(2 * models - k), "newton")
-        references.append(with_smaller_support(shares, extra_loss=0))
+        references.append(with_smaller_support(shares, 0, deadline))
     log_losses = np.array([[reference.judged.loss.pooled[0] for reference in references]])
     return candidates.under(reduction.with_references(log_losses)), references
 
@@ -229,7 +232,7 @@ def _best_shares(
         single_loss = loss(problem.program, single_design)
         if single_loss.pooled[0] <= judged.loss.pooled[0] + negligible_loss:
             return shares._replace(judged=judged._replace(counts=single_design, loss=single_loss))
-    return with_smaller_support(shares, negligible_loss)
+    return with_smaller_support(shares, negligible_loss, deadline)
 
 
 def _solution_from_shares(
@@ -245,7 +248,7 @@ def _solution_from_shares(
     best = shares.allocation
     over_limit = len(best.schedules) > question.schedule_limit
     if question.subjects is None and not over_limit:
-        return _fractional_solution(candidates, shares, required, given)
+        return _fractional_solution(candidates, shares, required, deadline, given)
     near = best
     if over_limit:
         near = within_schedule_limit(candidates, shares, single.allocation.schedules, deadline)
@@ -254,15 +257,20 @@ def _solution_from_shares(
 
 
 def _fractional_solution(
-    candidates: Candidates, shares: OptimalShares, required: Array, given: ScheduleCounts | None
+    candidates: Candidates,
+    shares: OptimalShares,
+    required: Array,
+    deadline: Deadline,
+    given: ScheduleCounts | None,
 ) -> AllocationSolution:
     """The best shares, or the `given` ones, with one bound for a pool that has the `required` schedules."""
     problem = shares.pool_problem
     if len(required):
         problem = PoolProblem.of(candidates, joined(problem.pool, required))
-    program, references = with_references(problem.program, problem.region)
+    program, references = with_references(problem.program, problem.region, deadline)
+    deadline.record(None if references is None else references.stopped)
     # A bound belongs to the points of its pool, so another pool needs a new one.
-    bound = optimise(program, problem.region).bound if len(required) else shares.judged.bound
+    bound = shares_within(program, problem.region, deadline).bound if len(required) else shares.judged.bound
 
     best = problem.design_of(shares.allocation)[None]
     design = best if given is None else problem.design_of(given)[None]

@@ -12,7 +12,9 @@ import numpy as np
 
 from ..arrays.loss import loss
 from ..search.fractional import optimise
+from ..solvers.timing import timer_for
 from ..support.checks import Array
+from ..support.clock import Deadline
 from .column_generation import OptimalShares
 from .pool import PoolProblem
 
@@ -23,10 +25,12 @@ _TINY_SHARE = 1e-3
 _DEPENDENT = 1e-7
 
 
-def with_smaller_support(optimum: OptimalShares, extra_loss: float) -> OptimalShares:
+def with_smaller_support(optimum: OptimalShares, extra_loss: float, deadline: Deadline) -> OptimalShares:
     """The shares on fewer columns, as far as that adds no more than `extra_loss` to the log loss."""
     problem = optimum.pool_problem
     judged = optimum.judged
+    if timer_for(problem.program, problem.region, deadline).out_of_time():
+        return optimum
     most_log_loss = judged.loss.pooled[0] + judged.loss.margin[0] + extra_loss
     design = _on_independent_columns(problem, judged.counts, judged.bound.witness.directions, most_log_loss)
     design = _without_tiny_shares(problem, design, most_log_loss)

@@ -66,7 +66,7 @@ def plan_for_budget(
     deadline = Deadline.from_time_limit(time_limit)
     costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
     request = Request(model, as_criterion(criterion), costs, total=checks.positive("total", total))
-    return as_plan(record_of(request, most_precise(request, deadline)))
+    return deadline.despite_interrupt(lambda: as_plan(record_of(request, most_precise(request, deadline))))
 
 
 def plan_for_power(
@@ -114,7 +114,7 @@ def plan_for_power(
     if seed is not None:
         seed = checks.whole("seed", seed)
     request = Request(model, COptimal(target), costs, requirement=requirement)
-    solution = cheapest(request, requirement, deadline)
+    solution = deadline.despite_interrupt(lambda: cheapest(request, requirement, deadline))
     if runs:
         solution = with_simulated_size(request, requirement, solution, runs, seed)
     return as_plan(record_of(request, solution))

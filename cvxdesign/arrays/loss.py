@@ -43,6 +43,8 @@ _HOPELESS_MARGIN = 0.1
 _NEGLIGIBLE_SHARE = 1e-8
 #: A design with a negligible count is treated as singular if its root condition is above this.
 _NEARLY_SINGULAR_CONDITION = 1e4
+#: If a design's information takes more floats than this, its loss leaves out the points without items.
+_LARGE_INFORMATION = 1e6
 
 
 class Information(NamedTuple):
@@ -212,6 +214,8 @@ def loss_from(program: Program, factored: Information) -> Loss:
 
 def loss(program: Program, counts: Array, regular: bool = False) -> Loss:
     """The loss of each design (row of `counts`). Many designs are taken in batches, to bound the memory."""
+    if footprint.information(program) > _LARGE_INFORMATION:
+        program, counts = on_support(program, counts)
     batch_size = max(1, footprint.BATCH // footprint.information(program))
     if len(counts) <= batch_size:
         return loss_from(program, information(program, counts, regular))

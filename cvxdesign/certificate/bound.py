@@ -75,7 +75,7 @@ def witness(
     if shares is None:
         _, shares = program.pool.combine(log_losses, program.weights)
     X = factored.inverse.mT @ direction * np.sqrt(shares)[..., None, None]
-    V = factored.left.effects @ X[:, :, None]
+    V = linalg.each_block_times(factored.left.effects, X)
     return Witness(X, V, shares)
 
 
@@ -84,7 +84,7 @@ def majorant(program: Program, witness: Witness) -> Majorant:
     blocks = program.blocks
     X = witness.directions
     V = witness.effects
-    residual = blocks.regressors @ X[:, :, None] - blocks.explained(V)
+    residual = linalg.each_block_times(blocks.regressors, X) - blocks.explained(V)
     return Majorant(
         gains=blocks.weight[..., None] * linalg.squares(residual),
         constant=(blocks.weight * np.einsum("...rs,...rs->...", V, V)).sum(axis=(1, 2)),

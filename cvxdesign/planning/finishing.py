@@ -18,6 +18,7 @@ from ..design.statement import Statement, compiled
 from ..errors import DesignError, InfeasibleError, NotEstimableError, SolverError
 from ..model.several import Maximin
 from ..search.whole import against_fractional
+from ..solvers.timing import timer_for
 from ..support.clock import INTERRUPT, Deadline
 from .mean_power import has_mean_power
 from .objectives import Cheapest
@@ -78,15 +79,23 @@ def with_certificate(
     problems = outcome.problems
     objective = outcome.objective
     statement = problems.at(min(float(objective.affordable_price(best.price)), objective.highest_price))
-    if _ranks_designs_by_criterion(outcome) and outcome.stopped != INTERRUPT:
+    problem = compiled(statement)
+    if problems.program.pool.smooth:  # a maximin plan's program has the plan's own references
+        problem.arrays = problems.program  # this saves building it again
+    timer = timer_for(problems.program, problem.stated, deadline.with_overtime())
+    if _ranks_designs_by_criterion(outcome) and deadline.stopped != INTERRUPT and not timer.out_of_time():
         with contextlib.suppress(DesignError):
-            solved = solve_exact(statement, Deadline.after(deadline.seconds_left()))
+            overtime = deadline.with_overtime()
+            solved = solve_exact(statement, overtime)
+            if overtime.stopped == INTERRUPT:
+                deadline.record(INTERRUPT)
             counts = design_of(solved)
             candidate = Candidate.of(objective, problems.program, counts)
             if problems.fittable.allows(counts) and score(candidate) <= best.score + _TIE:
                 return CertifiedCandidate(candidate, solved)
-    problem = compiled(statement).within(deadline)
-    return CertifiedCandidate(best, record_of(statement, against_fractional(problem, best.design)))
+    overtime = deadline.with_overtime()
+    certified = against_fractional(problem.within(overtime), best.design, deadline=overtime)
+    return CertifiedCandidate(best, record_of(statement, certified))
 
 
 def _ranks_designs_by_criterion(outcome: PriceOutcome) -> bool:
@@ -96,9 +105,12 @@ def _ranks_designs_by_criterion(outcome: PriceOutcome) -> bool:
     return not (isinstance(model, Maximin) or for_mean_power)
 
 
-def under_rounded_shares(request: Request, design: DesignRecord, subjects: int) -> DesignRecord:
+def under_rounded_shares(
+    request: Request, design: DesignRecord, subjects: int, deadline: Deadline | None = None
+) -> DesignRecord:
     """The same design, certified under the shares that this many subjects really give."""
     if not request.costs.enrolment.slack:
         return design
     statement = Statement(request.enrolled(subjects), None, request.criterion, design.problem.constraints)
-    return certify_whole(statement, design_of(design).astype(float), Deadline.after(_RECERTIFY_SECONDS))
+    end = (deadline or Deadline()).with_overtime().part(_RECERTIFY_SECONDS)
+    return certify_whole(statement, design_of(design).astype(float), end)

@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays.loss import loss
+from ..arrays.program import Program
 from ..arrays.region import Region
 from ..design.statement import compiled
+from ..search.fractional import relaxation_timer
 from ..search.pricing import rough_optimum
 from ..search.visits import for_search, new_search
+from ..solvers.timing import timer_for
 from ..support.checks import Array
 from ..support.clock import Deadline, StopReason
 from .floors import LossFloors, floors_of_tree
@@ -42,23 +45,46 @@ class FixedPriceSearch:
         self._price = price
         problem = compiled(problems.at(price))
         self._region = problem.stated
-        self._program = for_search(problems.program, problems.model, self._region)
+        self._deadline = deadline or Deadline()
+        self._timer = timer_for(problems.program, self._region, deadline)
+        self._program: Program | None = None  # in the form that suits a search, once one is run
         start = _start_from_known_designs(problems, self._region, price)
         if start is None:  # so it is still open whether any design is allowed and estimates the targets
             problem.arrays = problems.program  # this saves building it at each price
             problem.require_estimable(problems.program, problem.region.reach)
-        self._relaxation = rough_optimum(problems.program, self._region)
-        self.counts = problem.rounded(self._relaxation, deadline) if start is None else start
+        timer = relaxation_timer(problems.program, self._region, deadline)
+        self._relaxation = rough_optimum(problems.program, self._region, timer)
+        if start is None:
+            start = problem.rounded(self._relaxation, deadline, hurried=timer.cut_short)
+        self.counts = start
+
+    def is_out_of_time(self) -> bool:
+        """Whether the user's time limit, or Ctrl-C, leaves this problem no time for a tree."""
+        return self._timer.out_of_time()
 
     def run(self, seconds: float) -> FixedPriceOutcome:
-        """Grow a new tree from the best design so far. With no time, only its root is bounded."""
-        deadline = Deadline.after(seconds)
+        """Grow a new tree from the best design so far. With no time, only its root is bounded.
+
+        A large problem that is past the user's time limit gets no tree at all, and so nothing is proven.
+        """
+        if self.is_out_of_time():
+            floors = floors_of_tree(
+                None, self._problems.program, self._region, self._problems.costs, self._price
+            )
+            return self._outcome(floors, self._timer.stopped)
+        self._program = self._program or for_search(
+            self._problems.program, self._problems.model, self._region
+        )
+        deadline = self._deadline.part(seconds)
         search = new_search(self._program, self._region, self.counts, self._relaxation, deadline)
         search.run()
         floors = floors_of_tree(search.tree(), self._program, self._region, self._problems.costs, self._price)
         self.counts = search.design
-        self._problems.remember(search.design, floors)
-        return FixedPriceOutcome(search.design, floors, search.stopped)
+        return self._outcome(floors, search.stopped)
+
+    def _outcome(self, floors: LossFloors, stopped: StopReason | None) -> FixedPriceOutcome:
+        self._problems.remember(self.counts, floors)
+        return FixedPriceOutcome(self.counts, floors, stopped)
 
 
 def _start_from_known_designs(problems: ProblemsByPrice, region: Region, price: float) -> Array | None:

@@ -7,6 +7,7 @@ first needs each model's own best plan, and what is left open about these adds t
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,15 @@ import numpy as np
 from ..certificate.allowance import allowance
 from ..certificate.judge import efficiency_bound
 from ..model.several import Maximin
+from ..search.references import ALWAYS_SEARCHED
 from ..support import linalg
 from ..support.checks import Array
-from ..support.clock import INTERRUPT, Deadline, StopReason
+from ..support.clock import TIME_LIMIT, Deadline, StopReason
 from .cutting_planes import search_fittable
 from .efficiency import study_loss
 from .finishing import NoPlanWords, require_plan, under_rounded_shares, with_certificate
 from .objectives import MostPrecise
+from .prices import Candidate
 from .problems import ProblemsByPrice
 from .request import PlanSolution, Request
 
@@ -52,9 +55,11 @@ def most_precise(request: Request, deadline: Deadline) -> PlanSolution:
 
         outcome = search_fittable(problems, objective, deadline)
         best = require_plan(outcome, _no_plan_words(objective))
-        final = with_certificate(outcome, best, deadline, score=lambda candidate: candidate.score)
+        final = deadline.despite_interrupt(
+            lambda: with_certificate(outcome, best, deadline, score=lambda candidate: candidate.score)
+        )
         subjects = int(final.candidate.subjects)
-        design = under_rounded_shares(request, final.design, subjects)
+        design = under_rounded_shares(request, final.design, subjects, deadline)
 
         program = problems.program
         counts = final.candidate.design
@@ -83,14 +88,21 @@ def _reference_plans(
     scores = []
     gap = 0.0
     stopped = None
+    best = None
     for models_done, scenario in enumerate(model.models):
         models_left = len(model.models) - models_done
-        search_deadline = deadline.share(models_left + _PARTS_FOR_MAXIMIN)
         problems = ProblemsByPrice.of(scenario, request.criterion, request.costs)
+        if best is not None and models_done >= ALWAYS_SEARCHED and deadline.overall.passed():
+            # The plan for an earlier model stands in, and nothing is proven about this model's own.
+            score = Candidate.of(objective, problems.program, best.design).score
+            if score < math.inf:
+                scores.append(score)
+                gap = math.inf
+                stopped = stopped or deadline.stopped or TIME_LIMIT
+                continue
+        search_deadline = deadline.share(models_left + _PARTS_FOR_MAXIMIN)
         outcome = search_fittable(problems, objective, search_deadline)
         best = require_plan(outcome, _no_plan_words(objective))
-        if outcome.stopped == INTERRUPT:
-            raise KeyboardInterrupt  # there is no plan for all the models yet
         scores.append(best.score)
         for_rounded_shares = np.log(best.subjects + slack) - np.log(max(best.subjects - slack, 0))
         gap = max(gap, best.score + best.margin - outcome.score_floor + for_rounded_shares)

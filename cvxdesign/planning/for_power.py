@@ -57,14 +57,15 @@ def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> 
         outcome = shortlist.outcome._replace(best=min(allowed, default=None))
         best = require_plan(outcome, _no_plan_words(request, requirement))
 
-        design = with_certificate(outcome, best, deadline, true_score).design
+        final = deadline.despite_interrupt(lambda: with_certificate(outcome, best, deadline, true_score))
+        design = final.design
         counts = design_of(design)
         subjects = subjects_for(request.model, costs, requirement, counts)
         cost = subjects * costs.per_subject(costs.price(counts))
         for_noisy_derivatives = allowance(problems.program, counts[None].astype(float))[0]
         least_cost = math.exp(outcome.score_floor - for_noisy_derivatives)
         return PlanSolution(
-            design=under_rounded_shares(request, design, subjects),
+            design=under_rounded_shares(request, design, subjects, deadline),
             subjects=subjects,
             bound=min(1.0, least_cost / cost),
             stopped=outcome.stopped,

@@ -24,6 +24,7 @@ from ..design.statement import compiled
 from ..errors import DesignError
 from ..model.several import AnyModel, Bayesian, scenarios_of
 from ..search.fractional import optimise
+from ..solvers.timing import timer_for
 from ..study.goals import Requirement
 from ..study.power import subjects_by_z_test
 from ..study.precision import target_variances
@@ -88,7 +89,7 @@ def search_mean_power(
     outcome = outcome._replace(problems=problems, best=None, stopped=stopped)
     if best is None:
         return outcome
-    score_floor = _floor_on_log_cost(problems, requirement, best)
+    score_floor = _floor_on_log_cost(problems, requirement, best, deadline.with_overtime())
     return outcome._replace(best=best if best.score < math.inf else None, score_floor=score_floor)
 
 
@@ -128,7 +129,9 @@ def _slopes_of_mean_power(
     return prior * np.maximum(slopes_in_shift * shifts, _LEAST_SLOPE) / variances
 
 
-def _floor_on_log_cost(problems: ProblemsByPrice, requirement: Requirement, best: Candidate) -> float:
+def _floor_on_log_cost(
+    problems: ProblemsByPrice, requirement: Requirement, best: Candidate, deadline: Deadline
+) -> float:
     """No plan with the mean power has a lower log cost than this."""
     costs = problems.costs
     scenarios, _ = scenarios_of(problems.model)
@@ -145,23 +148,29 @@ def _floor_on_log_cost(problems: ProblemsByPrice, requirement: Requirement, best
     stride = max(1, len(cell_tops) // _SPREAD_PRICES)
     spread_prices = cell_tops[::-stride]  # from the top, so that every cell lies below one of them
     near_prices = np.minimum(np.ceil(best.price * _NEAR_MULTIPLES), highest_price)
-    log_variances = _floors_on_log_variances(problems, cell_tops, np.union1d(spread_prices, near_prices))
+    prices = np.union1d(spread_prices, near_prices)
+    log_variances = _floors_on_log_variances(problems, cell_tops, prices, deadline)
 
     variances = np.exp(np.clip(log_variances, -_LARGEST_LOG, _LARGEST_LOG))
     subjects = subjects_by_z_test(problems.model, requirement, variances) * _SAFE_SIDE
     return float(_log_cost(costs, cell_bottoms, np.log(subjects)).min())
 
 
-def _floors_on_log_variances(problems: ProblemsByPrice, cell_tops: Array, prices: Array) -> Array:
+def _floors_on_log_variances(
+    problems: ProblemsByPrice, cell_tops: Array, prices: Array, deadline: Deadline
+) -> Array:
     """What each scenario's fractional optima at these prices prove for each cell, as (cells, scenarios)."""
     separate_scenarios = problems.program.apart()
     scenarios, _ = scenarios_of(problems.model)
     proven: Array = np.full((len(cell_tops), len(scenarios)), -np.inf)
-    for price in prices.tolist():
+    for price in prices[::-1].tolist():  # the highest comes first, since it covers all cells
         with contextlib.suppress(DesignError):  # a price without a design adds nothing
             region = compiled(problems.at(price)).region
-            bounds = optimise(separate_scenarios, region).bound
+            timer = timer_for(separate_scenarios, region, deadline)
+            bounds = optimise(separate_scenarios, region, timer=timer).bound
             floors = floors_of_bounds(bounds, separate_scenarios, region, problems.costs, price)
             covered = cell_tops <= price
             proven[covered] = np.fmax(proven[covered], floors.each_at(cell_tops[covered]))
+            if timer.cut_short:
+                break
     return proven

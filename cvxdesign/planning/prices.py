@@ -139,15 +139,10 @@ class _PriceSearch:
         self.closed_score_floor = math.inf
         self.searched_prices: list[float] = []  # in rising order
         self.highest_price_without_design = -math.inf
+        self.grace: Deadline | None = None  # it begins when the time is found to have run out
 
     def run(self) -> PriceOutcome:
-        try:
-            with progress("Planning", "budgets") as bar:
-                self._recall_earlier_searches()
-                for seconds in _SECONDS_BY_ROUND:
-                    self._run_round(seconds, bar.update)
-        except KeyboardInterrupt:
-            self.stopped = INTERRUPT
+        self.deadline.despite_interrupt(self._run_rounds)
         return PriceOutcome(
             problems=self.problems,
             objective=self.objective,
@@ -157,6 +152,27 @@ class _PriceSearch:
             stopped=self.stopped,
             error=self.error,
         )
+
+    def _run_rounds(self) -> None:
+        """After Ctrl-C this is called again, and then only makes sure that there is a plan."""
+        if self.best is not None:
+            self.stopped = INTERRUPT
+            return
+        with progress("Planning", "budgets") as bar:
+            self._recall_earlier_searches()
+            for seconds in _SECONDS_BY_ROUND:
+                self._run_round(seconds, bar.update)
+        if self.deadline.stopped == INTERRUPT:
+            self.stopped = INTERRUPT
+
+    def _is_out_of_time(self) -> bool:
+        """Whether the search must end. Without any plan it goes on for a moment, even after Ctrl-C."""
+        if not self.deadline.passed():
+            return False
+        if self.best is not None:
+            return True
+        self.grace = self.grace or Deadline.after(_GRACE_SECONDS)
+        return self.grace.passed()
 
     def _recall_earlier_searches(self) -> None:
         """Begin with the designs that other searches in the same study have found, and with their prices."""
@@ -180,8 +196,7 @@ class _PriceSearch:
             self._try_price(self._next_price(improved), seconds)
             improved = self.best is not previous_best
             count_price()
-            out_of_time = self.deadline.passed(_GRACE_SECONDS if self.best is None else 0)
-            if out_of_time and not self.cells.is_empty and self.stopped is None:
+            if self._is_out_of_time() and not self.cells.is_empty and self.stopped is None:
                 self.stopped = TIME_LIMIT
 
     def _is_hopeless(self) -> bool:
@@ -294,8 +309,8 @@ class _PriceSearch:
                 raise NotEstimableError("No whole-number design can estimate the targets.")
             self.cells = self.cells.raised_by(outcome.floors)
             if outcome.stopped == INTERRUPT:
-                self.stopped = INTERRUPT
-            if is_proven or self.stopped:
+                self.deadline.record(INTERRUPT)
+            if is_proven or search.is_out_of_time():
                 # The best design up to this price is also the best up to any price that pays for it.
                 return min(candidate.price, price)
             if self._is_clearly_beaten(price, candidate):

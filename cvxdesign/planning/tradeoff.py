@@ -102,7 +102,7 @@ def _for_power(request: Request, requirement: Requirement, counts: Array) -> lis
     for subjects in sizes:
         price_to_beat = _cheapest_for(subjects, known).price
         fixed_size = problems._replace(costs=costs.with_fixed_subjects(int(subjects), price_to_beat))
-        shortlist = shortlist_for_power(fixed_size, requirement, Deadline.after(seconds))
+        shortlist = shortlist_for_power(fixed_size, requirement, Deadline().part(seconds))
         if shortlist.outcome.stopped == INTERRUPT:
             raise KeyboardInterrupt
         known += [_sized(request, requirement, candidate.design) for candidate in shortlist.candidates]
@@ -162,7 +162,7 @@ def _designs_around(
     designs = [counts]
     for price in prices:
         with contextlib.suppress(DesignError):  # too little money, or time, for any design
-            outcome = FixedPriceSearch(problems, price, Deadline.after(_SECONDS)).run(seconds)
+            outcome = FixedPriceSearch(problems, price, Deadline().part(_SECONDS)).run(seconds)
             if outcome.stopped == INTERRUPT:
                 raise KeyboardInterrupt
             if problems.fittable.allows(outcome.counts):

@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,7 @@ from ..arrays import feasibility
 from ..arrays.loss import loss, on_support
 from ..arrays.program import Program, build, least_points
 from ..arrays.region import Region, compile_region, plain_region
+from ..certificate.bound import Bound
 from ..certificate.judge import ROUGH_TOLERANCE, Judged, better, tolerance
 from ..constraints import ONE_PER_VISIT, Constraint, is_convex, stock_limits
 from ..criteria.base import Criterion
@@ -43,6 +45,17 @@ _EMPTY_SHARE = 1e-9
 _SMALL_MARGIN = 1e-11
 #: Under any criterion, no other witness is sought for a design whose own proves a gap below this.
 _CLOSED_GAP = 1e-10
+#: To judge a relaxation's start, and then a design, takes about as long as this many steps.
+_STEPS_TO_JUDGE = 2
+#: The start gives a better bound than the design alone. That is worth an overrun of so many seconds.
+_OVERRUN_FOR_BOUND = 0.5
+
+
+class Relaxation(NamedTuple):
+    """Fractional counts that guide a search, and a bound for all designs if there was time for one."""
+
+    counts: Array  # (J,); unless they are optimal, they need not be allowed
+    bound: Bound | None
 
 
 class Compiled:
@@ -75,8 +88,7 @@ class Compiled:
         else:
             self.stated, self.labels = plain_region(self.points.size, items)
         self._weighed: Weighed | None = None
-        #: Whether this is a copy whose `optimum` is unfinished.
-        self.cut_short = False
+        self._unfinished: Relaxation | None = None
 
     @property
     def convex(self) -> bool:
@@ -159,21 +171,33 @@ class Compiled:
         """The fractional optimum by the interior-point method, under the constraints' convex part."""
         return self.usable(optimise(self.program, self.region), "The interior-point method")
 
-    def relaxed_within(self, timer: StepTimer) -> Compiled:
-        """This problem with its `optimum`, if the timer allows.
+    @property
+    def relaxation(self) -> Relaxation:
+        """The fractional optimum, or what was reached of it."""
+        return self._unfinished or Relaxation(self.optimum.counts[0], self.optimum.bound)
 
-        If that is cut short, a copy gets what was reached in its place, and says so in `cut_short`. Its
-        bound is true, but its counts are only a guide.
+    @property
+    def cut_short(self) -> bool:
+        """Whether this is a copy whose `relaxation` is unfinished."""
+        return self._unfinished is not None
+
+    def relaxed_within(self, timer: StepTimer) -> Compiled:
+        """This problem with its `relaxation` solved as far as the timer allows.
+
+        An unfinished one goes into a copy, so that no later call takes it for the optimum.
         """
-        if "optimum" in vars(self):
+        if self.cut_short or "optimum" in vars(self):
             return self
-        reached = optimise(self.program, self.region, timer=timer)
-        if not timer.cut_short:
-            self.optimum = self.usable(reached, "The interior-point method")
-            return self
+        if timer.out_of_time() and not timer.has_time_for(_STEPS_TO_JUDGE, _OVERRUN_FOR_BOUND):
+            relaxation = Relaxation(self.region.centre()[0], None)
+        else:
+            reached = optimise(self.program, self.region, timer=timer)
+            if not timer.cut_short:
+                self.optimum = self.usable(reached, "The interior-point method")
+                return self
+            relaxation = Relaxation(reached.counts[0], reached.bound)
         unfinished = copy.copy(self)
-        unfinished.optimum = reached
-        unfinished.cut_short = True
+        unfinished._unfinished = relaxation
         return unfinished
 
     # Judging designs
@@ -209,7 +233,10 @@ class Compiled:
 
     def against_optimum(self, judged: Judged) -> Judged:
         """The design under the optimum's bound. A design that is not optimal keeps its own sensitivity."""
-        tightened = judged._replace(bound=better(judged.bound, self.optimum.bound))
+        bound = self.relaxation.bound
+        if bound is None:
+            return judged
+        tightened = judged._replace(bound=better(judged.bound, bound))
         if tightened.gap[0] < tolerance(self.program, tightened.loss.singular)[0]:
             return tightened
         return tightened._replace(shown=judged.bound)
@@ -255,7 +282,8 @@ class Compiled:
 
     def _best_direct(self, counts: Array) -> Array | None:
         designs = direct_designs(self.region, counts)
-        if len(designs) < 2:
+        had_no_time = self.cut_short and self.relaxation.bound is None
+        if len(designs) < 2 or had_no_time:  # to compare two designs would take as long as to judge one
             return next(iter(designs), None)
         return np.asarray(designs[ranking_loss(*on_support(self.arrays, designs)).argmin()])
 

@@ -20,9 +20,8 @@ from ..certificate.bound import majorant, slopes_at, witness
 from ..certificate.whole import relaxed
 from ..solvers.newton import Iterate, minimise
 from ..solvers.objectives import Duals, LinearObjective, Objective, objective_of
-from ..solvers.timing import timer_for
 from ..support.checks import Array
-from ..support.clock import UNTIMED, Deadline, StepTimer
+from ..support.clock import UNTIMED, StepTimer
 
 # These were found by trial.
 #: Up to this many points, all take part from the start.
@@ -99,11 +98,10 @@ def relaxed_optimum(
     return minimise(_objective(program), region, start, 1.0, tolerance, enough, timer)
 
 
-def rough_optimum(program: Program, region: Region, deadline: Deadline | None = None) -> Array:
+def rough_optimum(program: Program, region: Region, timer: StepTimer = UNTIMED) -> Array:
     """About the fractional optimum, with the visits that every design has paid for. It starts a search."""
     convex = relaxed(region, region.lower, region.reach)
     centre = convex.centre()
-    timer = timer_for(program, region, deadline)
     if timer.out_of_time():
         return centre[0]
     counts = relaxed_optimum(program, convex, centre, gap=1.0, tolerance=_ROUGH_GAP, timer=timer).counts[0]

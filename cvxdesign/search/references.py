@@ -30,7 +30,7 @@ from .tree import Tree
 from .visits import new_search
 
 #: Unless the problem is large, this many scenarios get the first box of a search even after the time limit.
-_ALWAYS_SEARCHED = 8
+ALWAYS_SEARCHED = 8
 
 
 class References(NamedTuple):
@@ -97,7 +97,7 @@ def whole_references(
     if not timer.cut_short:
         timer = timer_for(by_scenario, region, deadline)
     for index, relaxation in enumerate(relaxations.counts):
-        if timer.out_of_time() or (index >= _ALWAYS_SEARCHED and deadline.overall.passed()):
+        if timer.out_of_time() or (index >= ALWAYS_SEARCHED and deadline.overall.passed()):
             break
         share = deadline.share(scenarios - index)
         scenario = stacks.take(by_scenario, [index])

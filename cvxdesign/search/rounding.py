@@ -63,10 +63,11 @@ def allowed_rounding(region: Region, counts: Array, deadline: Deadline | None = 
 
 
 def direct_designs(region: Region, counts: Array) -> Array:
-    """The distinct allowed designs (rows) that need no solver: the rounded `counts`, and spread visits."""
+    """The allowed designs (rows) that need no solver: one with spread visits, then the rounded `counts`."""
     spread = spread_design(region, counts)
-    designs = np.array([_plain_rounding(region, counts), *([] if spread is None else [spread])])
-    return np.unique(designs[region.allows(designs, True)], axis=0)
+    rounding = _plain_rounding(region, counts)
+    designs = np.array([rounding] if spread is None or (spread == rounding).all() else [spread, rounding])
+    return np.asarray(designs[region.allows(designs, True)])
 
 
 def _plain_rounding(region: Region, counts: Array) -> Array:

@@ -72,17 +72,14 @@ class WholeSearch:
             # If a relaxation was cut short, that of a search's first box would be too.
             hurried = problem.cut_short or problem.weighed.cut_short or self._is_out_of_time()
             if self._design is None:
-                self._design = problem.rounded(problem.optimum.counts[0], self._deadline, hurried)
+                self._design = problem.rounded(problem.relaxation.counts, self._deadline, hurried)
 
             if not hurried:
                 self._run_search(self._design, gap)
             if self._search is not None:
                 return self._judged(self._search.design if self._given is None else self._given)
             self._deadline.record(TIME_LIMIT)
-            if (
-                self._given is None
-                and self._deadline.seconds_left() > _STEPS_TO_EXCHANGE * timer.longest_step
-            ):
+            if self._given is None and timer.has_time_for(_STEPS_TO_EXCHANGE):
                 self._design = exchange(problem.program, problem.region, self._design, self._deadline)
             return self._judged(self._design)
 
@@ -98,7 +95,7 @@ class WholeSearch:
         self._for_search = _program_for_search(problem, self._deadline)
         if self._for_search.cut_short or self._is_out_of_time():
             return
-        relaxation = problem.optimum.counts[0]
+        relaxation = problem.relaxation.counts
         self._search = new_search(
             self._for_search.program, problem.region, start, relaxation, self._deadline, gap
         )

@@ -101,13 +101,13 @@ class Evaluation:
             self._residuals, self._chain_couplings = _along_chain(blocks, links, self.counts)
         whiten = _whitening(self._residuals.root(blocks.weight), program.spare)
         self.whitened = whiten @ program.targets
-        self.rows = self._residuals.residual @ np.ascontiguousarray(whiten.mT)[:, :, None]
+        self.rows = linalg.each_block_times(self._residuals.residual, np.ascontiguousarray(whiten.mT))
         self.slope = blocks.marginal(self.counts, self.counts)
         self.rate = self.slope * blocks.weight[..., None]
 
     def along(self, direction: Array) -> Array:
         """E = rows·direction, (N, K, B, J, s)."""
-        return self.rows @ direction[:, :, None]
+        return linalg.each_block_times(self.rows, direction)
 
     def by_point(self, direction: Array) -> Array:
         """√rate·E, or for many blocks p rows at each point that have the same sum of products."""

@@ -6,23 +6,24 @@ a fraction of a second in all. They are always finished, so that even `time_limi
 
 from __future__ import annotations
 
+from ..arrays import footprint
 from ..arrays.program import Program
 from ..arrays.region import Region
-from ..support.clock import Deadline, StepTimer
+from ..support.clock import UNTIMED, Deadline, StepTimer
 from .newton import row_numbers
 from .objectives import peak
 
-#: A step of Newton's method is long if it holds this many floats. It then takes about 10 ms.
+#: A step of Newton's method is long if it holds this many floats. It then takes about 15 ms.
 LONG_STEP_FLOATS = 1e6
-
-
-def has_long_steps(program: Program, region: Region) -> bool:
-    """Whether one step for all the problems of this program takes long."""
-    problems = len(program.width)
-    return problems * (peak(program) + row_numbers(region)) >= LONG_STEP_FLOATS
+#: Until a step has been timed, it is taken to need this many seconds for each float of the information.
+_SECONDS_PER_FLOAT = 2.5e-8
 
 
 def timer_for(program: Program, region: Region, deadline: Deadline | None, reserve: int = 0) -> StepTimer:
-    """The timer for work on this program. `StepTimer` explains the arguments."""
-    reads_clock = deadline is not None and has_long_steps(program, region)
-    return StepTimer(deadline, reads_clock, reserve)
+    """The timer for work on all the problems of this program. `StepTimer` explains the arguments."""
+    if deadline is None:
+        return UNTIMED
+    problems = len(program.width)
+    is_long = problems * (peak(program) + row_numbers(region)) >= LONG_STEP_FLOATS
+    step = problems * footprint.information(program) * _SECONDS_PER_FLOAT
+    return StepTimer(deadline, reads_clock=is_long, reserve=reserve, step=step)

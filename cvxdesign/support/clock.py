@@ -12,6 +12,8 @@ from .checks import is_list, number
 
 #: The seconds that a search gets where the user sets no limit of her own.
 DEFAULT_LIMIT = 30.0
+#: The certificates that follow a plan's search may pass the time limit by this share of it.
+_OVERTIME_SHARE = 0.25
 
 #: What can end a search before its proof is complete. Users read these words in `stopped`, and saved files
 #: store them, so their spelling is fixed.
@@ -41,11 +43,14 @@ class Deadline:
         self._end = end
         self._whole: Deadline = self if whole is None else whole._whole
         self._stopped: StopReason | None = None
+        self._seconds = 0.0  # how long it was at first, if it was made by `after`
 
     @classmethod
     def after(cls, seconds: float) -> Deadline:
         """The deadline that lies so many seconds from now."""
-        return cls(now() + seconds)
+        deadline = cls(now() + seconds)
+        deadline._seconds = seconds
+        return deadline
 
     @classmethod
     def from_time_limit(cls, time_limit: float | None) -> Deadline:
@@ -85,6 +90,19 @@ class Deadline:
         """The deadline for a step that gets so many seconds, or less if this deadline comes sooner."""
         return Deadline(min(self.end, now() + seconds), self)
 
+    def part(self, seconds: float) -> Deadline:
+        """The deadline for a step that gets so many seconds, even if this one comes sooner."""
+        return Deadline(now() + seconds, self)
+
+    def with_overtime(self) -> Deadline:
+        """The same deadline for a last step, which keeps its own record of why it was stopped.
+
+        Only its timers run a little longer, since the answer would be poor without that step.
+        """
+        limit = self._whole
+        overtime = 0.0 if self.stopped == INTERRUPT else _OVERTIME_SHARE * limit._seconds
+        return Deadline(self.end, Deadline(limit.end + overtime))
+
     def root_only(self) -> Deadline:
         """The deadline for a search that gets no time at all, and so only bounds its first box."""
         return Deadline(-math.inf, self)
@@ -116,13 +134,16 @@ class StepTimer:
     limit, and lets a share of that time be overrun.
     """
 
-    def __init__(self, deadline: Deadline | None = None, reads_clock: bool = False, reserve: int = 0) -> None:
+    def __init__(
+        self, deadline: Deadline | None = None, reads_clock: bool = False, reserve: int = 0, step: float = 0.0
+    ) -> None:
         """Without a `deadline` it stops nothing, and unless it `reads_clock` it heeds only Ctrl-C.
 
         With a `reserve`, it stops once the time that is left would not hold so many of the longest step.
+        That is taken to be `step` seconds, until a longer one has been timed.
         """
         self.cut_short = False
-        self.longest_step = 0.0  # in seconds
+        self._longest_step = step
         self._deadline = deadline
         self._reads_clock = reads_clock
         self._reserve = reserve
@@ -143,10 +164,16 @@ class StepTimer:
             self.cut_short = True
         elif self._reads_clock:
             reading = now()
-            self.longest_step = max(self.longest_step, reading - self._last_reading)
+            self._longest_step = max(self._longest_step, reading - self._last_reading)
             self._last_reading = reading
-            self.cut_short = reading + self._reserve * self.longest_step >= self._deadline.overall.end
+            self.cut_short = reading + self._reserve * self._longest_step >= self._deadline.overall.end
         return self.cut_short
+
+    def has_time_for(self, steps: int, overrun: float = 0.0) -> bool:
+        """Whether so many of the longest step would end within `overrun` seconds after the time limit."""
+        if self._deadline is None or not self._reads_clock:
+            return True
+        return steps * self._longest_step < self._deadline.overall.seconds_left() + overrun
 
     @contextlib.contextmanager
     def until_interrupt(self) -> Iterator[None]:

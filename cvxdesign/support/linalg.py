@@ -29,6 +29,8 @@ _MATRICES_PER_ROW = 24
 _MANY_SYSTEMS = 400
 #: From this order on, it pays to keep an LU factor for the next right-hand side.
 _FACTORED_ORDER = 24
+#: From this many entries on, a matrix is multiplied by all blocks in one product.
+_LARGE_MATRIX = 10_000
 
 
 def gram(rows: Array) -> Array:
@@ -36,6 +38,18 @@ def gram(rows: Array) -> Array:
     if rows.shape[-2] > _COPIED_ROWS:
         return rows @ rows.mT
     return rows @ np.ascontiguousarray(rows.mT)
+
+
+def each_block_times(blocks: Array, matrix: Array) -> Array:
+    """Each block (..., B, rows, p) times its stack's one matrix (..., p, s).
+
+    One tall product reads a large matrix once, where a product for each block would read it B times.
+    """
+    if matrix.shape[-2] * matrix.shape[-1] < _LARGE_MATRIX:
+        return blocks @ matrix[..., None, :, :]
+    *stack, count, rows, columns = blocks.shape
+    product = blocks.reshape(*stack, count * rows, columns) @ matrix
+    return product.reshape(*product.shape[:-2], count, rows, matrix.shape[-1])
 
 
 def squares(rows: Array) -> Array:
