@@ -16,6 +16,7 @@ from ..arrays.region import Region
 from ..certificate.path import most_visits
 from ..model.blocks import padded
 from ..support.checks import Array
+from ..support.clock import Deadline
 
 #: A list has at most this many schedules.
 MAX_LISTED = 2_000_000
@@ -25,6 +26,8 @@ MAX_VISITS = 40_000_000
 _MOST_PARTIAL = 20 * MAX_LISTED
 #: Partial schedules are extended in batches of about this many numbers, which bounds the memory.
 _BATCH_NUMBERS = 2**21
+#: A listing heeds its deadline once it has gone through this many numbers, which takes about 0.1 s.
+_LONG_LISTING = 5e6
 #: Besides one number for each row, the extension of a partial schedule is taken to need this many.
 _NUMBERS_PER_EXTENSION = 4
 #: A partial schedule may pass a limit by this share of the row's size, so that rounding cannot cut it off.
@@ -82,13 +85,13 @@ class _TooMany(Exception):
     """There are too many partial schedules to go on."""
 
 
-def all_schedules(region: Region) -> Listing | None:
-    """Every allowed schedule that has items; None if they pass a limit."""
+def all_schedules(region: Region, deadline: Deadline | None = None) -> Listing | None:
+    """Every allowed schedule that has items; None if they pass a limit, or a long listing the deadline."""
     batches = []
     count = 0
     # A bank's totals follow from its members, so their own lattice is only checked at the end. That takes
     # full rows, which count against the limit.
-    enumeration = _Enumeration(region.without_totals())
+    enumeration = _Enumeration(region.without_totals(), deadline)
     width = region.lower.size if region.totals else 1
     try:
         for batch in enumeration.schedules():
@@ -125,7 +128,9 @@ class _Partials(NamedTuple):
 class _Enumeration:
     """A depth-first search over the schedules of a region without totals, on batches of partial ones."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, deadline: Deadline | None) -> None:
+        self._deadline = deadline
+        self._numbers_so_far = 0
         lower = region.lower[0]
         reach = region.reach[0]
         self._points = len(lower)
@@ -196,6 +201,9 @@ class _Enumeration:
         extensions = count_choices.sum()
         self._partials_so_far += extensions
         if self._partials_so_far > _MOST_PARTIAL or extensions * (rows + _NUMBERS_PER_EXTENSION) > MAX_VISITS:
+            raise _TooMany
+        self._numbers_so_far += (len(point) + extensions) * rows
+        if self._numbers_so_far > _LONG_LISTING and self._deadline is not None and self._deadline.passed():
             raise _TooMany
 
         batch_numbers = np.cumsum(count_choices) * (rows + listing.visits) // _BATCH_NUMBERS

@@ -73,13 +73,19 @@ def certify(question: Question, given: ScheduleCounts, deadline: Deadline) -> Al
     return record_of(_solve(question, deadline, "auto", given), "given")
 
 
-def candidates_of(question: Question, reduction: Reduction, generated: bool | None = None) -> Candidates:
-    """The kind of candidates that suits the question. A saved proof says whether they were `generated`."""
+def candidates_of(
+    question: Question, reduction: Reduction, generated: bool | None = None, deadline: Deadline | None = None
+) -> Candidates:
+    """The kind of candidates that suits the question. A saved proof says whether they were `generated`.
+
+    Schedules are generated if their listing would take more than half of the time.
+    """
     if question.offer is not None:
         return ListedCandidates(question, reduction, question.offer.listing, question.offer.allowed)
     # The search for the largest gain knows only the information on the mean.
     must_list = generated is False or reduction.variances
-    listing = None if generated else all_schedules(question.schedule_region)
+    listing_deadline = None if must_list or deadline is None else deadline.share(2)
+    listing = None if generated else all_schedules(question.schedule_region, listing_deadline)
     if listing is not None:
         if not listing.size:
             raise no_schedule_error(question)
@@ -110,7 +116,7 @@ def _solve(
 ) -> AllocationSolution:
     """The best allocation, or the `given` one, with its proof."""
     with linalg.quiet():
-        candidates = candidates_of(question, question.reduction())
+        candidates = candidates_of(question, question.reduction(), deadline=deadline)
         if given is not None:
             _require_candidates(candidates, given)
         _require_enough(candidates)

@@ -43,7 +43,7 @@ _HOPELESS_MARGIN = 0.1
 _NEGLIGIBLE_SHARE = 1e-8
 #: A design with a negligible count is treated as singular if its root condition is above this.
 _NEARLY_SINGULAR_CONDITION = 1e4
-#: If a design's information takes more floats than this, its loss leaves out the points without items.
+#: From this many floats in a design's information on, it pays to leave out the points without items.
 _LARGE_INFORMATION = 1e6
 
 
@@ -95,7 +95,7 @@ def information(program: Program, counts: Array, regular: bool = False) -> Infor
     """Factor M at the designs `counts` (N, J). With `regular`, M is taken to have full rank."""
     memory.require(len(counts) * footprint.information(program), "The information matrix")
     blocks = program.blocks
-    left = residuals(blocks, counts[:, None, None, :])
+    left = _residuals(program, counts)
     root = left.root(blocks.weight)
     spare = np.broadcast_to(program.spare, (*root.shape[:2], root.shape[-1]))
     inverse = _inverse_factor(root, spare)
@@ -135,6 +135,36 @@ def information(program: Program, counts: Array, regular: bool = False) -> Infor
         singular=singular,
         margin=margin,
         covariance_rounding=covariance_rounding,
+    )
+
+
+def _residuals(program: Program, counts: Array) -> Residuals:
+    """The residuals at all points. In a large problem, designs with few points need no large factorisation.
+
+    Such designs see the random effects only along the rows of L at their points. With those rows as TZ', for
+    orthonormal columns Z, the effects are Z times those of the small problem that has the factor T.
+    """
+    blocks = program.blocks
+    block_counts = counts[:, None, None, :]
+    if footprint.information(program) < _LARGE_INFORMATION:
+        return residuals(blocks, block_counts)
+    points = np.flatnonzero(counts.any(axis=0))
+    if not 0 < 2 * len(points) <= min(blocks.factor.shape[-2:]):
+        return residuals(blocks, block_counts)
+    Z, T_transposed = np.linalg.qr(blocks.factor[..., points, :].mT)
+    small_blocks = blocks._replace(
+        regressors=blocks.regressors[..., points, :],
+        precision=blocks.precision[..., points],
+        nugget=blocks.nugget[..., points],
+        factor=T_transposed.mT,
+    )
+    small = residuals(small_blocks, block_counts[..., points])
+    effects = blocks.by_block(Z) @ small.effects
+    return Residuals(
+        worth=blocks.worth(block_counts),
+        residual=blocks.regressors - blocks.explained(effects),
+        effects=effects,
+        half=small.half,  # a placeholder: only Hessians need it, and they do not come from here
     )
 
 
@@ -214,8 +244,6 @@ def loss_from(program: Program, factored: Information) -> Loss:
 
 def loss(program: Program, counts: Array, regular: bool = False) -> Loss:
     """The loss of each design (row of `counts`). Many designs are taken in batches, to bound the memory."""
-    if footprint.information(program) > _LARGE_INFORMATION:
-        program, counts = on_support(program, counts)
     batch_size = max(1, footprint.BATCH // footprint.information(program))
     if len(counts) <= batch_size:
         return loss_from(program, information(program, counts, regular))

@@ -15,7 +15,7 @@ from .objectives import peak
 
 #: A step of Newton's method is long if it holds this many floats. It then takes about 15 ms.
 LONG_STEP_FLOATS = 1e6
-#: Until a step has been timed, it is taken to need this many seconds for each float of the information.
+#: Until a step has been timed, it is taken to need this many seconds for each float of a certificate.
 _SECONDS_PER_FLOAT = 2.5e-8
 
 
@@ -25,5 +25,5 @@ def timer_for(program: Program, region: Region, deadline: Deadline | None, reser
         return UNTIMED
     problems = len(program.width)
     is_long = problems * (peak(program) + row_numbers(region)) >= LONG_STEP_FLOATS
-    step = problems * footprint.information(program) * _SECONDS_PER_FLOAT
+    step = problems * footprint.certificate(program) * _SECONDS_PER_FLOAT
     return StepTimer(deadline, reads_clock=is_long, reserve=reserve, step=step)

@@ -15,12 +15,14 @@ import oracle
 import pytest
 
 import cvxdesign as cd
+from cvxdesign.allocation import solving
+from cvxdesign.arrays import loss
 from cvxdesign.design.statement import compiled
 from cvxdesign.model import memory
 from cvxdesign.search import exchange, visits
 from cvxdesign.search.spread import spread_design
 from cvxdesign.solvers import timing
-from cvxdesign.support import highs
+from cvxdesign.support import highs, linalg
 
 PACKAGE = str(Path(cd.__file__).parent)
 
@@ -222,3 +224,124 @@ def test_the_memory_that_is_counted_for_exchanges_covers_what_they_take(name, mo
     taken = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert taken <= max(counted) <= 3 * taken
+
+
+@pytest.mark.parametrize("retention", [None, np.linspace(1, 0.5, 48)])
+def test_the_shortcuts_for_large_matrices_change_no_result(retention, monkeypatch, tmp_path):
+    def certified():
+        problem = cd.Problem(
+            cd.Bayesian([serial(rho, 48, retention=retention) for rho in (0.5, 0.9)]), 9, "A"
+        )
+        return problem.certify(np.bincount([0, 0, 0, 9, 20, 20, 33, 47, 47]))
+
+    plain = certified()
+    monkeypatch.setattr(loss, "_LARGE_INFORMATION", 0)
+    monkeypatch.setattr(linalg, "_LARGE_MATRIX", 0)
+    short = certified()
+    assert short.value == pytest.approx(plain.value, rel=1e-12)
+    assert short.certificate.efficiency_bound == pytest.approx(plain.certificate.efficiency_bound, rel=1e-9)
+    assert short.certificate.sensitivity == pytest.approx(plain.certificate.sensitivity, rel=1e-9)
+
+
+def for_power(model, time_limit):
+    return cd.plan_for_power(model, "slope", 0.3, subject_cost=20, constraints=FEW, time_limit=time_limit)
+
+
+def line(rho):
+    return cd.Model(cd.Line(0, 0.3), 4, cd.AR1(1, rho))
+
+
+def for_budget(model, time_limit):
+    return cd.plan_for_budget(
+        model, 2000, subject_cost=20, visit_cost=2, constraints=FEW, time_limit=time_limit
+    )
+
+
+def allocated(model, time_limit, *subjects, **options):
+    return cd.Problem(model, 2, constraints=[cd.Bounds(upper=1)]).allocate(
+        *subjects, time_limit=time_limit, **options
+    )
+
+
+FEW = [cd.Bounds(upper=3)]
+#: Each takes a time limit. The searches that finish are checked against enumeration in their own tests.
+STUDIES = {
+    "budget": lambda limit: for_budget(line(0.5), limit),
+    "budget, arms": lambda limit: for_budget(cd.Groups({"a": line(0.2), "b": line(0.7)}, [1, 2**0.5]), limit),
+    "budget, maximin": lambda limit: for_budget(cd.Maximin([line(0.1), line(0.9)]), limit),
+    "power": lambda limit: for_power(line(0.5), limit),
+    "mean power": lambda limit: for_power(cd.Bayesian([line(0.1), line(0.9)]), limit),
+    "shares": lambda limit: allocated(serial(0.5), limit),
+    "subjects": lambda limit: allocated(serial(0.5), limit, 7),
+    "few schedules": lambda limit: allocated(serial(0.5), limit, 7, max_schedules=2),
+    "maximin shares": lambda limit: allocated(cd.Maximin(rivals(5)), limit),
+    "maximin subjects": lambda limit: allocated(cd.Maximin(rivals(5)), limit, 7),
+}
+QUICK_STUDIES = ("power", "subjects")
+
+
+def check_against_the_best(name, result, best, path):
+    """The bound of a plan or an allocation is at most its efficiency against the best one."""
+    if isinstance(result, cd.Allocation):
+        bound = result.certificate.efficiency_bound
+        efficiency = np.exp((result.value - best.value) / 3)
+        if "maximin" in name:  # the value of one that was cut short is only a floor, so it is judged anew
+            efficiency = worst_efficiency(result) / worst_efficiency(best)
+    else:
+        bound = result.efficiency_bound
+        efficiency = best.cost / result.cost if "power" in name else precision(result) / precision(best)
+    assert 0 <= bound <= efficiency + 1e-6
+    assert str(result)
+    result.save(path)
+    assert cd.load(path) == result
+
+
+def worst_efficiency(allocation):
+    efficiencies = []
+    for model in allocation.problem.model.models:
+        parts = [oracle.schedule_information(model, counts) for counts in allocation.schedules]
+        log_det = np.linalg.slogdet(np.tensordot(allocation.shares, parts, 1))[1]
+        efficiencies.append(np.exp((log_det - allocated(model, None).value) / 3))
+    return min(efficiencies)
+
+
+def precision(plan):
+    """A study's D-efficiency up to a factor. For maximin it is the worst, against each model's own plan."""
+
+    def under(model, study):
+        information = oracle.information(model, study.design.counts[None])[0]
+        return study.subjects * np.linalg.det(information) ** (1 / len(information))
+
+    model = plan.design.problem.model
+    if isinstance(model, cd.Maximin):
+        return min(under(each, plan) / under(each, for_budget(each, None)) for each in model.models)
+    return under(model, plan)
+
+
+@pytest.mark.parametrize(
+    ("name", "generated", "moments"),
+    [
+        *((name, False, 2) for name in QUICK_STUDIES),
+        *(pytest.param(name, False, 5, marks=pytest.mark.thorough) for name in STUDIES),
+        *(
+            pytest.param(name, True, 5, marks=pytest.mark.thorough)
+            for name in ("shares", "subjects", "maximin shares")
+        ),
+    ],
+)
+def test_plans_and_allocations_keep_a_true_bound_whenever_they_are_stopped(
+    name, generated, moments, steady_clock, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(timing, "LONG_STEP_FLOATS", 0)
+    study = STUDIES[name]
+    best = study(None)
+    if generated:
+        monkeypatch.setattr(solving, "_MOST_LISTED_NUMBERS", 0)
+    quick = moments < 4
+    readings = 30 if quick else readings_of(lambda: study(None), steady_clock)
+    for reading in spread_over(0, readings, moments):
+        check_against_the_best(name, study(reading * steady_clock.tick), best, tmp_path / "result.json")
+    calls = 3000 if quick else interrupted(lambda: study(None), None)[1] * 0.97
+    for call in np.geomspace(1000, calls, moments).astype(int).tolist():
+        result, _ = interrupted(lambda: study(None), call)
+        check_against_the_best(name, result, best, tmp_path / "result.json")
