@@ -85,7 +85,7 @@ def optimal_shares(candidates: Candidates, pool: Array, deadline: Deadline, meth
 def shares_within(program: Program, region: Region, deadline: Deadline) -> Judged:
     """The best shares on a pool, or allowed ones with a weaker bound if the time limit comes first."""
     timer = timer_for(program, region, deadline)
-    judged = optimise(program, region, timer=timer)
+    judged = optimise(program, region, None, timer)
     if not timer.cut_short:
         return judged
     deadline.record(timer.stopped)
@@ -166,7 +166,7 @@ class _ColumnGeneration:
         """Go on with this pool and its best shares. The round is idle unless they gain `wanted_gap`."""
         problem = PoolProblem.of(self._candidates, pool)
         timer = timer_for(problem.program, problem.region, self._deadline)
-        judged = optimise(problem.program, problem.region, timer=timer)
+        judged = optimise(problem.program, problem.region, None, timer)
         if timer.cut_short and not judged.loss.pooled[0] < self.judged.loss.pooled[0]:
             return  # the earlier pool's shares are better, and the next round is the last
         improved = judged.loss.pooled[0] < self.judged.loss.pooled[0] - wanted_gap

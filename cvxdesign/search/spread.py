@@ -69,9 +69,8 @@ class _Draft:
         for time in demanded.tolist():
             self._open(time)
         positions = np.arange(len(open_times))
-        available = (self.design[open_times] == 0) & self._visits_fit(self.visit_costs.any(axis=1))[
-            open_times
-        ]
+        rows_on_visits = np.flatnonzero(self.visit_costs.any(axis=1))
+        available = (self.design[open_times] == 0) & self._visits_fit(rows_on_visits)[open_times]
         # A demanded visit stands in for the wanted one that is nearest to it.
         for position in np.searchsorted(open_times, demanded)[: len(wanted)].tolist():
             wanted = np.delete(wanted, np.abs(wanted - position).argmin())
