@@ -9,8 +9,8 @@ A whole-number optimum starts in `whole.py`. `rounding.py` and `exchange.py` giv
 `path_search.py` for a few visits under serial correlation. Both shrink boxes with `lattice.py`, cut them with
 `splitting.py`, and grow the tree of `tree.py`.
 
-Where a time limit leaves no room for that, `spread.py` builds a design directly, and `single_leaf.py` makes a
-tree without a search.
+Where a time limit leaves no room for that, `spread.py` builds a design directly, `rescue.py` sees to it that
+the design estimates the targets, and `single_leaf.py` makes a tree without a search.
 
 Maximin first needs each model's own optimum, which `references.py` finds by the same two routes.
 """

@@ -116,11 +116,8 @@ def exchange(program: Program, region: Region, design: Array, deadline: Deadline
     return _exchanged(program, region, design, timer, lambda _: end.passed())
 
 
-def made_estimable(program: Program, region: Region, design: Array) -> Array:
-    """Exchange items only until the design estimates the targets, or no move helps.
-
-    No time limit holds here, since any other design is no answer at all.
-    """
+def exchange_until_estimable(program: Program, region: Region, design: Array) -> Array:
+    """Exchange items only until the design estimates the targets, or no move helps. No time limit holds."""
     return _exchanged(program, region, design, UNTIMED, lambda ranked: ranked < _UNUSABLE / 2)
 
 

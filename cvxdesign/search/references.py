@@ -23,8 +23,8 @@ from ..solvers.timing import timer_for
 from ..support import stacks
 from ..support.checks import Array
 from ..support.clock import TIME_LIMIT, Deadline, StopReason
-from .exchange import made_estimable
 from .fractional import judge_alone, optimise, relaxation_timer
+from .rescue import estimable_design
 from .single_leaf import single_leaves
 from .tree import Tree
 from .visits import new_search
@@ -127,10 +127,10 @@ def whole_references(
 
 
 def _all_estimable(by_scenario: Program, region: Region, designs: Array) -> Array:
-    """Each scenario's design (row), after exchanges if it cannot estimate that scenario's targets."""
+    """Each scenario's design (row), or another if it cannot estimate that scenario's targets."""
     designs = designs.copy()
     for index in np.flatnonzero(np.isinf(loss(*on_support(by_scenario, designs)).pooled)).tolist():
-        designs[index] = made_estimable(stacks.take(by_scenario, [index]), region, designs[index])
+        designs[index] = estimable_design(stacks.take(by_scenario, [index]), region, designs[index])
     return designs
 
 

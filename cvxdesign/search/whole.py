@@ -20,10 +20,11 @@ from ..support.checks import Array, show
 from ..support.clock import TIME_LIMIT, Deadline, StepTimer, StopReason
 from .branching import Search
 from .compiled import Compiled
-from .exchange import exchange, made_estimable
+from .exchange import exchange
 from .fractional import judge_alone, relaxation_timer
 from .proof import Found, Proof
 from .references import Weighed, no_whole_design, with_references
+from .rescue import estimable_design
 from .single_leaf import single_leaves
 from .visits import for_search, new_search
 
@@ -108,7 +109,7 @@ class WholeSearch:
         search = self._search
         judged = problem.judge(design[None], self._timer())
         if self._given is None and self._deadline.stopped and np.isinf(judged.loss.pooled[0]):
-            design = made_estimable(problem.program, problem.region, design)
+            design = estimable_design(problem.program, problem.region, design)
             judged = problem.judge(design[None], self._timer())
         _require_estimable(judged, self._deadline.stopped)
 

@@ -201,6 +201,12 @@ def test_a_design_that_is_hurried_still_estimates_the_targets(long_steps):
     assert cd.Problem(model, 2).solve_exact(0).counts[5] == 1
 
 
+@pytest.mark.parametrize("seed", [1, 19, 164])  # exchanges alone reach no usable design in these
+def test_a_hurried_design_estimates_the_targets_under_awkward_constraints(seed, long_steps, tmp_path):
+    problem = cases.problem(seed, cases.CRITERIA[seed % 7], cases.KINDS[seed % 5], cases.mixture(seed))
+    Enumeration(problem, tmp_path).check(problem.solve_exact(0))
+
+
 def test_too_many_arms_are_refused_at_once():
     arms = dict.fromkeys(map(str, range(1001)), cases.example().model)
     with pytest.raises(cd.InputError, match="models has 1,001 arms; the limit is 1,000"):
