@@ -70,7 +70,7 @@ def matrices(make):
 
 rows = []
 for name, make in PROBLEMS.items():
-    _, building = timed(matrices, make)
+    _, building = timed(matrices, make, repeats=2)
     result, taken = timed(solved, make)
     in_time = taken <= max(2 * LIMIT, LIMIT + building)
     bound = f"{result.certificate.efficiency_bound:.1%}"
