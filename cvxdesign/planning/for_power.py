@@ -57,7 +57,8 @@ def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> 
         outcome = shortlist.outcome._replace(best=min(allowed, default=None))
         best = require_plan(outcome, _no_plan_words(request, requirement))
 
-        design = with_certificate(outcome, best, deadline, true_score).design
+        final = deadline.despite_interrupt(lambda: with_certificate(outcome, best, deadline, true_score))
+        design = final.design
         counts = design_of(design)
         subjects = subjects_for(request.model, costs, requirement, counts)
         cost = subjects * costs.per_subject(costs.price(counts))
@@ -69,7 +70,7 @@ def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> 
             )
         least_cost = math.exp(score_floor)
         return PlanSolution(
-            design=under_rounded_shares(request, design, subjects),
+            design=under_rounded_shares(request, design, subjects, deadline),
             subjects=subjects,
             bound=min(1.0, least_cost / cost),
             stopped=outcome.stopped,

@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,7 @@ from ..arrays import feasibility
 from ..arrays.loss import loss, on_support
 from ..arrays.program import Program, build, least_points
 from ..arrays.region import Region, compile_region, plain_region
+from ..certificate.bound import Bound
 from ..certificate.judge import ROUGH_TOLERANCE, Judged, better, tolerance
 from ..constraints import ONE_PER_VISIT, Constraint, is_convex, stock_limits
 from ..criteria.base import Criterion
@@ -25,11 +27,12 @@ from ..errors import InputError, NotEstimableError, SolverError
 from ..model.several import AnyModel, measures_once, most_arms, points_of
 from ..support import checks, clock, linalg
 from ..support.checks import Array, show
-from ..support.clock import Deadline
+from ..support.clock import UNTIMED, Deadline, StepTimer
+from .exchange import ranking_loss
 from .fractional import judge_alone, optimise
 from .proof import Proof
 from .references import Weighed, whole_references, with_references
-from .rounding import allowed_rounding
+from .rounding import allowed_rounding, direct_designs
 from .visits import for_search
 
 #: Counts may miss the total or a constraint by this share, as a solver's answer does. They are then adjusted.
@@ -42,6 +45,17 @@ _EMPTY_SHARE = 1e-9
 _SMALL_MARGIN = 1e-11
 #: Under any criterion, no other witness is sought for a design whose own proves a gap below this.
 _CLOSED_GAP = 1e-10
+#: To judge a relaxation's start, and then a design, takes about as long as this many steps.
+_STEPS_TO_JUDGE = 2
+#: The start gives a better bound than the design alone. That is worth an overrun of so many seconds.
+_OVERRUN_FOR_BOUND = 0.5
+
+
+class Relaxation(NamedTuple):
+    """Fractional counts that guide a search, and a bound for all designs if there was time for one."""
+
+    counts: Array  # (J,); unless they are optimal, they need not be allowed
+    bound: Bound | None
 
 
 class Compiled:
@@ -74,6 +88,7 @@ class Compiled:
         else:
             self.stated, self.labels = plain_region(self.points.size, items)
         self._weighed: Weighed | None = None
+        self._unfinished: Relaxation | None = None
 
     @property
     def convex(self) -> bool:
@@ -112,7 +127,7 @@ class Compiled:
     def weighed(self) -> Weighed:
         """The program that is solved, and for maximin each model's own optimum."""
         if self._weighed is None:
-            self._weighed = self._weigh(Deadline.after(clock.DEFAULT_LIMIT))
+            self._weighed = self._weigh()
         return self._weighed
 
     @property
@@ -120,13 +135,17 @@ class Compiled:
         """The program that is solved."""
         return self.weighed.program
 
-    def _weigh(self, deadline: Deadline, gap: float = 0.0) -> Weighed:
-        """Find maximin's references. Only whole-number ones need a search, and so heed the arguments."""
+    def _weigh(self, deadline: Deadline | None = None, gap: float = 0.0) -> Weighed:
+        """Find maximin's references. Whole-number ones need a search, which always has a time limit."""
         with linalg.quiet():
             if not self.needs_whole or self.arrays.pool.smooth:
-                return with_references(self.arrays, self.region)
+                return with_references(self.arrays, self.region, deadline)
+            deadline = deadline or Deadline.after(clock.DEFAULT_LIMIT)
             program = for_search(self.arrays, self.model, self.region)
-            rounded = functools.partial(self.rounded, deadline=deadline)
+
+            def rounded(counts: Array, hurried: bool) -> Array:
+                return self.rounded(counts, deadline, hurried)
+
             references = whole_references(program, self.region, rounded, deadline, gap)
             return Weighed(references.weigh(program), references)
 
@@ -143,14 +162,43 @@ class Compiled:
         references = weighed.references
         unfinished = references is not None and (references.stopped is not None or gap != 0)
         compiled = copy.copy(self) if unfinished else self
-        compiled._weighed = weighed
         vars(compiled).pop("optimum", None)  # a kept optimum belongs to the earlier references
+        compiled._weighed = weighed
         return compiled
 
     @functools.cached_property
     def optimum(self) -> Judged:
         """The fractional optimum by the interior-point method, under the constraints' convex part."""
         return self.usable(optimise(self.program, self.region), "The interior-point method")
+
+    @property
+    def relaxation(self) -> Relaxation:
+        """The fractional optimum, or what was reached of it."""
+        return self._unfinished or Relaxation(self.optimum.counts[0], self.optimum.bound)
+
+    @property
+    def cut_short(self) -> bool:
+        """Whether this is a copy whose `relaxation` is unfinished."""
+        return self._unfinished is not None
+
+    def relaxed_within(self, timer: StepTimer) -> Compiled:
+        """This problem with its `relaxation` solved as far as the timer allows.
+
+        An unfinished one goes into a copy, so that no later call takes it for the optimum.
+        """
+        if self.cut_short or "optimum" in vars(self):
+            return self
+        if timer.out_of_time() and not timer.has_time_for(_STEPS_TO_JUDGE, _OVERRUN_FOR_BOUND):
+            relaxation = Relaxation(self.region.centre()[0], None)
+        else:
+            reached = optimise(self.program, self.region, timer=timer)
+            if not timer.cut_short:
+                self.optimum = self.usable(reached, "The interior-point method")
+                return self
+            relaxation = Relaxation(reached.counts[0], reached.bound)
+        unfinished = copy.copy(self)
+        unfinished._unfinished = relaxation
+        return unfinished
 
     # Judging designs
 
@@ -172,12 +220,12 @@ class Compiled:
             )
         return judged
 
-    def judge(self, counts: Array) -> Judged:
+    def judge(self, counts: Array, timer: StepTimer = UNTIMED) -> Judged:
         """One design (1, J) with its bound by the equivalence theorem.
 
         Where the counts alone do not fix a good witness, the optimum's serves.
         """
-        judged = judge_alone(self.program, self.region, counts)
+        judged = judge_alone(self.program, self.region, counts, timer)
         witness_is_tight = self.program.smooth and judged.loss.margin[0] < _SMALL_MARGIN
         if witness_is_tight or judged.gap[0] < _CLOSED_GAP or judged.loss.pooled[0] == math.inf:
             return judged
@@ -185,7 +233,10 @@ class Compiled:
 
     def against_optimum(self, judged: Judged) -> Judged:
         """The design under the optimum's bound. A design that is not optimal keeps its own sensitivity."""
-        tightened = judged._replace(bound=better(judged.bound, self.optimum.bound))
+        bound = self.relaxation.bound
+        if bound is None:
+            return judged
+        tightened = judged._replace(bound=better(judged.bound, bound))
         if tightened.gap[0] < tolerance(self.program, tightened.loss.singular)[0]:
             return tightened
         return tightened._replace(shown=judged.bound)
@@ -211,17 +262,30 @@ class Compiled:
 
     # Designs from counts
 
-    def rounded(self, counts: Array, deadline: Deadline | None = None) -> Array:
-        """An allowed whole-number design near `counts`."""
+    def rounded(self, counts: Array, deadline: Deadline | None = None, hurried: bool = False) -> Array:
+        """An allowed whole-number design near `counts`.
+
+        If it is `hurried`, the counts may be far from the optimum, and there is no time for HiGHS. Then it
+        is the best design that can be built directly, if there is any.
+        """
         self.require_whole_items()
         program = self.arrays
-        design = allowed_rounding(self.region, counts, deadline)
+        design = self._best_direct(counts) if hurried else None
+        if design is None:
+            design = allowed_rounding(self.region, counts, deadline)
         if design is None:
             raise feasibility.conflict(
                 self.points, self.items, self.constraints, whole=True, deadline=deadline
             )
         self._require_room_for_visits(program)
         return design
+
+    def _best_direct(self, counts: Array) -> Array | None:
+        designs = direct_designs(self.region, counts)
+        had_no_time = self.cut_short and self.relaxation.bound is None
+        if len(designs) < 2 or had_no_time:  # to compare two designs would take as long as to judge one
+            return next(iter(designs), None)
+        return np.asarray(designs[ranking_loss(*on_support(self.arrays, designs)).argmin()])
 
     def admitted(self, counts: ArrayLike) -> Array:
         """A user's design inside the region, or the error that says which constraint it breaks."""
