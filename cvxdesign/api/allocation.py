@@ -16,7 +16,7 @@ from ..allocation.information import information_under
 from ..allocation.origin import study_of_allocation
 from ..allocation.record import AllocationRecord, assignment_of, source_of
 from ..allocation.solving import certify
-from ..design.words import item_rows
+from ..design.counts import item_rows
 from ..errors import InputError
 from ..model.several import Several
 from ..model.targets import Target

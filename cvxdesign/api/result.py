@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from ..design import words
+from ..design.counts import forms_of, item_rows
 from ..design.origin import study_of_design
 from ..design.record import DesignRecord
 from ..design.statement import compiled
@@ -51,7 +52,7 @@ class Result(DesignRecord, StudySource):
     @property
     def forms(self) -> dict[float, dict[str, float]]:
         """For each time that has items, which and how many. Without an `ItemBank`, the one kind is "item"."""
-        return words.forms_of(compiled(self.problem).points, self.counts)
+        return forms_of(compiled(self.problem).points, self.counts)
 
     @property
     def information(self) -> Any:
@@ -230,7 +231,7 @@ class Result(DesignRecord, StudySource):
             [31, 30, 6, 6, 7, 6, 14]
         """
         total = self.counts.sum() or 1
-        rows = words.item_rows(compiled(self.problem).points, self.counts)
+        rows = item_rows(compiled(self.problem).points, self.counts)
         return frame([row | {"share": row["items"] / total} for row in rows])
 
     def __eq__(self, other: object) -> bool:

@@ -21,9 +21,7 @@ from ..support.display import Table
 from ..support.phrases import capital, plural
 from .certificate import QUASI, WHOLE, Certificate, is_estimable
 from .counts import by_time, forms_of
-from .counts import item_rows as item_rows
 from .gain import against_baseline
-from .gain import compared as compared
 from .record import DesignRecord, source_of
 from .solving import efficiency
 from .statement import Statement, compiled

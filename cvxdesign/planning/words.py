@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..criteria.base import aim_of
+from ..design.counts import by_time
 from ..design.record import design_of
-from ..design.words import by_time, cautioned, certified, listed_times, on_items, on_unit, percent_down
+from ..design.words import cautioned, certified, listed_times, on_items, on_unit, percent_down
 from ..model.several import scenarios_of
 from ..model.targets import label
 from ..study.power import name_of_power
