@@ -37,6 +37,7 @@ class AllocationOrigin(Origin):
         self.stopped = record.stopped
         self.estimable = is_estimable(record.certificate, record.value)
         self.whole_numbers = record.certificate.relative_to == WHOLE
+        self.remarks = tuple(words.on_references(record))
         self.given = record.method == "given"
         self.saved_file = source.proof if isinstance(source.proof, dict) else None
         if self.saved_file is not None:

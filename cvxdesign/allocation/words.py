@@ -14,6 +14,7 @@ from ..design.words import (
     certified,
     forms_in_words,
     kind_of,
+    measured_against,
     on_information,
     on_unit,
     on_value,
@@ -120,6 +121,11 @@ def claim(record: AllocationRecord) -> str:
     return f"at least {percent_down(record.certificate.efficiency_bound)} as efficient as any {rivals}"
 
 
+def on_references(record: AllocationRecord) -> Iterator[str]:
+    """For maximin, what each model is measured against. That is the same for shares and whole subjects."""
+    return measured_against(record.problem.model, "allocation in fractional shares")
+
+
 def _notes(record: AllocationRecord) -> Iterator[str]:
     source = source_of(record)
     question = source.question
@@ -127,6 +133,7 @@ def _notes(record: AllocationRecord) -> Iterator[str]:
         yield "This allocation cannot estimate what the criterion asks for, so its efficiency is 0."
         return
     yield certified(record.status, claim(record))
+    yield from on_references(record)
     if isinstance(source.proof, dict):
         yield "The comparisons and weights below are the file's record, and not part of its proof."
     if record.method == "given" and record.status != "optimal":

@@ -53,8 +53,11 @@ class _Charges(NamedTuple):
     per_visit: list[int]
 
 
-def ceilings(models: list[Model], region: Region, proof: Cover) -> Iterator[BoxBound]:
-    """The bounds in boxes that cover all designs. t is never negative, so below zero a box holds none."""
+def ceilings(models: list[Model], region: Region, proof: Cover, along_paths: bool) -> Iterator[BoxBound]:
+    """The bounds in boxes that cover all designs. t is never negative, so below zero a box holds none.
+
+    With `along_paths`, a tree's boxes are bounded by their longest paths even if no block has a chain.
+    """
     whole = "tree" in proof
     if whole:
         _check_symmetry(models, region, proof["classes"])
@@ -62,12 +65,14 @@ def ceilings(models: list[Model], region: Region, proof: Cover) -> Iterator[BoxB
     else:
         boxes = [(proof["bound"], Box(region.lower, region.upper))]
     for witness, box in boxes:
-        bound = _bound_in(models, region, witness, box, whole)
+        bound = _bound_in(models, region, witness, box, whole, along_paths)
         if bound.ceiling.stored >= 0:
             yield bound
 
 
-def _bound_in(models: list[Model], region: Region, witness: SavedBound, box: Box, whole: bool) -> BoxBound:
+def _bound_in(
+    models: list[Model], region: Region, witness: SavedBound, box: Box, whole: bool, along_paths: bool
+) -> BoxBound:
     """Each model's κ, and a ceiling on t in one box."""
     kappas = []
     gains: Gains = []
@@ -92,7 +97,7 @@ def _bound_in(models: list[Model], region: Region, witness: SavedBound, box: Box
 
     charges = _charges(region, witness["multipliers"], whole)
     terms = _largest_terms(region, box, witness["peaks"], gains, charges, whole)
-    largest = _largest_sum(region, box, terms, chains, whole)
+    largest = _largest_sum(region, box, terms, chains, whole, along_paths)
     if largest is None:
         stored = Fraction(-1)
     else:
@@ -167,13 +172,14 @@ def _slope_above(gains: Gains, j: int, a: Exact, b: Exact) -> int:
 
 
 def _largest_sum(
-    region: Region, box: Box, terms: dict[int, Exact], chains: list[Arcs], whole: bool
+    region: Region, box: Box, terms: dict[int, Exact], chains: list[Arcs], whole: bool, along_paths: bool
 ) -> Exact | None:
     """The most that the points and the chains add for any design in the box; None if it has none."""
     if not whole:  # the path through all points covers every design
         arcs = sum(cost(j - 1 if j else None, j) for cost in chains for j in range(len(box.lower)))
         return sum(terms.values()) + arcs
-    if not chains:  # a point that may stay without items then adds nothing
+    if not chains and not along_paths:
+        # This is quicker than a longest path, and never less. A point that may stay empty adds at least 0.
         return sum(term if box.lower[j] else max(term, 0) for j, term in terms.items())
     required_points = [(j, j) for j, low in enumerate(box.lower) if low]
     return longest(

@@ -20,7 +20,7 @@ from .cover import ceilings
 from .dyadic import ZERO, Numbers, below, exact, log_above, log_below, root_below
 from .model import Link, Model, Pair
 from .region import Region
-from .saved import Checkable, Reference, SavedModel, Unlinked, require
+from .saved import Checkable, Reference, SavedModel, Unlinked, Unproven, require
 
 
 class OwnOptimum(NamedTuple):
@@ -31,14 +31,14 @@ class OwnOptimum(NamedTuple):
 
 
 def own_optimum(
-    measure: str, data: SavedModel, region: Region, reference: Reference, link: Link | None
+    measure: str, data: SavedModel, region: Region, reference: Reference, link: Link | None, along_paths: bool
 ) -> OwnOptimum:
     """Check one model's reference: its design bounds the optimum from above, and its witnesses from below."""
     counts = exact(reference["counts"])
     whole = "tree" in reference
     region.check(counts, whole, relaxed=not whole)
     model = Model(measure, data, region, counts, reference["design"], link)
-    boxes = list(ceilings([model], region, reference))
+    boxes = list(ceilings([model], region, reference, along_paths))
     least = Pair(
         stored=_lowest_floor((box.kappas[0].stored, box.ceiling.stored) for box in boxes),
         stated=_lowest_floor((box.kappas[0].stated, box.ceiling.stated) for box in boxes),
@@ -101,11 +101,21 @@ class Pooled:
         return log_kappa - log_above(ceiling * Fraction(efficiency)) >= self.log_loss
 
 
-def prove(document: Checkable, stored: float, stated: float = 0.0, links: Sequence[Link] = ()) -> Numbers:
+def prove(
+    document: Checkable,
+    stored: float,
+    stated: float = 0.0,
+    links: Sequence[Link] = (),
+    along_paths: bool = False,
+) -> Numbers:
     """Raise VerificationError unless the counts have these efficiencies, as stored and as stated.
 
     `links` has one entry for each model, and for maximin one more for each reference. For maximin, the
     result is the least that each model's own optimal loss can be in the stated problem.
+
+    `along_paths` says that the trees come from searches over paths of visits. Their boxes then need the
+    longest path even under a model without a chain. The bounds hold either way, and only their strength and
+    the time differ.
     """
     matrices = document["matrices"]
     proof = document["proof"]
@@ -124,7 +134,7 @@ def prove(document: Checkable, stored: float, stated: float = 0.0, links: Sequen
         for data, design in zip(saved_models, proof["design"], strict=True)
     ]
     optima = [
-        own_optimum(measure, data, region, reference, next(unused_links, None))
+        own_optimum(measure, data, region, reference, next(unused_links, None), along_paths)
         for data, reference in zip(saved_models, proof.get("references", ()), strict=False)
     ]
     weights = exact([data["weight"] for data in saved_models])
@@ -145,9 +155,9 @@ def prove(document: Checkable, stored: float, stated: float = 0.0, links: Sequen
 
     # Steps 3 and 4. A failure of step 4 is raised only once step 3 has held in every box.
     linked = True
-    for box in ceilings(models, region, proof):
+    for box in ceilings(models, region, proof, along_paths):
         holds = as_stored.shows(stored, [kappa.stored for kappa in box.kappas], box.ceiling.stored)
-        require(holds, "bound", f"the witnesses do not show an efficiency of {stored!r}")
+        require(holds, "bound", f"the witnesses do not show an efficiency of {stored!r}", Unproven)
         if linked:
             linked = as_stated.shows(stated, [kappa.stated for kappa in box.kappas], box.ceiling.stated)
     reason = "the bound rests on differences between the stored numbers and the stated problem"

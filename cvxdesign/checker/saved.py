@@ -117,6 +117,10 @@ class Checkable(TypedDict):
     proof: SavedProof
 
 
+class Unproven(VerificationError):
+    """The witnesses are well formed, and show less than the claim."""
+
+
 class Unlinked(VerificationError):
     """A proof holds for the stored numbers, and says too little about the stated problem."""
 

@@ -47,7 +47,7 @@ class DesignOrigin(Origin):
         self.given = record.method == "given"
         self.solver = record.solver
         self.saved_file = source.proof if isinstance(source.proof, dict) else None
-        self.remarks = source.remarks
+        self.remarks = (*words.on_references(record), *source.remarks)
         if self.saved_file is not None:
             self.recorded_cautions = tuple(self.saved_file["report"].get("cautions", ()))
         self.chose_repeats = not self.given and leaves_repeats_open(

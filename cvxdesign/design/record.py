@@ -62,6 +62,14 @@ def source_of(record: DesignRecord) -> DesignSource:
     return record._source
 
 
+def has_whole_references(record: DesignRecord) -> bool:
+    """Whether the record is for maximin, and measures each model against a whole-number design."""
+    proof = source_of(record).proof
+    if isinstance(proof, dict):
+        return any("tree" in reference for reference in proof["proof"].get("references", ()))
+    return proof.references is not None and proof.references.trees is not None
+
+
 def design_of(record: DesignRecord) -> Array:
     """The counts with one entry for each point, as the numerical code takes them."""
     return compiled(record.problem).points.design(record.counts)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..arrays.loss import loss
 from ..errors import InputError
 from ..search import whole
-from ..search.compiled import NEARLY, ROUGHLY
+from ..search.compiled import NEARLY, ROUGHLY, Compiled
 from ..search.fractional import optimise
 from ..search.proof import Found
 from ..solvers import conic
@@ -42,21 +42,26 @@ def solve(statement: Statement, method: str, solver: str = "CLARABEL", polish: b
 
 def solve_exact(statement: Statement, deadline: Deadline, gap: float = 0.0) -> DesignRecord:
     """The best whole-number design. The search may end once the log of its bound is within `gap` of 0."""
-    return record_of(statement, whole.searched(compiled(statement), deadline, gap=gap))
+    return record_of(statement, whole.searched(compiled(statement).for_whole_counts, deadline, gap=gap))
 
 
 def round_counts(statement: Statement, counts: ArrayLike, exchange: bool) -> DesignRecord:
     """An allowed whole-number design near a user's counts."""
     problem = compiled(statement)
-    return record_of(statement, whole.rounded(problem, problem.counts(counts, ROUGHLY), exchange))
+    design = problem.counts(counts, ROUGHLY)
+    return record_of(statement, whole.rounded(problem.for_whole_counts, design, exchange))
 
 
 def certify(statement: Statement, counts: ArrayLike) -> DesignRecord:
     """A user's counts, with their bound against the fractional optimum."""
-    problem = compiled(statement)
+    design = compiled(statement).admitted(counts)
+    return certify_in(statement, compiled(statement).for_design(design), design)
+
+
+def certify_in(statement: Statement, problem: Compiled, design: Array) -> DesignRecord:
+    """The same for an allowed design, with the references for maximin that `problem` has."""
     with linalg.quiet():
-        judged = problem.judge(problem.admitted(counts)[None])
-        return record_of(statement, Found(problem.proof(judged)))
+        return record_of(statement, Found(problem.proof(problem.judge(design[None]))))
 
 
 def certify_whole(statement: Statement, design: Array, deadline: Deadline) -> DesignRecord:
@@ -69,10 +74,10 @@ def value_at(statement: Statement, counts: Array) -> float:
     if counts.min() < -ROUGHLY * max(counts.max(), 1.0):
         return math.nan
     counts = np.maximum(counts, 0.0)
+    problem = compiled(statement)
     try:
-        return certify(statement, counts).value
+        return certify_in(statement, problem, problem.admitted(counts)).value
     except InputError:  # Counts that break a constraint get no certificate, but they still have a value.
-        problem = compiled(statement)
         with linalg.quiet():
             log_loss = loss(problem.program, problem.points.design(counts)[None]).pooled
             values, _ = problem.program.value(log_loss)
@@ -83,8 +88,13 @@ def efficiency(statement: Statement, counts: ArrayLike) -> float:
     """The efficiency of a user's counts against the fractional optimum. They may break a constraint."""
     problem = compiled(statement)
     design = problem.counts(counts, NEARLY)
-    if statement.items is not None:
-        design = design * (statement.items / problem.points.counts(design).sum())
+    return efficiency_in(problem.for_design(design), design)
+
+
+def efficiency_in(problem: Compiled, design: Array) -> float:
+    """The same for a design with nearly the right total, with the references that `problem` has."""
+    if problem.items is not None:
+        design = design * (problem.items / problem.points.counts(design).sum())
     with linalg.quiet():
         ratio = problem.relative(design, problem.optimum.counts[0])
         allowed = problem.region.allows(design[None], False)[0]

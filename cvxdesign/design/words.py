@@ -22,8 +22,8 @@ from ..support.phrases import capital, plural
 from .certificate import QUASI, WHOLE, Certificate, is_estimable
 from .counts import by_time, forms_of
 from .gain import against_baseline
-from .record import DesignRecord, source_of
-from .solving import efficiency
+from .record import DesignRecord, design_of, has_whole_references, source_of
+from .solving import efficiency_in
 from .statement import Statement, compiled
 
 #: A table with more times than this leaves out those without items.
@@ -170,6 +170,20 @@ def on_information(certificate: Certificate) -> Iterator[str]:
         yield "Information: quasi-likelihood, from the exact means and covariances of the scores."
 
 
+def on_references(result: DesignRecord) -> Iterator[str]:
+    """For maximin, the kind of optimum against which each model is measured."""
+    rival = "whole-number design" if has_whole_references(result) else "fractional design"
+    is_loaded = isinstance(source_of(result).proof, dict)
+    yield from measured_against(result.problem.model, rival, is_loaded)
+
+
+def measured_against(model: AnyModel, rival: str, is_loaded: bool = False) -> Iterator[str]:
+    """For maximin, the note that each model is measured against its best `rival`, such as "plan"."""
+    if isinstance(model, Maximin):
+        subject = "This file" if is_loaded else "Maximin"
+        yield f"{subject} measures each model against its best {rival}."
+
+
 def _on_quality(result: DesignRecord) -> Iterator[str]:
     """How good the design is, what limits it, and how it was found."""
     problem = result.problem
@@ -179,9 +193,11 @@ def _on_quality(result: DesignRecord) -> Iterator[str]:
         return
     yield certified(result.status, claim(result))
     yield from on_stand_ins(result.problem.model, result.problem.criterion)
+    yield from on_references(result)
     yield from source_of(result).remarks
     if result.method == "given" and result.status != "optimal" and certificate.relative_to != WHOLE:
-        actual = efficiency(problem, result.counts)
+        judged_in = compiled(problem).for_whole_counts if has_whole_references(result) else compiled(problem)
+        actual = efficiency_in(judged_in, design_of(result))
         yield f"Its actual efficiency, against the solved optimum, is {actual:.2%}."
     if isinstance(problem.model, Bayesian | Maximin):
         models = problem.model.models

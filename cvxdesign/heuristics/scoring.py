@@ -19,8 +19,10 @@ from ..api.problem import Problem
 from ..api.result import Result
 from ..arrays.loss import loss
 from ..design.record import design_of
+from ..design.solving import certify_in, efficiency_in
 from ..design.statement import compiled
 from ..errors import InputError
+from ..search.compiled import NEARLY
 from ..support import checks
 from ..support.checks import Array
 from ..support.tolerances import SMOOTH_TOLERANCE
@@ -113,6 +115,8 @@ class Scorer:
         #: Whether runs are compared with the whole-number optimum.
         self.whole = whole
         self.time_limit = time_limit
+        #: For maximin, whole-number runs must have the same references as `exact`.
+        self._compiled = compiled(problem).for_whole_counts if whole else compiled(problem)
         #: The best whole-number design that was found in time; None in a comparison of fractional designs.
         self.exact = solve_exact(problem, time_limit) if whole else None
         self.optimum = compiled(problem).optimum.counts[0] if self.exact is None else design_of(self.exact)
@@ -185,7 +189,7 @@ class Scorer:
             if np.abs(counts - np.rint(counts)).max() > _NEARLY_WHOLE:
                 raise InputError(f"counts={checks.show(counts)} are not whole numbers")
             counts = np.rint(counts)
-        certified = problem.certify(counts)
+        certified = certify_in(problem, self._compiled, self._compiled.admitted(counts))
         design = compiled(problem).points.design(counts)
         # `certify` adjusts counts that narrowly miss a constraint, but whole numbers cannot be adjusted.
         if whole and not compiled(problem).region.allows(design[None], True)[0]:
@@ -193,9 +197,10 @@ class Scorer:
         counts = counts.astype(int) if whole else certified.counts
         counts.flags.writeable = False
         if self.exact is None:
-            return _DesignScore(counts, problem.efficiency(counts), certified.certificate.efficiency_bound)
+            efficiency = efficiency_in(self._compiled, self._compiled.counts(counts, NEARLY))
+            return _DesignScore(counts, efficiency, certified.certificate.efficiency_bound)
 
-        ratio = compiled(problem).relative(design, self.optimum)
+        ratio = self._compiled.relative(design, self.optimum)
         bound = min(ratio * self.exact.certificate.efficiency_bound, 1.0)
         # A design can truly beat one that is not proven, but a proven one only within its tolerance.
         efficiency = min(ratio, 1.0) if self.exact.status == "optimal" else ratio
@@ -219,7 +224,7 @@ class Scorer:
         positions = log_spaced_positions(len(improvements), _SCORED_IMPROVEMENTS)
         kept = [improvements[position] for position in positions]
         designs = [self.optimum, *(improvement.design for improvement in kept)]
-        log_losses = loss(compiled(self.problem).program, np.maximum(designs, 0.0)).pooled
+        log_losses = loss(self._compiled.program, np.maximum(designs, 0.0)).pooled
         seconds = [improvement.seconds for improvement in kept]
         evaluations = [improvement.evaluations for improvement in kept]
         efficiencies = np.exp(log_losses[0] - log_losses[1:])

@@ -81,7 +81,7 @@ class Task:
 
     def __init__(self, problem: Problem, seed: int, whole: bool, time_limit: float) -> None:
         self.problem = Problem(**arguments_of(problem))
-        self.compiled = compiled(self.problem)
+        self.compiled = compiled(self.problem).for_whole_counts if whole else compiled(self.problem)
         self.rng = np.random.default_rng(seed)
         #: Whether only whole-number designs are allowed.
         self.whole = whole

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..design.origin import DesignOrigin
+from ..design.record import source_of as source_of_design
 from ..design.statement import compiled
-from ..design.words import on_items
+from ..design.words import measured_against, on_items
 from ..model.targets import label
 from ..study.assignment import Assignment, CommonSchedule
 from ..study.assumptions import Assumption, of_limits
@@ -52,7 +53,7 @@ class PlanOrigin(Origin):
         self.cost = record.cost
         self.solver = design.solver
         self.saved_file = design.saved_file
-        self.remarks = design.remarks
+        self.remarks = (*measured_against(self.model, "plan"), *source_of_design(record.design).remarks)
         self.recorded_cautions = source.recorded_cautions or ()
         self.simulation_is_recorded = source.loaded
         self.chose_repeats = leaves_repeats_open(None, source.request.costs.constraints)

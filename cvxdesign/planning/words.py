@@ -10,7 +10,15 @@ import numpy as np
 from ..criteria.base import aim_of
 from ..design.counts import by_time
 from ..design.record import design_of
-from ..design.words import cautioned, certified, listed_times, on_items, on_unit, percent_down
+from ..design.words import (
+    cautioned,
+    certified,
+    listed_times,
+    measured_against,
+    on_items,
+    on_unit,
+    percent_down,
+)
 from ..model.several import scenarios_of
 from ..model.targets import label
 from ..study.power import name_of_power
@@ -83,6 +91,7 @@ def _notes(record: PlanRecord) -> Iterator[str]:
             )
             yield f"{sentence} {RECORD}" if source.loaded else sentence
         yield f"Certified for the formula, which is an approximation: it {claim_on_cost(record, 'that')}."
+    yield from measured_against(model, "plan")
     yield from on_stand_ins(model, source.request.criterion)
     scenarios, _ = scenarios_of(model)
     if not np.isfinite(variances(scenarios[0], design_of(record.design), None)).all():

@@ -90,7 +90,7 @@ def _read_directions(stored: Any, candidates: Candidates, links: list[ModelLink]
     return directions
 
 
-def _program_as_searched(search: Any, candidates: Candidates) -> Program:
+def _program_as_searched(search: Any, candidates: GeneratedCandidates) -> Program:
     """The program of a common schedule in the form of a stored search, whose shape is checked first."""
     reduction = candidates.reduction
     if search is None:
@@ -98,6 +98,8 @@ def _program_as_searched(search: Any, candidates: Candidates) -> Program:
     schema.table("allocation.ceilings.searches", search, "floor", "counts", "matrices", "proof")
     schema.numbers("allocation.ceilings.searches.floor", [search["floor"]], 1)
     schema.proof(search, True, document.VERSION)
+    if candidates.searchable.chain is not None:
+        return candidates.searchable  # an arm without a chain of its own is searched along paths too
     return as_searched(search, reduction.base, reduction.model)
 
 

@@ -37,7 +37,6 @@ from ..checker.saved import require
 from ..design.statement import Statement, compiled
 from ..errors import DesignError, NotEstimableError, SolverError, VerificationError
 from ..files.studies.reader import problem_from
-from ..model.blocks import padded
 from ..search.tree import Tree
 from ..study.cautions import cautions_of
 from ..support import checks, clock, linalg
@@ -386,7 +385,10 @@ def _recomputed_outside_gap(
         candidates = candidates.under(candidates.reduction.with_references(reference_loss.pooled[None]))
         singular = singular or bool(reference_loss.singular.any())
     if not program.measure.logarithmic:  # the stored targets may be any rotation of the stated ones
-        targets = padded([link.targets[None] for link in links])[None]
+        targets = np.zeros_like(program.targets)  # a redundant parameter's coordinate is not stored
+        for k, link in enumerate(links):
+            parameters, width = link.targets.shape
+            targets[0, k, :parameters, :width] = link.targets
         pool_problem = pool_problem._replace(program=program._replace(targets=targets))
 
     error = program.rounding[0]

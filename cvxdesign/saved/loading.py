@@ -1,7 +1,7 @@
 """From the data of a saved result to its record.
 
 There are three ways there. Normally the file's proof is checked, and the record holds what the file says. A
-file of format version 1 whose proof shows too little gets a new proof, which must bear out the old claim.
+file whose proof an earlier release left too weak gets a new proof, which must bear out the old claim.
 And if the user asks not to verify, only the problem and the counts are read, and the rest is computed afresh.
 """
 
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checker.saved import Unlinked
+from ..checker.saved import Unlinked, Unproven
 from ..design import solving
 from ..design.certificate import WHOLE, Certificate, information_of
 from ..design.record import DesignRecord, DesignSource, record_of
@@ -29,18 +29,18 @@ from ..support.clock import Deadline
 from ..support.tolerances import ROUGH_TOLERANCE
 from . import saving
 from .link import OtherRegressors
-from .verifying import check, has_fractional_references, stated_problem
+from .verifying import check, has_chains, stated_problem
 
 
 def design_from(data: Any, verify: bool) -> DesignRecord:
     """The result in a file's data, with its claim proven again or, without `verify`, computed afresh."""
-    return _verified(data) if verify else _computed_afresh(data)
+    return _verified(data) if verify else _computed_afresh(data, keep_references=False)
 
 
 def _verified(data: Any) -> DesignRecord:
     try:
         return _as_saved(data, check(data))
-    except (Unlinked, OtherRegressors) as error:
+    except (Unlinked, Unproven, OtherRegressors) as error:
         if _may_still_be_true(data, error):
             return _with_new_proof(data, error)
         raise
@@ -50,11 +50,23 @@ def _may_still_be_true(data: Any, error: VerificationError) -> bool:
     """Whether an honest file of an earlier release could fail with this error.
 
     Format version 1 did not ask for the link to the stated problem, and it cut powers of time to 28 digits,
-    which can give a polynomial other regressors.
+    which can give a polynomial other regressors. Version 2 has a misplaced witness in one kind of file.
     """
+    if isinstance(error, Unproven):
+        return _may_have_misplaced_witness(data)
     if data["format_version"] > 1:
         return False
     return isinstance(error, Unlinked) or _has_polynomial(stated_problem(data))
+
+
+def _may_have_misplaced_witness(data: Any) -> bool:
+    """Whether a file has whole-number references and chains, but its own bound is over fractional designs.
+
+    Release 0.2.0 wrote that bound's witness for a factor that holds the chains, where it proves nothing.
+    """
+    proof = data["proof"]
+    has_whole_references = any("tree" in reference for reference in proof.get("references", ()))
+    return has_whole_references and "bound" in proof and has_chains(data["matrices"])
 
 
 def _has_polynomial(problem: Statement) -> bool:
@@ -69,7 +81,7 @@ def _with_new_proof(data: Any, error: VerificationError) -> DesignRecord:
     claimed_bound = data["claim"]["efficiency_bound"]
     claimed_value = data["report"]["value"]
     try:
-        fresh = _computed_afresh(data)
+        fresh = _computed_afresh(data, keep_references=True)
         check(saving.as_data(fresh))
     except DesignError:
         raise error from None
@@ -88,8 +100,12 @@ def _with_new_proof(data: Any, error: VerificationError) -> DesignRecord:
     return dataclasses.replace(fresh, **_method_fields(data))
 
 
-def _computed_afresh(data: Any) -> DesignRecord:
-    """The file's counts with a new bound, against the same kind of optimum. The data are still unchecked."""
+def _computed_afresh(data: Any, keep_references: bool) -> DesignRecord:
+    """The file's counts with a new bound, against the same kind of optimum. The data may be unchecked.
+
+    Earlier releases measured a maximin schedule against fractional designs. To bear out their claims, a new
+    proof must `keep_references` of that kind.
+    """
     problem = stated_problem(data)
     compiled_problem = compiled(problem)
     points = compiled_problem.points
@@ -97,6 +113,8 @@ def _computed_afresh(data: Any) -> DesignRecord:
     if isinstance(given, list):
         given = given[points.totals :]  # under a bank, each time's total stands before the counts
     design = compiled_problem.admitted(given)
+    if not keep_references:
+        compiled_problem = compiled_problem.for_design(design)
 
     allowed_as_whole = compiled_problem.region.allows(design[None], whole=True)[0]
     claim = data.get("claim")
@@ -104,7 +122,7 @@ def _computed_afresh(data: Any) -> DesignRecord:
         return record_of(problem, searched(compiled_problem, Deadline.after(clock.DEFAULT_LIMIT), design))
     if allowed_as_whole and _has_integer_counts(data):
         return record_of(problem, against_fractional(compiled_problem, design))
-    return solving.certify(problem, points.counts(design))
+    return solving.certify_in(problem, compiled_problem, design)
 
 
 def _has_integer_counts(data: Any) -> bool:
@@ -134,8 +152,6 @@ def _as_saved(data: Any, problem: Statement) -> DesignRecord:
     )
 
     remarks = []
-    if has_fractional_references(data, problem):
-        remarks.append("This file measures each model against its best fractional design.")
     other_constraints_bind = any(name != "items" for name in multipliers)
     if is_maximin or other_constraints_bind:
         remarks.append("The weights and gains below are the file's record, and not part of its proof.")
@@ -162,7 +178,8 @@ def _multipliers(data: Any, problem: Statement, counts: Array) -> dict[str, floa
         return dict(report["multipliers"])
     if not compiled(problem).convex:
         return {}
-    return solving.certify(problem, counts).certificate.multipliers
+    design = compiled(problem).admitted(counts)
+    return solving.certify_in(problem, compiled(problem), design).certificate.multipliers
 
 
 def _method_fields(data: Any) -> dict[str, Any]:

@@ -208,7 +208,9 @@ def checkable(proof: Proof, index: int) -> Checkable:
     saved: SavedProof = {"design": _saved_designs(program, proof.judged.counts[[index]], layouts)}
     if proof.references is not None:
         saved["references"] = _saved_references(program, proof.references, index, layouts, equations)
-    cover = _saved_cover(proof.judged.bound, index, proof.tree, layouts, equations)
+    cover = _saved_cover(
+        _with_chains_apart(program, proof.judged.bound), index, proof.tree, layouts, equations
+    )
     return {"counts": proof.judged.counts[index].tolist(), "matrices": matrices, "proof": {**saved, **cover}}
 
 
@@ -230,16 +232,21 @@ def _saved_references(
     optima = stacks.take(references.optima, index * K + np.arange(K))
     separate = program.apart()
     designs = _saved_designs(separate, optima.counts, layouts)
-    bounds = optima.bound
-    if not references.trees and separate.chain is not None:
-        # The file stores the chains apart, but the fractional optima were proven with them in the factor.
-        bounds = with_levels(separate, separate.chain, bounds)
+    bounds = _with_chains_apart(separate, optima.bound)
     saved: list[Reference] = []
     for k, layout in enumerate(layouts):
         tree = references.trees[k] if references.trees else None
         cover = _saved_cover(bounds, k, tree, [layout], equations)
         saved.append({"counts": optima.counts[k].tolist(), "design": designs[k], **cover})
     return saved
+
+
+def _with_chains_apart(program: Program, fractional: Bound) -> Bound:
+    """A bound over fractional designs, with its witness in the form that fits the stored matrices.
+
+    Such a bound is proven with the Markov chains inside the factor, but a file stores the program's apart.
+    """
+    return fractional if program.chain is None else with_levels(program, program.chain, fractional)
 
 
 def _saved_designs(program: Program, counts: Array, layouts: list[ScenarioLayout]) -> list[SavedDesign]:

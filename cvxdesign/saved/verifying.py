@@ -26,12 +26,13 @@ from ..certificate.whole import with_largest_nugget
 from ..checker.dyadic import Numbers
 from ..checker.model import Link
 from ..checker.proof import prove
-from ..checker.saved import Checkable, SavedDesign, SavedRegion, Unlinked, require
+from ..checker.saved import Checkable, Matrices, SavedDesign, SavedRegion, Unlinked, require
 from ..design.certificate import constraint_names
 from ..design.statement import Statement, compiled
 from ..errors import DesignError, VerificationError
 from ..files.studies.reader import problem_from
 from ..model.several import AnyModel
+from ..search.compiled import Compiled
 from ..search.visits import with_chain
 from ..support import linalg
 from ..support.checks import Array
@@ -97,14 +98,18 @@ def as_searched(data: Checkable, program: Program, model: AnyModel) -> Program:
     A search over whole numbers tightens its bounds by taking a Markov chain out of each covariance, or else
     by moving as much of it as possible into the nugget.
     """
-    blocks = (block for stored_model in data["matrices"]["models"] for block in stored_model["blocks"])
-    if any("chain" in block for block in blocks):
+    if has_chains(data["matrices"]):
         return with_chain(program, model)
     proof = data["proof"]
     references = proof.get("references", [])
     if "tree" in proof or any("tree" in reference for reference in references):
         return with_largest_nugget(program)
     return program
+
+
+def has_chains(matrices: Matrices) -> bool:
+    """Whether any stored block has a Markov chain apart from its factor."""
+    return any("chain" in block for model in matrices["models"] for block in model["blocks"])
 
 
 def linked(data: Any, program: Program, region: Region) -> tuple[list[ModelLink], SavedRegion]:
@@ -141,10 +146,15 @@ def proven(data: Any, program: Program, region: Region, claim: float) -> Proven:
     leeway = _leeway(program, design_loss)
     if reference_loss is not None:  # each own optimum is bounded twice, from above and from below
         leeway += 2 * _leeway(program, reference_loss)
+    require(np.isfinite([tilt, leeway]).all(), "model", "the stated variances are beyond the range of floats")
     # The proof is for the stated region, so the stored one has no say.
     in_stated_region = data | {"matrices": data["matrices"] | {"region": stated_region}}
     least_optima = prove(
-        in_stated_region, stored=bound_needed(needed, tilt), stated=needed * (1 - leeway), links=links
+        in_stated_region,
+        stored=bound_needed(needed, tilt),
+        stated=needed * (1 - leeway),
+        links=links,
+        along_paths=program.chain is not None,
     )
     return Proven(
         design_loss=design_loss,
@@ -223,19 +233,19 @@ def _check_efficiencies(report: Any, outcome: Proven) -> None:
 
 
 def _check_references(data: Any, problem: Statement) -> None:
-    """The references must be whole-number optima if the constraints call for that, and else fractional."""
-    needs_whole = compiled(problem).needs_whole
-    right_kind = all(("tree" in reference) == needs_whole for reference in data["proof"]["references"])
-    reason = "the models' own optima do not keep the stated constraints"
-    require(right_kind or has_fractional_references(data, problem), "references", reason, Unlinked)
+    """The references must all be of one kind, whole-number or fractional, and the problem must allow that."""
+    kinds = {"tree" in reference for reference in data["proof"]["references"]}
+    if kinds == {True}:
+        right_kind = compiled(problem).for_design(np.array(data["counts"], dtype=float)).needs_whole
+    else:
+        right_kind = kinds == {False} and _allows_fractional_references(data, compiled(problem))
+    require(right_kind, "references", "the models' own optima do not keep the stated constraints", Unlinked)
 
 
-def has_fractional_references(data: Any, problem: Statement) -> bool:
-    """Whether a maximin file rightly has fractional references, although its constraints are not convex.
+def _allows_fractional_references(data: Any, problem: Compiled) -> bool:
+    """Whether a maximin file may measure each model against its best fractional design.
 
     Format version 1 counts `MinPerVisit` and `MultipleOf` as rounding, which the references ignore.
     """
-    if data["format_version"] != 1 or "references" not in data["proof"]:
-        return False
-    limits_visits = compiled(problem).stated.visits.any()
-    return not compiled(problem).convex and not limits_visits
+    only_rounds = not problem.convex and not problem.stated.visits.any()
+    return not problem.needs_whole or (data["format_version"] == 1 and only_rounds)

@@ -22,7 +22,7 @@ from ..certificate.judge import ROUGH_TOLERANCE, Judged, better, tolerance
 from ..constraints import ONE_PER_VISIT, Constraint, is_convex, stock_limits
 from ..criteria.base import Criterion
 from ..errors import InputError, NotEstimableError, SolverError
-from ..model.several import AnyModel, measures_once, most_arms, points_of
+from ..model.several import AnyModel, Maximin, measures_once, most_arms, points_of
 from ..support import checks, clock, linalg
 from ..support.checks import Array, show
 from ..support.clock import Deadline
@@ -30,7 +30,7 @@ from .fractional import judge_alone, optimise
 from .proof import Proof
 from .references import Weighed, whole_references, with_references
 from .rounding import allowed_rounding
-from .visits import for_search
+from .visits import allows_only_schedules, for_search
 
 #: Counts may miss the total or a constraint by this share, as a solver's answer does. They are then adjusted.
 NEARLY = 1e-6
@@ -73,6 +73,8 @@ class Compiled:
             self.stated, self.labels = compile_region(self.points, items, constraints)
         else:
             self.stated, self.labels = plain_region(self.points.size, items)
+        #: Whether this is the copy from `for_whole_counts`.
+        self._among_schedules = False
         self._weighed: Weighed | None = None
 
     @property
@@ -82,7 +84,27 @@ class Compiled:
     @property
     def needs_whole(self) -> bool:
         """Whether maximin measures each model against a whole-number design."""
-        return self.once or not self.convex
+        return self.once or not self.convex or self._among_schedules
+
+    @functools.cached_property
+    def for_whole_counts(self) -> Compiled:
+        """The problem in which whole-number designs are sought and judged.
+
+        It is another only for maximin, and only if no time can have more than one item. A fractional design
+        is then no rounded schedule, but spreads over far more visits than a schedule has, which some models
+        reward much more than others. So each model is measured against its own best schedule.
+        """
+        if self.needs_whole or not isinstance(self.model, Maximin) or not allows_only_schedules(self.region):
+            return self
+        among_schedules = copy.copy(self)
+        among_schedules._among_schedules = True
+        among_schedules._weighed = None
+        vars(among_schedules).pop("optimum", None)  # a kept optimum belongs to the fractional references
+        return among_schedules
+
+    def for_design(self, design: Array) -> Compiled:
+        """The problem in which this design is judged."""
+        return self if (design % 1).any() else self.for_whole_counts
 
     # The parts
 

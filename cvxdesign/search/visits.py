@@ -3,6 +3,8 @@
 The ordinary bound charges a serial process at all times, while a design sees it only at its visits. So with
 few visits among many times it is weak, and the path bound takes its place. `for_search` decides, and marks
 its choice by giving the program a `chain`. `new_search` follows that mark.
+
+A *schedule* is a design that only says when the visits are, since each has one item.
 """
 
 from __future__ import annotations
@@ -13,13 +15,15 @@ from ..arrays.program import Program
 from ..arrays.region import Region
 from ..certificate.path import Graph, exclusions, most_visits
 from ..certificate.whole import with_largest_nugget
+from ..errors import SolverError
 from ..model.chains import chains_of
 from ..model.several import AnyModel, scenarios_of
-from ..support import stacks
+from ..support import linalg, stacks
 from ..support.checks import Array
 from ..support.clock import Deadline
 from .branching import Search
 from .path_search import MOST_VISITS, PathSearch
+from .rounding import allowed_rounding
 
 # These were found by trial. They change the speed of a search, and never what a bound proves.
 #: The path bound pays from this many points on.
@@ -52,6 +56,33 @@ def new_search(
     """The search that suits a program from `for_search`. `Search` explains the arguments."""
     kind = Search if program.chain is None else PathSearch
     return kind(program, region, design, relaxation, deadline, gap)
+
+
+def allows_only_schedules(region: Region) -> bool:
+    """Whether no allowed whole-number design has more than one item at any time.
+
+    Bounds and single rows show that at once. Where they leave room for two items, other rows may still rule
+    them out, so a design that has them is sought. An ordinary problem yields one at the first attempt.
+    """
+    times = region.totals or region.lower.shape[1]
+    with_room = np.flatnonzero(region.reach[0, :times] >= 2)
+    if not with_room.size:
+        return True
+    try:
+        with linalg.quiet():
+            design = allowed_rounding(region, region.centre()[0])
+            if design is None or design[:times].max() >= 2:
+                return False
+            return not any(_allows_two_items(region, design, time) for time in with_room.tolist())
+    except SolverError:  # it is not settled, and either kind of reference gives a true claim
+        return False
+
+
+def _allows_two_items(region: Region, design: Array, time: int) -> bool:
+    """Whether some design has two or more items at this position. The search starts from an allowed one."""
+    lower = region.lower.copy()
+    lower[0, time] = 2
+    return allowed_rounding(region._replace(lower=lower), np.maximum(design, lower[0])) is not None
 
 
 def _has_few_visits(program: Program, model: AnyModel, region: Region) -> bool:
