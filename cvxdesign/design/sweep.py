@@ -114,8 +114,12 @@ def _outcomes_of(members: list[Statement], finished: FinishedJob) -> list[Design
         references=solution.references,
     )
     outcomes: list[DesignRecord | DesignError] = list(records_of(members, Found(proof, method)))
-    converged = solution.judged.gap < ROUGH_TOLERANCE
-    for place in np.flatnonzero(~converged):
+    finished = solution.judged.gap < ROUGH_TOLERANCE
+    if (
+        solution.references is not None
+    ):  # a stack has only fractional ones, which a total covariance rules out
+        finished &= [not compiled(member).needs_whole for member in members]
+    for place in np.flatnonzero(~finished):
         try:
             outcomes[place] = solve(members[place], method)
         except DesignError as error:

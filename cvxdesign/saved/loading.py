@@ -1,12 +1,13 @@
 """From the data of a saved result to its record.
 
 There are three ways there. Normally the file's proof is checked, and the record holds what the file says. A
-file whose proof an earlier release left too weak gets a new proof, which must bear out the old claim.
+file of format version 1 whose proof shows too little gets a new proof, which must bear out the old claim.
 And if the user asks not to verify, only the problem and the counts are read, and the rest is computed afresh.
 """
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -23,12 +24,13 @@ from ..model.linear import Polynomial
 from ..model.model import arms_of
 from ..model.several import scenarios_of
 from ..search.whole import against_fractional, searched
-from ..support import clock
+from ..support import clock, linalg
 from ..support.checks import Array
 from ..support.clock import Deadline
 from ..support.tolerances import ROUGH_TOLERANCE
 from . import saving
 from .link import OtherRegressors
+from .matrices import layouts_of
 from .verifying import check, has_chains, stated_problem
 
 
@@ -40,33 +42,44 @@ def design_from(data: Any, verify: bool) -> DesignRecord:
 def _verified(data: Any) -> DesignRecord:
     try:
         return _as_saved(data, check(data))
-    except (Unlinked, Unproven, OtherRegressors) as error:
+    except (Unlinked, OtherRegressors) as error:
         if _may_still_be_true(data, error):
             return _with_new_proof(data, error)
         raise
+    except Unproven:
+        if not has_chains(data["matrices"]) or "bound" not in data["proof"]:
+            raise
+        converted = _with_witness_as_levels(data)
+        return _as_saved(converted, check(converted))
+
+
+def _with_witness_as_levels(data: Any) -> Any:
+    """A copy of the data, in which the fractional bound's witness is read as release 0.2.0 meant it.
+
+    Where a chain was a block's only random term, that release wrote the effects V of the chain's factor L in
+    the place of the chain's levels, which are LV. The result is checked like any other witness.
+    """
+    program = compiled(stated_problem(data)).arrays
+    bound = copy.deepcopy(data["proof"]["bound"])
+    for k, layout in enumerate(layouts_of(program)):
+        stored_blocks = data["matrices"]["models"][k]["blocks"]
+        effects = bound["effects"][k]
+        for b, (block, stored_block) in enumerate(zip(layout.blocks, stored_blocks, strict=True)):
+            if "chain" in stored_block and block.factor.shape == (len(effects[b]),) * 2:
+                with linalg.quiet():
+                    effects[b] = np.nan_to_num(block.factor @ np.array(effects[b], dtype=float)).tolist()
+    return data | {"proof": data["proof"] | {"bound": bound}}
 
 
 def _may_still_be_true(data: Any, error: VerificationError) -> bool:
     """Whether an honest file of an earlier release could fail with this error.
 
     Format version 1 did not ask for the link to the stated problem, and it cut powers of time to 28 digits,
-    which can give a polynomial other regressors. Version 2 has a misplaced witness in one kind of file.
+    which can give a polynomial other regressors.
     """
-    if isinstance(error, Unproven):
-        return _may_have_misplaced_witness(data)
     if data["format_version"] > 1:
         return False
     return isinstance(error, Unlinked) or _has_polynomial(stated_problem(data))
-
-
-def _may_have_misplaced_witness(data: Any) -> bool:
-    """Whether a file has whole-number references and chains, but its own bound is over fractional designs.
-
-    Release 0.2.0 wrote that bound's witness for a factor that holds the chains, where it proves nothing.
-    """
-    proof = data["proof"]
-    has_whole_references = any("tree" in reference for reference in proof.get("references", ()))
-    return has_whole_references and "bound" in proof and has_chains(data["matrices"])
 
 
 def _has_polynomial(problem: Statement) -> bool:
@@ -103,7 +116,7 @@ def _with_new_proof(data: Any, error: VerificationError) -> DesignRecord:
 def _computed_afresh(data: Any, keep_references: bool) -> DesignRecord:
     """The file's counts with a new bound, against the same kind of optimum. The data may be unchecked.
 
-    Earlier releases measured a maximin schedule against fractional designs. To bear out their claims, a new
+    Format version 1 measures even a maximin schedule against fractional designs. To bear out its claim, a new
     proof must `keep_references` of that kind.
     """
     problem = stated_problem(data)

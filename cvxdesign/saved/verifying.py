@@ -27,7 +27,7 @@ from ..checker.dyadic import Numbers
 from ..checker.model import Link
 from ..checker.proof import prove
 from ..checker.saved import Checkable, Matrices, SavedDesign, SavedRegion, Unlinked, require
-from ..design.certificate import constraint_names
+from ..design.certificate import FRACTIONAL, constraint_names
 from ..design.statement import Statement, compiled
 from ..errors import DesignError, VerificationError
 from ..files.studies.reader import problem_from
@@ -245,7 +245,9 @@ def _check_references(data: Any, problem: Statement) -> None:
 def _allows_fractional_references(data: Any, problem: Compiled) -> bool:
     """Whether a maximin file may measure each model against its best fractional design.
 
-    Format version 1 counts `MinPerVisit` and `MultipleOf` as rounding, which the references ignore.
+    Format version 1 counts `MinPerVisit` and `MultipleOf` as rounding, which the references ignore. Under a
+    total covariance, `solve_many` of release 0.2.0 gave its fractional designs fractional references.
     """
-    only_rounds = not problem.convex and not problem.stated.visits.any()
-    return not problem.needs_whole or (data["format_version"] == 1 and only_rounds)
+    if not problem.convex:
+        return bool(data["format_version"] == 1 and not problem.stated.visits.any())
+    return not problem.once or data["claim"]["relative_to"] == FRACTIONAL

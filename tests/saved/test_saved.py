@@ -342,12 +342,11 @@ def test_an_extreme_number_is_refused_or_proves_no_more(small_results, verify):
         assert outcomes[step] >= 5, step
 
 
-@pytest.mark.xfail(raises=ValueError, strict=True, reason="the infinite precision makes the leeway NaN")
 def test_an_error_variance_whose_inverse_overflows_is_refused(verify):
     data = edited(
         sample("exact"), ["problem", "model", "error_variance"], lambda _: [1, 1, 5e-324, 1, 1, 1, 1]
     )
-    with pytest.raises(cd.VerificationError):
+    with pytest.raises(cd.VerificationError, match=r"step 'model' failed: .* range of floats"):
         verify(data)
 
 
