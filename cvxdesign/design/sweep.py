@@ -114,12 +114,12 @@ def _outcomes_of(members: list[Statement], finished: FinishedJob) -> list[Design
         references=solution.references,
     )
     outcomes: list[DesignRecord | DesignError] = list(records_of(members, Found(proof, method)))
-    finished = solution.judged.gap < ROUGH_TOLERANCE
+    is_solved = solution.judged.gap < ROUGH_TOLERANCE
     if (
         solution.references is not None
     ):  # a stack has only fractional ones, which a total covariance rules out
-        finished &= [not compiled(member).needs_whole for member in members]
-    for place in np.flatnonzero(~finished):
+        is_solved &= [not compiled(member).needs_whole for member in members]
+    for place in np.flatnonzero(~is_solved):
         try:
             outcomes[place] = solve(members[place], method)
         except DesignError as error:

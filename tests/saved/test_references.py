@@ -80,7 +80,7 @@ def test_a_comparison_of_schedules_has_those_references_too():
     problem = cd.Problem(MODEL, VISITS, "D", cd.Bounds(upper=1))
     own = np.array([1.0, 0, 1, 0, 0, 1, 0])
     worst = worst_efficiencies(problem, np.vstack([own, SCHEDULES]), SCHEDULES)
-    (row,) = cd.compare(problem, {"own": lambda *_: own}, whole=True).rows
+    (row,) = cd.compare(problem, {"own": lambda *_: own}, whole=True)
     assert row.efficiency == pytest.approx(worst[0] / worst.max())
 
 
