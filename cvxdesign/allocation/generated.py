@@ -63,7 +63,7 @@ class GeneratedCandidates(Candidates):
     """All the schedules that the problem allows. One row of the ceilings or floors covers them together."""
 
     @functools.cached_property
-    def searchable(self) -> Program:
+    def _searchable(self) -> Program:
         """The program of a common schedule, in the form that gives whole-number designs their best bound."""
         return for_search(self.reduction.base, self.reduction.model, self.region)
 
@@ -84,7 +84,7 @@ class GeneratedCandidates(Candidates):
         proven_ceilings = [math.nan] * arm_count
         proofs: list[ScheduleProof | None] = [None] * arm_count
         for arm, threshold in enumerate(thresholds):
-            problem = self.gain_problem(self.searchable, arm, directions)
+            problem = self.gain_problem(self._searchable, arm, directions)
             if problem.program is None:
                 continue
             best_first = np.argsort(-self._gains(arm, directions, pool), kind="stable")
@@ -114,7 +114,7 @@ class GeneratedCandidates(Candidates):
         return PricedSchedules(np.vstack(gainful), ceilings)
 
     def single_schedules(self, deadline: Deadline, gap: float) -> SingleSchedules:
-        program = self.single_schedule_program(self.searchable)
+        program = self.single_schedule_program(self._searchable)
         best, proof = self._search(program, self.first_pool(1)[0], deadline, gap)
         floors = None
         # A saved proof for maximin needs references, and those of an allocation are not single schedules.

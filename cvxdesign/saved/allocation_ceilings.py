@@ -21,6 +21,7 @@ from ..allocation.outside_bounds import GainCeilings, OutsideBound, ScheduleProo
 from ..arrays.loss import loss
 from ..arrays.program import Program
 from ..checker.proof import require
+from ..search.visits import for_search
 from ..support.checks import Array
 from . import document, saving, schema
 from .link import ModelLink
@@ -90,7 +91,7 @@ def _read_directions(stored: Any, candidates: Candidates, links: list[ModelLink]
     return directions
 
 
-def _program_as_searched(search: Any, candidates: GeneratedCandidates) -> Program:
+def _program_as_searched(search: Any, candidates: Candidates) -> Program:
     """The program of a common schedule in the form of a stored search, whose shape is checked first."""
     reduction = candidates.reduction
     if search is None:
@@ -98,8 +99,9 @@ def _program_as_searched(search: Any, candidates: GeneratedCandidates) -> Progra
     schema.table("allocation.ceilings.searches", search, "floor", "counts", "matrices", "proof")
     schema.numbers("allocation.ceilings.searches.floor", [search["floor"]], 1)
     schema.proof(search, True, document.VERSION)
-    if candidates.searchable.chain is not None:
-        return candidates.searchable  # an arm without a chain of its own is searched along paths too
+    program = for_search(reduction.base, reduction.model, candidates.region)
+    if program.chain is not None:  # an arm without a chain of its own is then searched along paths too
+        return program
     return as_searched(search, reduction.base, reduction.model)
 
 
