@@ -85,7 +85,7 @@ def with_certificate(
             candidate = Candidate.of(objective, problems.program, counts)
             if problems.fittable.allows(counts) and score(candidate) <= best.score + _TIE:
                 return CertifiedCandidate(candidate, solved)
-    problem = compiled(statement).within(deadline)
+    problem = compiled(statement).surely_within(deadline)
     return CertifiedCandidate(best, record_of(statement, against_fractional(problem, best.design)))
 
 

@@ -42,6 +42,8 @@ _EMPTY_SHARE = 1e-9
 _SMALL_MARGIN = 1e-11
 #: Under any criterion, no other witness is sought for a design whose own proves a gap below this.
 _CLOSED_GAP = 1e-10
+#: References that are sought after the deadline stop at this gap, which soon follows a first usable design.
+_ROUGH_REFERENCE_GAP = 0.5
 
 
 class Compiled:
@@ -168,6 +170,16 @@ class Compiled:
         compiled._weighed = weighed
         vars(compiled).pop("optimum", None)  # a kept optimum belongs to the earlier references
         return compiled
+
+    def surely_within(self, deadline: Deadline) -> Compiled:
+        """The same for a caller that holds a design which estimates the targets under every model.
+
+        Each model then has a reference. If the deadline comes before any is found, rough ones get more time.
+        """
+        try:
+            return self.within(deadline)
+        except NotEstimableError:
+            return self.within(Deadline.after(clock.DEFAULT_LIMIT), _ROUGH_REFERENCE_GAP)
 
     @functools.cached_property
     def optimum(self) -> Judged:

@@ -198,7 +198,7 @@ def reached(tmp_path, monkeypatch, steady_clock):
     [
         ("fractional", [28], {"maximin", "total"}),
         ("whole", [0, 1, 3, 5], {"path for some models only", "path for the references only", "stopped"}),
-        ("plans", [16], {"single"}),
+        ("plans", [2], {"maximin"}),
         ("allocations", [13, 16, 26], {"generated", "path for some models only", "redundant"}),
     ],
     ids=ROUTES,
