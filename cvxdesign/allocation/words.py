@@ -14,6 +14,7 @@ from ..design.words import (
     certified,
     forms_in_words,
     kind_of,
+    measured_against,
     on_information,
     on_unit,
     on_value,
@@ -121,6 +122,11 @@ def claim(record: AllocationRecord) -> str:
     return f"at least {percent_down(record.certificate.efficiency_bound)} as efficient as any {rivals}"
 
 
+def on_references(record: AllocationRecord) -> Iterator[str]:
+    """For maximin, what each model is measured against. That is the same for shares and whole subjects."""
+    return measured_against(record.problem.model, "allocation in fractional shares")
+
+
 def _notes(record: AllocationRecord) -> Iterator[str]:
     source = source_of(record)
     question = source.question
@@ -129,6 +135,7 @@ def _notes(record: AllocationRecord) -> Iterator[str]:
         return
     yield certified(record.status, claim(record))
     yield from on_stand_ins(record.problem.model, record.problem.criterion)
+    yield from on_references(record)
     if isinstance(source.proof, dict):
         yield "The comparisons and weights below are the file's record, and not part of its proof."
     if record.method == "given" and record.status != "optimal":

@@ -94,7 +94,7 @@ def with_certificate(
             if problems.fittable.allows(counts) and score(candidate) <= best.score + _TIE:
                 return CertifiedCandidate(candidate, solved)
     overtime = deadline.with_overtime()
-    certified = against_fractional(problem.within(overtime), best.design, deadline=overtime)
+    certified = against_fractional(problem.surely_within(overtime), best.design, deadline=overtime)
     return CertifiedCandidate(best, record_of(statement, certified))
 
 

@@ -98,7 +98,7 @@ def _reference_plans(
             score = Candidate.of(objective, problems.program, best.design).score
             if score < math.inf:
                 scores.append(score)
-                gap = math.inf
+                below = math.inf
                 stopped = stopped or deadline.stopped or TIME_LIMIT
                 continue
         search_deadline = deadline.share(models_left + _PARTS_FOR_MAXIMIN)

@@ -7,12 +7,13 @@ And if the user asks not to verify, only the problem and the counts are read, an
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from ..checker.saved import Unlinked
+from ..checker.saved import Unlinked, Unproven
 from ..design import solving
 from ..design.certificate import WHOLE, Certificate, information_of
 from ..design.record import DesignRecord, DesignSource, record_of
@@ -23,18 +24,19 @@ from ..model.linear import Polynomial
 from ..model.model import arms_of
 from ..model.several import scenarios_of
 from ..search.whole import against_fractional, searched
-from ..support import clock
+from ..support import clock, linalg
 from ..support.checks import Array
 from ..support.clock import Deadline
 from ..support.tolerances import ROUGH_TOLERANCE
 from . import saving
 from .link import OtherRegressors
-from .verifying import check, has_fractional_references, stated_problem
+from .matrices import layouts_of
+from .verifying import check, has_chains, stated_problem
 
 
 def design_from(data: Any, verify: bool) -> DesignRecord:
     """The result in a file's data, with its claim proven again or, without `verify`, computed afresh."""
-    return _verified(data) if verify else _computed_afresh(data)
+    return _verified(data) if verify else _computed_afresh(data, keep_references=False)
 
 
 def _verified(data: Any) -> DesignRecord:
@@ -44,6 +46,29 @@ def _verified(data: Any) -> DesignRecord:
         if _may_still_be_true(data, error):
             return _with_new_proof(data, error)
         raise
+    except Unproven:
+        if not has_chains(data["matrices"]) or "bound" not in data["proof"]:
+            raise
+        converted = _with_witness_as_levels(data)
+        return _as_saved(converted, check(converted))
+
+
+def _with_witness_as_levels(data: Any) -> Any:
+    """A copy of the data, in which the fractional bound's witness is read as release 0.2.0 meant it.
+
+    Where a chain was a block's only random term, that release wrote the effects V of the chain's factor L in
+    the place of the chain's levels, which are LV. The result is checked like any other witness.
+    """
+    program = compiled(stated_problem(data)).arrays
+    bound = copy.deepcopy(data["proof"]["bound"])
+    for k, layout in enumerate(layouts_of(program)):
+        stored_blocks = data["matrices"]["models"][k]["blocks"]
+        effects = bound["effects"][k]
+        for b, (block, stored_block) in enumerate(zip(layout.blocks, stored_blocks, strict=True)):
+            if "chain" in stored_block and block.factor.shape == (len(effects[b]),) * 2:
+                with linalg.quiet():
+                    effects[b] = np.nan_to_num(block.factor @ np.array(effects[b], dtype=float)).tolist()
+    return data | {"proof": data["proof"] | {"bound": bound}}
 
 
 def _may_still_be_true(data: Any, error: VerificationError) -> bool:
@@ -69,7 +94,7 @@ def _with_new_proof(data: Any, error: VerificationError) -> DesignRecord:
     claimed_bound = data["claim"]["efficiency_bound"]
     claimed_value = data["report"]["value"]
     try:
-        fresh = _computed_afresh(data)
+        fresh = _computed_afresh(data, keep_references=True)
         check(saving.as_data(fresh))
     except DesignError:
         raise error from None
@@ -88,8 +113,12 @@ def _with_new_proof(data: Any, error: VerificationError) -> DesignRecord:
     return dataclasses.replace(fresh, **_method_fields(data))
 
 
-def _computed_afresh(data: Any) -> DesignRecord:
-    """The file's counts with a new bound, against the same kind of optimum. The data are still unchecked."""
+def _computed_afresh(data: Any, keep_references: bool) -> DesignRecord:
+    """The file's counts with a new bound, against the same kind of optimum. The data may be unchecked.
+
+    Format version 1 measures even a maximin schedule against fractional designs. To bear out its claim, a new
+    proof must `keep_references` of that kind.
+    """
     problem = stated_problem(data)
     compiled_problem = compiled(problem)
     points = compiled_problem.points
@@ -97,6 +126,8 @@ def _computed_afresh(data: Any) -> DesignRecord:
     if isinstance(given, list):
         given = given[points.totals :]  # under a bank, each time's total stands before the counts
     design = compiled_problem.admitted(given)
+    if not keep_references:
+        compiled_problem = compiled_problem.for_design(design)
 
     allowed_as_whole = compiled_problem.region.allows(design[None], whole=True)[0]
     claim = data.get("claim")
@@ -104,7 +135,7 @@ def _computed_afresh(data: Any) -> DesignRecord:
         return record_of(problem, searched(compiled_problem, Deadline.after(clock.DEFAULT_LIMIT), design))
     if allowed_as_whole and _has_integer_counts(data):
         return record_of(problem, against_fractional(compiled_problem, design))
-    return solving.certify(problem, points.counts(design))
+    return solving.certify_in(problem, compiled_problem, design)
 
 
 def _has_integer_counts(data: Any) -> bool:
@@ -134,8 +165,6 @@ def _as_saved(data: Any, problem: Statement) -> DesignRecord:
     )
 
     remarks = []
-    if has_fractional_references(data, problem):
-        remarks.append("This file measures each model against its best fractional design.")
     other_constraints_bind = any(name != "items" for name in multipliers)
     if is_maximin or other_constraints_bind:
         remarks.append("The weights and gains below are the file's record, and not part of its proof.")
@@ -162,7 +191,8 @@ def _multipliers(data: Any, problem: Statement, counts: Array) -> dict[str, floa
         return dict(report["multipliers"])
     if not compiled(problem).convex:
         return {}
-    return solving.certify(problem, counts).certificate.multipliers
+    design = compiled(problem).admitted(counts)
+    return solving.certify_in(problem, compiled(problem), design).certificate.multipliers
 
 
 def _method_fields(data: Any) -> dict[str, Any]:

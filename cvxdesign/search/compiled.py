@@ -24,7 +24,7 @@ from ..certificate.judge import ROUGH_TOLERANCE, Judged, better, tolerance
 from ..constraints import ONE_PER_VISIT, Constraint, is_convex, stock_limits
 from ..criteria.base import Criterion
 from ..errors import InputError, NotEstimableError, SolverError
-from ..model.several import AnyModel, measures_once, most_arms, points_of
+from ..model.several import AnyModel, Maximin, measures_once, most_arms, points_of
 from ..support import checks, clock, linalg
 from ..support.checks import Array, show
 from ..support.clock import UNTIMED, Deadline, StepTimer
@@ -33,7 +33,7 @@ from .fractional import judge_alone, optimise
 from .proof import Proof
 from .references import Weighed, whole_references, with_references
 from .rounding import allowed_rounding, direct_designs
-from .visits import for_search
+from .visits import allows_only_schedules, for_search
 
 #: Counts may miss the total or a constraint by this share, as a solver's answer does. They are then adjusted.
 NEARLY = 1e-6
@@ -45,6 +45,8 @@ _EMPTY_SHARE = 1e-9
 _SMALL_MARGIN = 1e-11
 #: Under any criterion, no other witness is sought for a design whose own proves a gap below this.
 _CLOSED_GAP = 1e-10
+#: References that are sought after the deadline stop at this gap, which soon follows a first usable design.
+_ROUGH_REFERENCE_GAP = 0.5
 #: To judge a relaxation's start, and then a design, takes about as long as this many steps.
 _STEPS_TO_JUDGE = 2
 #: The start gives a better bound than the design alone. That is worth an overrun of so many seconds.
@@ -87,6 +89,8 @@ class Compiled:
             self.stated, self.labels = compile_region(self.points, items, constraints)
         else:
             self.stated, self.labels = plain_region(self.points.size, items)
+        #: Whether this is the copy from `for_whole_counts`.
+        self._among_schedules = False
         self._weighed: Weighed | None = None
         self._unfinished: Relaxation | None = None
 
@@ -97,7 +101,27 @@ class Compiled:
     @property
     def needs_whole(self) -> bool:
         """Whether maximin measures each model against a whole-number design."""
-        return self.once or not self.convex
+        return self.once or not self.convex or self._among_schedules
+
+    @functools.cached_property
+    def for_whole_counts(self) -> Compiled:
+        """The problem in which whole-number designs are sought and judged.
+
+        It is another only for maximin, and only if no time can have more than one item. A fractional design
+        is then no rounded schedule, but spreads over far more visits than a schedule has, which some models
+        reward much more than others. So each model is measured against its own best schedule.
+        """
+        if self.needs_whole or not isinstance(self.model, Maximin) or not allows_only_schedules(self.region):
+            return self
+        among_schedules = copy.copy(self)
+        among_schedules._among_schedules = True
+        among_schedules._weighed = None
+        vars(among_schedules).pop("optimum", None)  # a kept optimum belongs to the fractional references
+        return among_schedules
+
+    def for_design(self, design: Array) -> Compiled:
+        """The problem in which this design is judged."""
+        return self if (design % 1).any() else self.for_whole_counts
 
     # The parts
 
@@ -165,6 +189,16 @@ class Compiled:
         vars(compiled).pop("optimum", None)  # a kept optimum belongs to the earlier references
         compiled._weighed = weighed
         return compiled
+
+    def surely_within(self, deadline: Deadline) -> Compiled:
+        """The same for a caller that holds a design which estimates the targets under every model.
+
+        Each model then has a reference. If the deadline comes before any is found, rough ones get more time.
+        """
+        try:
+            return self.within(deadline)
+        except NotEstimableError:
+            return self.within(Deadline.after(clock.DEFAULT_LIMIT), _ROUGH_REFERENCE_GAP)
 
     @functools.cached_property
     def optimum(self) -> Judged:
