@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -42,8 +43,12 @@ def solve(statement: Statement, method: str, solver: str = "CLARABEL", polish: b
 
 def solve_exact(statement: Statement, deadline: Deadline, gap: float = 0.0) -> DesignRecord:
     """The best whole-number design. The search may end once the log of its bound is within `gap` of 0."""
-    search = whole.WholeSearch(compiled(statement).for_whole_counts, deadline, None, gap)
-    return deadline.despite_interrupt(lambda: record_of(statement, search.answer()))
+
+    @functools.cache  # it is made where Ctrl-C is caught, and is kept to go on from after that
+    def search() -> whole.WholeSearch:
+        return whole.WholeSearch(compiled(statement).for_whole_counts, deadline, None, gap)
+
+    return deadline.despite_interrupt(lambda: record_of(statement, search().answer()))
 
 
 def round_counts(statement: Statement, counts: ArrayLike, exchange: bool) -> DesignRecord:
