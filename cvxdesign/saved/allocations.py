@@ -212,7 +212,7 @@ def allocation_from(data: Any, verify: bool) -> AllocationRecord:
             return _certified_afresh(data, question, pool_problem, whole)
     except VerificationError:
         raise
-    except (DesignError, np.linalg.LinAlgError) as error:
+    except (DesignError, np.linalg.LinAlgError, OverflowError) as error:
         raise VerificationError(f"step 'model' failed: {error}") from None
 
 

@@ -350,6 +350,13 @@ def test_an_error_variance_whose_inverse_overflows_is_refused(verify):
         verify(data)
 
 
+def test_an_allocation_whose_information_on_the_variances_overflows_is_refused(verify):
+    data = json.loads((SAMPLES[0].parent / "allocation-v2-whole.json").read_text())
+    text = re.sub(r'"error_variance": [\d.]+', '"error_variance": 1e-308', json.dumps(data))
+    with pytest.raises(cd.VerificationError, match="step 'model' failed"):
+        verify(text)
+
+
 @given(st.integers(0, 10**9), st.sampled_from([0.0, 1e-3, 0.1, 3.0]))
 def test_no_witnesses_prove_a_false_claim(small_results, seed, noise):
     """The best design reaches the old loss, so no tree can show that a higher one is optimal."""
