@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..model.covariances import Covariance
+from ..model.covariance_base import Covariance
 from ..model.curves import MeanCurve
 from ..model.groups import Groups
 from ..model.model import Model

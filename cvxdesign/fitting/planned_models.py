@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..model.covariances import AR1, ContinuousAR1, Covariance, Sum, terms
+from ..model.covariance_base import Covariance, Sum, terms
+from ..model.covariances import AR1, ContinuousAR1
 from ..model.curves import MeanCurve, nominal, with_nominal
 from ..model.groups import Groups
 from ..model.linear import GridCurve, Line, Regressors, Unstructured

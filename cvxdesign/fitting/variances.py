@@ -15,8 +15,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..files.studies.vocabulary import TYPES
-from ..model import covariances
-from ..model.covariances import Covariance, recipe_of
+from ..model import covariance_base
+from ..model.covariance_base import Covariance, recipe_of
 from ..model.recipes import Recipe
 from ..support import checks
 from ..support.checks import Array
@@ -259,8 +259,8 @@ class Structure:
 
     def parameter_names(self, theta: Array) -> list[str]:
         """The names that a model gives this covariance's parameters. They are the same at any times."""
-        any_times = covariances.Setting(np.arange(2.0), np.empty(0), ())
-        return list(covariances.slopes(self.covariance(theta), any_times))
+        any_times = covariance_base.Setting(np.arange(2.0), np.empty(0), ())
+        return list(covariance_base.slopes(self.covariance(theta), any_times))
 
     def covariance(self, theta: Array) -> Covariance | None:
         """The `Covariance` that θ stands for; None for independent errors."""

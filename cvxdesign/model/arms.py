@@ -17,7 +17,7 @@ import numpy as np
 from ..errors import InputError
 from ..support import checks, linalg, stacks
 from ..support.checks import Array, show
-from . import covariances, curves, memory
+from . import covariance_base, curves, memory
 from .attendance import Attendance, Dropout
 from .blocks import Blocks, join, padded
 from .linear import GridCurve
@@ -158,7 +158,7 @@ def is_total(model: Model) -> bool:
 class CurveMoments(NamedTuple):
     """The Jacobians of a family's curves, and their covariances diag(nugget) + factor·factor', by time."""
 
-    setting: covariances.Setting  # it holds the Jacobians, (models, times, p)
+    setting: covariance_base.Setting  # it holds the Jacobians, (models, times, p)
     nugget: Array  # (models, times)
     factor: Array  # (models, times, r)
 
@@ -167,8 +167,8 @@ def moments(family: Sequence[Model]) -> CurveMoments:
     """For models of one family: their Jacobians, and the nuggets and factors of their covariances."""
     times = family[0].times
     jacobians = curves.jacobians([model.curve for model in family], times)
-    setting = covariances.Setting(times, jacobians, family[0].parameters)
-    nugget, factor = covariances.factored([model.covariance for model in family], setting)
+    setting = covariance_base.Setting(times, jacobians, family[0].parameters)
+    nugget, factor = covariance_base.factored([model.covariance for model in family], setting)
     return CurveMoments(setting, nugget, factor)
 
 
@@ -224,7 +224,7 @@ def visit_errors(model: Model, design: Array) -> tuple[Array, Array]:
 def _rank(model: Model) -> int:
     """The number of columns in the factor of a model's covariance."""
     if model.response is None:
-        return covariances.rank(model.covariance, len(model.times))
+        return covariance_base.rank(model.covariance, len(model.times))
     return marginal_of(model).factor.shape[1]
 
 

@@ -15,30 +15,10 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, number, show
-from .covariance_base import Covariance, Matrix, Setting, Sum, factored, rank, recipe_of, slopes, terms
+from .covariance_base import Covariance, Setting
 from .curves import MeanCurve, parameter_names
 from .matrices import are_distinct_names, root, slopes_by_entry, square
 from .recipes import RHO_ONE, RHO_ZERO, Recipe
-
-__all__ = [
-    "AR1",
-    "CompoundSymmetry",
-    "ContinuousAR1",
-    "Covariance",
-    "MarkovTerm",
-    "Matrix",
-    "RandomCoefficients",
-    "RandomIntercept",
-    "RandomSlope",
-    "Setting",
-    "Sum",
-    "as_markov",
-    "factored",
-    "rank",
-    "recipe_of",
-    "slopes",
-    "terms",
-]
 
 #: A correlation counts as 0 if its log is below this (about 1e-40). Products of smaller ones would be
 #: subnormal, which is slow.

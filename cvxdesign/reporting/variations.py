@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import DesignError
-from ..model import covariances
+from ..model import covariance_base, covariances
 from ..model.arms import is_total
-from ..model.covariances import CompoundSymmetry, Covariance, RandomCoefficients, RandomSlope, Sum
+from ..model.covariance_base import Covariance, Sum
+from ..model.covariances import CompoundSymmetry, RandomCoefficients, RandomSlope
 from ..model.curves import fit_hooks, nominal, with_nominal
 from ..model.linear import LinearCurve
 from ..model.model import Model
@@ -159,14 +160,14 @@ def _of_common_error(covariance: Covariance | None, error_variance: float, step:
     share = _VISIT_SHARE_OF_ERROR if step > 0 else 0.0
     of_each_visit = CompoundSymmetry(share * error_variance, 0)
     arguments = {
-        "covariance": Sum([*covariances.terms(covariance), of_each_visit]),
+        "covariance": Sum([*covariance_base.terms(covariance), of_each_visit]),
         "error_variance": (1 - share) * error_variance,
     }
     return _ArmChange("% of the error common to a visit's items", 100 * share, lambda: arguments)
 
 
 def _of_covariance(model: Model, factor: float) -> Iterator[_ArmChange]:
-    terms = covariances.terms(model.covariance)
+    terms = covariance_base.terms(model.covariance)
 
     def with_term(place: int, arguments: dict[str, Any]) -> dict[str, Any]:
         changed = list(terms)

@@ -161,16 +161,16 @@ class Compiled:
 
     def _weigh(self, deadline: Deadline | None = None, gap: float = 0.0) -> Weighed:
         """Find maximin's references. Whole-number ones need a search, which always has a time limit."""
+        search_deadline = deadline or Deadline.after(clock.DEFAULT_LIMIT)
         with linalg.quiet():
             if not self.needs_whole or self.arrays.pool.smooth:
                 return with_references(self.arrays, self.region, deadline)
-            deadline = deadline or Deadline.after(clock.DEFAULT_LIMIT)
             program = for_search(self.arrays, self.model, self.region)
 
             def rounded(counts: Array, hurried: bool) -> Array:
-                return self.rounded(counts, deadline, hurried)
+                return self.rounded(counts, search_deadline, hurried)
 
-            references = whole_references(program, self.region, rounded, deadline, gap)
+            references = whole_references(program, self.region, rounded, search_deadline, gap)
             return Weighed(references.weigh(program), references)
 
     def within(self, deadline: Deadline, gap: float = 0.0) -> Compiled:

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import InputError
 from ..fitting.variances import FITTABLE, STRUCTURES, parts_of
 from ..model.arms import is_total
-from ..model.covariances import Covariance, Sum, terms
+from ..model.covariance_base import Covariance, Sum, terms
 from ..model.model import Model
 from ..support.checks import Array
 

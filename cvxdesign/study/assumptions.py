@@ -15,7 +15,7 @@ import numpy as np
 from ..constraints import Constraint
 from ..criteria.base import Criterion, Means, aim_of
 from ..model.arms import is_total
-from ..model.covariances import terms
+from ..model.covariance_base import terms
 from ..model.curves import nominal
 from ..model.groups import Groups
 from ..model.model import Model, Scenario, arms_of

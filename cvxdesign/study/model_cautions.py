@@ -8,14 +8,8 @@ import numpy as np
 
 from ..model.arms import marginal_of
 from ..model.cohorts import unsplit
-from ..model.covariances import (
-    CompoundSymmetry,
-    Covariance,
-    RandomCoefficients,
-    RandomIntercept,
-    RandomSlope,
-    terms,
-)
+from ..model.covariance_base import Covariance, terms
+from ..model.covariances import CompoundSymmetry, RandomCoefficients, RandomIntercept, RandomSlope
 from ..model.custom import Curve, mixes_times
 from ..model.groups import Groups
 from ..model.model import Scenario, arms_of

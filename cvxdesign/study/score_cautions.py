@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import DesignError
-from ..model.covariances import terms
+from ..model.covariance_base import terms
 from ..model.groups import Groups
 from ..model.model import Model, arms_of, error_variance_is_default, has_unit_error, with_arguments
 from ..model.several import all_arms, has_response, scenarios_of, with_arms

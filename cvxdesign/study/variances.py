@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..errors import InputError
-from ..model import covariances
+from ..model import covariance_base
 from ..model.arms import attendance_of, is_total, moments, visit_errors
 from ..model.cohorts import unsplit
 from ..model.groups import Groups
@@ -141,7 +141,7 @@ def variance_slopes(scenario: Scenario) -> tuple[list[str], list[ArmSlopes]]:
 
 def _slopes_by_name(model: Model) -> dict[str, Array | float]:
     setting, _, _ = moments([model])
-    slopes: dict[str, Array | float] = dict(covariances.slopes(model.covariance, setting))
+    slopes: dict[str, Array | float] = dict(covariance_base.slopes(model.covariance, setting))
     if _has_error_parameter(model):
         slopes[_ERROR_VARIANCE] = 1 / model.error_variance if isinstance(model.error_variance, float) else 1.0
     return slopes
@@ -167,7 +167,7 @@ def entries(scenario: Scenario) -> int:
     """At most how many numbers the derivatives of V take: a matrix for each variance parameter."""
     parameters = 1  # the error variance
     for model in arms_of(scenario).models:
-        for term in covariances.terms(model.covariance):
+        for term in covariance_base.terms(model.covariance):
             # A term without a matrix is counted as if it had one of order 2, which has three parameters.
             order = len(term.matrix) if hasattr(term, "matrix") else 2
             parameters += order * (order + 1) // 2
@@ -301,8 +301,8 @@ class VarianceInformation:
 
 def _has_occasion_variances(subjects: AttendanceSet) -> bool:
     """Whether Σ has a variance for each visit alone, which could take up the error variance."""
-    terms = covariances.terms(subjects.model.covariance)
-    return any(isinstance(term, covariances.Matrix) for term in terms) or bool(subjects.nugget.all())
+    terms = covariance_base.terms(subjects.model.covariance)
+    return any(isinstance(term, covariance_base.Matrix) for term in terms) or bool(subjects.nugget.all())
 
 
 def inseparable(scenario: Scenario, counts: Array) -> list[str]:

@@ -38,8 +38,7 @@ def run(tmp_path, monkeypatch, capsys):
 def test_both_kinds_of_plan(run):
     costs = "--subject-cost 30 --visit-cost 4 --item-cost 2 2 3 3"
     plan = cd.plan_for_budget(MODEL, 3000, **COSTS)
-    printed, _ = str(plan).split("Caution", 1)  # the command words its cautions for the command line
-    assert run(f"plan open.toml --total 3000 {costs}").startswith(printed)
+    assert run(f"plan open.toml --total 3000 {costs}") == f"{plan}\n"
     assert "the number in fixed.toml is not used" in run(f"plan fixed.toml --budget 3000 {costs}")
     plan = cd.plan_for_power(MODEL, SLOPES, 0.9, 0.9, **COSTS, sides=1)
     document = run(
@@ -53,7 +52,7 @@ def test_both_kinds_of_plan(run):
         plan.power,
     )
     assert [caution[:40] for caution in document["cautions"]] == [each[:40] for each in plan.cautions] != []
-    printed, _ = str(plan).split("Caution", 1)
+    printed, _ = str(plan).split("Caution", 1)  # the command words its cautions for the command line
     assert cd.load("p.json") == plan and printed in run("verify p.json")
     assert "have no use" in run(f"plan open.toml --total 3000 --test t {costs}", code=2)
 

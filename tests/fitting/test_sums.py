@@ -11,7 +11,7 @@ from cvxdesign.fitting.factors import Dense
 from cvxdesign.fitting.kalman import Filtered
 from cvxdesign.fitting.sample import Sample
 from cvxdesign.fitting.variances import Structure
-from cvxdesign.model.covariances import Setting, slopes
+from cvxdesign.model.covariance_base import Setting, slopes
 
 pytestmark = pytest.mark.filterwarnings("ignore::cvxdesign.FitWarning")
 

@@ -17,7 +17,7 @@ from ...criteria.base import OfMeans
 from ...criteria.names import BY_LETTER
 from ...design.statement import Statement
 from ...errors import InputError
-from ...model.covariances import Matrix, Sum
+from ...model.covariance_base import Matrix, Sum
 from ...model.curves import accuracy, jacobians
 from ...model.custom import Curve, Tabulated
 from ...model.model import Model

@@ -15,8 +15,9 @@ from ...allocation.reduction import WithVariances
 from ...criteria.base import aim_of
 from ...criteria.names import BY_LETTER, as_criterion
 from ...design.statement import Statement
-from ...model import contrasts, covariances
-from ...model.covariances import Covariance, Matrix, RandomSlope, Sum
+from ...model import contrasts, covariance_base
+from ...model.covariance_base import Covariance, Matrix, Sum
+from ...model.covariances import RandomSlope
 from ...model.groups import Groups
 from ...model.model import Model, Scenario, arms_of, parameter_places
 from ...model.responses import ItemBank
@@ -159,7 +160,7 @@ class _ProblemReader:
         for entry in node.entries():
             covariance = self.covariance(entry)
             if covariance is not None:
-                terms += covariances.terms(covariance)
+                terms += covariance_base.terms(covariance)
         return Sum(terms) if terms else None
 
     def response(self, node: DataNode) -> Any:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from ...constraints import Constraint
 from ...criteria.base import Criterion, OfMeans, OfTargets
-from ...model.covariances import Covariance, Matrix, Sum
+from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.curves import MeanCurve
 from ...model.custom import Curve, Tabulated
 from ...model.groups import Groups
