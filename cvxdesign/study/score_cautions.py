@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..errors import DesignError
 from ..model.covariance_base import terms
 from ..model.groups import Groups
 from ..model.model import Model, arms_of, error_variance_is_default, has_unit_error, with_arguments
@@ -28,6 +27,9 @@ _ABOUT_ONE_SCORE = 2
 _ERROR_MATTERS = 0.9
 #: Where a search bought repeats to average that error away, the share must be this low.
 _ERROR_MATTERS_WITH_REPEATS = 0.5
+#: This error variance stands in for none. With exactly 0, the covariance at all times would be decomposed,
+#: which takes long where they are thousands.
+_NO_ERROR = 1e-9
 #: Subjects whose variance lies outside this range are on a scale where an error variance of 1 is a guess.
 _STANDARD_SCALE = (0.02, 10.0)
 #: A first fall in the retention counts if it is at least this large.
@@ -60,7 +62,7 @@ def on_repeats(figures: Figures) -> Iterator[str]:
     totals = study.assignment.totals
     if totals.max() <= 1 or any(arm.source_items for arm in arms):
         return
-    if not any(all(map(is_smooth, terms(arm.covariance))) for arm in arms):
+    if not any(map(_is_only_smooth, arms)):
         return
     once = _with_single_scores(study)
     if figures.subjects_ratio(once) >= _REPEATS_MATTER:
@@ -89,16 +91,17 @@ def on_default_error(figures: Figures) -> Iterator[str]:
     about_one_score = no_more_than_times and totals.sum() <= _ABOUT_ONE_SCORE * np.count_nonzero(totals)
     if not about_one_score and not (study.origin is not None and study.origin.chose_repeats):
         return
-    try:
-        model = with_arms(
-            study.model, lambda arm: with_arguments(arm, error_variance=0) if is_default(arm) else arm
-        )
-        as_total = _with_single_scores(study).under(model)
-        ratio = figures.subjects_ratio(as_total)
-    except DesignError:  # the covariance is singular, so it cannot be the whole one
+    if all(_is_only_smooth(arm) for arm in defaulted):  # such a covariance cannot be the whole one
         if about_one_score:
             yield from _on_scale(defaulted[0])
         return
+
+    def without_error(arm: Model) -> Model:
+        may_be_whole = is_default(arm) and not _is_only_smooth(arm)
+        return with_arguments(arm, error_variance=_NO_ERROR) if may_be_whole else arm
+
+    as_total = _with_single_scores(study).under(with_arms(study.model, without_error))
+    ratio = figures.subjects_ratio(as_total)
     if ratio <= (_ERROR_MATTERS if about_one_score else _ERROR_MATTERS_WITH_REPEATS):
         yield (
             f"{_DEFAULT_ERROR}, and is added to the covariance. If that is already the whole covariance of "
@@ -183,6 +186,11 @@ def _with_single_scores(study: Study) -> Study:
     return dataclasses.replace(
         study, assignment=study.assignment.with_counts(lambda counts: np.minimum(counts, 1))
     )
+
+
+def _is_only_smooth(arm: Model) -> bool:
+    """Whether each subject follows a curve of their own exactly, apart from the error."""
+    return all(map(is_smooth, terms(arm.covariance)))
 
 
 def _sampled_arms(study: Study) -> list[Model]:
