@@ -22,6 +22,8 @@ from .study import Study
 
 #: A wanted power is stated to so many decimals. That of a given size is not round.
 _POWER_DECIMALS = 3
+#: A power above this would print as 100%, which no study has.
+_ROUNDS_TO_CERTAIN = 0.994
 #: From this power on, hardly any size is too small, so none is named.
 _CERTAIN = 0.999
 #: The same holds for a power that is less than this far above the test's level.
@@ -79,7 +81,8 @@ class Figures(NamedTuple):
         power = (
             alternative.power(requirement, subjects) if rounded else curve.power(requirement.goal, subjects)
         )
-        clause = f"{subjects:,.10g} subjects have a power of {power:.0%}"
+        reached = "over 99%" if power > _ROUNDS_TO_CERTAIN else f"{power:.0%}"
+        clause = f"{subjects:,.10g} subjects have a power of {reached}"
         if not requirement.test.alpha + _HOPELESS < requirement.power < _CERTAIN:
             return clause
         needed = curve.subjects(requirement.goal, requirement.power)
