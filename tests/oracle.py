@@ -162,13 +162,13 @@ def needs_whole_numbers(problem):
     return any(isinstance(c, lattice) or np.any(getattr(c, "visit_cost", 0)) for c in problem.constraints)
 
 
-def loss_function(problem, own_optima=None):
+def loss_function(problem, own_optima=None, among_schedules=False):
     """The problem's loss, proportional to the subjects needed. Maximin takes each model's optimum."""
     model, criterion = problem.model, problem.criterion
     members = model.models if isinstance(model, cd.Bayesian | cd.Maximin) else [model]
     losses = [scenario_loss(member, criterion) for member in members]
     if isinstance(model, cd.Maximin):
-        if own_optima is None and needs_whole_numbers(problem):
+        if own_optima is None and (among_schedules or needs_whole_numbers(problem)):
             designs = whole_designs(problem)
             own_optima = [designs[loss(designs).argmin()] for loss in losses]
         elif own_optima is None:

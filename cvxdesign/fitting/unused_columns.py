@@ -96,9 +96,10 @@ def _read_as_arms(
     if not shares:
         return []
     clearest = max(shares, key=shares.__getitem__)
+    differing = "trends" if clearest == "change" else "levels"
     return [
         f"The column {trait.name!r} explains {shares[clearest]:.0%} of the differences between the subjects' "
-        f"{clearest}s, but the fit pools its values, which inflates the variances and any sample size. Give "
+        f"{differing}, but the fit pools its values, which inflates the variances and any sample size. Give "
         f"group={trait.name!r} for a curve each, or covariates={trait.name!r} for a shift."
     ]
 

@@ -79,7 +79,7 @@ def agrees_with_enumeration(problem, file):
         loss = oracle.loss_function(problem, np.ones((2, designs.shape[1])))
         assert not len(designs) or np.isinf(loss(designs)).all()
         return False
-    loss = oracle.loss_function(problem)
+    loss = oracle.loss_function(problem, among_schedules=designs.max() <= 1)
     assert oracle.allowed(problem, result.counts[None], True)[0]
     assert result.status == "optimal"
     assert result.certificate.efficiency_bound <= loss(designs).min() / loss(result.counts[None])[0] + 1e-9
