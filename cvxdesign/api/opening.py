@@ -11,7 +11,7 @@ from ..errors import InputError, VerificationError
 from ..files.studies.toml_file import read_study_file
 from ..files.text import FilePath
 from ..saved import document
-from ..saved.allocations import allocation_from
+from ..saved.allocation_loading import allocation_from
 from ..saved.loading import design_from
 from ..saved.plans import plan_from
 from ..support.checks import show

@@ -10,5 +10,5 @@ The *stored* matrices are the numbers that the exact checker works on. docs/proo
     verifying.py   all the steps of the check, in order
     loading.py     from a file's data to a result
 
-plans.py and allocations.py add what a plan and an allocation need beyond that.
+plans.py, allocations.py and allocation_loading.py add what a plan and an allocation need beyond that.
 """

@@ -178,12 +178,12 @@ def _report(result: DesignRecord, totals: int) -> dict[str, Any]:
         "multipliers": dict(certificate.multipliers),
         "sensitivity": for_totals + certificate.sensitivity.ravel().tolist(),
         "limit": for_totals + certificate.limit.ravel().tolist(),
-        "efficiencies": _list_or_none(certificate.efficiencies),
-        "least_favourable": _list_or_none(certificate.least_favourable),
+        "efficiencies": list_or_none(certificate.efficiencies),
+        "least_favourable": list_or_none(certificate.least_favourable),
     }
 
 
-def _list_or_none(array: Array | None) -> list[float] | None:
+def list_or_none(array: Array | None) -> list[float] | None:
     return None if array is None else array.tolist()
 
 
