@@ -40,8 +40,6 @@ class AllocationOrigin(Origin):
         self.remarks = tuple(words.on_references(record))
         self.given = record.method == "given"
         self.saved_file = source.proof if isinstance(source.proof, dict) else None
-        if self.saved_file is not None:
-            self.recorded_cautions = tuple(self.saved_file["report"].get("cautions", ()))
         listed_by_user = self.given or source.question.offer is not None
         self.chose_repeats = not listed_by_user and leaves_repeats_open(
             self.model, record.problem.items, record.problem.constraints

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -28,7 +28,7 @@ from ..study.source import StudySource
 from ..study.study import Study
 from ..support.clock import Deadline
 from ..support.display import frame
-from ..support.immutable import same
+from .equality import say_the_same
 from .promotion import promoted
 
 if TYPE_CHECKING:
@@ -263,8 +263,7 @@ class Allocation(AllocationRecord, StudySource):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Allocation):
             return NotImplemented
-        names = [field.name for field in fields(self) if field.name not in ("problem", "_source")]
-        return all(same(getattr(self, name), getattr(other, name)) for name in (*names, "times"))
+        return say_the_same(self, other)
 
     def __repr__(self) -> str:
         return words.table(self, self.cautions).text()

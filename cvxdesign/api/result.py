@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from ..study.arguments import PowerArguments
 from ..study.source import StudySource
 from ..study.study import Study
 from ..support.display import frame
-from ..support.immutable import same
+from .equality import say_the_same
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -235,11 +235,9 @@ class Result(DesignRecord, StudySource):
         return frame([row | {"share": row["items"] / total} for row in rows])
 
     def __eq__(self, other: object) -> bool:
-        """Equal in all that they say. Their problems may differ: a loaded one holds no user's function."""
         if not isinstance(other, Result):
             return NotImplemented
-        names = [field.name for field in fields(self) if field.name not in ("problem", "_source")]
-        return all(same(getattr(self, name), getattr(other, name)) for name in (*names, "times"))
+        return say_the_same(self, other)
 
     def __repr__(self) -> str:
         return words.table(self, self.cautions).text()

@@ -147,6 +147,17 @@ def _output_options(command: argparse.ArgumentParser) -> None:
     _format_option(command)
 
 
+def _time_limit_option(add: Callable[..., object]) -> None:
+    """That of a plan or an allocation. `add` is as in `_test_options`."""
+    add(
+        "--time-limit",
+        type=number,
+        default=_SEARCH_SECONDS,
+        metavar="SECONDS",
+        help="default: 30; inf for none",
+    )
+
+
 def _test_options(add: Callable[..., object]) -> None:
     """`add` is the `add_argument` of the command, or of the group that lists these in the help."""
     add(
@@ -217,13 +228,7 @@ def _plan_options(command: argparse.ArgumentParser) -> None:
     add("--visit-cost", nargs="+", default=["0"], metavar="COST", help="one, or one per time (default: 0)")
     add("--min-subjects", type=number, default=1, metavar="N", help="the fewest to enrol")
     add("--max-subjects", type=number, metavar="N", help="the most that can be enrolled")
-    add(
-        "--time-limit",
-        type=number,
-        default=_SEARCH_SECONDS,
-        metavar="SECONDS",
-        help="default: 30; inf for none",
-    )
+    _time_limit_option(add)
 
     add = command.add_argument_group("with --effect").add_argument
     _test_options(add)
@@ -261,13 +266,7 @@ def _allocate_options(command: argparse.ArgumentParser) -> None:
     add("--variances", action="store_true", default=None, help="estimate the variance parameters well too")
 
     add = command.add_argument
-    add(
-        "--time-limit",
-        type=number,
-        default=_SEARCH_SECONDS,
-        metavar="SECONDS",
-        help="default: 30; inf for none",
-    )
+    _time_limit_option(add)
     add("--gap", type=number, help="stop once an efficiency of 1 - GAP is proven")
     add("--save", help="write the allocation and its proof, for verify (JSON)", **_FILE)
     add("--plot", help="draw who is seen when (PNG, PDF or SVG)", **_FILE)

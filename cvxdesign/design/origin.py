@@ -49,8 +49,6 @@ class DesignOrigin(Origin):
         self.solver = record.solver
         self.saved_file = source.proof if isinstance(source.proof, dict) else None
         self.remarks = (*words.on_references(record), *source.remarks)
-        if self.saved_file is not None:
-            self.recorded_cautions = tuple(self.saved_file["report"].get("cautions", ()))
         self.chose_repeats = not self.given and leaves_repeats_open(
             self.model, record.problem.items, record.problem.constraints
         )

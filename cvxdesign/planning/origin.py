@@ -55,10 +55,14 @@ class PlanOrigin(Origin):
         self.solver = design.solver
         self.saved_file = design.saved_file
         self.remarks = (*measured_against(self.model, "plan"), *source_of_design(record.design).remarks)
-        self.recorded_cautions = source.recorded_cautions or ()
         self.simulation_is_recorded = source.loaded
         costs = source.request.costs
         self.chose_repeats = leaves_repeats_open(self.model, None, costs.limits(costs.lowest_price))
+
+    @property
+    def recorded_cautions(self) -> tuple[str, ...]:
+        """A plan's file records the plan's cautions apart from those of its design."""
+        return source_of(self._record).recorded_cautions or ()
 
     def derivative_error(self) -> float | None:
         return self._design.derivative_error()

@@ -51,12 +51,17 @@ class Origin(abc.ABC):
     saved_file: dict[str, Any] | None = None
     #: Sentences on what that file proves.
     remarks: tuple[str, ...] = ()
-    #: Cautions that the file records. It holds no user's function, so not all can be found again.
-    recorded_cautions: tuple[str, ...] = ()
     #: Whether the study's simulated power comes from such a file. Loading does not run it again.
     simulation_is_recorded: bool = False
     #: Whether the search chose how many items a visit has, with no word from the user on such repeats.
     chose_repeats: bool = False
+
+    @property
+    def recorded_cautions(self) -> tuple[str, ...]:
+        """Those that the saved file records. It holds no user's function, so not all can be found again."""
+        if self.saved_file is None:
+            return ()
+        return tuple(self.saved_file["report"].get("cautions", ()))
 
     @property
     def rounded_schedule(self) -> Assignment | None:
