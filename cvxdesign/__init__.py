@@ -48,6 +48,7 @@ from .model.model import Model
 from .model.priors import Normal, Uniform
 from .model.responses import Binary, ItemBank, Poisson
 from .model.several import Bayesian, Maximin
+from .model.total_covariance import TotalCovariance
 from .simulation.check import check_precision
 from .simulation.findings import PrecisionCheck
 from .simulation.simulation import simulate
@@ -106,6 +107,7 @@ __all__ = [
     "Regressors",
     "Result",
     "SolverError",
+    "TotalCovariance",
     "Uniform",
     "Unstructured",
     "VerificationError",

@@ -24,6 +24,7 @@ from ..criteria.base import Aim, Criterion, Measure, aim_of
 from ..criteria.pooling import GEOMETRIC_MEAN, MEAN, WORST, Pool
 from ..errors import NotEstimableError
 from ..model import memory
+from ..model.arms import attendance_of
 from ..model.basis import Basis
 from ..model.blocks import Blocks, padded
 from ..model.chains import Chain
@@ -313,7 +314,7 @@ def _not_estimable(aim: Aim, scenario: Scenario, lost: Array, where: str) -> Not
     if len(names) > _MOST_NAMES:
         listed += ", ..."
     arms = arms_of(scenario).models
-    attended = min(len(arm.times) if arm.retention is None else (arm.retention > 0).sum() for arm in arms)
+    attended = min(attendance_of(arm).attended.sum() for arm in arms)
     needed = max(len(arm.parameters) for arm in arms)
     if attended < needed:
         reason = (

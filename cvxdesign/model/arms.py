@@ -22,6 +22,7 @@ from .attendance import Attendance, Dropout
 from .blocks import Blocks, join, padded
 from .linear import GridCurve
 from .marginal import Marginal, marginal
+from .missed_visits import FOR_SEARCH, missed_visits
 from .points import Points
 from .responses import items_for_spread, points_at
 
@@ -147,7 +148,17 @@ def _jacobian(model: Model, times: Array, exact: bool) -> Array:
 
 def attendance_of(model: Model) -> Attendance:
     """Which of an arm's subjects come to which visits."""
-    return Dropout(model.retention, len(model.times))
+    times = len(model.times)
+    if not misses_visits(model):
+        return Dropout(model.retention, times)
+    retention = np.ones(times) if model.retention is None else model.retention
+    limits = vars(model).get("_pattern_limits", FOR_SEARCH)  # only `model.for_visits` sets others
+    return missed_visits(retention, np.full(times, model.attendance), limits)
+
+
+def misses_visits(model: Model) -> bool:
+    """Whether a subject may miss a visit and return."""
+    return model.attendance is not None and bool(np.min(model.attendance) < 1)
 
 
 def is_total(model: Model) -> bool:

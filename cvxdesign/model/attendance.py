@@ -26,6 +26,8 @@ class Attendance:
     rates: Array
     #: Whether the patterns are the first k visits, for rising k.
     nested = False
+    #: If the patterns are only a sample, the number of subjects in it.
+    sampled: int | None = None
 
     @property
     def present(self) -> Array:

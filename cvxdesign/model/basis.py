@@ -19,7 +19,7 @@ from ..support import linalg
 from ..support.checks import Array
 from ..support.linalg import EPS
 from ..support.wide import Orthonormal, orthonormalise, product
-from .arms import Arms, reduce, require_informative
+from .arms import Arms, attendance_of, reduce, require_informative
 from .blocks import Blocks
 
 #: Above this condition number, floats do not orthonormalise well enough.
@@ -114,7 +114,7 @@ class Basis:
         """
         jacobians = arms.jacobians(arms.models[0].times, exact=True)
         observed = [
-            jacobian if model.retention is None else jacobian[model.retention > 0]
+            jacobian[attendance_of(model).attended]
             for model, jacobian in zip(arms.models, jacobians, strict=True)
         ]
         orthonormal = orthonormalise(np.vstack(observed), self.tolerance[index])

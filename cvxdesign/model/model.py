@@ -18,12 +18,23 @@ from ..support.checks import Array, show
 from ..support.differentiate import Memory
 from ..support.immutable import Value, arguments_of
 from . import covariance_base, curves
-from .arms import Arms, check_size, is_total, moments, reduce
+from .arms import Arms, check_size, is_total, misses_visits, moments, reduce
 from .blocks import residuals
 from .covariance_base import NO_COVARIANCE, Covariance, Sum, as_covariance
 from .curves import MeanCurve
 from .linear import GridCurve, check_grid
-from .model_arguments import UNIT_VARIANCE, as_error_variance, as_retention, as_times, check_beside_response
+from .missed_visits import for_one_schedule
+from .model_arguments import (
+    UNIT_VARIANCE,
+    as_attendance,
+    as_dropout,
+    as_error_variance,
+    as_retention,
+    as_times,
+    check_beside_response,
+    error_variance_beside,
+    steady_retention,
+)
 from .responses import Response, as_response, points_at
 
 _AnyValue = TypeVar("_AnyValue", bound=Value)
@@ -32,7 +43,7 @@ _AnyValue = TypeVar("_AnyValue", bound=Value)
 class ParameterPlace(NamedTuple):
     """Where a model keeps a number that `replace` can change."""
 
-    component: Literal["error_variance", "curve", "covariance", "response"]
+    component: Literal["model", "curve", "covariance", "response"]
     name: str  # the number's name within that component
     term: int = 0  # for a covariance, the index of the term in its sum
 
@@ -117,10 +128,15 @@ class Model(Scenario):
         times: A number J for the times 0, 1, ..., J − 1, or the rising times themselves.
         covariance: The within-subject covariance: None, a J×J array, or an object such as `AR1`.
         error_variance: The error variance of one item: one number, or one per time. With 0,
-            `covariance` is the total covariance of the scores, and a visit has one measurement.
+            `covariance` is the total covariance of the scores, and a visit has one measurement. A
+            `TotalCovariance` implies that.
         retention: The share of subjects still present at each time; None for no dropout.
         response: `Binary`, `Poisson` or an `ItemBank`, for scores that are not normal. The curve and the
             covariance are then those of the abilities, and there is no `error_variance`.
+        dropout: In place of `retention`: the share lost by the last time, at a constant rate.
+        attendance: The chance that a subject who has not left comes to a visit, whatever she did at other
+            visits: one number, or one per time.
+        outcome: The name of the score, such as `"HAM-D"`, for reports.
         unit: That of the times, such as `"months"`, for tables, plots and reports.
         source: What the values are based on, such as `"Table 2 of the 2019 trial"`, for reports.
         source_items: The items per visit in that source. With 1, a design that relies on more gets a caution.
@@ -131,12 +147,15 @@ class Model(Scenario):
     error_variance: float | Array | None
     retention: Array | None
     response: Response | None
+    dropout: float | None = None
+    attendance: float | Array | None = None
+    outcome: str | None = None
     unit: str | None = None
     source: str | None = None
     source_items: int | None = None
     _family: object
     _default_error: bool
-    _labels = "unit", "source", "source_items"
+    _labels = "outcome", "unit", "source", "source_items"
 
     def __init__(
         self,
@@ -150,6 +169,9 @@ class Model(Scenario):
         unit: str | None = None,
         source: str | None = None,
         source_items: int | None = None,
+        dropout: float | None = None,
+        attendance: ArrayLike | None = None,
+        outcome: str | None = None,
     ) -> None:
         if not isinstance(curve, MeanCurve):
             raise InputError(
@@ -158,6 +180,7 @@ class Model(Scenario):
             )
         t, times_key = as_times(times)
         effects = as_covariance(covariance)
+        error_variance = error_variance_beside(effects, error_variance, response)
         # Models of one family have the same form of errors: a total covariance, one error variance, one for
         # each time, or a response with the same shape of counts.
         error_form: object
@@ -175,7 +198,16 @@ class Model(Scenario):
                 "error_variance=0 is not positive, and there is no covariance, so scores would not vary. "
                 "Give an error variance, or the total covariance."
             )
-        present = None if retention is None else as_retention(retention, len(t))
+        # Absent arguments keep the class's None, which saves time when sweeps build models by the thousand.
+        if dropout is None:
+            present = None if retention is None else as_retention(retention, len(t))
+        else:
+            self.dropout = as_dropout(dropout, retention)
+            present = steady_retention(self.dropout, t)
+        attendance_key = None
+        if attendance is not None:
+            self.attendance = as_attendance(attendance, len(t))
+            attendance_key = np.asarray(self.attendance).tobytes()
         retention_key = None if present is None else present.tobytes()
         # Models with equal keys differ in their numbers alone, so their blocks can be built in one call.
         self._family = (
@@ -183,6 +215,7 @@ class Model(Scenario):
             covariance_base.family(effects),
             times_key,
             retention_key,
+            attendance_key,
             error_form,
         )
         self.curve = curve
@@ -192,8 +225,8 @@ class Model(Scenario):
         self.error_variance = errors
         self._default_error = response is None and error_variance is UNIT_VARIANCE
         self.retention = present
-        # Absent labels keep the class's None, which saves time when sweeps build models by the thousand.
-        if unit is not None or source is not None:
+        if outcome is not None or unit is not None or source is not None:
+            self.outcome = checks.text("outcome", outcome)
             self.unit = checks.text("unit", unit)
             self.source = checks.text("source", source)
         if source_items is not None:
@@ -201,6 +234,11 @@ class Model(Scenario):
         if isinstance(curve, GridCurve):
             check_grid(curve, t)
         covariance_base.check_fits(effects, len(t), curve)
+
+    def _arguments(self) -> dict[str, Any]:
+        """A retention that follows from `dropout` is no argument."""
+        arguments = super()._arguments()
+        return arguments if self.dropout is None else arguments | {"retention": None}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy is built anew, since the family's key may hold addresses in this process's memory.
@@ -235,12 +273,12 @@ class Model(Scenario):
         settings = parameter_places(self)
         curve = self.curve
         response = self.response
-        errors: Any = UNIT_VARIANCE if self._default_error else self.error_variance
+        own_numbers = {}
         terms = list(covariance_base.terms(self.covariance))
         for key, value in changes.items():
             place = _place_named(key, settings)
-            if place.component == "error_variance":
-                errors = value
+            if place.component == "model":
+                own_numbers[place.name] = value
             elif place.component == "curve":
                 values = list(curves.nominal(curve) or [0.0] * len(self.parameters))
                 values[self.parameters.index(place.name)] = value
@@ -250,9 +288,7 @@ class Model(Scenario):
             else:
                 assert response is not None
                 response = _with_argument(response, place.name, value)
-        covariance = _sum_of(terms)
-        labels = {name: getattr(self, name) for name in self._labels}
-        return Model(curve, self.times, covariance, errors, self.retention, response=response, **labels)
+        return with_arguments(self, curve=curve, covariance=_sum_of(terms), response=response, **own_numbers)
 
 
 def has_unit_error(model: Model) -> bool:
@@ -267,7 +303,24 @@ def error_variance_is_default(model: Model) -> bool:
 
 def with_arguments(model: Model, **changes: Any) -> Model:
     """The model, built again with some of its constructor's arguments changed."""
+    if "retention" in changes:  # it takes the place of a `dropout`
+        changes.setdefault("dropout", None)
     return Model(**_stated_arguments(model) | changes)
+
+
+def for_visits(model: Model, visited: Array) -> Model:
+    """The model for evaluating one schedule, with more patterns of missed visits than a search can afford.
+
+    Whether a subject would come at a time that is not `visited` changes nothing, so only the other times make
+    patterns.
+    """
+    if not misses_visits(model):
+        return model
+    assert model.attendance is not None
+    finer = with_arguments(model, attendance=np.where(visited, model.attendance, 1.0))
+    limits = for_one_schedule(max(int(visited.sum()), 1))
+    vars(finer).update(_pattern_limits=limits, _family=(finer._family, limits))
+    return finer
 
 
 def _stated_arguments(model: Model) -> dict[str, Any]:
@@ -300,7 +353,10 @@ def parameter_places(model: Model) -> dict[str, list[ParameterPlace]]:
             settings.setdefault(f"{prefix}.{place.name}", []).append(place)
 
     if model.response is None:
-        add(ParameterPlace("error_variance", "error_variance"))
+        add(ParameterPlace("model", "error_variance"))
+    for name in ("dropout", "attendance"):
+        if getattr(model, name) is not None:
+            add(ParameterPlace("model", name))
     for name in model.parameters:
         add(ParameterPlace("curve", name), "curve")
     for index, term in enumerate(covariance_base.terms(model.covariance)):

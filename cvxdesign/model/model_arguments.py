@@ -1,4 +1,4 @@
-"""The checks of a `Model`'s times, error variance and retention, which give them the form that it keeps."""
+"""The checks of a `Model`'s times, errors and presence, which give them the form that it keeps."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
 from . import curves
+from .covariance_base import Covariance, terms
 from .curves import MeanCurve
 from .responses import Response
+from .total_covariance import TotalCovariance
 
 #: The times 0, 1, ..., J − 1 are kept for this many J, since sweeps build models by the thousand.
 _CACHED_COUNTS = 64
@@ -88,7 +90,7 @@ def as_retention(value: ArrayLike, count: int) -> Array:
     if isinstance(value, float | int):
         raise InputError(
             f"retention={value} is one number. Give the share still present at each of the {count} times; "
-            f"for a steady loss of 15%, that is numpy.linspace(1, 0.85, {count})."
+            "for a steady loss of 15%, give dropout=0.15 in its place."
         )
     given = checks.per_time("retention", checks.nonnegative("retention", value, 1), count)
     if not 0 < given.max() <= 1:
@@ -99,6 +101,73 @@ def as_retention(value: ArrayLike, count: int) -> Array:
         after = given[rises[0] + 1]
         raise InputError(
             f"retention={show(value)} rises from {before:g} to {after:g}. "
-            "Subjects who leave do not return: give shares that stay level or fall."
+            "Subjects who leave do not return: give shares that stay level or fall. For visits that are "
+            "missed by subjects who return, give attendance."
         )
     return given
+
+
+def as_dropout(dropout: Any, retention: Any) -> float:
+    """The share of the subjects that is lost by the last time."""
+    if retention is not None:
+        raise InputError(
+            f"dropout={show(dropout)} and retention={show(retention)} both say who leaves. Give only one."
+        )
+    if checks.is_list(dropout):
+        raise InputError(
+            f"dropout={show(dropout)} is not one number. Give the share lost by the last time, or give "
+            "retention, the share still present at each time."
+        )
+    lost = checks.number("dropout", dropout)
+    if not 0 <= lost < 1:
+        raise InputError(
+            f"dropout={lost:g} is out of range. Give the share lost by the last time, from 0 to below 1, "
+            "such as 0.15 for 15%."
+        )
+    return lost
+
+
+def steady_retention(dropout: float, times: Array) -> Array:
+    """The share present at each time, if subjects leave at a constant rate from the first time on.
+
+    A single time is the last one, so the whole loss comes before it.
+    """
+    elapsed = (times - times[0]) / np.ptp(times) if len(times) > 1 else np.ones(1)
+    retention = (1 - dropout) ** elapsed
+    retention.flags.writeable = False
+    return retention
+
+
+def as_attendance(value: Any, count: int) -> float | Array:
+    """The chance of coming to a visit: one number, or one for each of `count` times."""
+    given = checks.array("attendance", value, 0, 1)
+    checks.per_time("attendance", given, count)
+    if given.min() < 0 or not 0 < given.max() <= 1:
+        raise InputError(
+            f"attendance={show(value)} is out of range. Give the chance of coming to a visit, above 0 and up "
+            "to 1, such as 0.8 for 80%."
+        )
+    return given if given.ndim else float(given)
+
+
+def error_variance_beside(covariance: Covariance, error_variance: Any, response: Response | None) -> Any:
+    """A `TotalCovariance` says all about the scores, so it leaves an error variance of 0 and stands alone."""
+    parts = terms(covariance)
+    if not any(isinstance(term, TotalCovariance) for term in parts):
+        return error_variance
+    if len(parts) > 1:
+        raise InputError(
+            f"covariance={covariance!r} adds to a TotalCovariance, which is already that of the observed "
+            "scores. Give it alone."
+        )
+    if response is not None:
+        raise InputError(
+            f"covariance={covariance!r} is that of normal scores, but under response={response!r} the "
+            "covariance is that of the abilities. Give one such as RandomIntercept(1), in logits or logs."
+        )
+    if error_variance is not UNIT_VARIANCE and np.any(checks.array("error_variance", error_variance, 0, 1)):
+        raise InputError(
+            f"error_variance={show(error_variance)} is given beside a TotalCovariance, which includes the "
+            "error. Leave error_variance out."
+        )
+    return 0.0

@@ -57,6 +57,10 @@ class Value(Frozen):
     #: Arguments that only describe it. They change no number, so equality ignores them.
     _labels: ClassVar[tuple[str, ...]] = ()
 
+    def _arguments(self) -> dict[str, Any]:
+        kind: Any = type(self)
+        return {name: getattr(self, name) for name in _argument_names(kind)}
+
     def _figures(self) -> dict[str, Any]:
         return arguments_of(self)
 
@@ -89,8 +93,7 @@ def keep(value: Frozen, /, **attributes: object) -> None:
 
 def arguments_of(value: Value) -> dict[str, Any]:
     """The arguments that would build this object again."""
-    kind: Any = type(value)
-    return {name: getattr(value, name) for name in _argument_names(kind)}
+    return value._arguments()
 
 
 def words_of(value: Value) -> tuple[str, dict[str, Any]]:

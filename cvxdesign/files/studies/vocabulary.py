@@ -66,7 +66,7 @@ TYPES: dict[str, tuple[type, ...]] = {
 #: These stand in for a user's function, so only a saved result may hold them.
 SAVED_ONLY = (Tabulated, Gradients)
 #: These keys hold names. Keys that hold neither names nor objects hold numbers.
-NAME_KEYS = ("names", "on", "shared", "label", "unit", "source")
+NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "outcome", "kind")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
 
