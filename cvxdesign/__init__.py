@@ -11,6 +11,7 @@ from .api.plan import Plan
 from .api.planning import plan_for_budget, plan_for_power
 from .api.problem import Problem
 from .api.result import Result
+from .api.sample_size import sample_size
 from .api.sweep import solve_many
 from .constraints import Bounds, Budget, LinearConstraint, MaxVisits, MinGap, MinPerVisit, MultipleOf
 from .criteria.determinant import DOptimal
@@ -52,6 +53,7 @@ from .model.total_covariance import TotalCovariance
 from .simulation.check import check_precision
 from .simulation.findings import PrecisionCheck
 from .simulation.simulation import simulate
+from .study.stated_goals import Equivalence, HalfWidth, NonInferiority
 from .version import __version__ as __version__
 
 __all__ = [
@@ -73,12 +75,14 @@ __all__ = [
     "DesignWarning",
     "EOptimal",
     "Emax",
+    "Equivalence",
     "Exponential",
     "Fit",
     "FitWarning",
     "GOptimal",
     "Gompertz",
     "Groups",
+    "HalfWidth",
     "IOptimal",
     "InfeasibleError",
     "InputError",
@@ -92,6 +96,7 @@ __all__ = [
     "MinPerVisit",
     "Model",
     "MultipleOf",
+    "NonInferiority",
     "Normal",
     "NotEstimableError",
     "PiecewiseLinear",
@@ -118,6 +123,7 @@ __all__ = [
     "plan_for_budget",
     "plan_for_power",
     "read_study",
+    "sample_size",
     "simulate",
     "solve_many",
     "verify",

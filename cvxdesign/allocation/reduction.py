@@ -19,7 +19,7 @@ from ..model import memory
 from ..model.arms import Arms
 from ..model.blocks import Blocks, padded
 from ..model.linear import Regressors
-from ..model.model import Model, Scenario, arms_of
+from ..model.model import ArmMean, Model, Scenario, arms_of, means_of
 from ..model.several import AnyModel, measures_once, scenarios_of, with_scenarios
 from ..study.variances import VarianceInformation, variance_slopes
 from ..support import linalg, stacks
@@ -79,6 +79,9 @@ class WithVariances(Scenario):
 
     def _arms(self) -> Arms:
         return self._joint
+
+    def _means(self) -> dict[str, ArmMean]:
+        return means_of(self.scenario)
 
     def _with(self, changes: Mapping[str, float]) -> WithVariances:
         return WithVariances(self.scenario.replace(changes))

@@ -21,7 +21,9 @@ from ..design.words import (
     percent_down,
 )
 from ..study.assignment import Assignment
+from ..study.sampling import on_patterns
 from ..study.stand_ins import on_stand_ins
+from ..study.study import Study
 from ..support.checks import Array
 from ..support.display import Table
 from ..support.phrases import capital, plural
@@ -136,6 +138,7 @@ def _notes(record: AllocationRecord) -> Iterator[str]:
     yield certified(record.status, claim(record))
     yield from on_stand_ins(record.problem.model, record.problem.criterion)
     yield from on_references(record)
+    yield from on_patterns(Study(record.problem.model, assignment_of(record)))
     if isinstance(source.proof, dict):
         yield "The comparisons and weights below are the file's record, and not part of its proof."
     if record.method == "given" and record.status != "optimal":

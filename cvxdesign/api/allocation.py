@@ -25,6 +25,7 @@ from ..saved import allocations as saved_allocations
 from ..study import numbers
 from ..study.arguments import PowerArguments
 from ..study.source import StudySource
+from ..study.stated_goals import Effect
 from ..study.study import Study
 from ..support.clock import Deadline
 from ..support.display import frame
@@ -97,7 +98,7 @@ class Allocation(AllocationRecord, StudySource):
     def power(
         self,
         target: Target,
-        effect: ArrayLike,
+        effect: ArrayLike | Effect,
         subjects: ArrayLike | None = None,
         alpha: float = 0.05,
         *,
@@ -119,7 +120,7 @@ class Allocation(AllocationRecord, StudySource):
     def subjects_for_power(
         self,
         target: Target,
-        effect: ArrayLike,
+        effect: ArrayLike | Effect,
         power: ArrayLike = 0.8,
         alpha: float = 0.05,
         *,
@@ -214,7 +215,7 @@ class Allocation(AllocationRecord, StudySource):
         self,
         path: str | os.PathLike[str],
         target: Target | None = None,
-        effect: float | None = None,
+        effect: Effect | None = None,
         subjects: int | None = None,
         *,
         power: float | None = None,

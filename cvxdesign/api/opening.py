@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError, VerificationError
 from ..files.studies.toml_file import read_study_file
 from ..files.text import FilePath
-from ..saved import document
+from ..saved import document, sample_sizes
 from ..saved.allocation_loading import allocation_from
 from ..saved.loading import design_from
 from ..saved.plans import plan_from
@@ -20,6 +20,7 @@ from .plan import Plan, as_plan, as_result
 from .problem import Problem
 from .promotion import promoted
 from .result import Result
+from .sample_size import FixedPlan
 
 _WAY_OUT = "For the stated problem and the counts with a bound computed afresh, use load(path, verify=False)."
 
@@ -29,7 +30,8 @@ def verify(path: str | os.PathLike[str]) -> float:
 
     It needs no conic solver. The stored matrices are compared with those of the stated problem, and the
     proof must cover the difference. For a plan, that proves its design, and the search over the numbers of
-    subjects is run again in floats; the bound is the plan's.
+    subjects is run again in floats; the bound is the plan's. A sample size for a fixed schedule claims no
+    optimum, so its power is worked out again in floats, and the bound is 0.
 
     Returns:
         A number from 0 to 1.
@@ -43,7 +45,9 @@ def verify(path: str | os.PathLike[str]) -> float:
         True
     """
     loaded = load(path)
-    return loaded.efficiency_bound if isinstance(loaded, Plan) else loaded.certificate.efficiency_bound
+    if isinstance(loaded, Plan):
+        return loaded.efficiency_bound or 0.0
+    return loaded.certificate.efficiency_bound
 
 
 def load(path: str | os.PathLike[str], verify: bool = True) -> Any:
@@ -74,6 +78,8 @@ def load(path: str | os.PathLike[str], verify: bool = True) -> Any:
 def _opened(data: dict[str, Any], verify: bool) -> Result | Plan | Allocation:
     """Format version 1 has only results. A later file says by a part of its own what else it is."""
     later_format = data["format_version"] > 1
+    if later_format and sample_sizes.PART in data:
+        return FixedPlan(sample_sizes.study_from(data, verify))
     if later_format and "allocation" in data:
         record = allocation_from(data, verify)
         return promoted(Allocation, record, problem=promoted(Problem, record.problem))

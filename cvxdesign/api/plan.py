@@ -16,7 +16,9 @@ from ..reporting.page import ReportOptions, write_report
 from ..saved import plans as saved_plans
 from ..study.arguments import PowerArguments
 from ..study.source import StudySource
+from ..study.stated_goals import Effect
 from ..study.study import Study
+from ..support.display import Table
 from .problem import Problem
 from .promotion import promoted
 from .result import Result
@@ -24,13 +26,17 @@ from .result import Result
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(PlanRecord, StudySource):
-    """What `plan_for_budget` and `plan_for_power` return. `print(plan)` shows it as a table.
+    """What `sample_size`, `plan_for_power` and `plan_for_budget` return. `print(plan)` shows it as a table.
+
+    A plan from `sample_size` has a fixed schedule, and claims no optimum. Its `cost` and `efficiency_bound`
+    are None, and its `status` is `"fixed"`.
 
     Attributes:
         subjects: The number to enrol, in all groups together.
         design: The items per subject, as the `Result` of a problem with one subject's budget.
         cost: The cost of the whole study.
-        power: The power by the formula; None in a plan for a budget.
+        power: The power or assurance by the formula; for several tests that each must have it, the lowest. It
+            is None in a plan for a budget or for a `HalfWidth`.
         efficiency_bound: Proven over all whole-number designs, and all numbers of subjects that keep the
             arms' shares. For a budget, the
             plan is at least this efficient. For a power, the formula gives that power to no plan that costs
@@ -58,7 +64,7 @@ class Plan(PlanRecord, StudySource):
         self,
         path: str | os.PathLike[str],
         target: Target | None = None,
-        effect: float | None = None,
+        effect: Effect | None = None,
         *,
         power: float | None = None,
         alpha: float | None = None,
@@ -106,16 +112,19 @@ class Plan(PlanRecord, StudySource):
         return hash((self.subjects, self.cost))
 
     def __repr__(self) -> str:
-        return words.table(self, self.cautions).text()
+        return self._table().text()
 
     def _repr_html_(self) -> str:
-        return words.table(self, self.cautions).html()
+        return self._table().html()
+
+    def _table(self) -> Table:
+        return words.table(self, self.cautions)
 
     def _as_study(self) -> Study:
         return study_of_plan(self)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the efficiency, or the cost, of plans with fewer and more subjects.
+        """Draw the efficiency or the cost of plans with fewer and more subjects; or a fixed schedule's power.
 
         Returns:
             The axes.

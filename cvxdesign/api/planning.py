@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from numpy.typing import ArrayLike
 
 from ..constraints import Constraint
 from ..criteria.base import Criterion
 from ..criteria.names import as_criterion
-from ..criteria.trace import COptimal
+from ..errors import InputError
 from ..model.several import AnyModel
-from ..model.targets import Target, as_target
+from ..model.targets import Target
 from ..planning.costs import Costs
 from ..planning.for_budget import most_precise
-from ..planning.for_power import cheapest
+from ..planning.for_power import cheapest, request_for_power, with_simulated_size
 from ..planning.record import record_of
 from ..planning.request import Request
-from ..planning.simulated_size import with_simulated_size
-from ..simulation.check import MAX_RUNS
-from ..study.goals import Requirement, as_goal
+from ..simulation.size import Runs
+from ..study.requirements import checked_requirement
+from ..study.stated_goals import Effect
 from ..study.wald import WaldTest
 from ..support import checks
 from ..support.clock import Deadline
@@ -71,8 +71,8 @@ def plan_for_budget(
 
 def plan_for_power(
     model: AnyModel,
-    target: Target,
-    effect: float,
+    target: Target | Sequence[Target],
+    effect: Effect | Sequence[Effect],
     power: float = 0.8,
     alpha: float = 0.05,
     *,
@@ -87,12 +87,17 @@ def plan_for_power(
     sides: int = 2,
     runs: int = 0,
     seed: int | None = None,
+    require: str = "each",
+    adjust: str = "dunnett",
 ) -> Plan:
     """The cheapest number of subjects and whole-number design at which a test reaches `power`.
 
     The test is that of `Result.power`, and the other arguments are those of `plan_for_budget`. The
     design serves `target` alone: use `constraints` to keep times that other questions need. For a
     Bayesian model, the search for the mean power is not exhaustive, and the plan's bound says so.
+
+    `effect` may be a goal, and `target` a list with `adjust`, as in `sample_size`. Each test then gets the
+    power, so `require` can only be "each".
 
     With `runs`, each number of subjects that is tried is simulated so many times, from `seed`, and the
     subjects are raised until the simulated power reaches `power` too. `time_limit` does not cover that.
@@ -106,15 +111,16 @@ def plan_for_power(
     """
     deadline = Deadline.from_time_limit(time_limit)
     costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
-    checked_target = as_target("target", target)
     wald = WaldTest.checked(model, alpha, test, sides)
-    requirement = Requirement(checked_target, wald, as_goal(effect), wald.checked_power("power", power))
-    if checks.whole("runs", runs):
-        runs = checks.whole("runs", runs, 2, MAX_RUNS)
-    if seed is not None:
-        seed = checks.whole("seed", seed)
-    request = Request(model, COptimal(target), costs, requirement=requirement)
+    requirement = checked_requirement(target, effect, wald, power, require, adjust)
+    if requirement.require != "each":
+        raise InputError(
+            f'require={require!r} has no proven plan. Give require="each", which gives every test the '
+            "power, or give a schedule to sample_size."
+        )
+    simulation = Runs.checked(runs, seed, requirement)
+    request = request_for_power(model, costs, requirement)
     solution = deadline.despite_interrupt(lambda: cheapest(request, requirement, deadline))
-    if runs:
-        solution = with_simulated_size(request, requirement, solution, runs, seed)
+    if simulation is not None:
+        solution = with_simulated_size(request, solution, simulation)
     return as_plan(record_of(request, solution))

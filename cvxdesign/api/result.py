@@ -20,6 +20,7 @@ from ..saved import saving
 from ..study import numbers
 from ..study.arguments import PowerArguments
 from ..study.source import StudySource
+from ..study.stated_goals import Effect
 from ..study.study import Study
 from ..support.display import frame
 from .equality import say_the_same
@@ -83,7 +84,7 @@ class Result(DesignRecord, StudySource):
     def power(
         self,
         target: Target,
-        effect: ArrayLike,
+        effect: ArrayLike | Effect,
         subjects: ArrayLike,
         alpha: float = 0.05,
         *,
@@ -100,7 +101,7 @@ class Result(DesignRecord, StudySource):
 
         Args:
             target: A parameter's name, a text such as `"b.slope - a.slope"`, coefficients or a function.
-            effect: The true value minus that under the null hypothesis.
+            effect: The true value minus that under the null hypothesis; or a goal, as in `sample_size`.
             subjects: The number enrolled, in all groups together.
             alpha: The test's level.
             test: `"z"` takes the variances as known, and `"t"` has Satterthwaite's degrees of freedom.
@@ -119,7 +120,7 @@ class Result(DesignRecord, StudySource):
     def subjects_for_power(
         self,
         target: Target,
-        effect: ArrayLike,
+        effect: ArrayLike | Effect,
         power: ArrayLike = 0.8,
         alpha: float = 0.05,
         *,
@@ -175,7 +176,7 @@ class Result(DesignRecord, StudySource):
         self,
         path: str | os.PathLike[str],
         target: Target | None = None,
-        effect: float | None = None,
+        effect: Effect | None = None,
         subjects: int | None = None,
         *,
         power: float | None = None,

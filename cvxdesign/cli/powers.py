@@ -23,9 +23,11 @@ from ..model.several import Bayesian, Maximin
 from ..model.targets import as_target, label
 from ..search.compiled import NEARLY
 from ..study.cautions import cautions_of
-from ..study.goals import Requirement, Superiority, as_goals
+from ..study.goals import Superiority
 from ..study.power import PowerCurve
+from ..study.requirements import Requirement
 from ..study.source import study_of
+from ..study.stated_goals import as_goals
 from ..study.study import Study
 from ..study.wald import WaldTest
 from ..support import checks

@@ -46,7 +46,7 @@ def report(options: argparse.Namespace) -> None:
     stem, _ = os.path.splitext(options.result)
     page = options.page or f"{stem}.html"
     paths.check_outputs([options.result], {"the report": page})
-    arguments = PowerArguments(**{name: getattr(options, name) for name in PowerArguments._fields})
+    arguments = PowerArguments(**{name: getattr(options, name, None) for name in PowerArguments._fields})
     report_options = ReportOptions(
         title=options.title,
         unit=options.unit,

@@ -11,9 +11,8 @@ from ..criteria.trace import COptimal
 from ..design.statement import Statement
 from ..errors import InputError
 from ..files.studies.toml_file import read_without_items
-from ..model import contrasts
 from ..model.several import scenarios_of
-from ..model.targets import gradient
+from ..model.targets import from_text, gradient
 from . import parsing
 from .delivery import check_save_and_plot, deliver, item_rows_of, response_fields
 from .output import tell
@@ -91,7 +90,7 @@ def target_of(problem: Statement, text: str | None) -> Any:
     """The target to test: the one in `text`, or else that of a c-optimal criterion."""
     scenario = scenarios_of(problem.model).scenarios[0]
     if text is not None:
-        target = contrasts.target(text, scenario.parameters)
+        target = from_text(text, scenario)
         gradient(target, scenario, 0)  # This refuses an unknown name before a search that may take long.
         return target
     if isinstance(problem.criterion, COptimal):

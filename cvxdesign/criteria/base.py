@@ -22,7 +22,7 @@ from ..errors import InputError
 from ..model.basis import Basis
 from ..model.model import Scenario, arms_of
 from ..model.targets import Target, as_targets, gradient, gradient_errors, is_numerical, label
-from ..support import checks
+from ..support import checks, wide
 from ..support.checks import Array
 from ..support.immutable import Value
 
@@ -99,6 +99,8 @@ class Listed(NamedTuple):
     """Targets that the user lists; None for all the parameters."""
 
     of: tuple[Any, ...] | None
+    #: Each target is multiplied by its own number here, if any are given.
+    scales: Array | None = None
 
     @property
     def numerical(self) -> bool:
@@ -110,12 +112,16 @@ class Listed(NamedTuple):
 
     def coefficients(self, scenario: Scenario, position: int, exact: bool = False) -> Array:
         """The targets' gradients (columns) in the user's parameters, under one model of a list."""
-        return np.column_stack([gradient(target, scenario, position) for target in self._in(scenario)])
+        gradients = [gradient(target, scenario, position, exact) for target in self._in(scenario)]
+        return self._scaled(np.column_stack(gradients))
 
     def errors(self, scenario: Scenario, position: int) -> Array:
         """The errors of `coefficients` beyond rounding."""
         errors = [gradient_errors(target, scenario, position) for target in self._in(scenario)]
-        return np.column_stack(errors)
+        return self._scaled(np.column_stack(errors))
+
+    def _scaled(self, columns: Array) -> Array:
+        return columns if self.scales is None else wide.product(columns, np.diag(self.scales))
 
     def labels(self, scenario: Scenario) -> Sequence[str]:
         return [label(target) for target in self._in(scenario)]

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..support import linalg
+from ..errors import InputError
+from ..model.targets import Target, as_targets
+from ..support import checks, linalg
 from ..support.checks import Array
-from .base import Aim, Estimators, Means, Measure, OfMeans, unit
+from .base import Aim, Criterion, Estimators, Listed, Means, Measure, OfMeans, unit
 
 
 class Largest(Measure):
@@ -61,3 +65,25 @@ class GOptimal(OfMeans):
     def _state(self) -> Aim:
         meaning = "largest variance of the fitted curve"
         return Aim(letter="G", meaning=meaning, measure=LARGEST, targets=Means(self.times))
+
+
+class LargestVariance(Criterion):
+    """Make the largest variance of the targets `of` smallest, each multiplied by its weight.
+
+    A plan for several tests has this criterion, with the subjects that each needs per unit of its variance as
+    the `weights`. Its value is then the number of subjects that all tests have enough with.
+    """
+
+    of: tuple[Any, ...]
+    weights: Array
+
+    def __init__(self, of: Sequence[Target], weights: ArrayLike) -> None:
+        self.of = as_targets("of", of) or ()
+        self.weights = checks.array("weights", weights, 1)
+        if len(self.weights) != len(self.of) or self.weights.min() <= 0:
+            raise InputError(f"weights={checks.show(weights)} does not fit. Give each target a positive one.")
+
+    def _state(self) -> Aim:
+        targets = Listed(self.of, np.sqrt(self.weights))
+        meaning = f"largest weighted variance of {targets}"
+        return Aim(letter="MV", meaning=meaning, measure=LARGEST, targets=targets)

@@ -14,7 +14,10 @@ import numpy as np
 from ..constraints import STOCK_OF
 from ..criteria.base import aim_of
 from ..model.several import AnyModel, Bayesian, Maximin, unit_of
+from ..study.assignment import CommonSchedule
+from ..study.sampling import on_patterns
 from ..study.stand_ins import on_stand_ins
+from ..study.study import Study
 from ..support.checks import Array
 from ..support.clock import StopReason
 from ..support.display import Table
@@ -195,6 +198,7 @@ def _on_quality(result: DesignRecord) -> Iterator[str]:
     yield from on_stand_ins(result.problem.model, result.problem.criterion)
     yield from on_references(result)
     yield from source_of(result).remarks
+    yield from on_patterns(Study(problem.model, CommonSchedule(compiled(problem).points, result.counts)))
     if result.method == "given" and result.status != "optimal" and certificate.relative_to != WHOLE:
         judged_in = compiled(problem).for_whole_counts if has_whole_references(result) else compiled(problem)
         actual = efficiency_in(judged_in, design_of(result))

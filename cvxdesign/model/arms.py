@@ -125,7 +125,7 @@ class Arms(NamedTuple):
 
     def jacobians(self, times: Array, exact: bool = False) -> list[Array]:
         """The derivatives of each arm's mean at `times` by all the parameters."""
-        return [self.spread(arm, _jacobian(model, times, exact)) for arm, model in enumerate(self.models)]
+        return [self.spread(arm, jacobian_at(model, times, exact)) for arm, model in enumerate(self.models)]
 
     def errors(self, times: Array) -> list[Array]:
         """The errors of `jacobians` beyond rounding. They are zero for a curve with exact derivatives."""
@@ -134,7 +134,7 @@ class Arms(NamedTuple):
         return [zeros if errors is None else self.spread(arm, errors) for arm, errors in enumerate(by_arm)]
 
 
-def _jacobian(model: Model, times: Array, exact: bool) -> Array:
+def jacobian_at(model: Model, times: Array, exact: bool) -> Array:
     """One model's Jacobian at any times, (times, p). A curve on a grid has one only at the model's times."""
     if isinstance(model.curve, GridCurve):
         if not np.isin(times, model.times).all():
@@ -154,6 +154,12 @@ def attendance_of(model: Model) -> Attendance:
     retention = np.ones(times) if model.retention is None else model.retention
     limits = vars(model).get("_pattern_limits", FOR_SEARCH)  # only `model.for_visits` sets others
     return missed_visits(retention, np.full(times, model.attendance), limits)
+
+
+def seen_shares(model: Model) -> Array:
+    """The share of the enrolled subjects who are expected at each time."""
+    retention = np.ones(len(model.times)) if model.retention is None else model.retention
+    return retention if model.attendance is None else retention * model.attendance
 
 
 def misses_visits(model: Model) -> bool:

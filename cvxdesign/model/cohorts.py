@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .arms import Arms
-from .model import Scenario, arms_of
+from .model import ArmMean, Scenario, arms_of, means_of
 
 
 class Cohorts(Scenario):
@@ -27,6 +27,9 @@ class Cohorts(Scenario):
     @property
     def parameters(self) -> tuple[str, ...]:
         return self.whole.parameters
+
+    def _means(self) -> dict[str, ArmMean]:
+        return means_of(self.whole)
 
     def _arms(self) -> Arms:
         arms = arms_of(self.whole)

@@ -9,7 +9,7 @@ Covariances of one *family* differ in their numbers alone, so that one call give
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from ..support import linalg
 from ..support.checks import Array, show
 from ..support.immutable import Value
 from .curves import MeanCurve
-from .matrices import root, slopes_by_entry, square
+from .matrices import correlations_in_words, root, slopes_by_entry, square
 from .recipes import Recipe
 
 
@@ -90,7 +90,7 @@ class Covariance(Value):
 class Matrix(Covariance):
     """A covariance that the user gave as a J×J array."""
 
-    _words = "subjects deviate from the curve with the covariance matrix {matrix}"
+    _words = "subjects deviate from the curve with the standard deviations {sd}, and with {correlations}"
     matrix: Array
     _nugget: Array
     _factor: Array
@@ -108,6 +108,12 @@ class Matrix(Covariance):
         self.matrix = given
         self._nugget = nugget
         self._factor = factor[:, factor.any(axis=0)]
+
+    def _figures(self) -> dict[str, Any]:
+        return {
+            "sd": np.sqrt(np.abs(np.diag(self.matrix))),
+            "correlations": correlations_in_words(self.matrix),
+        }
 
     @property
     def _family(self) -> object:

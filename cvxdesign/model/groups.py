@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
 from .arms import Arms
-from .model import Model, Scenario, arms_of, parameter_places, unit_among
+from .model import ArmMean, Model, Scenario, arms_of, parameter_places, unit_among
 
 #: A study has at most this many arms. Their parameters share one matrix, whose time grows with their cube.
 MAX_ARMS = 1_000
@@ -110,6 +110,10 @@ class Groups(Scenario):
 
     def _arms(self) -> Arms:
         return self._joint
+
+    def _means(self) -> dict[str, ArmMean]:
+        arms = zip(self.models.items(), self._joint.columns, strict=True)
+        return {name: ArmMean(model, columns) for (name, model), columns in arms}
 
     def _with(self, changes: Mapping[str, float]) -> Groups:
         changes_by_arm: dict[str, dict[str, float]] = {arm: {} for arm in self.models}

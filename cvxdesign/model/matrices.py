@@ -70,6 +70,29 @@ def root(name: str, matrix: Array) -> Array:
     return deviations[:, None] * vectors * np.sqrt(eigenvalues)
 
 
+def correlations_of(matrix: Array) -> Array:
+    """The correlation matrix of a covariance matrix. A variable without variance is correlated with none."""
+    deviations = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.where(deviations > 0, deviations, 1)
+    correlations = matrix / np.outer(scale, scale)
+    np.fill_diagonal(correlations, 1)
+    return correlations
+
+
+def correlations_in_words(matrix: Array) -> str:
+    """Those of a covariance matrix, such as "correlations from 0.3 to 0.7"."""
+    between_times = correlations_of(matrix)[np.triu_indices(len(matrix), 1)]
+    lowest = f"{between_times.min(initial=1):.3g}"
+    highest = f"{between_times.max(initial=-1):.3g}"
+    if lowest == highest:
+        return f"the correlation {lowest} between any two times"
+    return (
+        f"correlations from {lowest} to {highest} between the times"
+        if len(between_times)
+        else "no other time"
+    )
+
+
 def slopes_by_entry(names: Sequence[str], effects: Array, matrix: Array) -> dict[str, Array]:
     """The derivatives of effects'·matrix·effects by those entries of the matrix that are not zero.
 

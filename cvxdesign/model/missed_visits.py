@@ -36,6 +36,8 @@ _LISTED_FOR_SCHEDULE = 4096
 #: Its sample has about this many subjects times visits. With more visits, each subject's information varies
 #: less, and fewer subjects give the same accuracy.
 _SAMPLED_VISITS_FOR_SCHEDULE = 40_000
+#: It has at least so many hundreds, so that it can show the error of a search's sample.
+_LEAST_HUNDREDS = 2
 #: Shares are rounded to so many decimals before the sample is drawn, so that all machines draw the same.
 _DECIMALS = 9
 #: The patterns of so many arms are kept, since a search asks for them again and again.
@@ -44,7 +46,7 @@ _CACHED_ARMS = 32
 
 def for_one_schedule(visits: int) -> PatternLimits:
     """The limits where one schedule with so many visits is evaluated."""
-    hundreds = max(_SAMPLED_VISITS_FOR_SCHEDULE // visits // FOR_SEARCH.sampled, 1)
+    hundreds = max(_SAMPLED_VISITS_FOR_SCHEDULE // visits // FOR_SEARCH.sampled, _LEAST_HUNDREDS)
     return PatternLimits(listed=_LISTED_FOR_SCHEDULE, sampled=hundreds * FOR_SEARCH.sampled)
 
 

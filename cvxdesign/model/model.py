@@ -48,6 +48,13 @@ class ParameterPlace(NamedTuple):
     term: int = 0  # for a covariance, the index of the term in its sum
 
 
+class ArmMean(NamedTuple):
+    """One arm of those that the user stated, and where its parameters stand among the scenario's."""
+
+    model: Model
+    columns: list[int]
+
+
 class Scenario(Value):
     """The base of Model and Groups: one set of assumptions, with one vector of parameters."""
 
@@ -60,6 +67,10 @@ class Scenario(Value):
 
     def _arms(self) -> Arms:
         """The scenario as the numerical code sees it."""
+        raise NotImplementedError
+
+    def _means(self) -> dict[str, ArmMean]:
+        """The mean curves that a target can name at a time, by their names."""
         raise NotImplementedError
 
     @functools.cached_property
@@ -113,6 +124,11 @@ class Scenario(Value):
 def arms_of(scenario: Scenario) -> Arms:
     """The scenario as the numerical code sees it."""
     return scenario._arms()
+
+
+def means_of(scenario: Scenario) -> dict[str, ArmMean]:
+    """The arms by their names. A single model has the one name "mean"."""
+    return scenario._means()
 
 
 def memory_of(scenario: Scenario) -> Memory:
@@ -251,6 +267,9 @@ class Model(Scenario):
 
     def _arms(self) -> Arms:
         return Arms((self,), self._family)
+
+    def _means(self) -> dict[str, ArmMean]:
+        return {"mean": ArmMean(self, list(range(len(self.parameters))))}
 
     def covariance_matrix(self) -> Array:
         """The J×J covariance Σ of a subject's random effects.

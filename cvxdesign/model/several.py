@@ -13,12 +13,15 @@ from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
 from ..support.immutable import Value
-from .arms import is_total
-from .cohorts import unsplit
+from .arms import is_total, misses_visits
+from .cohorts import Cohorts, unsplit
 from .groups import Groups, common_times
-from .model import Model, Scenario, arms_of, unit_among
+from .model import Model, Scenario, arms_of, for_visits, unit_among
 from .points import Points
 from .priors import Distribution, expand
+
+#: Where it would take too long to look at all scenarios of a list, this many are looked at.
+_SAMPLED = 5
 
 
 class Several(Value):
@@ -151,6 +154,12 @@ def scenarios_of(model: AnyModel) -> WeightedScenarios:
     return WeightedScenarios((model,), np.ones(1))
 
 
+def sampled_positions(model: AnyModel) -> list[int]:
+    """The positions of a few of the scenarios, spread evenly over the weights."""
+    quantiles = (np.arange(_SAMPLED) + 0.5) / _SAMPLED
+    return np.unique(np.searchsorted(np.cumsum(scenarios_of(model).weights), quantiles)).tolist()
+
+
 def with_scenarios(model: AnyModel, change: Callable[[Scenario], Scenario]) -> AnyModel:
     """The same kind of model, after a change to each scenario that counts."""
     if isinstance(model, Scenario):
@@ -168,12 +177,24 @@ def with_arms(model: AnyModel, change: Callable[[Model], Model]) -> AnyModel:
     """The same kind of model, after a change to each arm of each scenario that counts."""
 
     def changed(scenario: Scenario) -> Scenario:
+        if isinstance(scenario, Cohorts):
+            return Cohorts(changed(scenario.whole), scenario.groups, scenario.shares)
         if isinstance(scenario, Groups):
             arms = {name: change(arm) for name, arm in scenario.models.items()}
             return Groups(arms, scenario.shares, scenario.shared)
         return change(arms_of(scenario).models[0])
 
     return with_scenarios(model, changed)
+
+
+def with_finer_patterns(model: AnyModel, visited: Array) -> AnyModel:
+    """The model for one schedule with these visits; see `model.for_visits`.
+
+    A list of models keeps the patterns of a search, since the finer ones would multiply its size.
+    """
+    if not isinstance(model, Scenario) or not any(map(misses_visits, all_arms(model))):
+        return model
+    return with_arms(model, lambda arm: for_visits(arm, visited))
 
 
 def points_of(model: AnyModel) -> Points:
@@ -190,6 +211,11 @@ def all_arms(model: AnyModel) -> list[Model]:
 def unit_of(model: AnyModel) -> str | None:
     """The unit of time, if any arm states one."""
     return unit_among("The models", (arm.unit for arm in all_arms(model)))
+
+
+def outcome_of(model: AnyModel) -> str | None:
+    """The name of the score, if any arm states one."""
+    return next((arm.outcome for arm in all_arms(model) if arm.outcome), None)
 
 
 def has_response(model: AnyModel) -> bool:

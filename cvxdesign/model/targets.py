@@ -1,7 +1,8 @@
 """Targets: the quantities that a study is meant to estimate.
 
-A user gives a parameter's name, a sum of parameters as text, a dict or list of coefficients, or a function of
-the parameters. A design needs only the target's gradient at the nominal values, which is found here.
+A user gives a parameter's name, a sum as text, a dict or list of coefficients, or a function of the
+parameters. A sum may have parameters, and means at times such as "drug(8)". A design needs only the target's
+gradient at the nominal values, which is found here.
 
 Where a function here takes a `position`, that is the scenario's index among those of its model. It picks the
 gradient that a saved result kept for that scenario.
@@ -13,7 +14,7 @@ import inspect
 import itertools
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ from ..support.differentiate import NEGLIGIBLE, NOISE_REMEDY, USELESS, different
 from ..support.immutable import Value
 from ..support.windows import Slopes
 from . import contrasts
-from .model import Scenario, arms_of, memory_of
+from .model import Scenario, arms_of, means_of, memory_of
+from .sums import TargetSum, not_a_parameter
 
 Target = str | Mapping[str, float] | Callable[..., float] | ArrayLike
 
@@ -38,8 +40,6 @@ _LINEAR_TOLERANCE = 1e-9
 _REAL_NUMBER_REMEDY = (
     "It must return one real number near the curve's nominal values; a linear curve takes them as arguments."
 )
-#: The names of all variance parameters have one of these words, as "b.rho" and "slope_variance" do.
-_VARIANCE_WORD = re.compile(r"(?<![a-z])(variance|covariance|correlation|rho)(?![a-z])", re.IGNORECASE)
 
 
 class Gradients(Value):
@@ -142,17 +142,18 @@ def _signed_term(name: str, coefficient: float) -> str:
     return f"{sign} {name}" if size == 1 else f"{sign} {size:g} {name}"
 
 
-def gradient(target: Any, scenario: Scenario, position: int) -> Array:
-    """The derivatives of one target by the parameters."""
+def gradient(target: Any, scenario: Scenario, position: int, exact: bool = False) -> Array:
+    """The derivatives of one target by the parameters. If they are to be `exact`, they may be Decimals."""
     names = scenario.parameters
+    terms = as_sum(target, scenario)
     if isinstance(target, Gradients):
         if position >= len(target.gradients):
             raise InputError(f"target={target.label!r} was saved for fewer models. Give the function again.")
         vector = target.gradients[position]
     elif callable(target):
         vector = _function_gradient(target, scenario).values
-    elif isinstance(target, str | Mapping):
-        vector = _coefficient_vector(target, names)
+    elif terms is not None:
+        vector = terms.gradient(exact)
     else:
         vector = target
     if len(vector) != len(names):
@@ -168,31 +169,20 @@ def gradient(target: Any, scenario: Scenario, position: int) -> Array:
     return vector
 
 
-def _coefficient_vector(target: str | Mapping[str, float], names: Sequence[str]) -> Array:
-    """A name, a sum as text, or coefficients by name, as one coefficient for each parameter."""
-    if isinstance(target, str) and target not in names:
-        if contrasts.is_list(target, names):
+def from_text(text: str, scenario: Scenario) -> str | dict[str, float]:
+    """The target that a user's text stands for, as `contrasts.target` gives it."""
+    return contrasts.target(text, scenario.parameters, list(means_of(scenario)))
+
+
+def as_sum(target: Any, scenario: Scenario) -> TargetSum | None:
+    """A name, a sum as text, or coefficients by name, as a sum. It is None for any other kind of target."""
+    if isinstance(target, str) and target not in scenario.parameters:
+        if contrasts.is_list(target, scenario.parameters):
             raise several_targets("target", target)
-        target = contrasts.target(target, names)
-    coefficients = {target: 1.0} if isinstance(target, str) else target
-    vector = np.zeros(len(names))
-    for name, coefficient in coefficients.items():
-        if name not in names:
-            raise InputError(f"target={show(name)} is {_not_a_parameter(name, names)}")
-        vector[names.index(name)] = coefficient
-    return vector
-
-
-def _not_a_parameter(word: object, names: Collection[str]) -> str:
-    """What a word is, if it is none of these parameters, and what to write instead."""
-    has_variances = any("variance" in name for name in names)  # as an allocation's criterion may have
-    if has_variances or not _VARIANCE_WORD.search(str(word)):
-        return f"not a parameter. {checks.hint(word, names)}"
-    return (
-        "not a parameter of the mean curve, but a variance parameter, for which there is no test or power. "
-        "For its precision, use standard_errors(subjects, variances=True); to design for it, use "
-        f"allocate(variances=True). Otherwise give a parameter of the curve. {checks.hint('', names)}"
-    )
+        target = from_text(target, scenario)
+    if isinstance(target, str):
+        target = {target: 1.0}
+    return TargetSum.of(target, scenario) if isinstance(target, Mapping) else None
 
 
 def gradient_errors(target: Any, scenario: Scenario, position: int) -> Array:
@@ -201,7 +191,8 @@ def gradient_errors(target: Any, scenario: Scenario, position: int) -> Array:
         return target.errors[position]
     if callable(target):
         return _function_gradient(target, scenario).errors
-    return np.zeros(len(scenario.parameters))
+    terms = as_sum(target, scenario)
+    return np.zeros(len(scenario.parameters)) if terms is None else terms.gradient_errors()
 
 
 def as_quantity(target: Any, scenario: Scenario, position: int) -> Quantity:
@@ -209,6 +200,9 @@ def as_quantity(target: Any, scenario: Scenario, position: int) -> Quantity:
     vector = gradient(target, scenario, position)
     if callable(target):
         return _function_quantity(target, scenario.parameters)
+    terms = as_sum(target, scenario)
+    if terms is not None and not terms.is_linear:
+        return terms.at
     used = vector != 0  # the other parameters' values need not be finite
     return lambda values: (float(vector[used] @ values[used]), vector)
 
@@ -280,7 +274,7 @@ def _columns_by_keyword(function: Callable[..., float], names: Sequence[str]) ->
         elif argument.default is argument.empty:
             raise InputError(
                 f"target={label(function)} takes {argument.name!r}, which is "
-                f"{_not_a_parameter(argument.name, column_of)}"
+                f"{not_a_parameter(argument.name, column_of)}"
             )
     return columns
 

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
+from ..support.phrases import plural, written
 from .covariance_base import Covariance, Matrix, Setting, factored, rank, slopes
 from .covariances import AR1, CompoundSymmetry, ContinuousAR1
 from .curves import MeanCurve
-from .matrices import root, slopes_by_entry, square
+from .matrices import correlations_in_words, root, slopes_by_entry, square
 
 #: One correlation follows one of these patterns over the times.
 _KINDS = {"cs": CompoundSymmetry, "ar1": AR1, "car1": ContinuousAR1}
@@ -42,7 +43,7 @@ class TotalCovariance(Covariance):
             neighbouring visits. "car1": that over one unit of time. The last two fade with the lag.
     """
 
-    _words = "scores have the standard deviation {sd} and the correlation {correlation}{pattern}"
+    _words = "scores have the standard {noun} {sd}, and {correlations}"
     sd: float | Array
     correlation: float | Array
     kind: str
@@ -68,8 +69,11 @@ class TotalCovariance(Covariance):
             self._values = (*deviations, self.correlation)
 
     def _figures(self) -> dict[str, Any]:
-        pattern = "" if np.ndim(self.correlation) else f" {_KIND_WORDS[self.kind]}"
-        return {"sd": self.sd, "correlation": self.correlation, "pattern": pattern}
+        if isinstance(self.correlation, np.ndarray):
+            correlations = correlations_in_words(self.correlation)
+        else:
+            correlations = f"the correlation {written(self.correlation)} {_KIND_WORDS[self.kind]}"
+        return {"noun": plural("deviation", np.size(self.sd)), "sd": self.sd, "correlations": correlations}
 
     @property
     def _family(self) -> object:

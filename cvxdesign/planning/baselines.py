@@ -134,6 +134,6 @@ class _BaselineSearch:
 
 def _objective_of(request: Request) -> PlanObjective:
     if request.requirement is not None:
-        return cheapest_by_z_test(request.model, request.costs, request.requirement)
+        return cheapest_by_z_test(request.model, request.criterion, request.costs, request.requirement)
     assert request.total is not None
     return MostPrecise(request.costs, request.total)

@@ -11,12 +11,12 @@ from ..arrays.loss import loss
 from ..arrays.program import Program, build
 from ..design.record import design_of
 from ..errors import InputError
-from ..study.power import PowerCurve
+from ..study.requirement_words import aim
 from ..support.checks import Array, show
 from .fittable import Fittable
-from .request import PlanSolution, Request
+from .request import PlanSolution, Request, study_with
 
-#: Through rounding, a plan may miss its power by this much, or pass its total by this share.
+#: Through rounding, a plan may lack this share of its subjects, or pass its total by it.
 _ROUNDING = 1e-12
 
 
@@ -63,8 +63,6 @@ def _require_request_met(request: Request, counts: Array, subjects: int) -> None
                 f"subjects={subjects} cost {cost:g}, which is past the total. Make the plan again."
             )
         return
-    curve = PowerCurve(request.enrolled(subjects), counts, requirement.target, requirement.test)
-    if curve.power(requirement.goal, subjects) < requirement.power - _ROUNDING:
-        raise InputError(
-            f"subjects={subjects} do not reach power={requirement.power:g}. Make the plan again."
-        )
+    success = study_with(request.enrolled(subjects), request.costs, counts).success(requirement)
+    if not success.suffices(subjects * (1 + _ROUNDING)):
+        raise InputError(f"subjects={subjects} do not reach {aim(requirement)}. Make the plan again.")

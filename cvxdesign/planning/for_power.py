@@ -15,23 +15,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..arrays.loss import loss
 from ..certificate.allowance import allowance
 from ..design.record import design_of
-from ..errors import DesignError
+from ..errors import DesignError, InputError
+from ..model.several import AnyModel
+from ..simulation.size import Runs, simulated_size
 from ..study.enrolment import MAX_SUBJECTS
-from ..study.goals import Requirement
-from ..study.power import PowerCurve, subjects_by_z_test
-from ..study.precision import target_variances
+from ..study.power import PowerCurve
+from ..study.requirement_words import aim
+from ..study.requirements import AnyRequirement, chance_name
 from ..support import linalg
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
+from .costs import Costs
 from .cutting_planes import search_fittable
 from .finishing import NoPlanWords, require_plan, under_rounded_shares, with_certificate
 from .mean_power import has_mean_power, search_mean_power
 from .objectives import Cheapest, PlanObjective, cheapest_by_z_test
 from .prices import Candidate, PriceOutcome, search_prices
 from .problems import ProblemsByPrice
-from .request import PlanSolution, Request, subjects_for
+from .request import PlanSolution, Request, study_with, subjects_for
+from .several_targets import criterion_for, level_is_fixed
 
 #: An effect is refused at once if no study could detect it even with this many items at every point.
 _AMPLE_ITEMS = 1e3
@@ -44,12 +49,11 @@ class Shortlist(NamedTuple):
     candidates: list[Candidate]
 
 
-def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> PlanSolution:
+def cheapest(request: Request, requirement: AnyRequirement, deadline: Deadline) -> PlanSolution:
     """The plan with the least cost among those that meet the requirement."""
     costs = request.costs
     true_score = functools.partial(_true_score, request, requirement)
     with linalg.quiet():
-        _require_detectable(request, requirement)
         problems = ProblemsByPrice.of(request.model, request.criterion, costs)
         shortlist = shortlist_for_power(problems, requirement, deadline)
         judged = [candidate._replace(score=true_score(candidate)) for candidate in shortlist.candidates]
@@ -77,15 +81,38 @@ def cheapest(request: Request, requirement: Requirement, deadline: Deadline) -> 
         )
 
 
-def shortlist_for_power(problems: ProblemsByPrice, requirement: Requirement, deadline: Deadline) -> Shortlist:
+def with_simulated_size(request: Request, solution: PlanSolution, runs: Runs) -> PlanSolution:
+    """The solution with about as few more subjects as give the power in simulation."""
+    assert request.requirement is not None
+    study = study_with(request.model, request.costs, design_of(solution.design))
+    size = simulated_size(study, request.requirement, solution.subjects, request.costs.enrolment, runs)
+    unchanged = size.subjects == solution.subjects
+    return PlanSolution(
+        design=solution.design
+        if unchanged
+        else under_rounded_shares(request, solution.design, size.subjects),
+        subjects=size.subjects,
+        bound=solution.bound * solution.subjects / size.subjects,
+        stopped=solution.stopped,
+        simulated=size.simulated,
+    )
+
+
+def shortlist_for_power(
+    problems: ProblemsByPrice, requirement: AnyRequirement, deadline: Deadline
+) -> Shortlist:
     """Search by the z test's formula. All designs on the shortlist can fit the curve.
 
     For a z test in exact shares, the formula is the truth and its best design is the whole list. A t test or
     rounded shares may favour another design. The list then has every design that turned up, in this search
     and in a second one that allows for the further subjects.
     """
-    objective = cheapest_by_z_test(problems.model, problems.costs, requirement)
-    formula_is_exact = requirement.test.kind == "z" and not problems.costs.enrolment.slack
+    objective = cheapest_by_z_test(problems.model, problems.criterion, problems.costs, requirement)
+    formula_is_exact = (
+        requirement.test.kind == "z"
+        and not problems.costs.enrolment.slack
+        and level_is_fixed(problems.model, problems.costs, requirement)
+    )
     first_deadline = deadline if formula_is_exact else deadline.share(2)
     outcome = _search_by_formula(problems, objective, requirement, first_deadline)
     if outcome.best is None:
@@ -106,44 +133,46 @@ def shortlist_for_power(problems: ProblemsByPrice, requirement: Requirement, dea
 
 
 def _search_by_formula(
-    problems: ProblemsByPrice, objective: Cheapest, requirement: Requirement, deadline: Deadline
+    problems: ProblemsByPrice, objective: Cheapest, requirement: AnyRequirement, deadline: Deadline
 ) -> PriceOutcome:
     """The search whose floor holds for every plan that can be fitted."""
 
     def for_mean_power(with_cuts: ProblemsByPrice, _: PlanObjective, until: Deadline) -> PriceOutcome:
-        return search_mean_power(with_cuts, requirement, until)  # it makes its own objectives
+        (only_test,) = requirement.members
+        return search_mean_power(with_cuts, only_test, until)  # it makes its own objectives
 
     search = for_mean_power if has_mean_power(problems.model) else search_prices
     return search_fittable(problems, objective, deadline, search)
 
 
 def _floor_if_noise_helps(
-    problems: ProblemsByPrice, requirement: Requirement, log_allowance: float, deadline: Deadline
+    problems: ProblemsByPrice, requirement: AnyRequirement, log_allowance: float, deadline: Deadline
 ) -> float:
     """The floor on the log cost, if the errors of a noisy function's derivatives favour every rival.
 
     Subjects are rounded up, so even a small error in its loss may save a rival a whole block of them. The
     search is quick, since it starts from all that has been proven.
     """
-    objective = cheapest_by_z_test(problems.model, problems.costs, requirement)
+    objective = cheapest_by_z_test(problems.model, problems.criterion, problems.costs, requirement)
     favoured = objective.subjects_per_variance * math.exp(-log_allowance)
     lenient = dataclasses.replace(objective, subjects_per_variance=favoured)
     return search_fittable(problems, lenient, deadline).score_floor
 
 
-def _extra_subjects(problems: ProblemsByPrice, requirement: Requirement, counts: Array) -> float:
+def _extra_subjects(problems: ProblemsByPrice, requirement: AnyRequirement, counts: Array) -> float:
     """What to add to the formula's subjects, so that they come close to the true number for this design.
 
     A t test or rounded shares take about equally many more subjects under any other design.
     """
-    variances = target_variances(problems.model, counts, requirement.target)
+    log_loss = loss(problems.program, np.array([counts], dtype=float)).pooled[0]
+    objective = cheapest_by_z_test(problems.model, problems.criterion, problems.costs, requirement)
     really_needed = subjects_for(problems.model, problems.costs, requirement, counts)
-    by_formula = float(subjects_by_z_test(problems.model, requirement, variances))
+    by_formula = objective.subjects_per_variance * math.exp(log_loss)
     # Rounding up has added at most 1 to the true number, and the objective takes the slack off again.
     return really_needed - by_formula - 1 + problems.costs.enrolment.slack
 
 
-def _true_score(request: Request, requirement: Requirement, candidate: Candidate) -> float:
+def _true_score(request: Request, requirement: AnyRequirement, candidate: Candidate) -> float:
     """The log of the cost with the subjects that the design really needs; infinite if they are too many."""
     costs = request.costs
     try:
@@ -155,16 +184,24 @@ def _true_score(request: Request, requirement: Requirement, candidate: Candidate
     return math.log(subjects * costs.per_subject(candidate.price))
 
 
-def _require_detectable(request: Request, requirement: Requirement) -> None:
-    """Refuse an effect that is too small for any study. Counting the subjects raises that error."""
-    ample_design = np.full(request.costs.points.size, _AMPLE_ITEMS)
+def request_for_power(model: AnyModel, costs: Costs, requirement: AnyRequirement) -> Request:
+    """The request for the cheapest plan. A requirement that no plan can be found for is refused."""
+    if len(requirement.members) > 1 and has_mean_power(model):
+        raise InputError(
+            "target lists several, but a plan for a Bayesian model's mean power takes one. Give one target "
+            "or a Maximin model, or give a schedule to sample_size."
+        )
     z_test = dataclasses.replace(requirement.test, kind="z")
-    curve = PowerCurve(request.model, ample_design, requirement.target, z_test)
-    curve.subjects(requirement.goal, requirement.power)
+    ample_design = np.full(costs.points.size, _AMPLE_ITEMS)
+    with linalg.quiet():
+        for member in requirement.members:  # Counting the subjects refuses an effect that is too small.
+            PowerCurve.of(model, ample_design, member.target, z_test).subjects(member.goal, member.power)
+        return Request(model, criterion_for(model, costs, requirement), costs, requirement=requirement)
 
 
-def _no_plan_words(request: Request, requirement: Requirement) -> NoPlanWords:
-    demand = f"power={requirement.power:g} is reached"
+def _no_plan_words(request: Request, requirement: AnyRequirement) -> NoPlanWords:
+    wanted = f"power={requirement.power:g}" if chance_name(requirement) else aim(requirement)
+    demand = f"{wanted} is reached"
     most = request.costs.enrolment.most
     # Without a limit of the user's, `most` is the last whole block below MAX_SUBJECTS.
     if most < MAX_SUBJECTS / 2:

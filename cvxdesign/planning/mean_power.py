@@ -26,9 +26,9 @@ from ..errors import DesignError
 from ..model.several import AnyModel, Bayesian, scenarios_of
 from ..search.fractional import optimise
 from ..solvers.timing import timer_for
-from ..study.goals import Requirement
 from ..study.power import subjects_by_z_test
 from ..study.precision import target_variances
+from ..study.requirements import Requirement
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
 from .costs import Costs
@@ -41,6 +41,8 @@ from .problems import ProblemsByPrice
 _ROUNDS = 3
 #: A power's slope in the log of its shift counts as at least this, so that no scenario has the weight 0.
 _LEAST_SLOPE = 1e-9
+#: That slope is a central difference with this step.
+_LOG_STEP = 1e-4
 
 #: The bound keeps about this many floors, one for each scenario and cell, to limit its time and memory.
 _FLOORS = 2e5
@@ -68,7 +70,7 @@ def search_mean_power(
 ) -> PriceOutcome:
     """The outcome's `best` and `score_floor` are for the mean power, and its candidates the last round's."""
     weighted = problems  # the first round has the prior's weights
-    objective = cheapest_by_z_test(problems.model, problems.costs, requirement)
+    objective = cheapest_by_z_test(problems.model, problems.criterion, problems.costs, requirement)
     best: Candidate | None = None
     stopped = None
     for rounds_done in range(_ROUNDS):
@@ -118,16 +120,14 @@ def _slopes_of_mean_power(
 ) -> Array:
     """How fast the mean power falls with each variance (scenarios,), up to a common factor.
 
-    With the shift λ = |distance| · √(N / v), a z test has the power Φ(λ − z), plus Φ(−λ − z) if it has two
-    sides. Its slope in v is its slope in λ, times −λ / 2v.
+    The shift is λ = distance · √(N / v). So a slope in v is that in log λ, times −1 / 2v.
     """
     _, prior = scenarios_of(model)
-    test = requirement.test
-    shifts = requirement.goal.distance * np.sqrt(subjects / variances)
-    near_density = np.exp(-((shifts - test.critical) ** 2) / 2)
-    far_density = np.exp(-((shifts + test.critical) ** 2) / 2)
-    slopes_in_shift = near_density - far_density if test.sides == 2 else near_density
-    return prior * np.maximum(slopes_in_shift * shifts, _LEAST_SLOPE) / variances
+    goal = requirement.goal
+    shifts = goal.distance * np.sqrt(subjects / variances)
+    above = goal.attained(requirement.test, shifts * math.exp(_LOG_STEP), None)
+    below = goal.attained(requirement.test, shifts * math.exp(-_LOG_STEP), None)
+    return prior * np.maximum((above - below) / (2 * _LOG_STEP), _LEAST_SLOPE) / variances
 
 
 def _floor_on_log_cost(

@@ -22,11 +22,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays.region import ROUNDING
-from ..model.several import AnyModel, scenarios_of
-from ..study.goals import Requirement
-from ..study.power import subjects_by_z_test
+from ..criteria.base import Criterion
+from ..model.several import AnyModel
+from ..study.requirements import AnyRequirement
 from ..support.checks import Array
 from .costs import Costs
+from .several_targets import subjects_per_loss
 
 
 @dataclass(frozen=True)
@@ -107,8 +108,8 @@ class Cheapest(PlanObjective):
         return np.where(subjects <= self.costs.enrolment.most, log_cost, np.inf)
 
 
-def cheapest_by_z_test(model: AnyModel, costs: Costs, requirement: Requirement) -> Cheapest:
-    """The objective for a requirement, where the loss is the target's variance per subject."""
-    scenarios, _ = scenarios_of(model)
-    unit_variances = np.ones(len(scenarios))
-    return Cheapest(costs, float(subjects_by_z_test(model, requirement, unit_variances)))
+def cheapest_by_z_test(
+    model: AnyModel, criterion: Criterion, costs: Costs, requirement: AnyRequirement
+) -> Cheapest:
+    """The objective for a requirement, where the loss is that of `several_targets.criterion_for`."""
+    return Cheapest(costs, subjects_per_loss(model, criterion, costs, requirement))

@@ -9,7 +9,7 @@ from ..design.record import design_of
 from ..design.record import source_of as source_of_design
 from ..design.statement import compiled
 from ..design.words import measured_against, on_items
-from ..model.targets import label
+from ..study import requirement_words
 from ..study.assignment import Assignment, CommonSchedule
 from ..study.assumptions import Assumption, of_limits
 from ..study.origin import Origin, leaves_repeats_open, on_search
@@ -55,7 +55,6 @@ class PlanOrigin(Origin):
         self.solver = design.solver
         self.saved_file = design.saved_file
         self.remarks = (*measured_against(self.model, "plan"), *source_of_design(record.design).remarks)
-        self.simulation_is_recorded = source.loaded
         costs = source.request.costs
         self.chose_repeats = leaves_repeats_open(self.model, None, costs.limits(costs.lowest_price))
 
@@ -89,15 +88,14 @@ class PlanOrigin(Origin):
         if requirement is None:
             minimised = f"{aim} within a budget of {money(self._request.total or 0)}"
         else:
-            goal = f"{requirement.goal.phrase()} in {label(requirement.target)}"
-            minimised = f"the cost of {requirement.percent} power for {goal}"
+            minimised = f"the cost of {requirement_words.aim_and_goals(requirement)}"
         return f"The schedule and the number of subjects were chosen together to minimise {minimised}"
 
     def claim(self, subjects: int | None) -> str:
         requirement = self._request.requirement
         if requirement is None:
             return f"the plan is {words.claim_on_precision(self._record)}"
-        return f"the power formula {words.claim_on_cost(self._record, requirement.percent)}"
+        return f"the power formula {words.claim_on_cost(self._record, requirement_words.aim(requirement))}"
 
     def gain(self) -> list[str]:
         baselines = baseline_plans(self._request, source_of(self._record).solution)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from ..design.record import DesignRecord, design_of
 from ..study.enrolment import subjects_by_arm
-from ..study.power import PowerCurve
+from ..study.requirements import chance_name
 from ..support.clock import StopReason
-from .request import PlanSolution, Request
+from .request import PlanSolution, Request, study_with
 
 
 class PlanSource(NamedTuple):
@@ -19,10 +19,6 @@ class PlanSource(NamedTuple):
     solution: PlanSolution
     #: The cautions in the file that the plan was loaded from; None if it was made here.
     recorded_cautions: tuple[str, ...] | None = None
-
-    @property
-    def loaded(self) -> bool:
-        return self.recorded_cautions is not None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,9 +48,9 @@ def record_of(
     design = solution.design
     requirement = request.requirement
     power = None
-    if requirement is not None:
-        curve = PowerCurve(design.problem.model, design_of(design), requirement.target, requirement.test)
-        power = float(curve.power(requirement.goal, solution.subjects))
+    if requirement is not None and chance_name(requirement):
+        study = study_with(design.problem.model, request.costs, design_of(design))
+        power = study.success(requirement).power(solution.subjects)
     proven_best = solution.bound >= 1 - design.certificate.tolerance
     return PlanRecord(
         subjects=solution.subjects,

@@ -12,7 +12,7 @@ from ..design.record import DesignRecord
 from ..model.several import AnyModel
 from ..study.assignment import CommonSchedule
 from ..study.enrolment import with_whole_arms
-from ..study.goals import Requirement
+from ..study.requirements import AnyRequirement
 from ..study.study import SimulatedPower, Study
 from ..support.checks import Array
 from ..support.clock import StopReason
@@ -29,7 +29,7 @@ class Request(NamedTuple):
     criterion: Criterion
     costs: Costs
     total: float | None = None
-    requirement: Requirement | None = None
+    requirement: AnyRequirement | None = None
 
     def cost(self, design: Array, subjects: int) -> float:
         """That of the whole study."""
@@ -53,10 +53,14 @@ class PlanSolution(NamedTuple):
     program: Program | None = None  # in a plan for a budget: the loss, with maximin's references
 
 
-def subjects_for(model: AnyModel, costs: Costs, requirement: Requirement, design: Array) -> int:
+def subjects_for(model: AnyModel, costs: Costs, requirement: AnyRequirement, design: Array) -> int:
     """The fewest subjects, whole in each arm, with whom a design meets the requirement.
 
     There are at least `min_subjects`, but there may be more than `max_subjects`.
     """
-    schedule = CommonSchedule(costs.points, costs.points.counts(np.asarray(design)))
-    return Study(model, schedule).subjects_needed(requirement, costs.enrolment)
+    return study_with(model, costs, design).subjects_needed(requirement, costs.enrolment)
+
+
+def study_with(model: AnyModel, costs: Costs, design: Array) -> Study:
+    """The study in which all subjects have this design."""
+    return Study(model, CommonSchedule(costs.points, costs.points.counts(np.asarray(design))))

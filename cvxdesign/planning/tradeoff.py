@@ -14,7 +14,7 @@ from ..arrays.loss import loss
 from ..design.record import design_of
 from ..errors import DesignError
 from ..model.several import Bayesian
-from ..study.goals import Requirement
+from ..study.requirements import AnyRequirement
 from ..support import linalg
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
@@ -85,7 +85,7 @@ def _for_budget(request: Request, solution: PlanSolution) -> list[Alternative]:
     return plans
 
 
-def _for_power(request: Request, requirement: Requirement, counts: Array) -> list[Alternative]:
+def _for_power(request: Request, requirement: AnyRequirement, counts: Array) -> list[Alternative]:
     """For several numbers of subjects, the least cost at which exactly that many reach the power.
 
     The best design at one price only suggests a number of subjects. That number is rounded up, so a
@@ -93,7 +93,7 @@ def _for_power(request: Request, requirement: Requirement, counts: Array) -> lis
     """
     costs = request.costs
     problems = ProblemsByPrice.of(request.model, request.criterion, costs)
-    objective = cheapest_by_z_test(request.model, costs, requirement)
+    objective = cheapest_by_z_test(request.model, request.criterion, costs, requirement)
     designs = _designs_around(problems, objective, counts, seconds=0)
     known = [_sized(request, requirement, design) for design in designs]
     sizes = _numbers_of_subjects(costs, known)
@@ -125,7 +125,7 @@ def _numbers_of_subjects(costs: Costs, known: list[_SizedDesign]) -> Array:
     return sizes[(suggested.min() <= sizes) & (sizes <= most)]
 
 
-def _sized(request: Request, requirement: Requirement, counts: Array) -> _SizedDesign:
+def _sized(request: Request, requirement: AnyRequirement, counts: Array) -> _SizedDesign:
     costs = request.costs
     subjects: float
     try:

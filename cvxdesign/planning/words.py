@@ -20,13 +20,15 @@ from ..design.words import (
     percent_down,
 )
 from ..model.several import scenarios_of
-from ..model.targets import label
-from ..study.power import name_of_power
+from ..study import requirement_words
 from ..study.precision import variances
-from ..study.stand_ins import RECORD, on_stand_ins
+from ..study.requirements import chance_name
+from ..study.sampling import on_patterns
+from ..study.stand_ins import on_stand_ins
 from ..support.display import Table
-from ..support.phrases import capital, money, plural
+from ..support.phrases import money, plural
 from .record import PlanRecord, source_of
+from .request import study_with
 
 #: A lower bound on a cost is shown with so many digits.
 _BOUND_DIGITS = 4
@@ -63,7 +65,7 @@ def _title(record: PlanRecord) -> str:
         purpose = f"a budget of {money(request.total or 0)}"
     else:
         name = "Cheapest plan" if proven_best else "Plan"
-        purpose = f"{request.requirement.percent} power"
+        purpose = requirement_words.aim(request.requirement)
     title = f"{name} for {purpose}: {record.subjects:,} {plural('subject', record.subjects)}"
     if record.subjects_by_group:
         arms = ", ".join(f"{arm} {size:,}" for arm, size in record.subjects_by_group.items())
@@ -75,22 +77,16 @@ def _notes(record: PlanRecord) -> Iterator[str]:
     source = source_of(record)
     model = record.design.problem.model
     requirement = source.request.requirement
+    study = study_with(model, source.request.costs, design_of(record.design))
     if requirement is None:
         yield certified(record.status, claim_on_precision(record))
     else:
-        test = requirement.test
-        yield (
-            f"{capital(name_of_power(model))} {record.power:.1%} by the formula, for "
-            f"{requirement.goal.phrase()} in {label(requirement.target)} ({test} at alpha={test.alpha:g})."
-        )
-        simulated = source.solution.simulated
-        if simulated is not None:
-            sentence = (
-                f"Simulated power {simulated.power:.1%} ± {simulated.error:.1%} in {simulated.runs:,} "
-                f"studies (seed {simulated.seed}); the formula alone asks for {simulated.before:,} subjects."
-            )
-            yield f"{sentence} {RECORD}" if source.loaded else sentence
-        yield f"Certified for the formula, which is an approximation: it {claim_on_cost(record, 'that')}."
+        yield requirement_words.by_formula(study.success(requirement), record.subjects)
+        if source.solution.simulated is not None:
+            yield requirement_words.by_simulation(source.solution.simulated)
+        wanted = f"that {chance_name(requirement) or 'width'}"
+        yield f"Certified for the formula, which is an approximation: it {claim_on_cost(record, wanted)}."
+    yield from on_patterns(study.asked_for(requirement, record.subjects))
     yield from measured_against(model, "plan")
     yield from on_stand_ins(model, source.request.criterion)
     scenarios, _ = scenarios_of(model)
@@ -104,12 +100,12 @@ def claim_on_precision(record: PlanRecord) -> str:
     return f"at least {bound} as efficient as any {_rivals(record)} within the budget"
 
 
-def claim_on_cost(record: PlanRecord, power: str) -> str:
-    """What is proven of the power formula. `power` names the power, as in "that" or "80%"."""
+def claim_on_cost(record: PlanRecord, wanted: str) -> str:
+    """What is proven of the power formula, where `wanted` is "that power" or "80% power", say."""
     least = (
         record.cost if record.status == "optimal" else _rounded_down(record.efficiency_bound * record.cost)
     )
-    return f"gives {power} power to no {_rivals(record)} that costs less than {money(least)}"
+    return f"gives {wanted} to no {_rivals(record)} that costs less than {money(least)}"
 
 
 def _rivals(record: PlanRecord) -> str:

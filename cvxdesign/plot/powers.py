@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..model.several import most_arms
-from ..model.targets import Target, as_target, label
+from ..model.targets import Target, as_target, label, lists_targets
 from ..study.arguments import PowerArguments, missing_target
-from ..study.goals import Requirement, Superiority, as_goals
+from ..study.goals import Superiority
 from ..study.power import PowerCurve
+from ..study.requirements import AnyRequirement, Requirement, chance_name
 from ..study.source import StudySource, study_of
+from ..study.stated_goals import as_goals
 from ..study.study import Study
+from ..study.success import Success
 from ..support import checks, scales
 from ..support.checks import Array
 from ..support.display import axes, plain
@@ -26,6 +29,15 @@ _POINTS = 120
 _LINES = 10
 #: The axis of subjects has at most so many steps, which leaves room for long numbers.
 _SUBJECT_TICKS = 7
+#: The axis of half-widths ends at this many times the wanted one, since few subjects give any width.
+_WIDEST = 3
+#: The line of several tests is named by what it shows under each rule.
+_FAMILY_LINES = {
+    "each": "the weakest of {} tests",
+    "all": "all {} tests",
+    "any": "any of {} tests",
+    "joint": "the joint test of {} targets",
+}
 
 
 def power(
@@ -45,7 +57,7 @@ def power(
     Args:
         design: A result, a plan or an allocation. A plan for power brings its own test.
         target: As in `Result.report`, like `alpha`, `power`, `test` and `sides`.
-        effect: One effect or several.
+        effect: One effect or several, or a goal.
         subjects: One number to mark, or several to draw. Without an effect, each gets a line.
         ax: The axes to draw on.
 
@@ -68,24 +80,40 @@ def draw_power(study: Study, arguments: PowerArguments, ax: Any) -> Any:
         raise missing_target(study.model)
     if arguments.effect is None and arguments.subjects is None:
         raise InputError("effect=None and subjects=None leave nothing to draw. Give one of them, or both.")
-    target = as_target("target", arguments.target)
     test = arguments.checked_test(study.model)
     sizes = np.empty(0)
     if arguments.subjects is not None:
         sizes = checks.several(checks.positive, "subjects", arguments.subjects).ravel()
     if arguments.effect is None:
         _require_few("subjects", sizes)
-        ax = _against_effect(study.curve(target, test), sizes, arguments.power, ax)
+        curve = study.curve(as_target("target", arguments.target), test)
+        return _with_power_axis(_against_effect(curve, sizes, arguments.power, ax), "power", arguments.power)
+
+    if lists_targets(arguments.target):
+        lines = [arguments.checked_requirement(study.model)]
     else:
         goal = as_goals(arguments.effect)
         effects = np.ravel(goal.effect)
         _require_few("effect", effects)
+        target = as_target("target", arguments.target)
         lines = [
             Requirement(target, test, goal.with_effect(each), arguments.power) for each in effects.tolist()
         ]
-        ax = _against_subjects(study, lines, sizes, ax)
-    ax.axhline(arguments.power, color="0.6", linestyle="--", linewidth=0.8, zorder=0)
-    ax.set_ylabel("power")
+    ax = _against_subjects(study, lines, sizes, ax)
+    name = chance_name(lines[0])
+    if name is not None:
+        return _with_power_axis(ax, name, arguments.power)
+    width = max(member.goal.distance for member in lines[0].members)
+    ax.axhline(width, color="0.6", linestyle="--", linewidth=0.8, zorder=0)
+    ax.set_ylabel("expected half-width")
+    scales.limit(ax.yaxis, 0, _WIDEST * width)
+    ax.legend(frameon=False, loc="upper right")
+    return ax
+
+
+def _with_power_axis(ax: Any, name: str, wanted: float) -> Any:
+    ax.axhline(wanted, color="0.6", linestyle="--", linewidth=0.8, zorder=0)
+    ax.set_ylabel(name)
     scales.limit(ax.yaxis, 0, 1.02)
     scales.format_ticks(ax.yaxis, "{x:.0%}")
     ax.legend(frameon=False, loc="lower right")
@@ -97,9 +125,9 @@ def _require_few(name: str, values: Array) -> None:
         raise InputError(f"{name} has {len(values):,} values, each of which is a line. Give 1 to {_LINES}.")
 
 
-def _against_subjects(study: Study, lines: list[Requirement], sizes: Array, ax: Any) -> Any:
+def _against_subjects(study: Study, lines: list[AnyRequirement], sizes: Array, ax: Any) -> Any:
     """Several `sizes` are the places to draw. Otherwise a dot marks the one given, or the one needed."""
-    curve = study.curve(lines[0].target, lines[0].test)
+    study.success(lines[0])  # This refuses a target that cannot be estimated, before any axes are made.
     marked = len(sizes) < 2
     grid = np.sort(sizes)
     if marked:
@@ -112,18 +140,35 @@ def _against_subjects(study: Study, lines: list[Requirement], sizes: Array, ax: 
         grid = np.geomspace(grid[0], grid[-1], _POINTS)
     for index, requirement in enumerate(lines):
         colour = f"C{index}"
-        name = requirement.goal.label()
+        name = _name_of_line(requirement)
         if marked:
             size = max(round(sizes[0]), 1) if len(sizes) else needed[index]
-            reached = study.power(requirement, size)
-            name += f": {reached:.1%} with {size:,} subjects"
+            (reached,) = _heights(study.enrolled(size).success(requirement), np.array([size]))
+            name += f": {reached:.1%}" if chance_name(requirement) else f": {reached:.3g}"
+            name += f" with {size:,} subjects"
             ax.plot(size, reached, "o", color=colour)
-        ax.plot(grid, curve.power(requirement.goal, grid), color=colour, label=name)
+        ax.plot(grid, _heights(study.success(requirement), grid), color=colour, label=name)
     ax.set_xlabel("subjects enrolled")
     scales.limit(ax.xaxis, 0 if marked else None, None)
     scales.whole_ticks(ax.xaxis, nbins=_SUBJECT_TICKS)
     scales.format_ticks(ax.xaxis, "{x:,.0f}")
     return ax
+
+
+def _name_of_line(requirement: AnyRequirement) -> str:
+    if isinstance(requirement, Requirement):
+        return requirement.goal.label()
+    return _FAMILY_LINES[requirement.require].format(len(requirement.members))
+
+
+def _heights(success: Success, sizes: Array) -> Array:
+    """The power at each number of subjects, or the widest interval's reach."""
+    if chance_name(success.requirement) is None:
+        return np.array([max(curve.half_width(size) for curve in success.curves(size)) for size in sizes])
+    if isinstance(success.requirement, Requirement):
+        (curve,) = success.curves(sizes[0])
+        return curve.power(success.requirement.goal, sizes)
+    return np.array([success.power(size) for size in sizes])
 
 
 def _against_effect(curve: PowerCurve, sizes: Array, wanted: float, ax: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from ..criteria.base import aim_of
 from ..planning.record import PlanRecord, source_of
 from ..planning.tradeoff import alternatives
+from ..study.requirement_words import aim
 from ..support import scales
 from ..support.display import axes
 
@@ -32,7 +33,7 @@ def tradeoff(plan: PlanRecord, ax: Any) -> Any:
         own_value = 1.0
         top = values.max()
     else:
-        name = f"cost of {requirement.percent} power"
+        name = f"cost of {aim(requirement)}"
         own_value = plan.cost
         top = min(values.max(), _DEAREST * plan.cost)
     ax.plot(subjects, values, "o-", color="C0", markersize=3.5)

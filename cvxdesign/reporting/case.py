@@ -16,9 +16,11 @@ from ..simulation.findings import PrecisionCheck
 from ..simulation.simulation import Simulation
 from ..study import cautions
 from ..study.arguments import PowerArguments, missing_target
+from ..study.effects import with_effects
 from ..study.enrolment import MAX_SUBJECTS
-from ..study.goals import Requirement, Superiority, as_goal
+from ..study.goals import Superiority
 from ..study.origin import Origin
+from ..study.requirements import AnyRequirement, Requirement, targets_of
 from ..study.study import Study
 from ..study.wald import WaldTest
 from ..support import checks
@@ -56,19 +58,24 @@ class Case:
         subjects = arguments.subjects
         if subjects is not None:
             subjects = checks.whole("subjects", subjects, 1, MAX_SUBJECTS)
-        target = None if arguments.target is None else as_target("target", arguments.target)
         test = arguments.checked_test(planned.model)
         power = arguments.power
-        requirement = None
-        detected = target is not None and arguments.effect is None
+        requirement: AnyRequirement | None = None
+        detected = arguments.target is not None and arguments.effect is None
         if detected:
+            target = as_target("target", arguments.target)
             effect = _detectable_effect(planned, target, test, power, subjects or EXAMPLE_SUBJECTS)
             requirement = Requirement(target, test, Superiority(effect), power)
-        elif target is not None:
-            requirement = Requirement(target, test, as_goal(arguments.effect), power)
-            needed = planned.subjects_needed(requirement)  # this also refuses an effect that is too small
+        elif arguments.target is not None:
+            requirement = arguments.checked_requirement(planned.model)
+        study = planned
+        if requirement is not None and not detected:
+            study = with_own_effects(planned, requirement)
+            assert study.requirement is not None
+            requirement = study.requirement
+            needed = study.subjects_needed(requirement)  # this also refuses an effect that is too small
             subjects = subjects or needed
-        return cls(planned, planned.asked_for(requirement, subjects), test, power, detected)
+        return cls(planned, study.asked_for(requirement, subjects), test, power, detected)
 
     def simulated(self, runs: Any, seed: Any) -> Case:
         """The case with its power in so many simulated studies; as it is for none."""
@@ -98,7 +105,7 @@ class Case:
     def targets(self) -> list[Any]:
         """The one that is tested, those of the criterion, and the parameters that all models have."""
         requirement = self.study.requirement
-        targets = [] if requirement is None else [requirement.target]
+        targets = [] if requirement is None else targets_of(requirement)
         of_criterion = aim_of(self.origin.criterion).targets
         if isinstance(of_criterion, Listed) and not self.origin.covers_variances:
             targets += of_criterion.of or ()
@@ -128,6 +135,22 @@ class Case:
 
     def cautions(self) -> list[str]:
         return cautions.for_report(self.planned, self.study, self.size, self.power_cautions)
+
+
+def with_own_effects(study: Study, requirement: AnyRequirement) -> Study:
+    """The study for this requirement. A fixed schedule gets its effects into the model, as in `sample_size`.
+
+    A study that was searched for keeps its model, since that is what its proof is about.
+    """
+    asked = study.asked_for(requirement, study.subjects)
+    if study.origin is not None:
+        return asked
+    placed = with_effects(study.model, requirement)
+    if not placed.remarks:
+        return asked
+    return dataclasses.replace(
+        asked, model=placed.model, requirement=placed.requirement, remarks=placed.remarks
+    )
 
 
 def _detectable_effect(study: Study, target: Any, test: WaldTest, power: float, subjects: int) -> float:

@@ -44,6 +44,7 @@ class Figure(NamedTuple):
 def figures(case: Case, unit: str | None) -> dict[str, Figure]:
     """Each by its name in the template. There are none without Matplotlib."""
     study = Study(case.study.planned_model, case.as_run.assignment)
+    has_search = case.planned.origin is not None
 
     def schedules(ax: Any) -> None:
         draw_schedules(study, ax).set_xlabel(time_label(unit))
@@ -52,7 +53,7 @@ def figures(case: Case, unit: str | None) -> dict[str, Figure]:
     lettering = Lettering()  # shared, so that a stand-in means the same in both figures
     try:
         with default_style():  # a report looks the same whoever writes it
-            drawn = {"design": _drawn([schedules], lettering)}
+            drawn = {"design": _drawn([schedules], lettering)} if has_search else {}
             if powers:
                 drawn["power"] = _drawn(powers, lettering)
     except MissingExtraError as error:
@@ -69,7 +70,7 @@ def _power_arguments(case: Case) -> list[PowerArguments]:
     )
     requirement = case.study.requirement
     if requirement is not None:
-        return [shared._replace(target=requirement.target, effect=requirement.goal)]
+        return [PowerArguments.of(requirement)._replace(subjects=case.size)]
     errors = case.errors(case.study.model)
     estimable = [target for target in case.targets() if errors[label(target)] < math.inf]
     return [shared._replace(target=target) for target in estimable[:_CURVES]]

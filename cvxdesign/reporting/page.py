@@ -1,4 +1,4 @@
-"""A report's parts, put into the template `page.html` and written."""
+"""A report's parts, put into a template: `sample_size.html` for a fixed schedule, and else `page.html`."""
 
 from __future__ import annotations
 
@@ -14,26 +14,32 @@ import numpy as np
 from ..design.words import in_unit
 from ..errors import InputError, NotEstimableError
 from ..files.writing import check_writable, write_whole
-from ..model.model import arms_of, unit_among
-from ..model.several import scenarios_of, unit_of
-from ..model.targets import Gradients, gradient, label
+from ..model.model import unit_among
+from ..model.several import outcome_of, scenarios_of, unit_of
+from ..model.targets import is_numerical, label
+from ..planning import fixed_words
+from ..planning.better_schedules import better_schedules
 from ..saved.saving import libraries
-from ..study import assumptions
+from ..study import assumptions, requirement_words
 from ..study.arguments import PowerArguments
 from ..study.assumptions import Assumption
+from ..study.effects import effect_in, has_value
 from ..study.origin import Origin
+from ..study.sampling import on_patterns
 from ..study.stand_ins import on_stand_ins
 from ..study.study import Study
 from ..support import checks
 from ..support.checks import show
 from ..support.phrases import joined, money, written
 from ..version import __version__
-from . import prose, tables
+from . import prose, protocol, tables
 from .case import Case
 from .figures import figures
 
 #: A report's name must have one of these endings, or it might replace the saved proof or the data.
 _ENDINGS = ("", ".html", ".htm")
+#: A model holds an effect if they differ by less than this share of the goal's distance.
+_SAME_EFFECT = 1e-4
 
 
 class ReportOptions(NamedTuple):
@@ -58,8 +64,15 @@ def write_report(study: Study, path: Any, arguments: PowerArguments, options: Re
             "The design cannot estimate the targets, so there is nothing to report. Give one that can."
         )
     case = Case.of(study, arguments).simulated(options.runs, options.seed)
-    parts = _parts(case, unit) | {"title": title or "Study plan", "file": options.file}
-    write_whole(page, _template().render(parts).encode("utf-8", "replace"))
+    if study.origin is None:
+        outcome = outcome_of(study.model)
+        usual_title = f"Sample size for {outcome}" if outcome else "Sample size"
+        text = _template("sample_size.html").render(_fixed_parts(case, unit), title=title or usual_title)
+    else:
+        text = _template("page.html").render(
+            _parts(case, unit), title=title or "Study plan", file=options.file
+        )
+    write_whole(page, text.encode("utf-8", "replace"))
 
 
 def _as_page(path: Any) -> Path:
@@ -74,14 +87,49 @@ def _as_page(path: Any) -> Path:
 
 
 @functools.cache
-def _template() -> Any:
+def _template(name: str) -> Any:
     import jinja2
 
-    text = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    def source(file: str) -> str:
+        return importlib.resources.files(__package__).joinpath(file).read_text("utf-8")
+
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FunctionLoader(source),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    return environment.from_string(text)
+    return environment.get_template(name)
+
+
+def _fixed_parts(case: Case, unit: str | None) -> dict[str, Any]:
+    """All that the template of a fixed schedule shows, by the names that it uses."""
+    study = case.study
+    assert study.requirement is not None
+    words = protocol.vocabulary(study, unit)
+    stated = protocol.stated_assumptions(study, words)
+    methods = protocol.methods(case, words, stated)
+    notes = [Assumption("Missed visits", remark) for remark in on_patterns(study)]
+    return {
+        "size": case.size,
+        "aim": requirement_words.aim(study.requirement),
+        "enrolment": prose.enrolment(case),
+        "schedule": protocol.schedule(study, words),
+        "unit": None if unit is None else in_unit(unit),
+        "power": protocol.result(case, words),
+        "cautions": case.cautions(),
+        "visits": fixed_words.visits(study),
+        "assumptions": [*stated, *notes, *_implied_effects(case)],
+        "variation": tables.variation_tables(study),
+        "items": tables.items_table(study),
+        "shifted": tables.sensitivity(case).table,
+        "methods": methods,
+        "references": prose.references(methods),
+        "better": protocol.on_better_schedules(better_schedules(study), study.requirement, words),
+        "versions": f"Computed with {_listed(libraries(None))}.",
+        "figures": figures(case, unit),
+    }
 
 
 def _parts(case: Case, unit: str | None) -> dict[str, Any]:
@@ -93,14 +141,15 @@ def _parts(case: Case, unit: str | None) -> dict[str, Any]:
         *origin.assumptions(),
         *assumptions.of_model(case.study.model),
         *(Assumption("Record", text) for text in on_stand_ins(case.study.model, origin.criterion)),
-        *_implied_effect(case),
+        *_implied_effects(case),
     ]
     sensitivity = tables.sensitivity(case)
     errors = tables.errors_table(case)
     methods = prose.methods(case, stated, sensitivity.worst)
     return {
         "size": case.size,
-        "wanted_power": case.wanted_power,
+        "aim": None if case.study.requirement is None else requirement_words.aim(case.study.requirement),
+        "variation": tables.variation_tables(case.study),
         "unit": None if unit is None else in_unit(unit),
         "enrolment": prose.enrolment(case) if case.study.subjects else None,
         "cost": None if origin.cost is None else money(origin.cost),
@@ -130,37 +179,36 @@ def _times(case: Case, unit: str | None) -> Assumption:
     return Assumption("Times", f"The possible times{in_which_unit} are {written(case.study.model.times)}.")
 
 
-def _implied_effect(case: Case) -> Iterator[Assumption]:
+def _implied_effects(case: Case) -> Iterator[Assumption]:
     """The curves' values may imply another effect than the one that is tested."""
     requirement = case.study.requirement
-    if requirement is None or callable(requirement.target) or isinstance(requirement.target, Gradients):
-        return
     scenarios, _ = scenarios_of(case.study.model)
-    if len(scenarios) > 1:
+    if requirement is None or len(scenarios) > 1:
         return
-    coefficients = gradient(requirement.target, scenarios[0], 0)
-    values = np.array(arms_of(scenarios[0]).nominal, dtype=float)  # NaN where a curve has none
-    used = coefficients != 0
-    implied = float(coefficients[used] @ values[used])
-    effect = requirement.goal.effect
-    if np.isfinite(implied) and not np.isclose(abs(implied), abs(effect), atol=0):
-        yield Assumption(
-            "Effect",
-            f"The curve's values give {label(requirement.target)} = {written(implied)}, but the effect to "
-            f"detect is {effect:g}.",
-        )
+    for member in requirement.members:
+        target = member.target
+        if is_numerical(target) or not member.goal.assumes_effect or not has_value(scenarios[0], target):
+            continue
+        implied = effect_in(scenarios[0], target)
+        effect = member.goal.effect
+        if not np.isclose(abs(implied), abs(effect), atol=_SAME_EFFECT * member.goal.distance):
+            yield Assumption(
+                "Effect",
+                f"The curve's values give {label(target)} = {written(implied)}, but the effect to "
+                f"detect is {effect:g}.",
+            )
+
+
+def _listed(versions: dict[Any, Any]) -> str:
+    return joined(f"{name} {number}" for name, number in versions.items())
 
 
 def _versions(origin: Origin) -> list[str]:
     """Sentences on the software that found the study, and on that which wrote the report."""
-
-    def listed(versions: dict[Any, Any]) -> str:
-        return joined(f"{name} {number}" for name, number in versions.items())
-
     if origin.saved_file is None:
-        return [f"Computed with {listed(libraries(origin.solver))}."]
+        return [f"Computed with {_listed(libraries(origin.solver))}."]
     sentences = []
     saved = origin.saved_file.get("libraries")
     if saved and isinstance(saved, dict):
-        sentences.append(f"The saved file says that it was made with {listed(saved)}.")
-    return [*sentences, f"This report was written with {listed(libraries(None))}."]
+        sentences.append(f"The saved file says that it was made with {_listed(saved)}.")
+    return [*sentences, f"This report was written with {_listed(libraries(None))}."]

@@ -8,14 +8,16 @@ import numpy as np
 
 from ..model.several import Several, has_response, scenarios_of
 from ..model.targets import label
-from ..study import assumptions
+from ..study import assumptions, requirement_words
 from ..study.assumptions import Assumption
-from ..study.power import name_of_power
+from ..study.requirements import targets_of
+from ..study.sampling import on_patterns
 from ..study.stand_ins import RECORD
-from ..support.phrases import counted, items_at_times, joined, percent_as_given
+from ..study.study import RecordedPower
+from ..support.phrases import counted, items_at_times, joined, with_article
 from ..version import __version__
 from .case import Case
-from .tables import ChangedPower, percent
+from .tables import ChangedPower
 
 #: Each source by the words that cite it.
 _SOURCES = {
@@ -61,38 +63,45 @@ def schedule(case: Case) -> str:
 
 def power(case: Case, cited: bool = False) -> str:
     """The power and its simulations, perhaps with the test's source `cited`; empty without a test."""
-    study = case.study
-    requirement = study.requirement
+    requirement = case.study.requirement
     if requirement is None:
         return ""
-    test = requirement.test
-    source = (
-        " (REML, with the degrees of freedom of Satterthwaite, 1946)" if cited and test.kind == "t" else ""
-    )
+    tests = requirement_words.tests(requirement)
+    is_one_test = len(requirement.members) == 1 or requirement.require == "joint"
+    targets = joined(map(label, targets_of(requirement)))
+    level = requirement_words.level(requirement, in_percent=True)
+    subject = f"{with_article(tests) if is_one_test else tests} of {targets} {level}"
+    if cited and requirement.test.kind == "t":
+        subject += " (REML, with the degrees of freedom of Satterthwaite, 1946)"
+    name, value = requirement_words.achieved(case.as_run.success(requirement), case.size)
+    goals = joined(dict.fromkeys(member.goal.phrase() for member in requirement.members))
     smallest = f", the smallest that reaches {requirement.percent}" if case.detected else ""
-    sentences = [
-        f"With {counted(case.size, 'subject')}, a {test} of {label(requirement.target)} at the "
-        f"{percent_as_given(test.alpha)} level{source} has a {name_of_power(study.model)} of "
-        f"{percent(study.power(requirement, case.size))} for {requirement.goal.phrase()}{smallest}."
-    ]
-    if study.simulated is not None:
-        sizing = study.simulated
-        sentences.append(
+    sentence = (
+        f"With {counted(case.size, 'subject')}, {subject} {'has' if is_one_test else 'have'} "
+        f"{with_article(name)} of {value} for {goals}{smallest}."
+    )
+    return " ".join([sentence, *on_simulations(case)])
+
+
+def on_simulations(case: Case) -> Iterator[str]:
+    """What simulations and checks say of the formula's power."""
+    sizing = case.study.simulated
+    if sizing is not None:
+        yield (
             f"In {sizing.runs:,} simulated studies (seed {sizing.seed}) the power was {sizing.power:.1%}, "
             f"with a Monte Carlo error of {sizing.error:.1%}; the formula alone asks for {sizing.before:,} "
             "subjects."
         )
-        if case.origin.simulation_is_recorded:
-            sentences.append(RECORD)
+    if isinstance(sizing, RecordedPower):
+        yield RECORD
     if case.run is not None and case.run.power is not None:
-        sentences.append(
+        yield (
             f"In {case.run.runs:,} simulated studies of this size (seed {case.run.seed}) it was "
             f"{case.run.power.observed:.1%}, with a Monte Carlo error of "
             f"{case.run.power.monte_carlo_error:.1%}."
         )
     if case.power_cautions:
-        sentences.append("A check indicates that the formula may overstate the power here.")
-    return " ".join(sentences)
+        yield "A check indicates that the formula may overstate the power here."
 
 
 def methods(case: Case, stated: Sequence[Assumption], worst: ChangedPower | None) -> str:
@@ -116,7 +125,7 @@ def methods(case: Case, stated: Sequence[Assumption], worst: ChangedPower | None
     if sized and worst is not None:
         sentences.append(
             f"With one assumption of the model changed at a time, the lowest power was "
-            f"{percent(worst.power)} ({worst.name}: {worst.value})."
+            f"{requirement_words.percent(worst.power)} ({worst.name}: {worst.value})."
         )
     if not origin.given:
         search = " with branch and bound" if origin.whole_numbers else ""
@@ -148,6 +157,7 @@ def not_proven(case: Case) -> Iterator[str]:
     yield "The power and the standard errors. They come from a large-sample formula for this model."
     if isinstance(model, Several):
         yield f"Anything about models other than the {len(scenarios_of(model)[0]):,} that are listed."
+    yield from (f"Anything about other patterns. {remark}" for remark in on_patterns(case.study))
     if has_response(model):
         yield (
             "That the design is best for a likelihood analysis. The proof is about the quasi-likelihood "

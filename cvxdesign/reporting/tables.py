@@ -8,26 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DesignError
+from ..model.model import means_of
 from ..model.responses import items_of
-from ..model.several import AnyModel, all_arms, has_response
+from ..model.several import AnyModel, all_arms, has_response, scenarios_of
 from ..model.targets import Gradients, label
-from ..study.goals import Requirement
+from ..study.requirement_words import percent
+from ..study.requirements import AnyRequirement, Requirement, chance_name, targets_of
 from ..study.study import Study
 from ..support.display import Table
-from ..support.phrases import among, percent_as_given
-from .case import Case, rounded_up
+from ..support.phrases import among, joined, percent_as_given
+from .case import Case, rounded_up, with_own_effects
 from .variations import Variation, variations
 
 #: The effect is tried this share smaller and larger.
 _EFFECT_OFF = 0.2
-#: The header of the table of changed assumptions, with a test and without one.
-_POWER_HEADER = ("assumption", "planned", "if lower", "power", "subjects", "if higher", "power", "subjects")
+#: The standard deviations and correlations get a table if there are up to so many visits.
+_MOST_CORRELATED = 12
+#: This is the header of the table of changed assumptions, where nothing is tested.
 _ERROR_HEADER = ("assumption", "planned", "if lower", "standard error", "if higher", "standard error")
-
-
-def percent(power: float) -> str:
-    """A power, which is never rounded to certainty."""
-    return "over 99.9%" if power > 0.999 else f"{power:.1%}"
 
 
 def items_table(study: Study) -> Table | None:
@@ -44,6 +42,43 @@ def items_table(study: Study) -> Table | None:
 
     rows = [[kinds[kind], *(cell(parameter, kind) for parameter in parameters)] for kind in used]
     return Table("The items that are used", ["item", *parameters], rows, left=[0])
+
+
+def variation_tables(study: Study) -> list[Table]:
+    """The standard deviations and correlations of the visits' scores, once for all arms that share them.
+
+    There are none under a response, for a list of models, or where subjects differ in their schedules.
+    """
+    scenarios, _ = scenarios_of(study.model)
+    totals = study.assignment.totals[0]
+    visits = np.flatnonzero(totals)
+    has_table = study.assignment.common and len(scenarios) == 1 and not has_response(study.model)
+    if not has_table or not 1 < len(visits) <= _MOST_CORRELATED:
+        return []
+    times = [f"{time:.10g}" for time in study.model.times[visits]]
+    arms_by_rows: dict[tuple[tuple[str, ...], ...], list[str]] = {}
+    for name, arm in means_of(scenarios[0]).items():
+        errors = np.broadcast_to(np.asarray(arm.model.error_variance), totals.shape)[visits] / totals[visits]
+        covariance = arm.model.covariance_matrix()[np.ix_(visits, visits)] + np.diag(errors)
+        deviations = np.sqrt(np.diag(covariance))
+        correlations = covariance / np.outer(deviations, deviations)
+        rows = tuple(
+            (
+                time,
+                f"{deviations[j]:.3g}",
+                *(f"{correlations[j, k]:.2f}" if k < j else "" for k in range(len(times) - 1)),
+            )
+            for j, time in enumerate(times)
+        )
+        arms_by_rows.setdefault(rows, []).append(name)
+    title = "Standard deviations and correlations of the " + (
+        "scores" if totals.max() <= 1 else "visits' mean scores"
+    )
+    header = ["time", "SD", *(f"with {time}" for time in times[:-1])]
+    return [
+        Table(title if len(arms_by_rows) == 1 else f"{title} in {joined(arms)}", header, rows)
+        for rows, arms in arms_by_rows.items()
+    ]
 
 
 def errors_table(case: Case) -> Table:
@@ -85,7 +120,9 @@ def sensitivity(case: Case) -> Sensitivity:
     """How the power moves when an assumption is off; without a test, how the standard errors do."""
     study = case.study
     # A saved function's gradient is known only at the curve's nominal values, so these must stay.
-    saved_function = any(isinstance(target, Gradients) for target in case.targets())
+    tested = [] if study.requirement is None else targets_of(study.requirement)
+    targets = tested if study.origin is None else case.targets()
+    saved_function = any(isinstance(target, Gradients) for target in targets)
     # Several normal scores at a visit are taken to average their errors away, which is an assumption too.
     repeats = bool(study.arrays.counts.max() > 1) and not has_response(study.model)
     varied = list(variations(study.model, curves=not saved_function, repeats=repeats))
@@ -97,43 +134,66 @@ def sensitivity(case: Case) -> Sensitivity:
 
 class _Outcome(NamedTuple):
     power: float  # with the report's subjects
-    subjects: int  # that the wanted power takes
+    achieved: str  # that power in words, or else the interval's half-width
+    subjects: int | None  # that the wanted power takes; None if no number has it
 
 
-def _of_power(case: Case, requirement: Requirement, varied: list[Variation]) -> Sensitivity:
-    rows = []
-    goal = requirement.goal
-    if goal.effect:
-        row = ["effect", f"{goal.effect:g}"]
-        for factor in (1 - _EFFECT_OFF, 1 + _EFFECT_OFF):
-            effect = goal.effect * factor
-            outcome = _outcome(case, case.study.model, requirement._replace(goal=goal.with_effect(effect)))
-            row += _power_cells(f"{effect:.3g}", outcome)
-        rows.append(row)
+def _of_power(case: Case, requirement: AnyRequirement, varied: list[Variation]) -> Sensitivity:
+    rows = [_effect_row(case, requirement)] if requirement.members[0].goal.assumes_effect else []
     changes = []
     for variation in varied:
         row = [variation.name, variation.planned]
         for value, model in variation.sides:
             outcome = None if model is None else _outcome(case, model, requirement)
             row += _power_cells(value, outcome)
-            if outcome is not None:
+            if outcome is not None and chance_name(requirement):
                 changes.append(ChangedPower(variation.name, value, outcome.power))
         rows.append(row)
     worst = min(changes, key=lambda change: change.power, default=None)
-    return Sensitivity(Table("", _POWER_HEADER, rows, left=[0]), worst)
+    figure = chance_name(requirement) or "half-width"
+    header = ["assumption", "planned", "if lower", figure, "subjects", "if higher", figure, "subjects"]
+    return Sensitivity(Table("", header, rows, left=[0]), worst)
 
 
-def _outcome(case: Case, model: AnyModel, requirement: Requirement) -> _Outcome | None:
+def _effect_row(case: Case, requirement: AnyRequirement) -> list[str]:
+    """Each true effect moves by a share of its distance from the value to be ruled out, the smaller first."""
+
+    def effects(changed: AnyRequirement, digits: int) -> str:
+        return ", ".join(dict.fromkeys(f"{member.goal.effect:.{digits}g}" for member in changed.members))
+
+    def moved(member: Requirement, step: int) -> Requirement:
+        goal = member.goal
+        away_from_zero = math.copysign(_EFFECT_OFF * goal.distance, goal.effect)
+        return member._replace(goal=goal.with_effect(goal.effect + step * away_from_zero))
+
+    row = ["effect", effects(requirement, 6)]
+    for step in (-1, 1):
+        changed = requirement.with_members([moved(member, step) for member in requirement.members])
+        row += _power_cells(effects(changed, 3), _outcome(case, case.study.model, changed))
+    return row
+
+
+def _outcome(case: Case, model: AnyModel, requirement: AnyRequirement) -> _Outcome | None:
     """It is None if the target cannot be estimated under that model."""
-    study = case.study.under(model)
     try:
-        return _Outcome(study.power(requirement, case.size), study.subjects_needed(requirement))
+        study = with_own_effects(case.study.under(model), requirement)
+        success = study.enrolled(case.size).success(requirement)
+        power = success.power(case.size)
     except DesignError:
         return None
+    achieved = percent(power)
+    if chance_name(requirement) is None:
+        achieved = f"{max(float(curve.half_width(case.size)) for curve in success.curves(case.size)):.3g}"
+    try:
+        return _Outcome(power, achieved, study.subjects_needed(requirement))
+    except DesignError:  # as above the ceiling of an assurance
+        return _Outcome(power, achieved, None)
 
 
 def _power_cells(value: str, outcome: _Outcome | None) -> list[str]:
-    return ["", "", ""] if outcome is None else [value, percent(outcome.power), f"{outcome.subjects:,}"]
+    if outcome is None:
+        return ["", "", ""]
+    return [value, outcome.achieved, "none" if outcome.subjects is None else f"{outcome.subjects:,}"]
 
 
 def _error_row(case: Case, variation: Variation) -> list[str]:

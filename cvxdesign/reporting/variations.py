@@ -14,13 +14,16 @@ import numpy as np
 
 from ..errors import DesignError
 from ..model import covariance_base, covariances
-from ..model.arms import is_total
+from ..model.arms import is_total, misses_visits
 from ..model.covariance_base import Covariance, Sum
 from ..model.covariances import CompoundSymmetry, RandomCoefficients, RandomSlope
 from ..model.curves import fit_hooks, nominal, with_nominal
 from ..model.linear import LinearCurve
-from ..model.model import Model
+from ..model.matrices import correlations_of
+from ..model.model import Model, with_arguments
+from ..model.model_arguments import steady_retention
 from ..model.several import AnyModel, all_arms, with_arms
+from ..model.total_covariance import TotalCovariance
 from ..support.checks import Array
 from ..support.immutable import Value, arguments_of
 from ..support.phrases import among, joined
@@ -119,7 +122,7 @@ def _changed_model(model: AnyModel, changes: _ChangesByArm, name: str) -> AnyMod
 
     def changed_arm(arm: Model) -> Model:
         change = changes[id(arm)].get(name)
-        return arm if change is None else _rebuilt(arm, **change.arguments())
+        return arm if change is None else with_arguments(arm, **change.arguments())
 
     try:
         return with_arms(model, changed_arm)
@@ -140,8 +143,10 @@ def _changes(model: Model, step: int, curves: bool, repeats: bool) -> Iterator[_
     if repeats and isinstance(model.error_variance, float) and model.error_variance:
         yield _of_common_error(model.covariance, model.error_variance, step)
     yield from _of_covariance(model, factor)
-    if len(model.times) > 1:
+    if len(model.times) > 1 or model.retention is not None:
         yield _of_dropout(model, step)
+    if misses_visits(model):
+        yield _of_attendance(model, factor)
     if model.response is not None:
         yield from _of_items(model.response, step)
     # With normal scores, the precision does not depend on the values of a linear curve.
@@ -184,23 +189,66 @@ def _of_covariance(model: Model, factor: float) -> Iterator[_ArmChange]:
 def _of_term(term: Covariance, factor: float, curve_parameters: tuple[str, ...]) -> Iterator[_TermChange]:
     """A term is varied by its arguments `matrix`, `variance` and `rho`, as far as it has them."""
     arguments = arguments_of(term)
-    if isinstance(term, RandomSlope):
+    if isinstance(term, TotalCovariance):
+        yield from _of_total_covariance(term, factor)
+    elif isinstance(term, RandomSlope):
         yield from _of_random_effects(term.matrix, ("intercept", "slope"), factor)
     elif isinstance(term, RandomCoefficients):
         yield from _of_random_effects(term.matrix, term.on or curve_parameters, factor)
     elif "matrix" in arguments:
         matrix = factor * arguments["matrix"]
         yield _TermChange("mean variance of the subjects", np.diag(matrix).mean(), {"matrix": matrix})
+        if len(matrix) > 1:
+            deviations = np.sqrt(np.abs(np.diag(arguments["matrix"])))
+            correlations = _faded(correlations_of(arguments["matrix"]), factor)
+            changed = correlations * np.outer(deviations, deviations)
+            yield _TermChange("mean correlation", _mean_correlation(correlations), {"matrix": changed})
     if "variance" in arguments:
         variance = factor * arguments["variance"]
         yield _TermChange(f"variance of {_name_of_term(term)}", variance, {"variance": variance})
     if "rho" in arguments:
         # A power keeps the correlation below 1, and means the same in any unit of time.
         rho = arguments["rho"] ** (1 / factor)
-        leading_nines = 0 if rho == 1 else int(-np.log10(1 - rho))
-        yield _TermChange(
-            f"correlation of {_name_of_term(term)}", f"{rho:.{3 + leading_nines}g}", {"rho": rho}
-        )
+        yield _TermChange(f"correlation of {_name_of_term(term)}", _correlation_in_words(rho), {"rho": rho})
+
+
+def _of_total_covariance(term: TotalCovariance, factor: float) -> Iterator[_TermChange]:
+    sd = term.sd * np.sqrt(factor)
+    yield _TermChange(
+        "mean standard deviation" if np.ndim(sd) else "standard deviation", np.mean(sd), {"sd": sd}
+    )
+    if not isinstance(term.correlation, np.ndarray):
+        correlation = term.correlation ** (1 / factor)
+        yield _TermChange("correlation", _correlation_in_words(correlation), {"correlation": correlation})
+    elif len(term.correlation) > 1:
+        correlations = _faded(term.correlation, factor)
+        yield _TermChange("mean correlation", _mean_correlation(correlations), {"correlation": correlations})
+
+
+def _mean_correlation(correlations: Array) -> float:
+    return float(correlations[np.triu_indices(len(correlations), 1)].mean())
+
+
+def _faded(correlations: Array, factor: float) -> Array:
+    """A correlation matrix whose mean has changed as a single correlation would.
+
+    It is a mixture with the matrix of no correlation, or with that of perfect correlation, so it stays valid.
+    """
+    mean = _mean_correlation(correlations)
+    if not 0 < mean < 1:
+        return correlations
+    wanted = mean ** (1 / factor)
+    if wanted < mean:
+        share = wanted / mean
+        return share * correlations + (1 - share) * np.eye(len(correlations))
+    share = (1 - wanted) / (1 - mean)
+    return share * correlations + (1 - share)
+
+
+def _correlation_in_words(correlation: float) -> str:
+    """With three digits beyond its leading nines."""
+    leading_nines = 0 if correlation == 1 else int(-np.log10(1 - correlation))
+    return f"{correlation:.{3 + leading_nines}g}"
 
 
 def _of_random_effects(matrix: Array, names: tuple[str, ...], factor: float) -> Iterator[_TermChange]:
@@ -226,11 +274,17 @@ def _of_dropout(model: Model, step: int) -> _ArmChange:
     if model.retention is not None and model.retention.min() < 1:
         retention = model.retention ** (_FACTOR**step)
     else:
-        lost = _UNEXPECTED_DROPOUT if step > 0 else 0.0
-        elapsed = (model.times - model.times[0]) / np.ptp(model.times)
-        retention = (1 - lost) ** elapsed
+        retention = steady_retention(_UNEXPECTED_DROPOUT if step > 0 else 0.0, model.times)
     percent_lost = 100 * (1 - retention[-1])
     return _ArmChange("dropout by the last time, in %", percent_lost, lambda: {"retention": retention})
+
+
+def _of_attendance(model: Model, factor: float) -> _ArmChange:
+    """The rate of missing visits is multiplied."""
+    attendance = np.asarray(model.attendance) ** factor
+    return _ArmChange(
+        "missed visits, in %", 100 * (1 - attendance.mean()), lambda: {"attendance": attendance}
+    )
 
 
 def _of_items(response: Value, step: int) -> Iterator[_ArmChange]:

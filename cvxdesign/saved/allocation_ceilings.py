@@ -23,10 +23,11 @@ from ..arrays.program import Program
 from ..checker.proof import require
 from ..search.visits import for_search
 from ..support.checks import Array
-from . import document, saving, schema
+from . import saving, schema
 from .link import ModelLink
 from .matrices import ScenarioLayout
 from .verifying import as_searched, proven
+from .versions import USUAL_VERSION
 
 
 def ceilings_data(bound: OutsideBound, layouts: list[ScenarioLayout]) -> dict[str, Any]:
@@ -98,7 +99,7 @@ def _program_as_searched(search: Any, candidates: Candidates) -> Program:
         return reduction.base
     schema.table("allocation.ceilings.searches", search, "floor", "counts", "matrices", "proof")
     schema.numbers("allocation.ceilings.searches.floor", [search["floor"]], 1)
-    schema.proof(search, True, document.VERSION)
+    schema.proof(search, True, USUAL_VERSION)
     program = for_search(reduction.base, reduction.model, candidates.region)
     if program.chain is not None:  # an arm without a chain of its own is then searched along paths too
         return program

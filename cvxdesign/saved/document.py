@@ -21,11 +21,10 @@ from ..files.studies.plain_data import state
 from ..files.text import read_text
 from ..files.writing import write_whole
 from ..support.checks import show
+from .versions import NEWEST_VERSION, USUAL_VERSION, needed_version
 
 #: The key `format` has this value, which tells a saved file from any other JSON.
 FORMAT = "cvxdesign result"
-#: Files are written in this format version, and read in this one and all earlier ones.
-VERSION = 2
 #: A larger file is neither read nor written.
 MAX_BYTES = 256 * 2**20
 #: Lists and tables may be nested this deep. The parser is recursive, so far more would overflow its stack.
@@ -72,7 +71,7 @@ BODY_KEYS = Body._fields
 def header(problem: Statement, libraries: dict[str, str]) -> dict[str, Any]:
     """The first parts of a file for this problem, made with these versions of the libraries."""
     return _Header(
-        format=FORMAT, format_version=VERSION, libraries=libraries, problem=state(problem)
+        format=FORMAT, format_version=USUAL_VERSION, libraries=libraries, problem=state(problem)
     )._asdict()
 
 
@@ -102,7 +101,7 @@ def read(path: Any) -> Any:
     version = data.get("format_version")
     if type(version) is not int or version < 1:
         raise _unreadable(file, f"format_version={show(version)} is not valid. Save the result again.")
-    if version > VERSION:
+    if version > NEWEST_VERSION:
         raise _unreadable(
             file, f"format_version={show(version)} is newer than this release reads. Upgrade cvxdesign."
         )
@@ -192,6 +191,7 @@ def _is_tree_node(entry: Any) -> bool:
 
 def write(data: Any, path: Any) -> None:
     """Write a document, whole or not at all."""
+    data = data | {"format_version": needed_version(data)}
     content = (dumps(data) + "\n").encode("ascii")
     if len(content) > MAX_BYTES:
         raise too_large(path)

@@ -13,47 +13,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checker.saved import require
-from ..criteria.trace import COptimal
 from ..design.record import DesignRecord, design_of
 from ..design.statement import Statement, compiled
-from ..errors import DesignError, InputError, VerificationError
+from ..errors import DesignError, VerificationError
 from ..files.studies.plain_data import state
 from ..files.studies.reader import problem_from
 from ..planning.costs import CostArguments, Costs
 from ..planning.efficiency import relative_efficiency
 from ..planning.for_budget import most_precise
-from ..planning.for_power import cheapest
+from ..planning.for_power import cheapest, request_for_power
 from ..planning.record import PlanRecord, record_of, source_of
 from ..planning.request import PlanSolution, Request
-from ..study.goals import Requirement, Superiority
-from ..study.study import SimulatedPower
-from ..study.wald import WaldTest
 from ..support import linalg
 from ..support.clock import DEFAULT_LIMIT, STOP_REASONS, Deadline
 from . import document, saving, schema
+from .requirements import requirement_data, requirement_from, simulated_from
 
 #: A claim and its new proof may differ by this share, through rounding.
 _ROUNDING = 1e-9
 
 
 class _SavedPlan(NamedTuple):
-    """The file's part `plan`. In these three records, the fields' names and their order are the file's."""
+    """The file's part `plan`. In both records, the fields' names and their order are the file's."""
 
     problem: Any
     costs: Any
     total: Any
     wish: Any  # the requirement
     claim: Any
-
-
-class _SavedRequirement(NamedTuple):
-    """The target is not here, since the problem's criterion names it."""
-
-    effect: Any
-    power: Any
-    alpha: Any
-    test: Any
-    sides: Any
 
 
 class _SavedClaim(NamedTuple):
@@ -84,23 +71,10 @@ def save(record: PlanRecord, cautions: Sequence[str], path: Any) -> None:
         problem=problem,
         costs=request.costs.arguments._asdict(),
         total=request.total,
-        wish=None if request.requirement is None else _saved_requirement(request.requirement)._asdict(),
+        wish=None if request.requirement is None else requirement_data(request.requirement),
         claim=claim._asdict(),
     )
     document.write(saving.checked_data(record.design, path) | {"plan": plan._asdict()}, path)
-
-
-def _saved_requirement(requirement: Requirement) -> _SavedRequirement:
-    """The format holds a goal as its effect, so any other kind would load as the wrong one."""
-    if type(requirement.goal) is not Superiority:
-        raise InputError(f"effect={requirement.goal!r} cannot be saved. Save the plan's design alone.")
-    return _SavedRequirement(
-        effect=requirement.goal.effect,
-        power=requirement.power,
-        alpha=requirement.test.alpha,
-        test=requirement.test.kind,
-        sides=requirement.test.sides,
-    )
 
 
 def plan_from(part: Any, design: DesignRecord, verify: bool) -> PlanRecord:
@@ -146,13 +120,7 @@ def _read_claim(part: Any) -> _SavedClaim:
     schema.numbers("plan.claim.cost and efficiency_bound", [claim.cost, claim.efficiency_bound], 2, 0)
     schema.word("plan.claim.stopped", claim.stopped, (None, *STOP_REASONS))
     schema.sentences("plan.claim.cautions", claim.cautions)
-    if claim.simulated is None:
-        return claim
-    where = "plan.claim.simulated"
-    simulated = SimulatedPower(*schema.table(where, claim.simulated, *SimulatedPower._fields))
-    schema.numbers(where, [simulated.power, simulated.error], 2, 0, 1)
-    schema.numbers(where, [simulated.runs, simulated.seed, simulated.before], 3, 0, whole=True)
-    return claim._replace(simulated=simulated)
+    return claim._replace(simulated=simulated_from("plan.claim.simulated", claim.simulated))
 
 
 def _read_request(saved: _SavedPlan) -> Request:
@@ -164,19 +132,11 @@ def _read_request(saved: _SavedPlan) -> Request:
     if saved.wish is None:
         schema.numbers("plan.total", [saved.total], 1, math.ulp(0))
         return Request(problem.model, problem.criterion, costs, total=float(saved.total))
-    return Request(
-        problem.model, problem.criterion, costs, requirement=_read_requirement(saved.wish, problem)
-    )
-
-
-def _read_requirement(part: Any, problem: Statement) -> Requirement:
-    saved = _SavedRequirement(*schema.table("plan.wish", part, *_SavedRequirement._fields))
-    schema.numbers("plan.wish", [saved.effect, saved.power], 2)
-    if not isinstance(problem.criterion, COptimal):
-        raise VerificationError("step 'plan' failed: a plan for power needs the criterion COptimal.")
-    test = WaldTest.checked(problem.model, saved.alpha, saved.test, saved.sides)
-    power = test.checked_power("power", saved.power)
-    return Requirement(problem.criterion.target, test, Superiority(saved.effect), power)
+    requirement = requirement_from("plan.wish", saved.wish, problem)
+    request = request_for_power(problem.model, costs, requirement)
+    is_its_criterion = type(problem.criterion) is type(request.criterion) and requirement.require == "each"
+    require(is_its_criterion, "plan", "the criterion is not that of a plan for this power")
+    return request._replace(criterion=problem.criterion)
 
 
 def _check_allowed(request: Request, design: DesignRecord, subjects: int) -> None:

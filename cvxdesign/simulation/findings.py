@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..support.checks import Array
 from ..support.display import Table
@@ -117,8 +118,8 @@ def observed_deviation(predicted: float, misses: Array) -> Observed:
     return Observed(predicted, math.sqrt(variance), math.sqrt(spread / count / variance) / 2)
 
 
-def observed_share(predicted: float, hits: Array, runs: int) -> Observed:
+def observed_share(predicted: float, hits: ArrayLike, runs: int) -> Observed:
     """A share of the runs. Its error counts two more hits and two more misses, so that it is never 0."""
-    count = int(hits.sum())
+    count = int(np.count_nonzero(hits))
     smoothed = (count + 2) / (runs + 4)
     return Observed(predicted, count / runs, math.sqrt(smoothed * (1 - smoothed) / (runs + 4)))

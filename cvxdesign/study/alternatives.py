@@ -17,7 +17,9 @@ import numpy as np
 from ..errors import DesignError
 from ..model.several import AnyModel, Maximin, scenarios_of
 from ..support.checks import Array
+from ..support.phrases import with_article
 from .precision import variances
+from .requirements import chance_name, targets_of
 from .study import Study
 
 #: A wanted power is stated to so many decimals. That of a given size is not round.
@@ -73,21 +75,22 @@ class Figures(NamedTuple):
 
     def _power_and_size(self, alternative: Study, subjects: int) -> str:
         assert self.study.requirement is not None
-        requirement = self.study.requirement
-        requirement = requirement._replace(power=round(requirement.power, _POWER_DECIMALS))
-        curve = alternative.curve(requirement.target, requirement.test)
-        # Rows of subjects that only stand for patterns of attendance are not to be rounded.
-        rounded = self.whole_subjects and alternative.assignment.common == self.study.assignment.common
-        power = (
-            alternative.power(requirement, subjects) if rounded else curve.power(requirement.goal, subjects)
-        )
+        stated = self.study.requirement
+        wanted = round(stated.power, _POWER_DECIMALS)
+        requirement = stated.with_members([member._replace(power=wanted) for member in stated.members])
+        success = alternative.success(requirement)
+        name = chance_name(requirement)
+        if name is None:
+            needed = alternative.subjects_needed(requirement) if self.whole_subjects else success.subjects()
+            return f"that width takes {needed:,} subjects"
+        power = alternative.power(requirement, subjects) if self.whole_subjects else success.power(subjects)
         reached = "over 99%" if power > _ROUNDS_TO_CERTAIN else f"{power:.0%}"
-        clause = f"{subjects:,.10g} subjects have a power of {reached}"
+        clause = f"{subjects:,.10g} subjects have {with_article(name)} of {reached}"
         if not requirement.test.alpha + _HOPELESS < requirement.power < _CERTAIN:
             return clause
-        needed = curve.subjects(requirement.goal, requirement.power)
+        needed = success.subjects()
         clause += f", and {requirement.percent} takes {needed:,}"
-        in_whole_arms = alternative.subjects_needed(requirement) if rounded else needed
+        in_whole_arms = alternative.subjects_needed(requirement) if self.whole_subjects else needed
         return clause if in_whole_arms == needed else f"{clause} ({in_whole_arms:,} in whole groups)"
 
     def _targets(self) -> Sequence[Any] | None:
@@ -95,7 +98,7 @@ class Figures(NamedTuple):
         if self.targets is not None:
             return self.targets
         if study.requirement is not None:
-            return [study.requirement.target]
+            return targets_of(study.requirement)
         of_criterion = None if study.origin is None else study.origin.target
         return None if of_criterion is None else [of_criterion]
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError
 from ..model.several import AnyModel, scenarios_of
-from ..model.targets import as_target, label
+from ..model.targets import label
 from ..support import checks
-from .goals import Requirement
+from .requirements import AnyRequirement, checked_requirement, listed_targets, targets_of
 from .study import Study
 from .wald import WaldTest
 
@@ -23,13 +23,20 @@ class PowerArguments(NamedTuple):
     alpha: Any = None
     test: Any = None
     sides: Any = None
+    require: Any = None
+    adjust: Any = None
 
     @classmethod
-    def of(cls, requirement: Requirement) -> PowerArguments:
+    def of(cls, requirement: AnyRequirement) -> PowerArguments:
         """The arguments that ask for this requirement."""
+        targets = targets_of(requirement)
+        goals = [member.goal for member in requirement.members]
+        several = len(targets) > 1
         return cls(
-            target=requirement.target,
-            effect=requirement.goal,
+            target=targets if several else targets[0],
+            effect=goals if several else goals[0],
+            require=requirement.require,
+            adjust=requirement.adjust if several else USUAL.adjust,
             power=requirement.power,
             alpha=requirement.test.alpha,
             test=requirement.test.kind,
@@ -47,7 +54,9 @@ class PowerArguments(NamedTuple):
 
     def _keeps(self, target: Any) -> bool:
         """Whether they name this target, or none."""
-        return self.target is None or label(as_target("target", self.target)) == label(target)
+        if self.target is None:
+            return True
+        return list(map(label, listed_targets(self.target))) == list(map(label, listed_targets(target)))
 
     def checked_test(self, model: AnyModel) -> WaldTest:
         """The test that they ask for. The power is checked too, since it must be above the test's level."""
@@ -55,9 +64,14 @@ class PowerArguments(NamedTuple):
         test.checked_power("power", self.power)
         return test
 
+    def checked_requirement(self, model: AnyModel) -> AnyRequirement:
+        """What they ask for. They must have their defaults, a target and an effect."""
+        test = self.checked_test(model)
+        return checked_requirement(self.target, self.effect, test, self.power, self.require, self.adjust)
+
 
 #: The conventions, for a study that was not sized for a test of its own.
-USUAL = PowerArguments(power=0.8, alpha=0.05, test="z", sides=2)
+USUAL = PowerArguments(power=0.8, alpha=0.05, test="z", sides=2, require="each", adjust="dunnett")
 
 
 def _defaults(study: Study) -> PowerArguments:

@@ -12,7 +12,7 @@ import numpy as np
 from ..model.cohorts import Cohorts
 from ..model.groups import group_sizes
 from ..model.points import Points
-from ..model.several import AnyModel, with_scenarios
+from ..model.several import AnyModel, with_finer_patterns, with_scenarios
 from ..support.checks import Array
 from .enrolment import MAX_SUBJECTS, Enrolment, subjects_by_arm, with_whole_arms
 
@@ -95,6 +95,13 @@ class CommonSchedule(Assignment):
 
     def subjects_by_arm(self, model: AnyModel, subjects: int) -> dict[str, int]:
         return subjects_by_arm(model, subjects)
+
+
+class FixedSchedule(CommonSchedule):
+    """All subjects follow a schedule that no search has to compare, so it is evaluated more finely."""
+
+    def arrays(self, model: AnyModel) -> StudyArrays:
+        return super().arrays(model)._replace(model=with_finer_patterns(model, self.totals[0] > 0))
 
 
 class AssignedSchedules(Assignment):

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..constraints import Constraint
 from ..criteria.base import Criterion, Means, aim_of
-from ..model.arms import is_total
+from ..model.arms import is_total, misses_visits
 from ..model.covariance_base import terms
 from ..model.curves import nominal
 from ..model.groups import Groups
@@ -27,7 +27,7 @@ from ..support.phrases import among, counted, joined, plural, sentence, written
 #: For each kind of scores, this is what the curve gives the mean of.
 _MODELLED = {"normal": "score", "binary": "ability, in logits,", "poisson": "ability, on the log scale,"}
 #: These are the topics of one arm's assumptions, in the order in which they are listed.
-_ARM_TOPICS = ("Mean curve", "Subjects", "Scores", "Dropout")
+_ARM_TOPICS = ("Mean curve", "Subjects", "Scores", "Dropout", "Missed visits")
 
 #: The values for the fields of a template.
 _Figures = dict[str, Any]
@@ -151,6 +151,8 @@ def _clauses(model: Model) -> Iterator[_Clause]:
         yield _Clause(_ClauseForm("Subjects", "subjects do not differ from each other"), {})
     yield _scores_clause(model)
     yield _dropout_clause(model)
+    if misses_visits(model):
+        yield _attendance_clause(model)
 
 
 def _own_clause(topic: str, component: Value, place: int = 0) -> _Clause:
@@ -177,7 +179,7 @@ def _scores_clause(model: Model) -> _Clause:
         return _Clause(_ClauseForm("Scores", template), {})
     template = "each item's score has an independent normal error, with "
     if isinstance(model.error_variance, np.ndarray):
-        template += "variances {variance} at the possible times"
+        template += "variances {variance} over the times"
     else:
         template += "variance {variance}"
     return _Clause(_ClauseForm("Scores", template), {"variance": model.error_variance})
@@ -186,12 +188,26 @@ def _scores_clause(model: Model) -> _Clause:
 def _dropout_clause(model: Model) -> _Clause:
     if model.retention is None or model.retention.min() == 1:
         return _Clause(_ClauseForm("Dropout", "no subject drops out"), {})
-    template = (
-        "{lost}% of the subjects drop out by the last possible time, whatever their scores; the shares "
-        "still present at the possible times are {kept}"
-    )
     percent_lost = float(f"{100 * (1 - model.retention[-1]):.3g}")
-    return _Clause(_ClauseForm("Dropout", template), {"lost": percent_lost, "kept": model.retention})
+    template = "{lost}% of the subjects drop out by time {last}, whatever their scores"
+    if model.dropout is None:
+        template += "; the shares still present over the times are {kept}"
+    elif len(model.times) > 1:
+        template += ", at a constant rate"
+    return _Clause(
+        _ClauseForm("Dropout", template),
+        {"lost": percent_lost, "last": model.times[-1], "kept": model.retention},
+    )
+
+
+def _attendance_clause(model: Model) -> _Clause:
+    chance = (
+        "the chances {chance} over the times"
+        if isinstance(model.attendance, np.ndarray)
+        else "the chance {chance}"
+    )
+    template = f"a subject who has not left comes to each visit with {chance}, whatever she did at the others"
+    return _Clause(_ClauseForm("Missed visits", template), {"chance": model.attendance})
 
 
 def of_limits(items: float | None, constraints: Sequence[Constraint]) -> list[Assumption]:

@@ -16,6 +16,8 @@ from ..support import linalg
 from ..support.phrases import items_at_times
 from . import effect_cautions, model_cautions, power_cautions, score_cautions
 from .alternatives import Figures
+from .requirements import chance_name
+from .sampling import on_sampled_patterns
 from .stand_ins import on_stand_ins
 from .study import Study
 
@@ -38,6 +40,7 @@ def on_figures(figures: Figures) -> list[str]:
     """Those that bear on a power, a sample size, an effect or a standard error that is returned alone."""
     return [
         *model_cautions.on_precision(figures.study.arrays),
+        *on_sampled_patterns(figures.study),
         *_on_meaning(figures),
         *_on_rounding(figures),
         *_on_subjects(figures),
@@ -74,11 +77,7 @@ def for_report(planned: Study, asked: Study, subjects: int, on_power: list[str])
     if requirement is not None:
         # A test's own cautions say more than the general one on few subjects.
         cautions = [caution for caution in cautions if caution not in on_size] + on_power
-        if asked.power(requirement, subjects) < requirement.power:
-            cautions.append(
-                f"With {subjects:,} subjects the power is below the {requirement.percent} that is wanted; "
-                f"that takes {asked.subjects_needed(requirement):,}."
-            )
+        cautions += on_shortfall(asked, subjects)
     elif asked.subjects is not None:
         cautions += on_size
     if not any(caution.startswith(score_cautions.ON_REPEATS) for caution in on_meaning):
@@ -90,11 +89,25 @@ def for_report(planned: Study, asked: Study, subjects: int, on_power: list[str])
     return list(dict.fromkeys(cautions))
 
 
+def on_shortfall(study: Study, subjects: int) -> list[str]:
+    """The caution on a given number of subjects that is too small for the study's requirement."""
+    requirement = study.requirement
+    if requirement is None or study.suffices(requirement, subjects):
+        return []
+    name = chance_name(requirement)
+    shortfall = (
+        "interval is wider than" if name is None else f"{name} is below the {requirement.percent} that"
+    )
+    needed = study.subjects_needed(requirement)
+    return [f"With {subjects:,} subjects the {shortfall} is wanted; that takes {needed:,}."]
+
+
 def _on_design(study: Study) -> list[str]:
     """Those on the model, its analysis and the search. They hold for any test and any size."""
     origin = study.origin
     cautions = [] if origin is None else model_cautions.on_derivatives(origin.derivative_error())
     cautions += model_cautions.on_precision(study.arrays)
+    cautions += on_sampled_patterns(study)
     cautions += model_cautions.on_analysis(study.arrays)
     return cautions if origin is None else cautions + origin.cautions()
 
@@ -120,9 +133,9 @@ def _on_subjects(figures: Figures, simulated: bool = False) -> list[str]:
         return []
     if study.requirement is None:
         return power_cautions.on_size(study.model, study.subjects)
-    arrays = study.enrolled(study.subjects).arrays if figures.whole_subjects else study.arrays
+    as_run = study.enrolled(study.subjects) if figures.whole_subjects else study
     return power_cautions.on_power(
-        arrays, study.requirement, study.subjects, simulated or bool(study.simulated)
+        as_run, study.requirement, study.subjects, simulated or bool(study.simulated)
     )
 
 

@@ -20,8 +20,8 @@ from ..model.linear import LinearCurve
 from ..model.model import Model, Scenario, arms_of
 from ..model.targets import as_quantity
 from ..support.checks import Array
-from .goals import Requirement
-from .variances import attendance_sets
+from .arm_sums import sums_by_arm
+from .requirements import Requirement
 from .wald import WaldTest
 
 #: A parameter is barely identified if doubling it changes the curve, beyond what the others can make up
@@ -120,13 +120,13 @@ class _Linearisation(NamedTuple):
 class _LeastSquares:
     """The fit of a whole study with known variances.
 
-    The data are the mean scores at each visit of each attendance set. They are whitened and scaled by the
+    The data are the mean scores at each visit of each arm. They are whitened and scaled by the
     numbers of subjects, so that their errors are independent with the variance 1.
     """
 
     def __init__(self, scenario: Scenario, counts: Array, subjects: float) -> None:
         self._arms = arms_of(scenario)
-        self._sets = attendance_sets(scenario, counts)
+        self._sums = sums_by_arm(scenario, counts)
         self._subjects = subjects
         #: The nominal values. A parameter without one enters linearly, so that 0 serves as well as any.
         self.truth = np.array([value or 0.0 for value in self._arms.nominal])
@@ -142,11 +142,10 @@ class _LeastSquares:
     def mean(self, values: Array) -> Array:
         """The data's expectation if the parameters have these values."""
         means = []
-        for subjects in self._sets:
-            model = subjects.model
-            arm_values = values[self._arms.columns[subjects.arm]]
-            at_visits = curves.mean_at(model.curve, model.times, arm_values)[subjects.visits]
-            means.append(np.sqrt(self._subjects * subjects.present) * subjects.whiten(at_visits))
+        for sums in self._sums:
+            arm_values = values[self._arms.columns[sums.arm]]
+            at_visits = curves.mean_at(sums.model.curve, sums.model.times, arm_values)[sums.visits]
+            means.append(np.sqrt(self._subjects) * sums.weighted(at_visits))
         return np.concatenate(means)
 
     def linearised(self, values: Array) -> _Linearisation:

@@ -19,6 +19,8 @@ MAX_SUBJECTS = 2**53
 _LARGEST_BLOCK = 12
 #: An arm's quota of a block is whole if it is this close to a whole number.
 _WHOLE = 1e-12
+#: Shares that are this close differ only by rounding.
+_SAME_SHARE = 1e-15
 
 
 class Enrolment(NamedTuple):
@@ -79,6 +81,8 @@ def with_whole_arms(model: AnyModel, subjects: int) -> AnyModel:
         sizes = group_sizes(scenario.shares, subjects)
         if not sizes.all():
             raise NotEstimableError(f"subjects={subjects} leaves an arm without any. Give more.")
+        if np.abs(sizes / subjects - scenario.shares).max() < _SAME_SHARE:
+            return scenario
         return Groups(scenario.models, sizes, scenario.shared)
 
     return with_scenarios(model, rounded)

@@ -13,7 +13,7 @@ from ..model.covariances import CompoundSymmetry, RandomCoefficients, RandomInte
 from ..model.custom import Curve, mixes_times
 from ..model.groups import Groups
 from ..model.model import Scenario, arms_of
-from ..model.several import AnyModel, has_response, measures_once, points_of, scenarios_of
+from ..model.several import AnyModel, has_response, measures_once, points_of, sampled_positions, scenarios_of
 from ..support import linalg
 from ..support.checks import Array
 from ..support.phrases import joined
@@ -21,8 +21,6 @@ from .assignment import StudyArrays
 from .curvature import barely_identified
 from .variances import entries, inseparable
 
-#: Of a list of models, this many are looked at.
-_SAMPLED = 5
 #: A caution names at most so many parameters.
 _NAMED = 5
 #: The variance parameters are looked at only if their derivatives take at most this many numbers.
@@ -34,10 +32,8 @@ _ONE_ITEM = "allow one item a visit with Bounds(upper=1), or add such variation 
 
 def sampled_scenarios(model: AnyModel) -> dict[int, Scenario]:
     """A few of the scenarios by their positions, spread evenly over the weights."""
-    scenarios, weights = scenarios_of(model)
-    quantiles = (np.arange(_SAMPLED) + 0.5) / _SAMPLED
-    positions = np.unique(np.searchsorted(np.cumsum(weights), quantiles))
-    return {position: scenarios[position] for position in positions.tolist()}
+    scenarios, _ = scenarios_of(model)
+    return {position: scenarios[position] for position in sampled_positions(model)}
 
 
 def on_derivatives(error: float | None) -> list[str]:

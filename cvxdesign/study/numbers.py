@@ -20,9 +20,11 @@ from ..support import checks
 from ..support.checks import Array, positive, several
 from .alternatives import Figures
 from .cautions import on_figures
-from .goals import Goal, Requirement, Superiority, as_goals
+from .goals import Goal, Superiority
 from .power import PowerCurve
 from .precision import plain
+from .requirements import Requirement
+from .stated_goals import Effect, as_goals
 from .study import Study
 
 #: A warning points to the user's line. Between it and `_warn` lie the public method and a function here.
@@ -39,7 +41,7 @@ def standard_errors(study: Study, subjects: ArrayLike, of: Any, with_variances: 
     return errors
 
 
-def power(study: Study, curve: PowerCurve, effect: ArrayLike, subjects: ArrayLike) -> Any:
+def power(study: Study, curve: PowerCurve, effect: ArrayLike | Effect, subjects: ArrayLike) -> Any:
     """See `Result.power`."""
     goal = as_goals(effect)
     sizes = several(positive, "subjects", subjects)
@@ -49,7 +51,7 @@ def power(study: Study, curve: PowerCurve, effect: ArrayLike, subjects: ArrayLik
     return plain(powers)
 
 
-def subjects_for_power(study: Study, curve: PowerCurve, effect: ArrayLike, power: ArrayLike) -> Any:
+def subjects_for_power(study: Study, curve: PowerCurve, effect: ArrayLike | Effect, power: ArrayLike) -> Any:
     """See `Result.subjects_for_power`."""
     goal = as_goals(effect)
     powers = several(curve.test.checked_power, "power", power)

@@ -51,8 +51,6 @@ class Origin(abc.ABC):
     saved_file: dict[str, Any] | None = None
     #: Sentences on what that file proves.
     remarks: tuple[str, ...] = ()
-    #: Whether the study's simulated power comes from such a file. Loading does not run it again.
-    simulation_is_recorded: bool = False
     #: Whether the search chose how many items a visit has, with no word from the user on such repeats.
     chose_repeats: bool = False
 

@@ -1,7 +1,7 @@
 """The power of a study for its goal, and the subjects or the effect that a power needs.
 
 Variances here are per subject, with one entry for each scenario in the last axis. With N subjects, a target's
-information is N over its variance. `PowerCurve.power` and `subjects_by_z_test` are the two places that say
+information is N over its variance. `PowerCurve` and `subjects_by_z_test` are the two places that say
 so, and they are where information that does not grow with N would enter.
 """
 
@@ -15,30 +15,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays.loss import information
-from ..arrays.program import build
-from ..criteria.trace import COptimal
 from ..errors import InputError
-from ..model.model import arms_of
 from ..model.several import AnyModel, Bayesian, Maximin, most_arms, scenarios_of
-from ..support import linalg
 from ..support.checks import Array
 from .enrolment import MAX_SUBJECTS
-from .goals import Goal, Requirement, Superiority
-from .precision import target_variances, with_arm_counts
-from .variances import FreedomBySubjects, VarianceInformation
+from .estimates import TargetEstimates
+from .goals import Goal, NarrowInterval, Superiority
+from .requirements import Requirement
 from .wald import WaldTest
 
 #: At this shift, in standard errors, a test has no more power than its level, to all digits.
 _LEAST_SHIFT = 1e-20
-#: At this shift, a z test has any power that can be asked for.
-_LARGEST_Z_SHIFT = 100.0
-#: At this shift a t test has it too, even with one degree of freedom.
-_LARGEST_T_SHIFT = 1e9
+#: At this shift, a test has any power that it can have, even with one degree of freedom.
+_LARGEST_SHIFT = 1e9
 #: A bisection on numbers of subjects stays within this range, so that the product of its ends is a float.
 _SUBJECTS_RANGE = (1e-100, 1e100)
 #: So many halvings of a logarithm reach the last digit.
 _HALVINGS = 62
+
+#: A goal's `chance` or `attained`.
+_Figure = Callable[[WaldTest, Array, Array | None], Array]
 
 
 def pooled_power(model: AnyModel, powers: Array) -> Array:
@@ -49,21 +45,23 @@ def pooled_power(model: AnyModel, powers: Array) -> Array:
     return np.minimum(powers @ weights, 1)
 
 
-def name_of_power(model: AnyModel) -> str:
-    """What that power is called."""
-    return {Bayesian: "mean power", Maximin: "lowest power"}.get(type(model), "power")
+def name_of_power(model: AnyModel, name: str = "power") -> str:
+    """What that power is called, if a single model's has this name."""
+    pooling = {Bayesian: "mean ", Maximin: "lowest "}.get(type(model), "")
+    return pooling + name
 
 
 def subjects_by_z_test(model: AnyModel, requirement: Requirement, variances: Array) -> Array:
     """The number of subjects, not rounded, at which the z test has the power. A t test never needs fewer."""
     goal = requirement.goal
     test = requirement.test
+    needed = goal.needed(requirement.power)
 
     def shift_suffices(shift: Array) -> Array:
-        return goal.chance(test, shift, None) >= requirement.power
+        return goal.attained(test, shift, None) >= needed
 
     with np.errstate(all="ignore"):
-        shift = _bisect(shift_suffices, _LEAST_SHIFT, _LARGEST_Z_SHIFT)
+        shift = _bisect(shift_suffices, _LEAST_SHIFT, _LARGEST_SHIFT)
         by_scenario = variances * (shift / np.maximum(goal.distance, 0)) ** 2
         if isinstance(model, Maximin) or variances.shape[-1] == 1:
             return by_scenario.max(axis=-1)
@@ -71,80 +69,91 @@ def subjects_by_z_test(model: AnyModel, requirement: Requirement, variances: Arr
 
         def subjects_suffice(subjects: Array) -> Array:
             shifts = goal.distance * np.sqrt(subjects[..., None] / variances)
-            return goal.chance(test, shifts, None) @ weights >= requirement.power
+            return goal.attained(test, shifts, None) @ weights >= needed
 
         # A mean power is reached somewhere between the numbers that the scenarios need alone.
         fewest, most = np.clip([by_scenario.min(axis=-1), by_scenario.max(axis=-1)], *_SUBJECTS_RANGE)
         return _bisect(subjects_suffice, fewest, most)
 
 
+def fewest_subjects(suffice: Callable[[int], bool], start: int) -> int:
+    """The fewest subjects from `start` on who suffice. We take growing steps until they do, and bisect."""
+    enough = start
+    too_few = start - 1
+    while enough < MAX_SUBJECTS and not suffice(enough):
+        step = 2 * (enough - too_few)
+        too_few = enough
+        enough += step
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        if suffice(middle):
+            enough = middle
+        else:
+            too_few = middle
+    return enough
+
+
+def too_small(goal: Goal) -> InputError:
+    """The error for a goal that takes more subjects than any study has."""
+    if isinstance(goal, Superiority):
+        return InputError(f"effect={goal.effect:g} is too small for any study to detect. Give a larger one.")
+    return InputError(f"effect asks for {goal.phrase()}, which is too much for any study. Ask for less.")
+
+
 class PowerCurve:
     """One test of one target under one design. Effects, subjects and powers may be arrays that broadcast."""
 
-    def __init__(self, model: AnyModel, counts: Array, target: Any, test: WaldTest) -> None:
-        self.model = model
-        self.counts = np.asarray(counts, dtype=float)
-        self.target = target
+    def __init__(self, estimates: TargetEstimates, test: WaldTest, position: int = 0) -> None:
+        """The target is the one at this `position` among those of the `estimates`."""
+        self._estimates = estimates
+        self._position = position
+        self.model = estimates.model
+        self.target = estimates.targets[position]
         self.test = test
-        self.variances = target_variances(model, counts, target)
+        self.variances = estimates.variances[:, position]
 
-    @functools.cached_property
-    def _freedoms(self) -> list[FreedomBySubjects]:
-        """For each scenario, the degrees of freedom as a function of the subjects."""
-        scenarios, _ = scenarios_of(self.model)
-        freedoms = []
-        with linalg.quiet():
-            program = build([self.model], [COptimal(self.target)])
-            # Each scenario's `whitener` changes the coordinates so that its information is the identity.
-            whiteners = information(*with_arm_counts(self.model, program, self.counts)).inverse[0]
-            for k, (scenario, whitener) in enumerate(zip(scenarios, whiteners, strict=True)):
-                first_block_of_arm = np.cumsum([0, *arms_of(scenario).patterns[:-1]])
-                regressors = program.blocks.regressors[0, k, first_block_of_arm] @ whitener.T
-                target = whitener @ program.targets[0, k, :, 0]
-                freedoms.append(VarianceInformation(scenario, self.counts).freedom(list(regressors), target))
-        return freedoms
+    @classmethod
+    def of(cls, model: AnyModel, counts: Array, target: Any, test: WaldTest) -> PowerCurve:
+        return cls(TargetEstimates(model, counts, [target]), test)
 
-    def freedom(self, subjects: ArrayLike) -> Array:
-        """Satterthwaite's degrees of freedom, with a last axis over the scenarios."""
-        return np.stack([freedom(np.asarray(subjects)) for freedom in self._freedoms], axis=-1)
+    def freedom(self, subjects: ArrayLike) -> Array | None:
+        """Satterthwaite's degrees of freedom, with a last axis over the scenarios; None for a z test."""
+        return self._estimates.freedom(self._position, subjects) if self.test.kind == "t" else None
 
-    def power(self, goal: Goal, subjects: ArrayLike) -> Array:
-        """The chance that a study of so many subjects meets the goal."""
+    def _pooled(self, figure: _Figure, goal: Goal, subjects: ArrayLike) -> Array:
         distance, subjects = np.broadcast_arrays(goal.distance, subjects)
         with np.errstate(all="ignore"):
             shift = distance[..., None] * np.sqrt(subjects[..., None] / self.variances)
-            freedom = self.freedom(subjects) if self.test.kind == "t" else None
-            return pooled_power(self.model, goal.chance(self.test, shift, freedom))
+            return pooled_power(self.model, figure(self.test, shift, self.freedom(subjects)))
+
+    def power(self, goal: Goal, subjects: ArrayLike) -> Array:
+        """The chance that a study of so many subjects meets the goal."""
+        return self._pooled(goal.chance, goal, subjects)
+
+    def suffices(self, goal: Goal, power: float, subjects: float) -> bool:
+        """Whether so many subjects have this power, or whatever else the goal asks for."""
+        return bool(self._pooled(goal.attained, goal, subjects) >= goal.needed(power))
+
+    def half_width(self, subjects: ArrayLike) -> Array:
+        """How far the confidence interval reaches: its mean over the scenarios, or for maximin its most."""
+        of_unit_width = NarrowInterval(1.0)
+        return -self._pooled(of_unit_width.attained, of_unit_width, subjects)
 
     def subjects(self, goal: Goal, power: float) -> int:
         """The fewest whole subjects, and one per arm at least, that have this power or more."""
         requirement = Requirement(self.target, self.test, goal, power)
         by_z_test = float(subjects_by_z_test(self.model, requirement, self.variances))
         if not by_z_test < MAX_SUBJECTS:
-            raise InputError(
-                f"effect={goal.effect:g} is too small for any study to detect. Give a larger one."
-            )
-        # Rounding may tip the z test's number either way, and a t test needs more. So we start just below it,
-        # take growing steps until the power is reached, and then bisect.
-        enough = max(math.ceil(by_z_test) - 1, most_arms(self.model))
-        too_few = enough - 1
-        while enough < MAX_SUBJECTS and self.power(goal, enough) < power:
-            step = 2 * (enough - too_few)
-            too_few = enough
-            enough += step
-        while enough - too_few > 1:
-            middle = (too_few + enough) // 2
-            if self.power(goal, middle) >= power:
-                enough = middle
-            else:
-                too_few = middle
-        return enough
+            raise too_small(goal)
+        # Rounding may tip the z test's number either way, and a t test needs more. So we start just below it.
+        start = max(math.ceil(by_z_test) - 1, most_arms(self.model))
+        return fewest_subjects(functools.partial(self.suffices, goal, power), start)
 
     def detectable_effect(self, subjects: ArrayLike, power: ArrayLike) -> Array:
         """The least effect that has this power. It is infinite if there are too few subjects for the test."""
         sizes, powers = np.broadcast_arrays(subjects, power)
         error = np.sqrt(self.variances.max() / sizes)
-        largest = error * (_LARGEST_Z_SHIFT if self.test.kind == "z" else _LARGEST_T_SHIFT)
+        largest = error * _LARGEST_SHIFT
 
         def effect_suffices(effect: Array) -> Array:
             return self.power(Superiority(effect), sizes) >= powers

@@ -12,12 +12,10 @@ from ..model.model import Scenario, arms_of
 from ..model.several import AnyModel, has_response, most_arms, scenarios_of
 from ..model.targets import Gradients
 from ..support import linalg
-from .assignment import StudyArrays
 from .curvature import curved_power
-from .goals import Requirement
 from .model_cautions import QUICK_ENTRIES, sampled_scenarios
-from .power import PowerCurve
-from .precision import target_variances
+from .requirements import AnyRequirement, Requirement, chance_name
+from .study import Study
 from .variances import entries
 
 #: A z test is too optimistic if the t test has this much less power.
@@ -29,6 +27,8 @@ _FEWEST_SPARE = 3
 #: The power formula is in doubt if second-order terms change it by this much. Those of higher order can
 #: double that; examples/benchmarks/power.py shows what is caught.
 _CURVED = 0.025
+#: Of several targets, so many are checked for that.
+_MOST_CURVED_TARGETS = 5
 
 
 def on_size(model: AnyModel, subjects: int) -> list[str]:
@@ -42,14 +42,17 @@ def on_size(model: AnyModel, subjects: int) -> list[str]:
     ]
 
 
-def on_power(study: StudyArrays, requirement: Requirement, subjects: float, simulated: bool) -> list[str]:
+def on_power(study: Study, requirement: AnyRequirement, subjects: int, simulated: bool) -> list[str]:
     """For a power by the formula. If it was `simulated` too, that has allowed for the curve already."""
     with linalg.quiet():
-        on_curvature = [] if simulated else _on_curvature(study, requirement, subjects)
-        return _on_few_subjects(study, requirement, subjects) + on_curvature
+        cautions = _on_few_subjects(study, requirement, subjects)
+        if not simulated:
+            members = study.success(requirement).members(subjects)
+            cautions += _on_curvature(study, members[:_MOST_CURVED_TARGETS], subjects)
+        return cautions
 
 
-def _on_few_subjects(study: StudyArrays, requirement: Requirement, subjects: float) -> list[str]:
+def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -> list[str]:
     model = study.model
     scenarios, _ = scenarios_of(model)
     subjects_differ = any(arm.covariance for arm in arms_of(scenarios[0]).models)
@@ -60,14 +63,13 @@ def _on_few_subjects(study: StudyArrays, requirement: Requirement, subjects: flo
         ]
     if requirement.test.kind == "t":
         return []
-    if sum(map(entries, scenarios)) > QUICK_ENTRIES or has_response(model):
-        return on_size(model, int(subjects))
+    if sum(map(entries, scenarios)) > QUICK_ENTRIES or has_response(model) or not chance_name(requirement):
+        return on_size(model, subjects)
 
     def power_by(kind: str) -> float:
         test = dataclasses.replace(requirement.test, kind=kind)
-        return float(
-            PowerCurve(model, study.counts, requirement.target, test).power(requirement.goal, subjects)
-        )
+        members = [member._replace(test=test) for member in requirement.members]
+        return study.success(requirement.with_members(members)).power(subjects)
 
     by_z = power_by("z")
     by_t = power_by("t")
@@ -79,25 +81,31 @@ def _on_few_subjects(study: StudyArrays, requirement: Requirement, subjects: flo
     return []
 
 
-def _on_curvature(study: StudyArrays, requirement: Requirement, subjects: float) -> list[str]:
-    """Compare the formula with a second-order one, for the test against the goal's nearest value."""
-    variances = target_variances(study.model, study.counts, requirement.target)
-    distance = requirement.goal.distance
-    changes = []
-    for position, scenario in sampled_scenarios(study.model).items():
-        if not distance or not _has_curvature_to_judge(scenario, requirement):
-            changes.append(0.0)
-            continue
-        second_order = curved_power(scenario, position, study.counts, subjects, requirement)
-        first_order = float(requirement.test.power(distance * np.sqrt(subjects / variances[position])))
-        # Where many fits would fail, the formula may be off by any amount.
-        changes.append(1.0 if second_order is None else abs(second_order - first_order))
-    if np.median(changes) > _CURVED:
+def _on_curvature(study: Study, members: list[Requirement], subjects: int) -> list[str]:
+    if max(_change_by_curvature(study, member, subjects) for member in members) > _CURVED:
         return [
             "At this precision the curve or the target is too non-linear for the power formula; simulate "
             "it, with runs=1000 in plan_for_power or in a report, or with check_precision."
         ]
     return []
+
+
+def _change_by_curvature(study: Study, requirement: Requirement, subjects: int) -> float:
+    """Compare the formula with a second-order one, for the test against the goal's nearest value."""
+    model, counts = study.arrays
+    distance = requirement.goal.distance
+    test = requirement.goal.own_test(requirement.test)
+    changes = []
+    for position, scenario in sampled_scenarios(model).items():
+        if not distance or not _has_curvature_to_judge(scenario, requirement):
+            changes.append(0.0)
+            continue
+        second_order = curved_power(scenario, position, counts, subjects, requirement._replace(test=test))
+        variance = study.curve(requirement.target, test).variances[position]
+        first_order = float(test.power(distance * np.sqrt(subjects / variance)))
+        # Where many fits would fail, the formula may be off by any amount.
+        changes.append(1.0 if second_order is None else abs(second_order - first_order))
+    return float(np.median(changes))
 
 
 def _has_curvature_to_judge(scenario: Scenario, requirement: Requirement) -> bool:

@@ -10,17 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays.loss import information
-from ..arrays.program import Program, build
 from ..criteria.base import Listed
 from ..criteria.trace import AOptimal
 from ..errors import InputError, NotEstimableError
-from ..model.blocks import padded
-from ..model.model import arms_of
 from ..model.several import AnyModel, Maximin, has_response, points_of, scenarios_of
 from ..model.targets import as_targets, label
 from ..support import checks, linalg
 from ..support.checks import Array, show
+from .design_information import design_information
 from .variances import VarianceInformation
 
 
@@ -32,16 +29,15 @@ def variances(model: AnyModel, counts: Array, targets: Any) -> Array:
     criterion = AOptimal(targets)
     with linalg.quiet():
         try:
-            program = build([model], [criterion])
+            design = design_information(model, counts, criterion)
         except NotEstimableError:  # no design can estimate one of the targets, so we take them one by one
             scenarios, _ = scenarios_of(model)
             listed = criterion.of or scenarios[0].parameters
             if len(listed) == 1:
                 return np.full((len(scenarios), 1), np.inf)
             return np.hstack([variances(model, counts, [target]) for target in listed])
-        matrices = information(*with_arm_counts(model, program, counts))
-        whitened_targets = matrices.inverse @ program.targets
-        return np.where(matrices.lost, np.inf, linalg.squares(whitened_targets.mT))[0]
+        whitened_targets = design.matrices.inverse @ design.targets
+        return np.where(design.matrices.lost, np.inf, linalg.squares(whitened_targets.mT))[0]
 
 
 def target_variances(model: AnyModel, counts: Array, target: Any) -> Array:
@@ -54,26 +50,6 @@ def target_variances(model: AnyModel, counts: Array, target: Any) -> Array:
             "or give items at more times."
         )
     return by_scenario
-
-
-def with_arm_counts(model: AnyModel, program: Program, counts: Array) -> tuple[Program, Array]:
-    """A program and a stack of one design, which together have the information of these counts.
-
-    A program takes one design for all its arms. Where each arm has its own, the counts are multiplied into
-    the arm's precisions, and the design has one item at each point that any arm uses.
-    """
-    counts = np.asarray(counts, dtype=float)
-    if counts.ndim == 1:
-        return program, counts[None]
-    used = np.flatnonzero(counts.any(axis=0))
-    scenarios, _ = scenarios_of(model)
-    by_block = [
-        np.repeat(counts[:, used], arms_of(scenario).patterns, axis=0)[None] for scenario in scenarios
-    ]
-    program = program.at_points(used)
-    blocks = program.blocks.unshared()
-    blocks = blocks._replace(precision=blocks.precision * padded(by_block))
-    return program._replace(blocks=blocks), np.ones((1, len(used)))
 
 
 def standard_errors(

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model.covariance_base import terms
-from ..model.groups import Groups
+from ..model.missed_visits import FOR_SEARCH
 from ..model.model import Model, arms_of, error_variance_is_default, has_unit_error, with_arguments
-from ..model.several import all_arms, has_response, scenarios_of, with_arms
+from ..model.several import all_arms, has_response, with_arms
 from ..support.checks import Array
 from ..support.tolerances import ROUNDOFF
 from .alternatives import Figures
-from .assignment import AssignedSchedules, StudyRow
 from .model_cautions import is_smooth, sampled_scenarios
 from .study import Study
 
@@ -38,10 +37,8 @@ _FALL = 0.02
 _LEVEL = 0.25
 #: A fall right after a complete first visit may be real dropout, unless so many level visits follow.
 _LEVEL_VISITS = 5
-#: Missed visits are tried with so many patterns in each arm, which gives a variance to about 1%.
-_PATTERNS = 64
-#: They are tried only if the patterns' covariance matrices take at most this many numbers.
-_PATTERN_ENTRIES = 3e6
+#: Missed visits are tried only if the patterns' covariance matrices take at most this many numbers.
+_PATTERN_ENTRIES = 5e6
 
 #: A saved file states the error variance as a number. A caution that begins so tells that it was the default.
 _DEFAULT_ERROR = "error_variance was left at its default of 1"
@@ -124,17 +121,19 @@ def _on_scale(arm: Model) -> Iterator[str]:
 
 def on_level_retention(figures: Figures) -> Iterator[str]:
     """A response rate, given as the retention, says that some subjects never come and the rest always do."""
-    level = next((arm.retention for arm in _sampled_arms(figures.study) if _is_level(arm.retention)), None)
+    level = next(
+        (arm.retention for arm in _sampled_arms(figures.study) if _states_a_response_rate(arm)), None
+    )
     if level is None:
         return
     rate = level[1]
     who = "never come" if level[0] < 1 else "leave for good after the first time"
     missing = _with_missed_visits(figures.study)
-    other = "" if missing is None else f": if each is missed at random, {figures.under(missing)}, roughly"
+    other = "" if missing is None else f": if each is missed at random, {figures.under(missing)}"
     yield (
         f"retention stays level at about {rate:.0%}, which says that {1 - rate:.0%} of the subjects {who}, "
-        "and that the others miss nothing. Missed visits are another thing, which retention cannot "
-        f"state{other}. Give retention only for subjects who do not return."
+        f"and that the others miss nothing. Missed visits are another thing{other}. For subjects who return, "
+        f"give attendance={rate:.2g} in place of retention."
     )
 
 
@@ -151,34 +150,22 @@ def _is_level(retention: Array | None) -> bool:
 
 
 def _with_missed_visits(study: Study) -> Study | None:
-    """The study if each level retention were the chance of coming to a visit; None if that is not quick.
-
-    Each pattern of visits is a row of subjects. The patterns are a fixed Latin hypercube sample, so each
-    visit is attended by its exact share of them.
-    """
-    first, *others = scenarios_of(study.model).scenarios
-    arms = arms_of(first)
-    times = len(first.times)
-    entries = _PATTERNS * len(all_arms(study.model)) * study.assignment.points.size**2
-    same_arms = all(other.parameters == first.parameters for other in others)
-    if not study.assignment.common or not same_arms or entries > _PATTERN_ENTRIES:
+    """The study if each level retention were the chance of coming to a visit; None if that is not quick."""
+    entries = FOR_SEARCH.sampled * len(all_arms(study.model)) * study.assignment.points.size**2
+    if entries > _PATTERN_ENTRIES:
         return None
-    names = tuple(first.models) if isinstance(first, Groups) else None
-    strata = np.tile((np.arange(_PATTERNS) + 0.5) / _PATTERNS, (times, 1))
-    draws = np.random.default_rng(0).permuted(strata, axis=1).T
-    counts = study.assignment.rows[0].counts
-    rows = []
-    for position, arm in enumerate(arms.models):
-        name = None if names is None else names[position]
-        patterns = draws < arm.retention if _is_level(arm.retention) else np.ones((1, times), dtype=bool)
-        share = arms.shares[position] / len(patterns)
-        rows += [StudyRow(name, (counts.T * present).T, share) for present in patterns]
-    model = with_arms(
-        study.model, lambda arm: with_arguments(arm, retention=None) if _is_level(arm.retention) else arm
-    )
-    return dataclasses.replace(
-        study, model=model, assignment=AssignedSchedules(study.assignment.points, rows, names)
-    )
+
+    def as_attendance(arm: Model) -> Model:
+        if not _states_a_response_rate(arm):
+            return arm
+        return with_arguments(arm, retention=None, attendance=arm.retention)
+
+    return study.under(with_arms(study.model, as_attendance))
+
+
+def _states_a_response_rate(arm: Model) -> bool:
+    """A user who gave `dropout` or `attendance` knows the difference."""
+    return arm.dropout is None and arm.attendance is None and _is_level(arm.retention)
 
 
 def _with_single_scores(study: Study) -> Study:

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from ..errors import NotEstimableError
 from ..model.several import AnyModel
-from ..model.targets import as_target, label
+from ..model.targets import as_target
 from . import precision
 from .assignment import Assignment, StudyArrays
 from .enrolment import Enrolment
-from .goals import Requirement
+from .estimates import TargetEstimates
 from .origin import Origin
 from .power import PowerCurve
+from .requirements import AnyRequirement, is_same, targets_of
+from .success import Success
 from .wald import WaldTest
 
 #: While rounding leaves a needed row empty, the subjects grow by one in so many, to keep the search short.
@@ -33,6 +36,28 @@ class SimulatedPower(NamedTuple):
     before: int  # the subjects that the formula asked for
 
 
+class RecordedPower(SimulatedPower):
+    """The same from a saved file. Loading does not run it again, so it is only the file's word."""
+
+
+class _KnownEstimates:
+    """The estimates that were last asked for. With thousands of patterns of visits, they take a while."""
+
+    def __init__(self) -> None:
+        self._last: tuple[list[object], TargetEstimates] | None = None
+
+    def of(self, study: Study, targets: Sequence[Any]) -> TargetEstimates:
+        question = [study.model, study.assignment, *targets]
+        last = self._last
+        if last is not None:
+            known_question, estimates = last
+            if list(map(id, known_question)) == list(map(id, question)):
+                return estimates
+        estimates = TargetEstimates(study.arrays.model, study.arrays.counts, targets)
+        self._last = (question, estimates)
+        return estimates
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
     """A model and its schedules, and where they are known, the subjects and what they must achieve.
@@ -44,11 +69,15 @@ class Study:
     model: AnyModel
     assignment: Assignment
     subjects: int | None = None
-    requirement: Requirement | None = None
+    requirement: AnyRequirement | None = None
     #: None for a schedule that no search has judged, which claims nothing.
     origin: Origin | None = None
     #: For these subjects and this requirement.
     simulated: SimulatedPower | None = None
+    #: Sentences on how the effect was put into the model.
+    remarks: tuple[str, ...] = ()
+    #: What has been worked out so far. Copies share it, since most differ only in their subjects or goal.
+    _estimates: _KnownEstimates = dataclasses.field(default_factory=_KnownEstimates, repr=False)
 
     @functools.cached_property
     def arrays(self) -> StudyArrays:
@@ -63,9 +92,9 @@ class Study:
         """The same schedules and subjects, if another model were true."""
         return dataclasses.replace(self, model=model)
 
-    def asked_for(self, requirement: Requirement | None, subjects: int | None) -> Study:
+    def asked_for(self, requirement: AnyRequirement | None, subjects: int | None) -> Study:
         """The same schedules for another requirement or size. A simulation stays only if neither differs."""
-        unchanged = subjects == self.subjects and _is_same(requirement, self.requirement)
+        unchanged = subjects == self.subjects and is_same(requirement, self.requirement)
         simulated = self.simulated if unchanged else None
         return dataclasses.replace(self, requirement=requirement, subjects=subjects, simulated=simulated)
 
@@ -82,39 +111,38 @@ class Study:
 
     def curve(self, target: Any, test: WaldTest) -> PowerCurve:
         """The power of one test for any goal and any number of subjects, in the study's shares."""
-        return PowerCurve(self.arrays.model, self.arrays.counts, target, test)
+        return PowerCurve(self._estimates.of(self, [target]), test)
 
     def checked_curve(self, target: Any, alpha: Any, kind: Any, sides: Any) -> PowerCurve:
         """The same for a user's arguments."""
         return self.curve(as_target("target", target), WaldTest.checked(self.model, alpha, kind, sides))
 
-    def power(self, requirement: Requirement, subjects: int) -> float:
-        """The chance that so many subjects, whole in each arm and each row, meet the requirement's goal."""
-        curve = self.enrolled(subjects).curve(requirement.target, requirement.test)
-        return float(curve.power(requirement.goal, subjects))
+    def success(self, requirement: AnyRequirement) -> Success:
+        """The chance of meeting a requirement with any number of subjects, in the study's shares."""
+        return Success(self._estimates.of(self, targets_of(requirement)), requirement)
 
-    def subjects_needed(self, requirement: Requirement, enrolment: Enrolment | None = None) -> int:
+    def power(self, requirement: AnyRequirement, subjects: int) -> float:
+        """The chance that so many subjects, whole in each arm and each row, meet the requirement."""
+        return self.enrolled(subjects).success(requirement).power(subjects)
+
+    def suffices(self, requirement: AnyRequirement, subjects: int) -> bool:
+        """Whether these subjects have the power that is wanted, or whatever else the goal asks for."""
+        return self.enrolled(subjects).success(requirement).suffices(subjects)
+
+    def subjects_needed(self, requirement: AnyRequirement, enrolment: Enrolment | None = None) -> int:
         """The subjects, whole in each arm and each row, who meet the requirement.
 
         They are a number that `enrolment` allows, except that they may pass its `most`.
         """
         enrolment = enrolment or self.assignment.enrolment(self.model)
-        curve = self.curve(requirement.target, requirement.test)
-        in_exact_shares = curve.subjects(requirement.goal, requirement.power)
+        in_exact_shares = self.success(requirement).subjects()
         subjects = enrolment.up(in_exact_shares - enrolment.slack)
         if self.assignment.common and not enrolment.slack:  # whole blocks keep the exact shares
             return subjects
         while True:
             try:
-                if self.power(requirement, subjects) >= requirement.power:
+                if self.suffices(requirement, subjects):
                     return subjects
             except NotEstimableError:  # rounding has emptied a row that the target needs
                 subjects += subjects // _STEP_WHILE_EMPTY
             subjects += enrolment.step
-
-
-def _is_same(one: Requirement | None, other: Requirement | None) -> bool:
-    """Targets are compared by their labels, since a saved file holds only a stand-in for a function."""
-    if one is None or other is None:
-        return one is other
-    return one._replace(target=label(one.target)) == other._replace(target=label(other.target))

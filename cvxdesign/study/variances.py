@@ -1,12 +1,7 @@
 """How well a design estimates the variance parameters, and what that costs a test.
 
-With n items at each visit, a subject's visit means have the covariance V = Σ + diag(σ²/n) = GG', where G is
-lower triangular. Let V_a be the derivative of V by the variance parameter a, and E_a = G⁻¹V_aG⁻ᵀ. The
-subject's information on the parameters a and b is then ½ tr(E_a E_b). The scatter of the items within a visit
-adds (n − 1)/2 to the information on log σ².
-
-Since G is triangular, a subject who drops out has the leading rows and columns of the same E_a. The sum over
-subjects thus weights each entry of E_a by the share of those who come to both of its visits.
+A subject's visit means have the covariance V, and `arm_sums.py` gives the information that they hold. The
+scatter of the n items within a visit adds (n − 1)/2 to the information on log σ².
 
 Under a response this holds only to first order, with known errors. That serves cautions, and no figure.
 """
@@ -18,17 +13,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ..errors import InputError
 from ..model import covariance_base
-from ..model.arms import attendance_of, is_total, moments, visit_errors
+from ..model.arms import is_total, moments
 from ..model.cohorts import unsplit
 from ..model.groups import Groups
 from ..model.model import Model, Scenario, arms_of
+from ..model.total_covariance import TotalCovariance, analysed_as
 from ..support import checks, linalg
 from ..support.checks import Array
 from ..support.immutable import same
+from .arm_sums import ArmSums, has_error_parameter, sums_by_arm
 
 #: This is the name of the parameter σ².
 _ERROR_VARIANCE = "error_variance"
@@ -41,81 +37,6 @@ _INVOLVED = 1e-8
 #: A matrix (times, times) is a derivative of Σ. The last entry may be a number, which is the derivative of
 #: the log of the error variances. If these differ by time, their common factor is the parameter.
 ArmSlopes = dict[int, Array | float]
-
-
-class AttendanceSet:
-    """Subjects of one arm who share the factor G, since none of them returns after missing a visit.
-
-    Under dropout alone, that is the whole arm. The arrays cover only the visits: the times that have items,
-    and to which some of these subjects come.
-    """
-
-    def __init__(self, arm: int, model: Model, share: float, rates: Array, design: Array) -> None:
-        """`arm` is the position of the arm, and `share` is its share of all subjects.
-
-        `rates` is one row of `Attendance.staircases`: the share of the arm that this set has at each time.
-        """
-        self.arm = arm
-        self.model = model
-        with np.errstate(all="ignore"):  # a time without items has an infinite error
-            errors, shows_variance = visit_errors(model, design)
-        totals = design[: len(model.times)]
-        #: The positions of the visits among the model's times.
-        self.visits = np.flatnonzero((totals > 0) & (rates > 0))
-        self.counts = totals[self.visits]
-        #: The share of all subjects who are in this set, and still present.
-        self.present = share * rates[self.visits]
-        #: The error variances σ²/n of the visit means.
-        self.errors = errors[self.visits]
-        self.estimates_error = _has_error_parameter(model)
-
-        # Σ = diag(nugget) + factor·factor'. The nugget is the variance that belongs to one occasion alone.
-        _, nuggets, factors = moments([model])
-        self.nugget = nuggets[0, self.visits]
-        factor = factors[0, self.visits]
-        independent_variances = self.nugget + self.errors
-        #: The diagonal of V.
-        self.variances = independent_variances + linalg.squares(factor)
-        self._root = np.diag(np.sqrt(independent_variances))
-        if len(self.visits):
-            self._root = linalg.triangle(np.hstack([factor, self._root]).T)
-        # A single right or wrong answer says nothing of the variance at its visit, only of covariances.
-        self._informative_entries = ~np.diag(~shows_variance[self.visits])
-
-    def whiten(self, columns: Array) -> Array:
-        """G⁻¹·columns, where `columns` has a row for each visit."""
-        if not len(columns):
-            return columns
-        return solve_triangular(self._root, columns, lower=True, check_finite=False)
-
-    def whitened_slope(self, slope: Array | float) -> Array:
-        """A variance parameter's E_a, from its entry in `ArmSlopes`."""
-        if isinstance(slope, float):
-            derivative = np.diag(self.errors * slope)
-        else:
-            derivative = slope[np.ix_(self.visits, self.visits)] * self._informative_entries
-        derivative = self.whiten(derivative)
-        return self.whiten(derivative.T)
-
-    def present_at_both(self) -> Array:
-        """For each pair of visits, the share of all subjects who are in this set and come to both."""
-        return np.minimum.outer(self.present, self.present)
-
-
-def attendance_sets(scenario: Scenario, counts: Array) -> list[AttendanceSet]:
-    """The sets of all arms. `counts` is one design for them all, or has a row for each."""
-    arms = arms_of(scenario)
-    designs = np.broadcast_to(np.asarray(counts, dtype=float), (len(arms.models), np.shape(counts)[-1]))
-    return [
-        AttendanceSet(arm, model, arms.shares[arm], rates, designs[arm])
-        for arm, model in enumerate(arms.models)
-        for rates in attendance_of(model).staircases()
-    ]
-
-
-def _has_error_parameter(model: Model) -> bool:
-    """A response fixes the errors by its means, and a total covariance already contains them."""
-    return model.response is None and not is_total(model)
 
 
 def variance_slopes(scenario: Scenario) -> tuple[list[str], list[ArmSlopes]]:
@@ -142,7 +63,7 @@ def variance_slopes(scenario: Scenario) -> tuple[list[str], list[ArmSlopes]]:
 def _slopes_by_name(model: Model) -> dict[str, Array | float]:
     setting, _, _ = moments([model])
     slopes: dict[str, Array | float] = dict(covariance_base.slopes(model.covariance, setting))
-    if _has_error_parameter(model):
+    if has_error_parameter(model):
         slopes[_ERROR_VARIANCE] = 1 / model.error_variance if isinstance(model.error_variance, float) else 1.0
     return slopes
 
@@ -165,13 +86,16 @@ def _name_prefixes(scenario: Scenario) -> list[str]:
 
 def entries(scenario: Scenario) -> int:
     """At most how many numbers the derivatives of V take: a matrix for each variance parameter."""
+    times = len(scenario.times)
     parameters = 1  # the error variance
     for model in arms_of(scenario).models:
         for term in covariance_base.terms(model.covariance):
             # A term without a matrix is counted as if it had one of order 2, which has three parameters.
             order = len(term.matrix) if hasattr(term, "matrix") else 2
+            if isinstance(term, TotalCovariance) and analysed_as(term, times) == "unstructured":
+                order = times
             parameters += order * (order + 1) // 2
-    return parameters * len(scenario.times) ** 2
+    return parameters * times**2
 
 
 class FreedomBySubjects(NamedTuple):
@@ -189,6 +113,23 @@ class FreedomBySubjects(NamedTuple):
             return 1 / (self.weights / np.maximum(remaining, 0)).sum(axis=-1)
 
 
+class Satterthwaite(NamedTuple):
+    """What the degrees of freedom of all targets share, for independent combinations of the variances."""
+
+    mean_slopes: Array  # each combination's T, as (combinations, p, p); see `VarianceInformation.freedom`
+    lost: Array  # as in `FreedomBySubjects`
+
+    def of(self, target: Array) -> FreedomBySubjects:
+        """Those of the target c, in the coordinates in which the information per subject is the identity.
+
+        With N subjects, its estimate has the variance s² = c'c/N, whose derivative by a combination is
+        c'Tc/N. The degrees of freedom are 2s⁴ / Var(s²), by the delta method.
+        """
+        weights = (self.mean_slopes @ target @ target / (target @ target)) ** 2 / 2
+        matters = weights > _UNDETERMINED * weights.max()
+        return FreedomBySubjects(weights[matters], self.lost[matters])
+
+
 class _Undetermined(NamedTuple):
     """The variance parameters that a design cannot tell apart."""
 
@@ -196,12 +137,12 @@ class _Undetermined(NamedTuple):
     surplus: int  # how many of them would have to be known for the rest to be determined
 
 
-class _SetSlopes(NamedTuple):
-    """An attendance set with the derivatives of its V."""
+class _ArmDerivatives(NamedTuple):
+    """An arm with the derivatives of its V."""
 
-    subjects: AttendanceSet
+    sums: ArmSums
     positions: list[int]  # of its variance parameters among all; that of σ², if it has one, is the last
-    whitened: Array  # their E_a, as (parameters, visits, visits)
+    derivatives: Array  # (parameters, visits, visits)
 
 
 class VarianceInformation:
@@ -209,30 +150,29 @@ class VarianceInformation:
 
     Attributes:
         names: The variance parameters. Arms with equal covariances and error variances share theirs.
-        arms: The attendance sets. Under dropout alone, there is one for each arm.
+        arms: The sums over each arm's subjects.
         matrix: The information, as (parameters, parameters).
     """
 
-    def __init__(self, scenario: Scenario, counts: Array) -> None:
+    def __init__(self, scenario: Scenario, counts: Array, sums: list[ArmSums] | None = None) -> None:
+        """A caller who has the design's `sums` already passes them on."""
         self.names, slopes_by_arm = variance_slopes(scenario)
-        self.arms = attendance_sets(scenario, counts)
+        self.arms = sums or sums_by_arm(scenario, counts)
         self.matrix = np.zeros((len(self.names), len(self.names)))
-        self._set_slopes: list[_SetSlopes] = []
-        for subjects in self.arms:
-            self._add(subjects, slopes_by_arm[subjects.arm])
+        self._derivatives: list[_ArmDerivatives] = []
+        for arm, slopes in zip(self.arms, slopes_by_arm, strict=True):
+            if slopes and arm.present.any():
+                self._add(arm, slopes)
 
-    def _add(self, subjects: AttendanceSet, slopes: ArmSlopes) -> None:
-        """Add one set's information to the matrix."""
+    def _add(self, sums: ArmSums, slopes: ArmSlopes) -> None:
+        """Add one arm's information to the matrix."""
         positions = list(slopes)
-        whitened = np.array([subjects.whitened_slope(slope) for slope in slopes.values()])
-        self._set_slopes.append(_SetSlopes(subjects, positions, whitened))
-        if not positions:
-            return
-        weighted = (whitened * np.sqrt(subjects.present_at_both())).reshape(len(positions), -1)
-        self.matrix[np.ix_(positions, positions)] += weighted @ weighted.T / 2
-        if subjects.estimates_error:
+        derivatives = np.array([sums.derivative(slope) for slope in slopes.values()])
+        self._derivatives.append(_ArmDerivatives(sums, positions, derivatives))
+        self.matrix[np.ix_(positions, positions)] += sums.information(derivatives)
+        if sums.estimates_error:
             error = positions[-1]
-            within_visits = subjects.present @ np.maximum(subjects.counts - 1, 0) / 2
+            within_visits = sums.present @ np.maximum(sums.counts - 1, 0) / 2
             self.matrix[error, error] += within_visits * slopes[error] ** 2
 
     @functools.cached_property
@@ -247,62 +187,42 @@ class VarianceInformation:
         With single items, an analysis does not try to separate the error from a variance of each occasion.
         """
         needed = np.diag(self.matrix) > 0
-        has_repeated_items = any((subjects.counts > 1).any() for subjects in self.arms)
-        for set_slopes in self._set_slopes:
-            subjects = set_slopes.subjects
-            if subjects.estimates_error and not has_repeated_items and _has_occasion_variances(subjects):
-                needed[set_slopes.positions[-1]] = False
+        has_repeated_items = any((arm.counts > 1).any() for arm in self.arms)
+        for arm in self._derivatives:
+            if arm.sums.estimates_error and not has_repeated_items and _has_occasion_variances(arm.sums):
+                needed[arm.positions[-1]] = False
         inverse = _inverse_root(self.matrix[np.ix_(needed, needed)])
         needed_names = np.array(self.names)[needed]
         parameters, rank = inverse.root.shape
         return _Undetermined(needed_names[~inverse.determined].tolist(), surplus=parameters - rank)
 
-    def freedom(self, regressors: Sequence[Array], target: Array) -> FreedomBySubjects:
-        """Satterthwaite's degrees of freedom for a target c, when the variances are estimated by REML.
+    def freedom(self, regressors: Sequence[Array]) -> Satterthwaite:
+        """The degrees of freedom of any target, when the variances are estimated by REML.
 
-        `regressors` holds each arm's A, as (times, p). Both they and c must be in coordinates in which the
-        information per subject on the p mean parameters is the identity.
+        `regressors` holds each arm's A, as (times, p), in coordinates in which the information per subject on
+        the p mean parameters is the identity.
 
-        With N subjects, the estimate has the variance s² = c'c/N. Its derivative by the parameter a is
-        g_a = c'T_a c/N, where T_a is the mean of A'V⁻¹V_aV⁻¹A over the subjects. The degrees of freedom are
-        2s⁴ / g'Wg, where W is the inverse of REML's information. That information is N·`matrix` − L, and L
-        does not depend on N. So one decomposition of L, relative to `matrix`, serves every N.
+        Let T_a be the mean of A'V⁻¹V_aV⁻¹A over the subjects. With N subjects, REML's information is
+        N·`matrix` − L, where L_ab is the mean of tr(A'V⁻¹V_aV⁻¹V_bV⁻¹A), less ½ tr(T_a T_b). L does not
+        depend on N. So one decomposition of L, relative to `matrix`, serves every N.
         """
-        mean_slopes, lost_information = self._reml_terms(regressors, len(target))
-        root = _inverse_root(self.matrix).root
-        lost, axes = np.linalg.eigh(root.T @ lost_information @ root)
-        relative_slopes = axes.T @ root.T @ (mean_slopes @ target @ target) / (target @ target)
-        weights = relative_slopes**2 / 2
-        matters = weights > _UNDETERMINED * weights.max()
-        return FreedomBySubjects(weights[matters], lost[matters])
-
-    def _reml_terms(self, regressors: Sequence[Array], p: int) -> tuple[Array, Array]:
-        """The T_a of `freedom`, as (parameters, p, p), and its L, as (parameters, parameters).
-
-        L_ab is the mean of tr(A'V⁻¹V_aV⁻¹V_bV⁻¹A) over the subjects, less ½ tr(T_a T_b).
-        """
+        p = regressors[0].shape[1]
         T = np.zeros((len(self.names), p, p))
         L = np.zeros((len(self.names), len(self.names)))
-        for set_slopes in self._set_slopes:
-            subjects = set_slopes.subjects
-            positions = set_slopes.positions
-            E = set_slopes.whitened
-            white = subjects.whiten(regressors[subjects.arm][subjects.visits])  # G⁻¹A
-            T[positions] += white.T @ (E * subjects.present_at_both()) @ white
-            # A product of E_a and E_b sums over the visits attended, so each time of leaving needs its own.
-            leaving = -np.diff(subjects.present, append=0)
-            for last in np.flatnonzero(leaving):
-                attended = slice(last + 1)
-                products = (E[:, attended, attended] @ white[attended]).reshape(len(E), -1)
-                L[np.ix_(positions, positions)] += leaving[last] * products @ products.T
-        L -= np.einsum("apq,bpq->ab", T, T) / 2
-        return T, L
+        for arm in self._derivatives:
+            reml = arm.sums.for_reml(arm.derivatives, regressors[arm.sums.arm][arm.sums.visits])
+            T[arm.positions] += reml.mean_slopes
+            L[np.ix_(arm.positions, arm.positions)] += reml.traces
+        L -= np.tensordot(T, T, ([1, 2], [1, 2])) / 2
+        root = _inverse_root(self.matrix).root
+        lost, axes = np.linalg.eigh(root.T @ L @ root)
+        return Satterthwaite(mean_slopes=np.tensordot((root @ axes).T, T, 1), lost=lost)
 
 
-def _has_occasion_variances(subjects: AttendanceSet) -> bool:
+def _has_occasion_variances(arm: ArmSums) -> bool:
     """Whether Σ has a variance for each visit alone, which could take up the error variance."""
-    terms = covariance_base.terms(subjects.model.covariance)
-    return any(isinstance(term, covariance_base.Matrix) for term in terms) or bool(subjects.nugget.all())
+    terms = covariance_base.terms(arm.model.covariance)
+    return any(isinstance(term, covariance_base.Matrix) for term in terms) or bool(arm.nugget.all())
 
 
 def inseparable(scenario: Scenario, counts: Array) -> list[str]:

@@ -20,7 +20,7 @@ from ..support.checks import Array, show
 
 TESTS = ("z", "t")
 #: With fewer degrees of freedom than this, to rounding, there is no t test.
-_LEAST_FREEDOM = 1 - 1e-6
+LEAST_FREEDOM = 1 - 1e-6
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,9 @@ class WaldTest:
         """The test that has the same critical value, and rejects on the positive side only."""
         return WaldTest(self.alpha / self.sides, self.kind, sides=1)
 
+    def at_level(self, alpha: float) -> WaldTest:
+        return WaldTest(alpha, self.kind, self.sides)
+
     def checked_power(self, name: str, power: Any) -> float:
         """A power that a user asks for. Any study rejects with the chance alpha, so it must be more."""
         if checks.probability(name, power) <= self.alpha:
@@ -79,23 +82,27 @@ class WaldTest:
 
     def power(self, shift: ArrayLike, freedom: Array | None = None) -> Array:
         """The chance that the test rejects. A one-sided test looks in the direction of a positive shift."""
+        shift = np.asarray(shift)
+        near_tail = self.passes(shift, freedom)
+        return near_tail if self.sides == 1 else near_tail + self.passes(-shift, freedom)
+
+    def passes(self, shift: Array, freedom: Array | None, spread: Array | float = 1.0) -> Array:
+        """The chance that the statistic is above the critical value.
+
+        The estimate's standard deviation is `spread` times its standard error.
+        """
         from scipy.special import ndtr
 
-        shift = np.asarray(shift)
-        if freedom is not None:
-            return self._t_power(shift, freedom)
-        far_tails = self.sides - 1
-        return ndtr(shift - self.critical) + far_tails * ndtr(-shift - self.critical)
+        if freedom is None:
+            return ndtr((shift - self.critical) / spread)
 
-    def _t_power(self, shift: Array, freedom: Array) -> Array:
-        from scipy.stats import nct, t
+        from scipy.stats import nct
 
-        critical = t.isf(self.alpha / self.sides, freedom)
+        critical = self.critical_value(freedom)
+        tail = nct.sf(critical / spread, freedom, shift / spread)
         # Far out, SciPy gives NaN for a tail that is 0 or 1 to all digits.
-        near_tail = nct.sf(critical, freedom, shift)
-        near_tail = np.where(np.isnan(near_tail), shift > critical, near_tail)
-        far_tail = (self.sides - 1) * np.nan_to_num(nct.sf(critical, freedom, -shift))
-        return np.where(freedom >= _LEAST_FREEDOM, near_tail + far_tail, 0)
+        tail = np.where(np.isnan(tail), shift > critical, tail)
+        return np.where(freedom >= LEAST_FREEDOM, tail, 0)
 
     def rejects(self, distances: Array, errors: Array, freedom: Array | None) -> Array:
         """Whether it rejects, for estimates at these distances from the null value.

@@ -36,6 +36,11 @@ def joined(phrases: Iterable[str], conjunction: str = "and") -> str:
     return f"{', '.join(leading)} {conjunction} {last}" if leading else last
 
 
+def with_article(noun: str) -> str:
+    """A noun with "a" or "an", as its first letter asks."""
+    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
+
+
 def sentence(clause: str) -> str:
     """A clause with a capital letter and a full stop."""
     return f"{clause[0].upper()}{clause[1:]}."

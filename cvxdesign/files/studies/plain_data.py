@@ -43,6 +43,14 @@ def state(problem: Statement) -> dict[str, Any]:
     return data
 
 
+def plain_effect(effect: float | Value) -> Any:
+    """An effect as a number, or a goal as a table with its `type`."""
+    if not isinstance(effect, Value):
+        return effect
+    arguments = {name: np.asarray(value).tolist() for name, value in arguments_of(effect).items()}
+    return {"type": type(effect).__name__, **arguments}
+
+
 def _plain_arguments(value: Value, problem: Statement) -> dict[str, Any]:
     """The arguments of an object's constructor, without those that are None."""
     arguments = arguments_of(value)

@@ -19,7 +19,7 @@ from ...model import contrasts, covariance_base
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.covariances import RandomSlope
 from ...model.groups import Groups
-from ...model.model import Model, Scenario, arms_of, parameter_places
+from ...model.model import Model, Scenario, arms_of, means_of, parameter_places
 from ...model.responses import ItemBank
 from ...model.several import Bayesian, Maximin, scenarios_of
 from ...model.targets import lists_targets, several_targets
@@ -69,18 +69,27 @@ def problem_from(data: Any, source: str, saved: bool = False, variances: bool = 
     return _ProblemReader(saved).problem(node, variances)
 
 
+def effect_from(data: Any, source: str) -> Any:
+    """The `effect` that `data` states: a number, a goal, or a list of these."""
+    node = DataNode(data, source)
+    node.require_plain()
+    return _ProblemReader(saved=False).effect(node)
+
+
 class _ProblemReader:
     """Reads one problem. It has a method for each key that holds objects; all others hold names or numbers.
 
     Attributes:
         saved: Whether the data come from a saved result, and not from a study file.
         parameters: The names that a study file's targets may use, once its model has been read.
+        arms: Likewise, the names whose means at a time they may use.
         times_read: The number of times of all the models so far.
     """
 
     def __init__(self, saved: bool) -> None:
         self.saved = saved
         self.parameters: Sequence[str] = ()
+        self.arms: Sequence[str] = ()
         self.times_read = 0
 
     def problem(self, node: DataNode, variances: bool) -> Statement:
@@ -95,6 +104,7 @@ class _ProblemReader:
                 if variances:
                     first_scenario = node.call(WithVariances, first_scenario)
                 self.parameters = first_scenario.parameters
+                self.arms = list(means_of(first_scenario))
         problem = _build(node, Statement, given | self.values(fields), name="Problem")
         if first_scenario is not None and "criterion" in fields:
             # A wrong target would otherwise fail only in solving, and without the name of its file.
@@ -182,6 +192,11 @@ class _ProblemReader:
                 return node.call(as_criterion, spelled(node.value, BY_LETTER))
         return self.instance(node, "criterion")
 
+    def effect(self, node: DataNode) -> Any:
+        if isinstance(node.value, list):
+            return [self.effect(entry) for entry in node.entries()]
+        return self.instance(node, "goal") if isinstance(node.value, dict) else node.numbers()
+
     def constraints(self, node: DataNode) -> list[Any]:
         return [self.instance(entry, "constraint") for entry in node.one_or_many()]
 
@@ -194,7 +209,7 @@ class _ProblemReader:
     def target(self, node: DataNode) -> Any:
         """A parameter's name, a sum of multiples in words, or coefficients as a list or by name."""
         if isinstance(node.value, str):
-            return contrasts.target(node.value, self.parameters)
+            return contrasts.target(node.value, self.parameters, self.arms)
         if lists_targets(node.value):
             raise node.error(str(several_targets("target", node.value)))
         if not isinstance(node.value, dict):

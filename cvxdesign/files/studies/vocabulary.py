@@ -13,15 +13,17 @@ from typing import Any, NamedTuple
 
 from ...constraints import Constraint
 from ...criteria.base import Criterion, OfMeans, OfTargets
+from ...criteria.largest import LargestVariance
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.curves import MeanCurve
 from ...model.custom import Curve, Tabulated
 from ...model.groups import Groups
 from ...model.model import Model
-from ...model.priors import Distribution
+from ...model.priors import Distribution, Normal
 from ...model.responses import Response
 from ...model.several import Bayesian, Maximin
 from ...model.targets import Gradients
+from ...study.stated_goals import StatedGoal
 
 #: These classes have a constructor but no word. The first two are only bases. A user's curve is stated as
 #: `Tabulated`, a matrix by its rows, and a sum as the list of its terms.
@@ -62,11 +64,12 @@ TYPES: dict[str, tuple[type, ...]] = {
     "constraint": _types_below(Constraint),
     "prior": _types_below(Distribution),
     "target": (Gradients,),
+    "goal": (*_types_below(StatedGoal), Normal),
 }
-#: These stand in for a user's function, so only a saved result may hold them.
-SAVED_ONLY = (Tabulated, Gradients)
+#: Only a saved result may hold these. Two stand in for a user's function, and the last is a plan's.
+SAVED_ONLY = (Tabulated, Gradients, LargestVariance)
 #: These keys hold names. Keys that hold neither names nor objects hold numbers.
-NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "outcome", "kind")
+NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "outcome", "kind", "better")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
 
