@@ -214,6 +214,8 @@ class ItemBank(_RightOrWrong):
     names: tuple[str, ...] | None
     _kinds: tuple[str, ...]
     _stock: tuple[float, ...]
+    #: For a bank from a table: which column became what, and on which scale.
+    _reading: str = ""
 
     def __init__(
         self,
@@ -250,6 +252,10 @@ class ItemBank(_RightOrWrong):
         discrimination: str | float | None = None,
         guessing: str | float | None = None,
         stock: str | float | None = None,
+        intercept: str | None = None,
+        steps: Sequence[str] | str | None = None,
+        scoring: str | None = None,
+        scale: str | float | None = None,
         decimal: str | None = None,
         sheet: str | int | None = None,
         encoding: str | None = None,
@@ -263,6 +269,10 @@ class ItemBank(_RightOrWrong):
             discrimination: Its column, if not "discrimination" or "a"; or one number for all items.
             guessing: Its column, if not "guessing", "c" or "g"; or one number.
             stock: Its column, if not "stock"; or one number. An empty cell means no limit.
+            intercept: A column of intercepts, −discrimination × difficulty, in place of the difficulties.
+            steps: The columns of the items' steps, in order. An item's unused ones are empty.
+            scoring: "partial-credit" or "graded", for items with steps.
+            scale: The constant that multiplies the discriminations, such as 1.7; or its column.
             decimal: As in `fit`.
             sheet: As in `fit`.
             encoding: As in `fit`.
@@ -276,14 +286,21 @@ class ItemBank(_RightOrWrong):
         """
         from ..files.tables.bank import read_bank
 
-        columns = {
+        given = {
             "name": name,
             "difficulty": difficulty,
             "discrimination": discrimination,
             "guessing": guessing,
             "stock": stock,
+            "intercept": intercept,
+            "steps": steps,
+            "scoring": scoring,
+            "scale": scale,
         }
-        return cls(**read_bank(table, columns, decimal, sheet, encoding))
+        read = read_bank(table, given, decimal, sheet, encoding)
+        bank = cls(**read.arguments)
+        bank._reading = read.description
+        return bank
 
     def _figures(self) -> dict[str, Any]:
         return arguments_of(self) | {"size": len(self._kinds)}
@@ -304,6 +321,9 @@ class ItemBank(_RightOrWrong):
                 "a stock."
             )
         return Points(times, self._kinds, self._stock)
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self._reading}".rstrip()
 
     def __repr__(self) -> str:
         if len(self._kinds) <= _MOST_KINDS_SHOWN:

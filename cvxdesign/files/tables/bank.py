@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,14 +49,22 @@ _MISSING_CODES = frozenset(["-99", "-999", "-9999", "99", "999", "9999"])
 _SUMMARY_NAMES = SUMMARY_WORDS | {word for word in STATISTIC_WORDS if len(word) > 1}
 
 
+class BankReading(NamedTuple):
+    """What a table of items says."""
+
+    arguments: dict[str, Any]  # those of `ItemBank`
+    description: str  # which column became what, and on which scale
+
+
 def read_bank(
     data: Any, given: Mapping[str, Any], decimal: str | None, sheet: str | int | None, encoding: str | None
-) -> dict[str, Any]:
+) -> BankReading:
     """The arguments of an `ItemBank`.
 
     For each key of `_USUAL_NAMES`, `given` has a column's name, one value for all items, or None to look for
     the usual names.
     """
+    given = {argument: given[argument] for argument in _USUAL_NAMES}
     decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
 
     def assign_roles(header: list[str]) -> ColumnRoles:
@@ -79,7 +87,7 @@ def read_bank(
         else:
             arguments[argument] = _parameter_values(argument, column.take(rows), decimal)
     _refuse_overlooked_parameters(table, "discrimination" in arguments, decimal)
-    return arguments
+    return BankReading(arguments, "")
 
 
 def _locate_columns(header: list[str], given: Mapping[str, Any]) -> dict[str, int]:
