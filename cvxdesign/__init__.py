@@ -32,6 +32,7 @@ from .fitting.fit import fit
 from .fitting.fitted import Fit
 from .heuristics.compare import compare
 from .heuristics.comparison import Comparison
+from .model.bank import ItemBank
 from .model.covariances import (
     AR1,
     CompoundSymmetry,
@@ -46,7 +47,7 @@ from .model.groups import Groups
 from .model.linear import Line, PiecewiseLinear, Polynomial, Ratio, Regressors, Unstructured
 from .model.model import Model
 from .model.priors import Normal, Uniform
-from .model.responses import Binary, ItemBank, Poisson
+from .model.responses import Binary, Poisson
 from .model.several import Bayesian, Maximin
 from .simulation.check import check_precision
 from .simulation.findings import PrecisionCheck

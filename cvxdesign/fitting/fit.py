@@ -172,7 +172,9 @@ def fit(
         notes += normal_misfit_notes(pilot, sample, estimate)
         score_label = str(score) if difficulty is None else f"{score} + {difficulty}"
     else:
-        cells = Cells.of(response, sample, pilot.score, Items(*pilot.parameters), centred_covariates(pilot))
+        cells = Cells.of(
+            response, sample, pilot.score, Items.without_steps(*pilot.parameters), centred_covariates(pilot)
+        )
         visit_of_item = sample.visit_of_item
         # From here on, the sample holds a rough ability for each visit in place of its mean score.
         estimate, sample = estimate_items(

@@ -33,7 +33,7 @@ def item_misfit_notes(
     effects = estimate.values[len(estimate.values) - sample.covariate_count :]
     notes = between_visit_notes(sample, cells, estimate, integration.nodes)
     if cells.response == "poisson" and sample.repeats:
-        log_rates = pilot.covariates @ effects - Items(*pilot.parameters).difficulty
+        log_rates = pilot.covariates @ effects - Items.without_steps(*pilot.parameters).difficulty
         notes += within_visit_notes(pilot.score, visit_of_item, log_rates)
     if pilot.traits:
         visit_means = estimate.point.mean[sample.visits.condition]

@@ -23,7 +23,7 @@ from .blocks import Blocks, join, padded
 from .linear import GridCurve
 from .marginal import Marginal, marginal
 from .points import Points
-from .responses import items_for_spread, points_at
+from .responses import points_at, shows_spread
 
 if TYPE_CHECKING:
     from .model import Model
@@ -218,7 +218,7 @@ def visit_errors(model: Model, design: Array) -> tuple[Array, Array]:
     item_precision = marginal_of(model).precision
     items = design[-len(item_precision) :]  # without a bank's totals, which come first
     visit_precision = (item_precision * items).reshape(visits, -1).sum(axis=1)
-    return 1 / visit_precision, design[:visits] >= items_for_spread(model.response)
+    return 1 / visit_precision, shows_spread(model.response, items.reshape(visits, -1))
 
 
 def _rank(model: Model) -> int:

@@ -5,19 +5,22 @@ spread). The series of its slope has the coefficients
 
     c_k = E[f′·H_k(z)] / E[f′],    so c_0 = 1.
 
-For f = exp they have a closed form. For the logistic curve they are integrated by the trapezoid rule. Slopes
-are positive and all sums are relative to the largest term, so nothing overflows or cancels in a far tail.
+For f = exp they have a closed form. For the logistic curve, and the mean score of an item with steps, they
+are integrated by the trapezoid rule. Slopes are positive and all sums are relative to the largest term, so
+nothing overflows or cancels in a far tail.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..support.checks import Array
+from .steps import FAR_LOGIT, score_moments
 
 #: τ may be at most this, since the numbers of terms and of nodes both grow with its square.
 MAX_SPREAD = 16.0
@@ -47,12 +50,19 @@ _LARGEST_CACHED_SPREAD = 6.0
 _BATCH_NUMBERS = 2**21
 
 
-class LogisticIntegrals(NamedTuple):
-    """Expectations for the logistic curve F. The leading axes `...` run over the items."""
+class Integrals(NamedTuple):
+    """Expectations for a response curve f. The leading axes `...` run over the items."""
 
-    log_slope: Array  # (...): log E[F′]
-    log_wrong: Array  # (...): log E[1 − F], the chance of a wrong answer
+    log_slope: Array  # (...): log E[f′]
+    log_companion: Array  # (...): the log of the one other expectation that the score's variance needs
     series: Array  # (..., terms): the c_k
+
+
+class _Integrands(NamedTuple):
+    """The logs of f′ and of its companion, each items × nodes."""
+
+    log_slope: Array
+    log_companion: Array
 
 
 class _TrapezoidRule(NamedTuple):
@@ -71,36 +81,63 @@ def exponential(spread: Array) -> Array:
     return np.cumprod(np.insert(ratios, 0, 1, axis=-1), axis=-1)
 
 
-def logistic(logit: Array, spread: Array) -> LogisticIntegrals:
-    """The integrals for items with these x and τ, which have one shape."""
-    rule = _rule_for(spread.max())
+def logistic(logit: Array, spread: Array) -> Integrals:
+    """The integrals for the logistic curve F, at x and τ of one shape. The companion is 1 − F.
+
+    With d = 1 + exp(−|u|), the curve has F′ = exp(−|u|) / d² and 1 − F = exp(−max(u, 0)) / d.
+    """
+
+    def integrands(u: Array, _: slice) -> _Integrands:
+        log_d = np.log1p(np.exp(-np.abs(u)))
+        return _Integrands(log_slope=-np.abs(u) - 2 * log_d, log_companion=-np.maximum(u, 0) - log_d)
+
+    return _integrate(integrands, logit, spread, _rule_for(spread.max()))
+
+
+def with_steps(logit: Array, spread: Array, t: Array, scoring: str, effective_spread: float) -> Integrals:
+    """The integrals for the mean scores of items with steps. The companion is the score's variance.
+
+    x and τ are times × items, and `t` has each item's steps in logits. `effective_spread` is the largest
+    product of an item's τ and its `steepness`, and takes the place of τ in the choice of the rule.
+    """
+    t_by_entry = np.tile(t, (len(logit), 1))
+
+    def integrands(u: Array, entries: slice) -> _Integrands:
+        moments = score_moments(u, t_by_entry[entries], scoring)
+        beyond = np.maximum(np.abs(u) - FAR_LOGIT, 0)  # The moments stop there, and their logs fall on.
+        return _Integrands(np.log(moments.slope) - beyond, np.log(moments.variance) - beyond)
+
+    return _integrate(integrands, logit, spread, _rule_for(effective_spread), numbers_per_node=t.shape[1] + 1)
+
+
+def _integrate(
+    integrands: Callable[[Array, slice], _Integrands],
+    logit: Array,
+    spread: Array,
+    rule: _TrapezoidRule,
+    numbers_per_node: int = 1,
+) -> Integrals:
+    """`integrands` takes the logits of a batch at the nodes, and its place among the flattened entries."""
     x = np.clip(logit, -_LARGEST_LOGIT, _LARGEST_LOGIT).reshape(-1, 1)
     tau = spread.reshape(-1, 1)
-    batch_size = max(1, _BATCH_NUMBERS // len(rule.nodes))
+    batch_size = max(1, _BATCH_NUMBERS // (len(rule.nodes) * numbers_per_node))
     batches = []
     for start in range(0, len(x), batch_size):
-        items = slice(start, start + batch_size)
-        batches.append(_integrate(x[items] + tau[items] * rule.nodes, rule))
-    return LogisticIntegrals(
+        entries = slice(start, start + batch_size)
+        batches.append(_sums(integrands(x[entries] + tau[entries] * rule.nodes, entries), rule))
+    return Integrals(
         log_slope=np.concatenate([batch.log_slope for batch in batches]).reshape(logit.shape),
-        log_wrong=np.concatenate([batch.log_wrong for batch in batches]).reshape(logit.shape),
+        log_companion=np.concatenate([batch.log_companion for batch in batches]).reshape(logit.shape),
         series=np.concatenate([batch.series for batch in batches]).reshape(*logit.shape, -1),
     )
 
 
-def _integrate(u: Array, rule: _TrapezoidRule) -> LogisticIntegrals:
-    """The integrals from each item's logits u at the nodes, (items, nodes).
-
-    With d = 1 + exp(−|u|), the curve has F′ = exp(−|u|) / d² and 1 − F = exp(−max(u, 0)) / d.
-    """
-    log_d = np.log1p(np.exp(-np.abs(u)))
-    log_slope_at_nodes = -np.abs(u) - 2 * log_d
-    log_wrong_at_nodes = -np.maximum(u, 0) - log_d
-    log_slope = _log_sum_exp(log_slope_at_nodes + rule.log_weights)
-    log_wrong = _log_sum_exp(log_wrong_at_nodes + rule.log_weights)
+def _sums(at_nodes: _Integrands, rule: _TrapezoidRule) -> Integrals:
+    log_slope = _log_sum_exp(at_nodes.log_slope + rule.log_weights)
+    log_companion = _log_sum_exp(at_nodes.log_companion + rule.log_weights)
     # The polynomials hold one factor √w of each weight, and the slopes get the other.
-    series = np.exp(log_slope_at_nodes - log_slope[:, None] + rule.log_weights / 2) @ rule.polynomials.T
-    return LogisticIntegrals(log_slope, log_wrong, series)
+    series = np.exp(at_nodes.log_slope - log_slope[:, None] + rule.log_weights / 2) @ rule.polynomials.T
+    return Integrals(log_slope, log_companion, series)
 
 
 def _log_sum_exp(logs: Array) -> Array:

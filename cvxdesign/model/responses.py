@@ -1,4 +1,4 @@
-"""Scores that are not normal: right-or-wrong items, counts, and banks of items to choose from.
+"""Scores that are not normal: right-or-wrong items and counts. `bank.py` adds items to choose from.
 
 Under a response, a model's curve and covariance describe a normal ability θ at each time. The response says
 how an item's score depends on θ. `marginal.py` turns its `Expansion` into the moments that designs rest on.
@@ -6,7 +6,6 @@ how an item's score depends on θ. `marginal.py` turns its `Expansion` into the 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,24 +15,44 @@ from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
 from ..support.immutable import Value, arguments_of
+from ..support.tolerances import ROUNDOFF
 from . import hermite
-from .item_arguments import as_stock, column_by_time, common_length, in_item_order, item_names, number_or_list
-from .points import MAX_POINTS, Points
+from .item_arguments import column_by_time, common_length, number_or_list
+from .points import Points
+from .steps import PARTIAL_CREDIT, step_counts
 
 #: No sum of counts stays exact in floats if their mean has a larger logarithm.
 _MOST_LOG_COUNT = 30.0
 #: A simulated subject's log mean is cut off here, since NumPy refuses a Poisson mean above about exp(43.7).
 _MOST_DRAWN_LOG_COUNT = 1.4 * _MOST_LOG_COUNT
-#: A bank of more kinds than this is shown in short.
-_MOST_KINDS_SHOWN = 12
 
 
 class Items(NamedTuple):
-    """The items that can be given, each parameter with one row per time and one column per kind."""
+    """Items' parameters, in arrays of one shape. A response's have a row per time and a column per kind."""
 
     difficulty: Array
     discrimination: Array
     guessing: Array
+    steps: Array  # with a further axis, and NaN after an item's last step
+    scoring: str = PARTIAL_CREDIT  # the model of the items that have steps
+
+    @classmethod
+    def without_steps(cls, difficulty: Array, discrimination: Array, guessing: Array) -> Items:
+        return cls(difficulty, discrimination, guessing, steps=np.empty((*difficulty.shape, 0)))
+
+    @property
+    def has_steps(self) -> Array:
+        """Which of the items have any."""
+        return step_counts(self.steps) > 0
+
+    @property
+    def top_score(self) -> Array:
+        """Each item's highest score, unless it is a count."""
+        return np.maximum(step_counts(self.steps), 1)
+
+    @property
+    def steps_in_logits(self) -> Array:
+        return self.discrimination[..., None] * self.steps
 
 
 class Expansion(NamedTuple):
@@ -51,7 +70,7 @@ class Response(Value):
 
     #: What `fit` calls such scores.
     _scores: ClassVar[str]
-    #: The fewest items at a visit whose scores say anything about the variance of its abilities.
+    #: A visit's top scores must add up to this before they say anything about the variance of its abilities.
     _for_spread: ClassVar[int] = 0
 
     def _items(self, count: int) -> Items:
@@ -67,11 +86,11 @@ class Response(Value):
         raise NotImplementedError
 
     def _draw(self, ability: Array, items: Items, random: np.random.Generator) -> Array:
-        """One random score for each ability. The items' parameters broadcast against them."""
+        """One random score for each ability. Those are subjects × items."""
         raise NotImplementedError
 
 
-class _RightOrWrong(Response):
+class RightOrWrong(Response):
     """The base of scores of 0 or 1.
 
     A 1 has the chance g + (1 − g)·F(a·(θ − b)), for the logistic curve F, the difficulty b, the
@@ -110,7 +129,7 @@ class _RightOrWrong(Response):
         logit_spread = a * spread[:, None]
         _require_spread(logit_spread, "times its discrimination ")
         integrals = hermite.logistic(a * (mean[:, None] - items.difficulty), logit_spread)
-        log_noise = np.logaddexp(np.log(g) + integrals.log_wrong - integrals.log_slope, np.log1p(-g))
+        log_noise = np.logaddexp(np.log(g) + integrals.log_companion - integrals.log_slope, np.log1p(-g))
         log_precision = np.log1p(-g) + 2 * np.log(a) + integrals.log_slope - log_noise
         return Expansion(log_precision, integrals.series)
 
@@ -123,7 +142,7 @@ class _RightOrWrong(Response):
         return (random.random(chance.shape) < chance).astype(int)
 
 
-class Binary(_RightOrWrong):
+class Binary(RightOrWrong):
     """Scores of 0 or 1. At ability θ, a 1 has the chance g + (1 − g) / (1 + exp(−a·(θ − b))).
 
     The curve is then the mean ability in logits, and the covariance is that of the abilities. The defaults
@@ -147,7 +166,7 @@ class Binary(_RightOrWrong):
         common_length(arguments_of(self), "time")
 
     def _items(self, count: int) -> Items:
-        return Items(
+        return Items.without_steps(
             difficulty=column_by_time("difficulty", self.difficulty, count),
             discrimination=column_by_time("discrimination", self.discrimination, count),
             guessing=column_by_time("guessing", self.guessing, count),
@@ -170,7 +189,7 @@ class Poisson(Response):
         self.difficulty = number_or_list("difficulty", difficulty)
 
     def _items(self, count: int) -> Items:
-        return Items(
+        return Items.without_steps(
             difficulty=column_by_time("difficulty", self.difficulty, count),
             discrimination=np.ones((count, 1)),
             guessing=np.zeros((count, 1)),
@@ -189,154 +208,6 @@ class Poisson(Response):
 
     def _draw(self, ability: Array, items: Items, random: np.random.Generator) -> Array:
         return random.poisson(np.exp(np.minimum(ability - items.difficulty, _MOST_DRAWN_LOG_COUNT)))
-
-
-class ItemBank(_RightOrWrong):
-    """Right-or-wrong items to choose from. Counts then have one row per time and one column per kind of item.
-
-    Each argument is one number or one per kind. A dict or a pandas Series goes by the items' names.
-
-    Args:
-        difficulty: As in `Binary`.
-        discrimination: As in `Binary`.
-        guessing: As in `Binary`.
-        stock: How often one subject may meet a kind over the whole study: 1 if no item may be repeated,
-            and None for no limit.
-        names: The items' names; by default "item1", "item2" and so on.
-    """
-
-    _words = (
-        "items are scored 0 or 1 by a logistic model, and come from a bank of {size} with difficulty "
-        "{difficulty}, discrimination {discrimination} and guessing chance {guessing}; the limit on how "
-        "often a subject meets one is {stock}"
-    )
-    stock: float | Array | None
-    names: tuple[str, ...] | None
-    _kinds: tuple[str, ...]
-    _stock: tuple[float, ...]
-    #: For a bank from a table: which column became what, and on which scale.
-    _reading: str = ""
-
-    def __init__(
-        self,
-        difficulty: ArrayLike | Mapping[str, float],
-        discrimination: ArrayLike | Mapping[str, float] = 1,
-        guessing: ArrayLike | Mapping[str, float] = 0,
-        stock: ArrayLike | Mapping[str, float] | None = None,
-        *,
-        names: Sequence[str] | None = None,
-    ) -> None:
-        given = {
-            "difficulty": difficulty,
-            "discrimination": discrimination,
-            "guessing": guessing,
-            "stock": stock,
-        }
-        given = {argument: checks.labelled(value) for argument, value in given.items()}
-        self.names = item_names(names, given)
-        ordered = {argument: in_item_order(argument, value, self.names) for argument, value in given.items()}
-        self._set_parameters(ordered["difficulty"], ordered["discrimination"], ordered["guessing"])
-        self.stock = as_stock(ordered["stock"])
-        count = common_length(arguments_of(self), "kind of item")
-        self._kinds = self.names or tuple(f"item{k + 1}" for k in range(count))
-        limits = np.inf if self.stock is None else self.stock
-        self._stock = tuple(np.broadcast_to(limits, count).tolist())
-
-    @classmethod
-    def from_table(
-        cls,
-        table: Any,
-        *,
-        name: str | None = None,
-        difficulty: str | None = None,
-        discrimination: str | float | None = None,
-        guessing: str | float | None = None,
-        stock: str | float | None = None,
-        intercept: str | None = None,
-        steps: Sequence[str] | str | None = None,
-        scoring: str | None = None,
-        scale: str | float | None = None,
-        decimal: str | None = None,
-        sheet: str | int | None = None,
-        encoding: str | None = None,
-    ) -> ItemBank:
-        """The bank in a table with one row for each item. Columns with usual names are found by themselves.
-
-        Args:
-            table: A file, a data frame or a dict of columns, as in `fit`.
-            name: The column of the items' names, if not "item", "name" or "id".
-            difficulty: The column of difficulties, if not "difficulty" or "b".
-            discrimination: Its column, if not "discrimination" or "a"; or one number for all items.
-            guessing: Its column, if not "guessing", "c" or "g"; or one number.
-            stock: Its column, if not "stock"; or one number. An empty cell means no limit.
-            intercept: A column of intercepts, −discrimination × difficulty, in place of the difficulties.
-            steps: The columns of the items' steps, in order. An item's unused ones are empty.
-            scoring: "partial-credit" or "graded", for items with steps.
-            scale: The constant that multiplies the discriminations, such as 1.7; or its column.
-            decimal: As in `fit`.
-            sheet: As in `fit`.
-            encoding: As in `fit`.
-
-        Returns:
-            An `ItemBank`.
-
-        Example:
-            >>> len(cd.ItemBank.from_table("examples/data/bank.csv", stock=1).names)
-            60
-        """
-        from ..files.tables.bank import read_bank
-
-        given = {
-            "name": name,
-            "difficulty": difficulty,
-            "discrimination": discrimination,
-            "guessing": guessing,
-            "stock": stock,
-            "intercept": intercept,
-            "steps": steps,
-            "scoring": scoring,
-            "scale": scale,
-        }
-        read = read_bank(table, given, decimal, sheet, encoding)
-        bank = cls(**read.arguments)
-        bank._reading = read.description
-        return bank
-
-    def _figures(self) -> dict[str, Any]:
-        return arguments_of(self) | {"size": len(self._kinds)}
-
-    def _items(self, count: int) -> Items:
-        shape = (count, len(self._kinds))
-        return Items(
-            difficulty=np.broadcast_to(self.difficulty, shape),
-            discrimination=np.broadcast_to(self.discrimination, shape),
-            guessing=np.broadcast_to(self.guessing, shape),
-        )
-
-    def _points(self, times: Array) -> Points:
-        if len(times) * len(self._kinds) > MAX_POINTS:
-            raise InputError(
-                f"response has {len(self._kinds):,} kinds of item at {len(times):,} times; the limit on "
-                f"times × kinds is {MAX_POINTS:,}. Use fewer times, or merge like items into one kind with "
-                "a stock."
-            )
-        return Points(times, self._kinds, self._stock)
-
-    def __str__(self) -> str:
-        return f"{self!r}\n{self._reading}".rstrip()
-
-    def __repr__(self) -> str:
-        if len(self._kinds) <= _MOST_KINDS_SHOWN:
-            return super().__repr__()
-        if np.any(self.guessing):
-            parameters = 3
-        elif np.ptp(self.discrimination):
-            parameters = 2
-        else:
-            parameters = 1
-        return (
-            f"ItemBank({len(self._kinds):,} kinds of {parameters}-parameter item, stock={show(self.stock)})"
-        )
 
 
 def _require_spread(spread: Array, scaled: str) -> None:
@@ -377,9 +248,10 @@ def scores_of(response: Response | None) -> str:
     return "normal" if response is None else response._scores
 
 
-def items_for_spread(response: Response) -> int:
-    """The fewest items at a visit whose scores say anything about the variance of its abilities."""
-    return response._for_spread
+def shows_spread(response: Response, counts: Array) -> Array:
+    """Whether each visit's scores say anything about the variance of its abilities; counts are by kind."""
+    top_scores = response._items(len(counts)).top_score
+    return (counts * top_scores).sum(axis=1) >= response._for_spread * (1 - ROUNDOFF)
 
 
 def expansion(response: Response, mean: Array, spread: Array) -> Expansion:
@@ -388,5 +260,5 @@ def expansion(response: Response, mean: Array, spread: Array) -> Expansion:
 
 
 def drawn_scores(response: Response, ability: Array, items: Items, random: np.random.Generator) -> Array:
-    """One score for each ability. The items' parameters broadcast against them."""
+    """One score for each ability. Those are subjects × items."""
     return response._draw(ability, items, random)

@@ -18,8 +18,9 @@ from ..fitting.uncertainty import SatterthwaiteFreedom
 from ..fitting.visits import Conditions, VisitSummaries
 from ..model.custom import Tabulated
 from ..model.groups import Groups
-from ..model.model import Scenario, arms_of
-from ..model.responses import Items, scores_of
+from ..model.model import Model, Scenario, arms_of
+from ..model.responses import Items, items_of, scores_of
+from ..model.steps import PARTIAL_CREDIT
 from ..support import linalg, stacks
 from ..support.checks import Array
 from .matching import NAME_A_COVARIANCE, CovarianceToFit, covariance_to_fit, same_covariance
@@ -45,6 +46,7 @@ class ArmSet(NamedTuple):
     covariance: str  # as `fit` takes it
     no_error: bool  # whether the error variance is held at 0
     response: str  # as `fit` takes it
+    scoring: str  # likewise
 
 
 class Experiment(NamedTuple):
@@ -133,7 +135,11 @@ class Experiment(NamedTuple):
         if arm_set.response == "normal":
             return sample, None
         items = Items(
-            difficulty=scores.difficulty, discrimination=scores.discrimination, guessing=scores.guessing
+            difficulty=scores.difficulty,
+            discrimination=scores.discrimination,
+            guessing=scores.guessing,
+            steps=scores.steps,
+            scoring=arm_set.scoring,
         )
         no_covariates = np.empty((len(scores.score), 0))
         return sample, Cells.of(arm_set.response, sample, scores.score, items, no_covariates)
@@ -206,7 +212,20 @@ def _arm_set(scenario: Scenario, arms: list[int], to_fit: CovarianceToFit) -> Ar
         covariance=to_fit.name,
         no_error=to_fit.no_error,
         response=response,
+        scoring=_common_scoring([all_arms.models[arm] for arm in arms]),
     )
+
+
+def _common_scoring(models: Sequence[Model]) -> str:
+    """The model of the items with steps, in arms that are fitted together."""
+    banks = [items_of(model.response, len(model.times)) for model in models if model.response]
+    scorings = {items.scoring for items in banks if items.has_steps.any()}
+    if len(scorings) > 1:
+        raise InputError(
+            "The groups share parameters, so they are fitted together, but their banks differ in scoring. "
+            "Give all arms the same scoring."
+        )
+    return scorings.pop() if scorings else PARTIAL_CREDIT
 
 
 def _sample_of(scores: Scores, arms: list[int], times: Array) -> Sample:

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..model.attendance import Attendance
 from ..model.responses import Items, Response, drawn_scores, items_of
+from ..model.steps import widened
+from ..support import stacks
 from ..support.checks import Array
 
 
@@ -23,6 +25,7 @@ class Scores(NamedTuple):
     difficulty: Array
     discrimination: Array
     guessing: Array
+    steps: Array  # with a column for each step, and NaN after an item's last
 
 
 class Cohort(NamedTuple):
@@ -49,9 +52,9 @@ class Cohort(NamedTuple):
         """The parameters of those items. Normal scores have none, and get the neutral ones."""
         if not isinstance(self.noise, Response):
             count = self.counts.sum()
-            return Items(difficulty=np.zeros(count), discrimination=np.ones(count), guessing=np.zeros(count))
-        by_time_and_kind = items_of(self.noise, len(self.counts))
-        return Items(*(parameter[self.given] for parameter in by_time_and_kind))
+            return Items.without_steps(np.zeros(count), np.ones(count), np.zeros(count))
+        given = self.given
+        return stacks.apply(lambda parameter: parameter[given], items_of(self.noise, len(self.counts)))
 
     def draw(self, random: np.random.Generator) -> Scores:
         """Every subject gets a score on every item, and those of missed visits are then left out."""
@@ -76,6 +79,7 @@ class Cohort(NamedTuple):
             difficulty=items.difficulty[item],
             discrimination=items.discrimination[item],
             guessing=items.guessing[item],
+            steps=items.steps[item],
         )
 
 
@@ -87,4 +91,6 @@ def drawn(cohorts: Sequence[Cohort], random: np.random.Generator) -> Scores:
         scores = cohort.draw(random)
         by_cohort.append(scores._replace(subject=scores.subject + earlier_subjects))
         earlier_subjects += cohort.subjects
+    most_steps = max(scores.steps.shape[1] for scores in by_cohort)  # Arms may have different banks.
+    by_cohort = [scores._replace(steps=widened(scores.steps, most_steps)) for scores in by_cohort]
     return Scores(*map(np.concatenate, zip(*by_cohort, strict=True)))

@@ -16,11 +16,11 @@ from ...criteria.base import aim_of
 from ...criteria.names import BY_LETTER, as_criterion
 from ...design.statement import Statement
 from ...model import contrasts, covariance_base
+from ...model.bank import ItemBank
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.covariances import RandomSlope
 from ...model.groups import Groups
 from ...model.model import Model, Scenario, arms_of, parameter_places
-from ...model.responses import ItemBank
 from ...model.several import Bayesian, Maximin, scenarios_of
 from ...model.targets import lists_targets, several_targets
 from ...support.checks import MAX_MODELS, fold, hint, show, spelled

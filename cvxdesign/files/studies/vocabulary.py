@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from ...constraints import Constraint
 from ...criteria.base import Criterion, OfMeans, OfTargets
+from ...model import bank  # noqa: F401  (A class is found only once its module is loaded.)
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.curves import MeanCurve
 from ...model.custom import Curve, Tabulated
@@ -66,7 +67,7 @@ TYPES: dict[str, tuple[type, ...]] = {
 #: These stand in for a user's function, so only a saved result may hold them.
 SAVED_ONLY = (Tabulated, Gradients)
 #: These keys hold names. Keys that hold neither names nor objects hold numbers.
-NAME_KEYS = ("names", "on", "shared", "label", "unit", "source")
+NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "scoring")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
 

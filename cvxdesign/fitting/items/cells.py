@@ -16,6 +16,7 @@ import numpy as np
 
 from ...files.tables.people import crossed
 from ...model.responses import Items
+from ...support import stacks
 from ...support.checks import Array
 from ..sample import Sample
 
@@ -62,7 +63,7 @@ class Cells(NamedTuple):
         """From one entry per item, in the order of `sample.visit_of_item`. The covariates are centred."""
         # Begin with one cell for each visit, and split the cells by each column that varies.
         item_cell = sample.visit_of_item
-        for column in (*items, *covariates.T):
+        for column in (items.difficulty, items.discrimination, items.guessing, *covariates.T):
             if np.ptp(column):
                 _, codes = np.unique(column, return_inverse=True)
                 item_cell = crossed(item_cell, codes)
@@ -76,7 +77,7 @@ class Cells(NamedTuple):
             visit=visit,
             trials=np.bincount(item_cell).astype(float),
             total=np.bincount(item_cell, score),
-            items=Items(*(parameter[representative] for parameter in items)),
+            items=stacks.select(items, representative),
             covariate_offsets=covariates[representative] - visit_covariates,
         )
 
@@ -88,7 +89,7 @@ class Cells(NamedTuple):
             visit=self.visit[rows],
             trials=self.trials[rows],
             total=self.total[rows],
-            items=Items(*(parameter[rows] for parameter in self.items)),
+            items=stacks.select(self.items, rows),
             covariate_offsets=self.covariate_offsets[rows],
         )
 

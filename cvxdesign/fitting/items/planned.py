@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...model.responses import Binary, ItemBank, Poisson, Response
+from ...model.bank import ItemBank
+from ...model.responses import Binary, Poisson, Response
 from ...support import checks
 from ...support.checks import Array, show
 from .cells import Cells
@@ -49,9 +50,14 @@ def _mean_item(cells: Cells) -> tuple[Response, list[str]]:
     else:
         response = Poisson(difficulty)
 
+    parameters = {
+        "difficulty": items.difficulty,
+        "discrimination": items.discrimination,
+        "guessing": items.guessing,
+    }
     ranges = [
         f"{name} ({values.min():g} to {values.max():g})"
-        for name, values in items._asdict().items()
+        for name, values in parameters.items()
         if np.ptp(values)
     ]
     if not ranges:
