@@ -43,6 +43,11 @@ def items_table(study: Study) -> Table | None:
         return among([float(getattr(bank, parameter)[0, kind]) for bank in banks])
 
     rows = [[kinds[kind], *(cell(parameter, kind) for parameter in parameters)] for kind in used]
+    if any(bank.has_steps[0, used].any() for bank in banks):
+        parameters.append("steps")
+        for row, kind in zip(rows, used, strict=True):
+            steps = [bank.steps[0, kind] for bank in banks]
+            row.append(among([each[~np.isnan(each)] if np.isfinite(each).any() else None for each in steps]))
     return Table("The items that are used", ["item", *parameters], rows, left=[0])
 
 

@@ -12,8 +12,8 @@ from ..model.cohorts import unsplit
 from ..model.curves import mean_at
 from ..model.groups import Groups, group_sizes
 from ..model.model import Model, Scenario, arms_of
-from ..model.responses import scores_of
-from ..model.several import AnyModel, Maximin, Several, points_of, scenarios_of
+from ..model.responses import items_of, scores_of
+from ..model.several import AnyModel, Maximin, Several, all_arms, points_of, scenarios_of
 from ..study.assignment import StudyArrays
 from ..study.source import StudySource, study_of
 from ..study.study import Study
@@ -21,7 +21,7 @@ from ..support import checks, linalg
 from ..support.checks import Array, show
 from .scores import Cohort, drawn
 
-#: The most rows of one data set.
+#: The most rows of one data set. Each step of a bank takes a further column, and counts like a row.
 MAX_ROWS = 20_000_000
 #: A count is whole if it is this close to a whole number, as a solver's may be.
 _WHOLE = 1e-9
@@ -58,9 +58,12 @@ class Simulation:
         by_row = np.atleast_2d(self.arrays.counts)
         items = int(by_row[:, self.points.totals :].sum(axis=1).max())
         times = len(self.points.times)
-        if self.subjects * max(items, times) > MAX_ROWS:
+        responses = [arm.response for arm in all_arms(self.truth) if arm.response]
+        steps = max((items_of(response, times).steps.shape[-1] for response in responses), default=0)
+        if self.subjects * max(items * max(steps, 1), times) > MAX_ROWS:
+            with_steps = f", each counted once for each of {steps} steps," if steps > 1 else ""
             raise InputError(
-                f"subjects={self.subjects:,} with {items:,} items at {times:,} times "
+                f"subjects={self.subjects:,} with {items:,} items{with_steps} at {times:,} times "
                 f"pass the limit of {MAX_ROWS:,} rows or visits. Simulate fewer subjects."
             )
 
@@ -160,6 +163,7 @@ def simulate(
     The columns are `subject` (from 1), `time`, `score` and, for Groups, `group`. Each item is a row.
     Subjects who drop out have no rows from then on. A response adds the column `difficulty`, for
     right-or-wrong items also `discrimination` and `guessing`, and for a bank the name of the `item`.
+    A bank with steps adds `step1`, `step2` and so on, which are NaN where an item has no such step.
 
     Args:
         design: A whole-number design, a plan or an allocation.
@@ -191,4 +195,6 @@ def simulate(
     if "binary" in responses:
         data["discrimination"] = scores.discrimination
         data["guessing"] = scores.guessing
+    for k, step in enumerate(scores.steps.T, start=1):
+        data[f"step{k}"] = step
     return data
