@@ -39,7 +39,7 @@ def fit_cautions(sample: Sample, estimate: Estimate, variance_errors: Array) -> 
         *_lag_notes(sample, estimate),
     ]
     if estimate.integration is not None:
-        return notes + _response_notes(sample, estimate, estimate.integration)
+        return notes + _response_notes(estimate, estimate.integration)
     return notes + _error_split_notes(sample, estimate, standard_error=variance_errors[0])
 
 
@@ -111,7 +111,7 @@ def _lag_notes(sample: Sample, estimate: Estimate) -> list[str]:
     return notes
 
 
-def _response_notes(sample: Sample, estimate: Estimate, integration: Integration) -> list[str]:
+def _response_notes(estimate: Estimate, integration: Integration) -> list[str]:
     """The warnings that only right-or-wrong items and counts can get."""
     notes = []
     if integration.error:
@@ -126,7 +126,7 @@ def _response_notes(sample: Sample, estimate: Estimate, integration: Integration
             "come close to separation, and all estimates may be far too large. Do not plan on them unless "
             "their standard errors are small; use a larger pilot, or a simpler covariance."
         )
-    if integration.response == "binary" and not sample.repeats and estimate.structure.parts:
+    if integration.has_single_answers and estimate.structure.parts:
         notes.append(
             "With one right-or-wrong item per visit, the data cannot separate occasion variance from chance. "
             f"{_DEPENDS}the plan may overstate what more items per visit gain. {_REPEAT}."

@@ -16,7 +16,7 @@ from .variances import Structure
 class Integration(NamedTuple):
     """What a fit of right-or-wrong items or counts adds, since it integrates over the abilities."""
 
-    response: str  # "binary" or "poisson"
+    has_single_answers: bool  # whether every visit has just one score, and that is 0 or 1
     method: str  # in words
     nodes: int  # in each dimension
     error: float  # of the log-likelihood, if even the most nodes were too few; otherwise 0

@@ -21,6 +21,8 @@ from .likelihood import MarginalLikelihood, position_of
 #: Beyond this standard deviation of ability, in logits, hardly a subject's scores are left to chance. The
 #: variance is then taken to be on its way to infinity.
 DIVERGING_SD = 10.0
+#: Over a range of this many logits, the chance of a right answer rises from 5% to 95%.
+_DOUBTFUL_LOGITS = 6.0
 #: A search has at most this many rounds. Each starts from a fresh information, and with enough nodes.
 _MAX_ROUNDS = 25
 #: A round has at most this many steps.
@@ -97,8 +99,15 @@ def maximise_marginal(
 
 
 def largest_sd_in_logits(likelihood: MarginalLikelihood, point: Point) -> float:
-    """The largest standard deviation of ability, as an item of median discrimination sees it."""
-    return float(likelihood.ability_sds(point).max() * np.median(likelihood.cells.items.discrimination))
+    """The largest standard deviation of ability, as an item of median discrimination sees it.
+
+    Steps widen the range in which a score is in doubt. An item with steps counts as the right-or-wrong item
+    whose range is as wide.
+    """
+    items = likelihood.cells.items
+    step_span = np.nansum(np.diff(items.steps_in_logits), axis=1).clip(min=0)  # from the first to the last
+    discrimination = items.discrimination / (1 + step_span / _DOUBTFUL_LOGITS)
+    return float(likelihood.ability_sds(point).max() * np.median(discrimination))
 
 
 def variance_diverges(likelihood: MarginalLikelihood, point: Point) -> bool:

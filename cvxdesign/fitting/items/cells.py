@@ -1,4 +1,4 @@
-"""Right-or-wrong scores and counts, reduced to cells, and a cell's likelihood at a given ability.
+"""Items' scores and counts, reduced to cells, and a cell's likelihood at a given ability.
 
 A cell is the like items of one visit: n of them, with the total score y. They have the difficulty b, the
 discrimination a, and the chance g of a right answer by guessing. With e = exp(a·(ability − b)), and up to a
@@ -6,6 +6,9 @@ constant, the cell's log-likelihood is
 
     ℓ = y·log(g + e) − n·log(1 + e)    for right-or-wrong items,
     ℓ = y·log(e) − n·e                 for counts, which have a = 1.
+
+Items with steps share a cell only if they have the same score too. Then ℓ is n times the log of that score's
+chance, which `step_scores.py` gives.
 """
 
 from __future__ import annotations
@@ -16,9 +19,11 @@ import numpy as np
 
 from ...files.tables.people import crossed
 from ...model.responses import Items
+from ...model.steps import PARTIAL_CREDIT, out_of_reach, score_moments
 from ...support import stacks
 from ...support.checks import Array
 from ..sample import Sample
+from .step_scores import score_terms
 
 #: Logits are cut off at this size. Its exponential can still be squared, and multiplied by any count.
 _LARGEST_LOGIT = 150.0
@@ -55,7 +60,7 @@ class Cells(NamedTuple):
     visit: Array
     trials: Array  # n
     total: Array  # y
-    items: Items  # b, a and g
+    items: Items  # b, a, g and any steps
     covariate_offsets: Array  # cells × covariates: how far they lie from their means at the visit
 
     @classmethod
@@ -63,8 +68,9 @@ class Cells(NamedTuple):
         """From one entry per item, in the order of `sample.visit_of_item`. The covariates are centred."""
         # Begin with one cell for each visit, and split the cells by each column that varies.
         item_cell = sample.visit_of_item
-        for column in (items.difficulty, items.discrimination, items.guessing, *covariates.T):
-            if np.ptp(column):
+        parameters = (items.difficulty, items.discrimination, items.guessing, *out_of_reach(items.steps).T)
+        for column in (*parameters, score * items.has_steps, *covariates.T):
+            if (column != column[0]).any():
                 _, codes = np.unique(column, return_inverse=True)
                 item_cell = crossed(item_cell, codes)
         representative = np.empty(item_cell.max() + 1, dtype=int)  # any one item of each cell
@@ -82,7 +88,7 @@ class Cells(NamedTuple):
         )
 
     def take(self, rows: Array) -> Cells:
-        """The cells at these positions. Their share of the constant is not known, and is NaN."""
+        """The cells at these positions, or in this mask. Their share of the constant is unknown: NaN."""
         return Cells(
             response=self.response,
             constant=np.nan,
@@ -93,14 +99,53 @@ class Cells(NamedTuple):
             covariate_offsets=self.covariate_offsets[rows],
         )
 
+    @property
+    def top_total(self) -> Array:
+        """The highest total score that each cell could have, unless the scores are counts."""
+        return self.trials * self.items.top_score
+
+    @property
+    def has_single_answers(self) -> bool:
+        """Whether every visit has just one score, and that is 0 or 1."""
+        return self.response == "binary" and self._visit_sums(self.top_total).max() == 1
+
+    @property
+    def steepest(self) -> float:
+        """The logits to a unit of ability at which all cells have the bound on ℓ‴ that `damping` needs.
+
+        Under partial credit, these derivatives are the score's third and second central moments. Their ratio
+        is at most the top score.
+        """
+        reach = self.items.top_score if self.items.scoring == PARTIAL_CREDIT else 1
+        return float((reach * self.items.discrimination).max())
+
     def terms(self, ability: Array) -> CellTerms:
         """ℓ and its derivatives. `ability` and the results are cells × any number of values."""
-        b = self.items.difficulty[:, None]
+        if not self.items.steps.size:
+            return self._terms_without_steps(ability)
+        with_steps = self.items.has_steps
+        terms = np.empty((len(CellTerms._fields), *ability.shape))
+        terms[:, with_steps] = self.take(with_steps)._terms_with_steps(ability[with_steps])
+        terms[:, ~with_steps] = self.take(~with_steps)._terms_without_steps(ability[~with_steps])
+        return CellTerms(*terms)
+
+    def _logits(self, ability: Array) -> Array:
+        logit = self.items.discrimination[:, None] * (ability - self.items.difficulty[:, None])
+        return np.clip(logit, -_LARGEST_LOGIT, _LARGEST_LOGIT)
+
+    def _terms_with_steps(self, ability: Array) -> CellTerms:
+        a = self.items.discrimination[:, None]
+        n = self.trials[:, None]
+        score = np.rint(self.total / self.trials).astype(int)
+        of_one = score_terms(score, self._logits(ability), self.items.steps_in_logits, self.items.scoring)
+        return CellTerms(n * of_one.value, n * a * of_one.slope, n * a**2 * of_one.curvature)
+
+    def _terms_without_steps(self, ability: Array) -> CellTerms:
         a = self.items.discrimination[:, None]
         g = self.items.guessing[:, None]
         n = self.trials[:, None]
         y = self.total[:, None]
-        logit = np.clip(a * (ability - b), -_LARGEST_LOGIT, _LARGEST_LOGIT)
+        logit = self._logits(ability)
         e = np.exp(logit)
         if self.response == "poisson":
             return CellTerms(value=y * logit - n * e, slope=y - n * e, curvature=n * e)
@@ -118,9 +163,9 @@ class Cells(NamedTuple):
 
     def rough_abilities(self) -> tuple[Array, Array]:
         """Each visit's ability from its own items alone, and the sampling variance of that estimate."""
-        mean_difficulty = self._visit_sums(self.trials * self.items.difficulty) / self._visit_sums(
-            self.trials
-        )
+        mean_step = np.nansum(self.items.steps, axis=1) / self.items.top_score
+        difficulty = self.items.difficulty + mean_step
+        mean_difficulty = self._visit_sums(self.trials * difficulty) / self._visit_sums(self.trials)
         if self.response == "poisson":
             return self._log_rates(mean_difficulty)
         return self._posterior_modes(mean_difficulty)
@@ -136,9 +181,9 @@ class Cells(NamedTuple):
         return mean_difficulty + np.log(count / exposure), 1 / count
 
     def _posterior_modes(self, mean_difficulty: Array) -> tuple[Array, Array]:
-        """For right-or-wrong items: the mode under a wide prior around the difficulty, by Newton's method."""
+        """For other scores: the mode under a wide prior around the difficulty, by Newton's method."""
         ability = mean_difficulty.copy()
-        steepest = self.items.discrimination.max()
+        steepest = self.steepest
         prior_precision = (self.items.discrimination.mean() / _PRIOR_SD) ** 2
         for _ in range(_NEWTON_STEPS):
             terms = self.terms(ability[self.visit, None])
@@ -166,13 +211,36 @@ def damping(step_in_logits: Array) -> Array:
 
 def mean_scores(response: str, items: Items, mean: Array, sd: Array) -> tuple[Array, Array]:
     """Each item's expected score for a normal ability, and its derivative by the ability's mean."""
+    if response == "poisson":
+        expected = np.exp(np.minimum(mean - items.difficulty + sd**2 / 2, _LARGEST_LOGIT))
+        return expected, expected
+
+    with_steps = items.has_steps
+    expected = np.empty(len(mean))
+    slope = np.empty(len(mean))
+    for rows, rule in ((~with_steps, _mean_answers), (with_steps, _mean_step_scores)):
+        if rows.any():
+            expected[rows], slope[rows] = rule(stacks.select(items, rows), mean[rows], sd[rows])
+    return expected, slope
+
+
+def _mean_step_scores(items: Items, mean: Array, sd: Array) -> tuple[Array, Array]:
+    a = items.discrimination
+    t = items.steps_in_logits
+    expected = np.zeros(len(mean))
+    by_logit = np.zeros(len(mean))
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        logit = a * (mean + sd * node - items.difficulty)
+        moments = score_moments(logit[:, None], t, items.scoring)
+        expected += weight * moments.mean[:, 0]
+        by_logit += weight * moments.slope[:, 0]
+    return expected, a * by_logit
+
+
+def _mean_answers(items: Items, mean: Array, sd: Array) -> tuple[Array, Array]:
     b = items.difficulty
     a = items.discrimination
     g = items.guessing
-    if response == "poisson":
-        expected = np.exp(np.minimum(mean - b + sd**2 / 2, _LARGEST_LOGIT))
-        return expected, expected
-
     if len(mean) > _MANY_ITEMS:
         node_groups = list(zip(_NODES, _WEIGHTS, strict=True))
     else:

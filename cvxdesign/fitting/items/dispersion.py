@@ -50,14 +50,16 @@ class _Squares(NamedTuple):
 def between_visit_notes(sample: Sample, cells: Cells, estimate: Estimate, nodes: int) -> list[str]:
     """A warning if abilities vary between visits, under a covariance that has no such variance."""
     structure = estimate.structure
-    has_single_answers = cells.response == "binary" and not sample.repeats
-    if structure.per_occasion or has_single_answers:
+    if structure.per_occasion or cells.has_single_answers:
         return []
     with linalg.quiet():
         squares = _squares_between_visits(sample, cells, estimate, nodes)
     if not squares.is_excessive():
         return []
-    scores = "counts" if cells.response == "poisson" else "numbers of right answers"
+    if cells.response == "poisson":
+        scores = "counts"
+    else:
+        scores = "total scores" if cells.items.has_steps.any() else "numbers of right answers"
     if "line" in parts_of(structure.name):
         remedy = (
             "Give covariance='cs', which adds variance between visits, or 'intercept+slope+ar1' to keep the "

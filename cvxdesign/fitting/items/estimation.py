@@ -178,7 +178,7 @@ def _estimate_at(likelihood: MarginalLikelihood, best: MarginalMaximum, allowed_
     mean_root = information_root(on_mean)
     factor = error_factor(mean_root, form.parameter_jacobian(point.shape, point.coefficients))
     integration = Integration(
-        response=likelihood.cells.response,
+        has_single_answers=likelihood.cells.has_single_answers,
         method=_method_in_words(likelihood),
         nodes=likelihood.nodes,
         error=best.quadrature_error / 2 if best.quadrature_error > allowed_error else 0.0,

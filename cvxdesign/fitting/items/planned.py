@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...model.bank import ItemBank
 from ...model.responses import Binary, Poisson, Response
+from ...model.steps import step_counts
 from ...support import checks
 from ...support.checks import Array, show
 from .cells import Cells
@@ -40,20 +41,21 @@ def planned_response(cells: Cells | None, given: Any) -> tuple[Response | None, 
 
 
 def _mean_item(cells: Cells) -> tuple[Response, list[str]]:
-    """One item with the pilot's mean parameters, and a warning if its items differ."""
+    """One item with the pilot's mean parameters, and a warning if its items differ.
+
+    Items with different numbers of steps have no mean, so it is that of those with the commonest number.
+    """
     items = cells.items
-    difficulty = _mean_parameter(items.difficulty, cells.trials)
-    response: Response
-    if cells.response == "binary":
-        discrimination = _mean_parameter(items.discrimination, cells.trials)
-        response = Binary(difficulty, discrimination, _mean_parameter(items.guessing, cells.trials))
-    else:
-        response = Poisson(difficulty)
+    counts = step_counts(items.steps)
+    commonest = int(np.bincount(counts, cells.trials).argmax())
+    response = _with_mean_parameters(cells.take(counts == commonest), commonest)
 
     parameters = {
         "difficulty": items.difficulty,
         "discrimination": items.discrimination,
         "guessing": items.guessing,
+        "number of steps": counts,
+        **{f"step {k + 1}": items.steps[counts > k, k] for k in range(counts.max())},
     }
     ranges = [
         f"{name} ({values.min():g} to {values.max():g})"
@@ -62,11 +64,25 @@ def _mean_item(cells: Cells) -> tuple[Response, list[str]]:
     ]
     if not ranges:
         return response, []
+    mean = "the mean of those with the commonest number of steps" if np.ptp(counts) else "their mean"
     return response, [
-        f"The pilot's items differ in {' and '.join(ranges)}, but the model has only their mean, "
+        f"The pilot's items differ in {' and '.join(ranges)}, but the model has only {mean}, "
         f"{response!r}, which can tell more or less than they did. State the planned items as the response: "
         f"{_SUITABLE[cells.response]}."
     ]
+
+
+def _with_mean_parameters(cells: Cells, step_count: int) -> Response:
+    """The mean of items that all have this many steps."""
+    items = cells.items
+    difficulty = _mean_parameter(items.difficulty, cells.trials)
+    if cells.response == "poisson":
+        return Poisson(difficulty)
+    discrimination = _mean_parameter(items.discrimination, cells.trials)
+    if not step_count:
+        return Binary(difficulty, discrimination, _mean_parameter(items.guessing, cells.trials))
+    steps = [_mean_parameter(step, cells.trials) for step in items.steps.T[:step_count]]
+    return ItemBank(difficulty, discrimination, steps=[steps], scoring=items.scoring)
 
 
 def _mean_parameter(by_cell: Array, trials: Array) -> float:

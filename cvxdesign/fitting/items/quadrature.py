@@ -88,7 +88,7 @@ def normal_posterior(
     """Find the mode by Newton's method, from the abilities `start`. Those and μ are subjects × visits."""
     F = effects.factor
     u = start - mean
-    steepest = batch.cells.items.discrimination.max()
+    steepest = batch.cells.steepest
     for _ in range(_NEWTON_STEPS):
         terms = batch.terms(mean + u, cell_shift)
         w = np.maximum(terms.curvature, 0)  # With guessing, ℓ is not concave.

@@ -35,7 +35,7 @@ _CHUNK_CELLS = 2**14
 
 def require_mixed_scores(sample: Sample, cells: Cells, covariance: str) -> None:
     """Refuse scores that are all alike: in the whole sample, within each subject or within each visit."""
-    common = _common_extreme_score(cells.response, cells.total, cells.trials)
+    common = _common_extreme_score(cells)
     if common is not None:
         raise NotEstimableError(
             f"The scores are all {common}, so the mean ability has no finite estimate. "
@@ -44,37 +44,44 @@ def require_mixed_scores(sample: Sample, cells: Cells, covariance: str) -> None:
     if cells.response != "binary" or covariance == "none":
         return
     parts = parts_of(covariance)
-    if "nugget" in parts and not sample.repeats:
+    if "nugget" in parts and cells.has_single_answers:
         raise NotEstimableError(
             f"covariance={covariance!r} cannot be estimated from one right-or-wrong item per visit, since "
             "occasion variance then looks just like chance. Give covariance='intercept', or several items."
         )
-    right = np.bincount(cells.visit, cells.total)
-    items = sample.visits.items
-    if _all_or_nothing(sample.subject_sums(right), sample.subject_sums(items)):
+    totals = np.bincount(cells.visit, cells.total)
+    top_totals = np.bincount(cells.visit, cells.top_total)
+    extremes = f"all {_top_in_words(cells)} or all 0"
+    if _all_or_nothing(sample.subject_sums(totals), sample.subject_sums(top_totals)):
         raise NotEstimableError(
-            "Each subject's scores are all 1 or all 0, so the variance of ability has no finite estimate. "
+            f"Each subject's scores are {extremes}, so the variance of ability has no finite estimate. "
             "Check the subject and score columns, or keep one score per subject and give covariance=None."
         )
-    if PER_OCCASION_PARTS.intersection(parts) and sample.repeats and _all_or_nothing(right, items):
+    per_occasion = PER_OCCASION_PARTS.intersection(parts)
+    if per_occasion and not cells.has_single_answers and _all_or_nothing(totals, top_totals):
         raise NotEstimableError(
-            f"The scores of each visit are all 1 or all 0, so covariance={covariance!r} has no finite "
+            f"The scores of each visit are {extremes}, so covariance={covariance!r} has no finite "
             "estimate. Remove duplicate rows, or give covariance='intercept'."
         )
 
 
-def _common_extreme_score(response: str, total: Array, trials: Array) -> int | None:
-    """0 if all these scores are 0, 1 if all are right answers, and otherwise None."""
-    if not total.any():
-        return 0
-    if response == "binary" and (total == trials).all():
-        return 1
+def _common_extreme_score(cells: Cells) -> str | None:
+    """In words, the score of all these items if it is their lowest or their highest; otherwise None."""
+    if not cells.total.any():
+        return "0"
+    if cells.response == "binary" and (cells.total == cells.top_total).all():
+        return _top_in_words(cells)
     return None
 
 
-def _all_or_nothing(right: Array, items: Array) -> bool:
-    """Whether each entry has all its items right or none."""
-    return bool(((right == 0) | (right == items)).all())
+def _top_in_words(cells: Cells) -> str:
+    top_scores = cells.items.top_score
+    return "the highest possible" if np.ptp(top_scores) else str(top_scores[0])
+
+
+def _all_or_nothing(totals: Array, top_totals: Array) -> bool:
+    """Whether each entry has the highest possible total, or 0."""
+    return bool(((totals == 0) | (totals == top_totals)).all())
 
 
 def require_finite_estimates(
@@ -145,7 +152,7 @@ def _separation_message(
 
     total = cells.total[separated]
     trials = cells.trials[separated]
-    common = _common_extreme_score(cells.response, total, trials)
+    common = _common_extreme_score(cells.take(separated))
     if common is not None:
         pattern = f"are all {common}"
     elif ((total > 0) & (total < trials)).any() and cells.items.guessing.any():
