@@ -105,6 +105,7 @@ def _on_meaning(figures: Figures) -> list[str]:
         return [
             *effect_cautions.on_effect(figures),
             *score_cautions.on_repeats(figures),
+            *score_cautions.on_repeated_items(figures.study),
             *score_cautions.on_default_error(figures),
             *score_cautions.on_level_retention(figures),
         ]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..model.bank import has_unlimited_named_items
 from ..model.covariance_base import terms
 from ..model.groups import Groups
 from ..model.model import Model, arms_of, error_variance_is_default, has_unit_error, with_arguments
@@ -32,6 +33,8 @@ _ERROR_MATTERS_WITH_REPEATS = 0.5
 _NO_ERROR = 1e-9
 #: Subjects whose variance lies outside this range are on a scale where an error variance of 1 is a guess.
 _STANDARD_SCALE = (0.02, 10.0)
+#: An item is repeated at a visit from this count on. A fractional count just above 1 would be rounded to 1.
+_REPEATED = 1.5
 #: A first fall in the retention counts if it is at least this large.
 _FALL = 0.02
 #: The retention stays level if all later losses together are below this share of that fall.
@@ -71,6 +74,26 @@ def on_repeats(figures: Figures) -> Iterator[str]:
             "the model has no variation from visit to visit. If the score is a scale that is given once a "
             f"visit, {figures.under(once)}; plan for that with Bounds(upper=1). If each item has an error of "
             "its own, say so with source_items, or add such variation to the covariance."
+        )
+
+
+def on_repeated_items(study: Study) -> Iterator[str]:
+    """Without a stock, a search takes a bank's best item again and again, as if each answer were a new one.
+
+    Items without names stand for kinds, of which there may be many. The same item at another visit gets no
+    caution either, since giving one form at every visit is common practice.
+    """
+    if not any(has_unlimited_named_items(arm.response) for arm in _sampled_arms(study)):
+        return
+    points = study.assignment.points
+    counts = study.assignment.schedules.reshape(-1, *points.shape).max(axis=0)
+    visit, kind = np.unravel_index(counts.argmax(), counts.shape)
+    if counts[visit, kind] >= _REPEATED:
+        yield (
+            f"This design asks the item {points.kinds[kind]!r} {counts[visit, kind]:,.3g} times at time "
+            f"{points.times[visit]:g}, and counts each answer as new information, so it can promise too "
+            "much. Give the bank stock=1 if a subject may meet each item only once. If a name stands for "
+            "many like items, give their number as its stock."
         )
 
 
