@@ -58,7 +58,33 @@ def mean_score(response, ability, time):
         return [np.exp(ability - parameter("difficulty"))] * 3
     b, a, g = map(parameter, ("difficulty", "discrimination", "guessing"))
     F, G = (1 / (1 + np.exp(sign * a * (ability - b))) for sign in (-1, 1))
-    return g + (1 - g) * F, (1 - g) * a * F * G, (g + (1 - g) * F) * (1 - g) * G
+    moments = g + (1 - g) * F, (1 - g) * a * F * G, (g + (1 - g) * F) * (1 - g) * G
+    if not getattr(response, "steps", None):
+        return moments
+    count = len(response.steps)
+    moments = np.array([np.broadcast_to(each, (count, *ability.shape)) for each in moments])
+    for kind, steps in enumerate(response.steps):
+        if steps:
+            item = np.broadcast_to(a.ravel(), count)[kind], np.broadcast_to(b.ravel(), count)[kind], steps
+            # A tiny imaginary step gives the derivative without a difference.
+            chances = score_chances(ability + 1e-30j, *item, response.scoring)
+            scores = np.arange(len(steps) + 1)
+            mean = chances @ scores
+            variance = (chances.real * (scores - mean.real[..., None]) ** 2).sum(axis=-1)
+            moments[:, kind] = mean.real, 1e30 * mean.imag, variance
+    return moments
+
+
+def score_chances(ability, a, b, steps, scoring):
+    """The chances of the scores from 0 up, along a new last axis, as Muraki and Samejima define them."""
+    logits = a * (ability[..., None] - b - np.array(steps))
+    one = np.ones_like(logits[..., :1])
+    if scoring == "graded":
+        at_least = np.concatenate([one, 1 / (1 + np.exp(-logits)), 0 * one], axis=-1)
+        return at_least[..., :-1] - at_least[..., 1:]
+    sums = np.concatenate([0 * one, np.cumsum(logits, axis=-1)], axis=-1)
+    weights = np.exp(sums - sums.real.max(axis=-1, keepdims=True))
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def first_arm(model):
@@ -69,6 +95,8 @@ def kinds(model):
     response = first_arm(model).response
     if not isinstance(response, cd.ItemBank):
         return 1
+    if response.steps:
+        return len(response.steps)
     return max(
         np.size(each)
         for each in (

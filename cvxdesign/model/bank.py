@@ -105,7 +105,12 @@ class ItemBank(RightOrWrong):
         scoring = as_scoring(scoring)
         self.steps = lists if lists and any(lists) else None
         self.scoring = scoring if self.steps else None
-        count = common_length(arguments_of(self) | {"steps": lists}, "kind of item")
+        count = common_length(arguments_of(self), "kind of item")
+        if lists is not None and len(lists) != count:
+            raise InputError(
+                f"steps has {len(lists):,} empty lists, but the other arguments describe {count:,} kind(s) of "
+                "item. Give one difficulty and one list of steps for each."
+            )
         self._kinds = self.names or tuple(f"item{k + 1}" for k in range(count))
         limits = np.inf if self.stock is None else self.stock
         self._stock = tuple(np.broadcast_to(limits, count).tolist())

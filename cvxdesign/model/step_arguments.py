@@ -70,9 +70,10 @@ def _is_sequence(value: Any) -> bool:
 
 
 def _is_gap(value: Any) -> bool:
-    return (
-        value is None or value is np.ma.masked or (isinstance(value, float | np.floating) and np.isnan(value))
-    )
+    """Whether this is None, NaN, or the missing value of a masked array or of pandas."""
+    if isinstance(value, float | np.floating):
+        return bool(np.isnan(value))
+    return value is None or value is np.ma.masked or type(value).__name__ == "NAType"
 
 
 def _steps_of_item(name: str, entry: Any) -> tuple[float, ...]:
