@@ -108,8 +108,8 @@ class ItemBank(RightOrWrong):
         count = common_length(arguments_of(self), "kind of item")
         if lists is not None and len(lists) != count:
             raise InputError(
-                f"steps has {len(lists):,} empty lists, but the other arguments describe {count:,} kind(s) of "
-                "item. Give one difficulty and one list of steps for each."
+                f"steps has {len(lists):,} empty lists, but the other arguments describe {count:,} kind(s) "
+                "of item. Give one difficulty and one list of steps for each."
             )
         self._kinds = self.names or tuple(f"item{k + 1}" for k in range(count))
         limits = np.inf if self.stock is None else self.stock
