@@ -340,6 +340,13 @@ def _pilot_data_options(command: argparse.ArgumentParser) -> None:
     add("--score", default="score", metavar="COLUMN", help="the column of scores (default: score)")
     add("--group", metavar="COLUMN", help="the column of arms, each of which gets its own curve")
     add("--covariates", nargs="+", default=(), metavar="COLUMN", help="columns that shift the mean")
+    add(
+        "--where",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN=VALUE",
+        help="keep the rows that match, as in PARAMCD=SYSBP AVISITN=0 4 8 DTYPE=None (an empty cell)",
+    )
     add("--difficulty", metavar="COLUMN", help="the column of known item difficulties")
     add("--discrimination", metavar="COLUMN", help="that of known discriminations, for --response binary")
     add("--guessing", metavar="COLUMN", help="that of known chances of guessing, for --response binary")
@@ -351,7 +358,7 @@ def _pilot_data_options(command: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="'.' or ',', where the data leave it open")
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the dates leave it open")
     add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add("--encoding", help="a text file's encoding, such as cp1251")
+    add("--encoding", help="the encoding of the file's text, such as cp1251")
 
 
 def _planned_study_options(command: argparse.ArgumentParser) -> None:

@@ -105,6 +105,7 @@ def _fitted_pilot(options: argparse.Namespace) -> Fit:
     keywords["subject"] = _subject_columns(options.subject)
     keywords["times"] = _pilot_visits([*(options.visits or ()), *labelled_times])
     keywords["wide"] = _wide_columns(options.wide)
+    keywords["where"] = _conditions(options.where or [])
     with hushed():  # the printed fit lists its warnings
         return fit_pilot(options.data, options.curve, options.covariance, **keywords)
 
@@ -136,6 +137,21 @@ def _wide_columns(words: list[str] | None) -> bool | list[str] | dict[str, float
     if all("=" in word for word in words):
         return _times_by_name("--wide", words)
     return words
+
+
+def _conditions(words: list[str]) -> dict[str, list[str | None]]:
+    """Read words of the form COLUMN=VALUE. A word without an equals sign is one more value of that column."""
+    if words and "=" not in words[0]:
+        raise InputError(
+            f"--where {words[0]} names no value. Give COLUMN=VALUE, as in: --where PARAMCD=SYSBP"
+        )
+    conditions: dict[str, list[str | None]] = {}
+    for word in words:
+        value = word
+        if "=" in word:
+            column, value = word.split("=", 1)
+        conditions.setdefault(column, []).append(None if value == "None" else value)
+    return conditions
 
 
 def _times_by_name(option: str, words: list[str]) -> dict[str, float]:

@@ -13,6 +13,7 @@ from ..files.studies.vocabulary import TYPES, arguments
 from ..files.tables.items import RESPONSES
 from ..files.tables.layout import Layout
 from ..files.tables.pilot import read_pilot
+from ..files.tables.selection import checked_conditions
 from ..model.curves import MeanCurve
 from ..model.custom import Tabulated
 from ..model.linear import GridCurve, LinearCurve, Polynomial
@@ -71,6 +72,7 @@ def fit(
     score: str | int = "score",
     group: str | int | None = None,
     covariates: Sequence[str | int] | str = (),
+    where: Mapping[Any, Any] | None = None,
     method: str = "ML",
     response: str = "normal",
     difficulty: str | None = None,
@@ -100,6 +102,9 @@ def fit(
         group: The column that names each subject's arm. Each arm has its own curve, and all share the
             covariance.
         covariates: Columns of numbers or categories that shift the mean. The curve holds at their means.
+            A value that never changes within subjects need stand in only one row of each.
+        where: The rows to keep, as in {"PARAMCD": "SYSBP", "DTYPE": None}. A value may be a list, and None
+            is an empty cell.
         method: "ML" for maximum likelihood, or "REML", whose variances are not too low in small pilots.
         response: "normal", "binary" for scores of 0 and 1, or "poisson" for counts. With the last two, the
             curve and the covariance are those of the abilities, as under `Binary` and `Poisson`.
@@ -116,7 +121,7 @@ def fit(
         decimal: The decimal mark, "." or ",", where the data leave it open.
         date_order: "dmy", "mdy" or "ymd", where the dates leave it open.
         sheet: A workbook's sheet, by name or by position from 0.
-        encoding: A text file's encoding, such as "cp1251".
+        encoding: The encoding of a file's text, such as "cp1251".
 
     Returns:
         A `Fit`.
@@ -141,6 +146,7 @@ def fit(
         covariates=covariates,
         discrimination=discrimination,
         guessing=guessing,
+        where=checked_conditions(where),
     )
     pilot = read_pilot(
         data,

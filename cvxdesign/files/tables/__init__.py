@@ -6,12 +6,15 @@ Functions that take a list `notes` append such notes to it, and `fit` shows them
 Pilot data pass through these steps:
 
 1. `sources.py` picks the reader: `delimited.py` or `workbooks.py`, which go row by row (`rows.py`), or
-   `frames.py`, which goes column by column and also takes the columns of `statistics_files.py`.
+   `frames.py`, which goes column by column and also takes the columns of `statistics_files.py`, with their
+   dates from `stored_dates.py`.
 2. `layout.py` and `wide_form.py` say which column holds what. The reader returns a `DataTable` (`table.py`).
-3. `cleaning.py` drops the rows that hold no data, such as units and totals.
+3. `selection.py` keeps the rows that `where=` asks for, and `cleaning.py` drops those that hold no data, such
+   as units and totals.
 4. `scores.py` gives each score its time (`times.py`, `time_labels.py`, `dates.py`) and its item's parameters
    (`items.py`). `covariates.py` codes the covariates. All of them read cells by `columns.py` and `cells.py`.
 5. `people.py` and `restarting_ids.py` decide which rows belong to one subject.
 6. `visits.py` and `time_grouping.py` find the planned visits behind the observed times.
-7. `entry_errors.py` adds notes on what looks like a mistake in the table.
+7. `entry_errors.py` adds notes on what looks like a mistake in the table. `markers.py`, `visit_codes.py` and
+   `missing_codes.py` add those on rows and numbers that are no measurements.
 """

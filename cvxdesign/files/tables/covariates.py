@@ -106,6 +106,23 @@ def _is_categorical(column: Column, missing: Collection[str]) -> bool:
     return bool(2 * number_count <= value_count)
 
 
+def carried_within_subjects(covariate: Covariate, subject: Array) -> Covariate:
+    """The covariate with each subject's value in all its rows, as if it had not been written only once.
+
+    If it changes within any subject, it describes visits, and its gaps stay. `subject` has one entry per row.
+    """
+    is_missing = covariate.is_missing()
+    if not is_missing.any():
+        return covariate
+    filled_rows = np.flatnonzero(~is_missing)
+    row_of_subject = np.full(subject.max() + 1, -1)
+    row_of_subject[subject[filled_rows]] = filled_rows
+    source_row = np.where(row_of_subject[subject] < 0, np.arange(len(subject)), row_of_subject[subject])
+    values = covariate.values if isinstance(covariate, NumericCovariate) else covariate.labels.codes
+    changes = (values[source_row] != values)[filled_rows].any()
+    return covariate if changes else covariate.take(source_row)
+
+
 def covariate_matrix(
     covariates: list[Covariate], rows: Array, notes: list[str]
 ) -> tuple[Array, tuple[str, ...]]:

@@ -1,6 +1,7 @@
 """Notes on what can be read, but looks like a mistake in the table or in the arguments that describe it.
 
-Each function looks for one kind of mistake. It returns a list of notes, which is empty if it finds none.
+Each function looks for one kind of mistake. It returns a list of notes or findings, which is empty if it
+finds none.
 """
 
 from __future__ import annotations
@@ -13,17 +14,12 @@ import numpy as np
 
 from ...support.checks import Array, show
 from .cells import MISSING, as_label, folded, has_digit, is_number, name_key
-from .columns import Column, LabelColumn
+from .columns import LabelColumn
 from .items import PARAMETER_DEFAULTS
+from .markers import Finding
 from .people import MAX_SUSPECT_LEVELS, sitting_codes
 from .table import SUMMARY_WORDS, DataTable
 
-#: People often write these numbers for a missing score.
-_USUAL_MISSING_CODES = (-9999, -999, -99, -88, -77, -9, 99, 999, 9999)
-#: It takes so many other scores to show that such a number lies outside their range.
-_MIN_OTHER_SCORES = 10
-#: A value label with these words says that its code is no score.
-_NO_ANSWER = re.compile(r"missing|refused|unknown|no answer|not applicable|(don.?t|do not) know")
 #: Ids without a number stand out if the table has at least so many ids for each of them.
 _MIN_IDS_PER_WORD = 3
 #: A column may name different outcomes if it explains more than this share of the scatter within sittings.
@@ -134,30 +130,6 @@ def words_below_numbered_ids(ids: Sequence[str]) -> list[str]:
     ]
 
 
-def outlying_missing_codes(score: Array) -> list[str]:
-    """Usual codes for a missing score that lie further from the other scores than those range."""
-    is_code = np.isin(score, _USUAL_MISSING_CODES)
-    codes = score[is_code]
-    other_scores = score[~is_code]
-    if len(other_scores) < _MIN_OTHER_SCORES:
-        return []
-    distance = np.abs(codes - np.clip(codes, other_scores.min(), other_scores.max()))
-    return [
-        f"The score {code:g} lies far from all others. If it means no score, give missing={code:g}."
-        for code in np.unique(codes[distance > np.ptp(other_scores)])
-    ]
-
-
-def labelled_missing_codes(column: Column, score: Array) -> list[str]:
-    """Scores whose value label says that they are none, though the file does not declare them missing."""
-    return [
-        f"The score {as_label(code)} has the label {name!r}. If it means no score, give "
-        f"missing={as_label(code)}."
-        for code, name in (column.categories or {}).items()
-        if isinstance(code, int | float) and _NO_ANSWER.search(folded(name)) and code in score
-    ]
-
-
 def missing_codes_among_times(codes: Iterable[str], time: Array) -> list[str]:
     """Numbers in `missing=` that occur as times. They may be true times, so they were not taken out."""
     return [
@@ -180,7 +152,7 @@ def binary_scores_as_normal(score: Array, has_difficulty: bool) -> list[str]:
     ]
 
 
-def mixed_outcomes(subject: Array, time: Array, score: Array, unused: list[LabelColumn]) -> list[str]:
+def mixed_outcomes(subject: Array, time: Array, score: Array, unused: list[LabelColumn]) -> list[Finding]:
     """Columns that tell the scores of one subject and time apart almost fully, as one of outcomes does.
 
     The arrays and columns have one entry per item.
@@ -201,9 +173,12 @@ def mixed_outcomes(subject: Array, time: Array, score: Array, unused: list[Label
         return []
     threshold = (_MIN_EXPLAINED_SHARE * residual) @ residual
     return [
-        f"The scores of one visit differ almost only by {column.name!r}, and count as its items. If that "
-        "column names different outcomes, keep the rows of one; if it shifts the mean, give it in "
-        "covariates=."
+        Finding(
+            sentence=f"The scores of one visit differ almost only by {column.name!r}, and count as its items.",
+            column=column.name,
+            values_to_keep=[column.levels[column.codes[0]]],
+            advice="If that column shifts the mean, give it in covariates=. If it names different outcomes",
+        )
         for column in suspects
         if _sum_of_squares_between(column.codes, residual) > threshold
     ]

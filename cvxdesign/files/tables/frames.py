@@ -117,7 +117,8 @@ def read_columns(source: str, columns: list[SourceColumn], search: HeaderSearch)
     for position, source_column in enumerate(columns):
         if position in wanted or not isinstance(source_column.values, Iterable):
             continue
-        with contextlib.suppress(InputError):  # What is not used need not be a valid column.
+        # What is not used need not be a valid column, and each library refuses odd values in its own way.
+        with contextlib.suppress(Exception):
             column = located(position, _as_array(source, source_column, row_count))
             previews[position] = list(column.cells[:PREVIEW_ROWS])
             if _has_few_values(column.take(slice(_SCREENED_CELLS))) and _has_few_values(column):
@@ -197,6 +198,10 @@ def _from_arrow(column: SourceColumn) -> SourceColumn:
     if not isinstance(series, narwhals.Series):  # It is a plain array of Arrow.
         return SourceColumn(column.name, column.values.to_pylist())
     dtype = series.dtype
+    if dtype.is_nested():
+        raise InputError(f"{column.name} holds lists or the like. Give one value per row.")
+    if dtype == narwhals.Date:  # NumPy, unlike Python, holds dates after the year 9999.
+        return SourceColumn(column.name, series.to_numpy().astype("M8[D]").astype(object))
     categories = None
     if dtype == narwhals.Enum:
         categories = _categories(dtype.categories)
@@ -206,7 +211,8 @@ def _from_arrow(column: SourceColumn) -> SourceColumn:
         series = series.dt.replace_time_zone(None)
     # NumPy can mark a missing time or float, but whole numbers beside a missing one would become floats.
     numpy_marks_missing = dtype in (narwhals.Datetime, narwhals.Duration) or dtype.is_float()
-    fits_numpy = numpy_marks_missing or (dtype.is_integer() and not series.null_count())
+    is_numpy_integer = dtype.is_integer() and dtype not in (narwhals.Int128, narwhals.UInt128)
+    fits_numpy = numpy_marks_missing or (is_numpy_integer and not series.null_count())
     values = series.to_numpy() if fits_numpy else series.to_list()
     return SourceColumn(column.name, values, categories)
 

@@ -20,6 +20,7 @@ from ...support import checks
 from ...support.checks import show
 from .cells import folded, is_number, name_key, words_in
 from .items import PARAMETER_DEFAULTS
+from .selection import Conditions
 from .table import SUMMARY_WORDS, ColumnRoles, DataTable, HeaderSearch, LacksColumn
 from .time_labels import is_date_or_duration, numbered_label
 from .wide_form import find_time_columns, look_like_planned_times
@@ -43,6 +44,8 @@ class _WantedColumn(NamedTuple):
     name: Any
 
     def __str__(self) -> str:
+        if self.argument == "where":
+            return f"{show(self.name)} in where="
         return f"{self.argument}={show(self.name)}"
 
 
@@ -63,6 +66,7 @@ class Layout:
     covariates: Any = dataclasses.field(default=(), kw_only=True)
     discrimination: Any = dataclasses.field(default=None, kw_only=True)
     guessing: Any = dataclasses.field(default=None, kw_only=True)
+    where: Conditions = dataclasses.field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         for argument, value in list(vars(self).items()):
@@ -145,6 +149,7 @@ class Layout:
         if self.group is not None:
             wanted.append(_WantedColumn("group", self.group))
         wanted += [_WantedColumn("covariates", name) for name in _as_list(self.covariates)]
+        wanted += [_WantedColumn("where", name) for name in self.where]
         return wanted
 
     def _assign_roles(self, time_labels: Collection[str], header: list[str]) -> ColumnRoles:
@@ -163,7 +168,7 @@ class Layout:
         roles = roles._replace(score=(*roles.score, *time_columns))
         if roles.subject:
             return roles
-        used = set(roles.positions())
+        used = set(roles._replace(where=()).positions())
         for position, name in enumerate(header):
             if position not in used and folded(name) not in SUMMARY_WORDS:
                 return roles._replace(row_labels=(position,))
@@ -192,7 +197,11 @@ class Layout:
         may_be_wide = self.wide is None and not seems_long and not self._parameter_columns()
         if not (self.wide is True or may_be_wide):
             return []
-        taken = {name_key(column.name) for column in self._wanted_columns(is_wide=True)}
+        taken = {
+            name_key(column.name)
+            for column in self._wanted_columns(is_wide=True)
+            if column.argument != "where"
+        }
         free_names = {position: name for position, name in enumerate(header) if keys[position] not in taken}
         # With score="weight", the columns "weight 1" and "weight 2" are times too.
         extra_words = name_key(f"{self.time} {self.score}").split()
@@ -230,7 +239,9 @@ def _locate(wanted: list[_WantedColumn], header: list[str], keys: list[str]) -> 
         other_roles = {role for role, positions in positions_of.items() if position in positions}
         if column.argument in ("group", "covariates") and len(positions_of["subject"]) > 1:
             other_roles.discard("subject")  # An arm or centre may be part of what tells subjects apart.
-        if other_roles:
+        if column.argument == "group":
+            other_roles.discard("time")  # The names of REDCap's events hold the time and the arm.
+        if other_roles and column.argument != "where":
             raise InputError(f"{column} names a column that is in use. Give each its own column and name.")
         role = "score" if column.argument == "wide" else column.argument
         positions_of[role].append(position)

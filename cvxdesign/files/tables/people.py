@@ -17,7 +17,8 @@ from ...errors import InputError
 from ...support.checks import Array
 from .cleaning import refuse_many_blanks
 from .columns import Column, LabelColumn
-from .table import DataTable
+from .table import PREVIEW_ROWS, DataTable
+from .time_labels import arm_of_event
 
 #: A column with more different values than this is refused as the arms.
 MAX_ARMS = 100
@@ -127,10 +128,20 @@ def subjects_and_arms(
         subject = functools.reduce(crossed, [column.codes for column in ids])
     else:
         subject = np.arange(len(table.columns[table.roles.score[0]].cells))
-    if not table.roles.group or not len(subject):
+    if not len(subject):
+        return subject, None
+    if not table.roles.group:
+        notes += _notes_on_pooled_events(table)
         return subject, None
     column = table.columns[table.roles.group[0]]
-    arms = column.categorical(missing).without_unused_levels()
+    if table.roles.group == table.roles.time:
+        arms = _arms_of_events(column)
+        if not arms.levels:
+            raise InputError(
+                f"group={column.name!r} names a column that is in use. Give each its own column and name."
+            )
+    else:
+        arms = column.categorical(missing).without_unused_levels()
     if len(arms.levels) > MAX_ARMS:
         raise InputError(
             f"group={arms.name!r} has {len(arms.levels):,} different values; the limit is {MAX_ARMS}. "
@@ -146,3 +157,25 @@ def subjects_and_arms(
             "different person in each. If a subject changed arms, give all its rows the same one."
         )
     return subject, arms
+
+
+def _arms_of_events(column: Column) -> LabelColumn:
+    """The arms that stand in a column of REDCap's events. Any other column gives no levels."""
+    events, positions = column.distinct()
+    return Column.of_cells(column.name, map(arm_of_event, events.cells)).labels({""}).take(positions)
+
+
+def _notes_on_pooled_events(table: DataTable) -> list[str]:
+    """A note if the times are REDCap's events of several arms, since no other column need name those."""
+    if not table.roles.time:
+        return []
+    column = table.columns[table.roles.time[0]]
+    if not any(map(arm_of_event, column.cells[:PREVIEW_ROWS])):
+        return []
+    arms = _arms_of_events(column).levels
+    if len(arms) < 2:
+        return []
+    return [
+        f"The events in {column.name!r} belong to {len(arms)} arms, which the fit pools. For a curve each, "
+        f"give group={column.name!r}."
+    ]

@@ -16,22 +16,27 @@ from ...errors import InputError
 from ...support import checks
 from ...support.checks import Array, show
 from ...support.collector import no_collection
-from . import entry_errors, people, visits
+from . import entry_errors, markers, people, visits
 from .cells import LEVEL_WORDS, MISSING, folded
 from .cleaning import data_rows
 from .columns import LabelColumn
-from .covariates import Covariate, covariate_matrix, read_covariate
+from .covariates import Covariate, carried_within_subjects, covariate_matrix, read_covariate
 from .dates import DATE_ORDERS
 from .layout import Layout
+from .missing_codes import missing_code_notes
 from .restarting_ids import split_restarting_ids
 from .scores import ScoredItems, read_items
+from .selection import EXCLUDED, selected_rows
 from .sources import open_table
 from .table import DataTable, as_unused
 from .times import DAYS_PER_UNIT, TimeOptions, from_origin, stated_times, time_key
 from .traits import Trait, subject_traits
+from .visit_codes import coded_visits
 
 #: This matches several codes in one text, such as "-1,-2" or "98, 99". But "9,9" may be one number.
 _SEVERAL_CODES = re.compile(r"\s*-?[\d.]+(\s*[,; ]\s*-[\d.]+|(\s*[; ]|,\s)\s*[\d.]+)+")
+#: Rows that are left out for these reasons alone are not worth a note.
+_EXPECTED_REASONS = ("empty row", EXCLUDED)
 
 
 class Pilot(NamedTuple):
@@ -100,9 +105,10 @@ def read_pilot(
     table = layout.read(open_table(data, sheet, encoding), label_times)
     dropped = {"empty row": table.empty_rows}
     notes = list(table.notes)
+    table = selected_rows(table, layout.where, decimal, dropped)
     table, ids = _keep_data_rows(table, missing_values.for_ids_and_times, label_times, dropped)
 
-    # Read the columns, and mark the items that lack nothing.
+    # Read the columns.
     visit_labels = _stated_visit_column(table, label_times)
     time_options = TimeOptions(
         missing=missing_values.for_ids_and_times,
@@ -110,20 +116,24 @@ def read_pilot(
         date_order=date_order,
         label_times=label_times if visit_labels is None else {},
     )
-    items = read_items(table, layout.wide, response, time_options, missing_values.for_scores, notes)
+    with markers.naming_outcomes(table, layout.where):
+        items = read_items(table, layout.wide, response, time_options, missing_values.for_scores, notes)
     subject, arms = people.subjects_and_arms(table, ids, missing_values.for_levels, notes)
     covariates = [
         read_covariate(table.columns[position], missing_values.for_levels, decimal)
         for position in table.roles.covariates
     ]
     covariate_labels = [as_unused(table.columns[position]) for position in table.roles.covariates]
-    usable = _usable_items(table.source, _missing_by_field(items, arms, covariates), dropped, notes)
-    notes += entry_errors.missing_codes_among_times(missing_values.numeric_codes(), items.time[usable])
     adjusted_score = items.score + items.parameters.difficulty if is_normal else items.score
 
     # Settle the subjects and the origin on all items, since a visit without a score may be a subject's first.
     adjusted_items = items._replace(score=adjusted_score)
-    subject = _subjects_of_items(table, layout, subject, adjusted_items, covariate_labels, notes)
+    with markers.naming_outcomes(table, layout.where):
+        subject = _subjects_of_items(table, layout, subject, adjusted_items, covariate_labels, notes)
+    subject_of_row = subject[:: len(table.roles.score)]
+    covariates = [carried_within_subjects(covariate, subject_of_row) for covariate in covariates]
+    usable = _usable_items(table.source, _missing_by_field(items, arms, covariates), dropped, notes)
+    notes += entry_errors.missing_codes_among_times(missing_values.numeric_codes(), items.time[usable])
     time = from_origin(subject, items.time, items.times_are_dates, origin, notes)
 
     # From here on, only the usable items count.
@@ -147,10 +157,19 @@ def read_pilot(
         planned = visits.infer_visits(subject, time, day_length, unused, notes)
 
     notes += _notes_on_labels(ids, arms)
-    notes += _notes_on_missing_codes(table, items.score[usable])
+    first_scores = table.columns[table.roles.score[0]]
+    notes += missing_code_notes(first_scores, items.score[usable], missing_values.for_scores - MISSING)
+    findings, is_measured = markers.unmeasured_rows(table, rows, items.score[usable])
+    outcomes = markers.several_outcomes(table, rows[is_measured])
+    if is_normal and not outcomes and not findings:
+        outcomes = entry_errors.mixed_outcomes(subject, time, adjusted_score[usable], unused)
+    if not items.times_are_dates:
+        stated = [*label_times.values(), *(() if planned_times is None else planned_times)]
+        findings += coded_visits(table, rows, subject, items.time[usable], items.score[usable], stated)
+    # These come first, since other notes may only be their consequences.
+    notes[:0] = markers.finding_notes(outcomes + findings, layout.where)
     if is_normal:
         notes += entry_errors.binary_scores_as_normal(items.score[usable], bool(table.roles.difficulty))
-        notes += entry_errors.mixed_outcomes(subject, time, adjusted_score[usable], unused)
     else:
         notes += entry_errors.unused_parameter_columns(table)
     matrix, covariate_names = covariate_matrix(covariates, rows, notes)
@@ -266,7 +285,7 @@ def _usable_items(
     if not usable.any():
         detail = f" ({account})" if account else " below its header"
         raise InputError(f"{source} has no rows with a subject, a time and a score{detail}. Fill them in.")
-    if sum(dropped.values()) > dropped["empty row"]:  # Empty rows alone are not worth a note.
+    if any(count for reason, count in dropped.items() if reason not in _EXPECTED_REASONS):
         notes.append(f"Left out of the fit: {account}. {int(usable.sum()):,} scores are used.")
     return usable
 
@@ -285,6 +304,8 @@ def _subjects_of_items(
     """
     roles = table.roles
     subject = subject_of_row[items.row]
+    if not len(subject):
+        return subject
     if not roles.subject:
         may_have_ids = any(table.header[position] for position in roles.row_labels)
         if layout.subject is not None and may_have_ids:
@@ -341,10 +362,3 @@ def _notes_on_labels(ids: list[LabelColumn], arms: LabelColumn | None) -> list[s
     if arms is not None:
         notes += entry_errors.similar_labels("arms", arms.levels)
     return notes
-
-
-def _notes_on_missing_codes(table: DataTable, score: Array) -> list[str]:
-    """Notes on scores that may stand for none, by their value labels or else by their size."""
-    first_column = table.columns[table.roles.score[0]]
-    by_label = entry_errors.labelled_missing_codes(first_column, score)
-    return by_label or entry_errors.outlying_missing_codes(score)

@@ -18,8 +18,9 @@ from scipy.special import fdtrc
 
 from ...errors import InputError
 from ...support.checks import Array, show
-from .cells import words_in
+from .cells import is_number, words_in
 from .columns import LabelColumn
+from .markers import is_marker
 from .people import (
     SubjectLevels,
     crossed,
@@ -39,8 +40,15 @@ _PEOPLE_WORDS = frozenset([
 _TREATMENT_WORDS = frozenset(["treatment", "treat", "trt", "tx", "condition", "cond", "drug", "dose"])
 #: A column with such a word tells one person's items apart.
 _ITEM_WORDS = frozenset([
-    "item", "trial", "question", "task", "rep", "replicate", "repeat", "rater", "stimulus",
+    "item", "trial", "question", "task", "rep", "replicate", "repeat", "rater", "stimulus", "atpt", "atptn",
 ])  # fmt: skip
+#: A column with such a word holds what was measured or given, and says nothing of who is who.
+_MEASUREMENT_WORDS = frozenset(["base", "baseline", "chg", "pchg", "change", "amt", "amount", "rate"])
+#: Numbers under such a word describe a person, so two of them under one id do speak for two people.
+_PERSONAL_WORDS = frozenset(["age", "birth", "born", "yob", "id"])
+#: Other numbers are measurements if the column has more than so many times as many as any one id has. Where
+#: ids start again in each centre, the first id occurs in nearly all of them.
+_MAX_LEVELS_PER_LEVEL_OF_ID = 2
 #: Beside a word for items, these sort the items and not the people, as in "item group".
 _GENERAL_WORDS = frozenset(["group", "class"])
 #: An F test of the scores counts as evidence below this p-value.
@@ -79,6 +87,8 @@ def split_restarting_ids(
         usable = is_complete & (column.codes >= 0)
         if not usable.any() or not varies_within_subjects(subject[usable], column.codes[usable]):
             continue
+        if _is_measurement(column.take(usable).without_unused_levels(), subject[usable]):
+            continue
         restart = _judge_restart(
             column.name, subject[usable], column.codes[usable].astype(int), time[usable], score[usable]
         )
@@ -105,15 +115,29 @@ def split_restarting_ids(
 
 
 def _suspect_columns(columns: list[LabelColumn]) -> list[LabelColumn]:
-    """The columns that are not named like visits or items.
+    """The columns that are not named like visits, items or markers of rows.
 
     Those named like groups of people come first, since a split by them may explain the others.
     """
     visit_names = {column.name for column in visit_columns(columns)}
     suspects = [
-        column for column in columns if column.name not in visit_names and not _names_items(column.name)
+        column
+        for column in columns
+        if column.name not in visit_names and not _names_items(column.name) and not is_marker(column.name)
     ]
     return sorted(suspects, key=lambda column: not _names_people(column.name))
+
+
+def _is_measurement(column: LabelColumn, subject: Array) -> bool:
+    """Whether the column holds measured numbers, such as the baseline value of each series of readings."""
+    words = words_in(column.name)
+    if words & (_PEOPLE_WORDS | _TREATMENT_WORDS | _PERSONAL_WORDS) or not all(map(is_number, column.levels)):
+        return False
+    if words & _MEASUREMENT_WORDS:
+        return True
+    level_count = len(column.levels)
+    subject_of_series = np.unique(subject.astype(np.int64) * level_count + column.codes) // level_count
+    return bool(level_count > _MAX_LEVELS_PER_LEVEL_OF_ID * np.bincount(subject_of_series).max())
 
 
 def _names_people(name: str) -> bool:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import datetime
+import codecs
 import functools
 import io
-import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,24 +14,32 @@ from ...support import checks
 from ...support.hush import hushed
 from . import table
 from .frames import SourceColumn
+from .stored_dates import as_dates
 from .table import check_size
 
 
 class _FileFormat(NamedTuple):
-    """How a statistics program's file is called in messages, and a pattern for the bytes at its start."""
+    """Whose file it is, how it is called in messages, and a pattern for the bytes at its start."""
 
+    program: str
     description: str
     signature: bytes
 
 
 #: These formats are read. Each stands under the name that pyreadstat has for it.
 _FORMATS = {
-    "sav": _FileFormat("an SPSS file", rb"\$FL[23]"),
-    "por": _FileFormat("an SPSS file", rb"(?s).{0,200}SPSS PORT FILE"),
-    "dta": _FileFormat("a Stata file", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"),
-    "sas7bdat": _FileFormat("a SAS file", rb"\x00{12}\xc2\xea\x81\x60"),
-    "xport": _FileFormat("a SAS file", rb"HEADER RECORD\*{7}LIB"),
+    "sav": _FileFormat("SPSS", "an SPSS file", rb"\$FL[23]"),
+    "por": _FileFormat("SPSS", "an SPSS file", rb"(?s).{0,200}SPSS PORT FILE"),
+    "dta": _FileFormat("Stata", "a Stata file", rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01"),
+    "sas7bdat": _FileFormat("SAS", "a SAS file", rb"\x00{12}\xc2\xea\x81\x60"),
+    "xport": _FileFormat("SAS", "a SAS file", rb"HEADER RECORD\*{7}LIB"),
 }
+
+#: If a file's text is not in the encoding that it declares, this one gives every byte a character. So a
+#: remark in another code page cannot stop the fit.
+_FALLBACK_ENCODING = "iso-8859-1"
+#: pyreadstat knows encodings by the names of the library iconv. These differ from Python's by more than marks.
+_ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "shift_jis"}
 
 #: Such a function reads the file with some options of pyreadstat. It gives the columns and the metadata.
 _Read = Callable[..., tuple[dict[str, Any], Any]]
@@ -51,16 +58,22 @@ def load_columns(name: str, content: bytes, file_format: str, encoding: str | No
     description = _FORMATS[file_format].description
     pyreadstat = checks.extra("pyreadstat", "tables", f"Reading {name}, {description},")
     reader = getattr(pyreadstat, f"read_{file_format}")
-    if encoding is not None and file_format != "por":
-        reader = functools.partial(reader, encoding=encoding)
 
-    def read(**options: Any) -> tuple[dict[str, Any], Any]:
+    def read(text_encoding: str | None, **options: Any) -> tuple[dict[str, Any], Any]:
+        if text_encoding is not None and file_format != "por":
+            options["encoding"] = _iconv_name(text_encoding)
         with hushed():
-            return reader(io.BytesIO(content), output_format="dict", **options)
+            return reader(
+                io.BytesIO(content), output_format="dict", disable_datetime_conversion=True, **options
+            )
 
     try:
-        columns, metadata = _read_within_limits(name, read)
-        columns |= _clock_columns_as_durations(columns, read, file_format)
+        try:
+            columns, metadata = _read_within_limits(name, functools.partial(read, encoding))
+        except (UnicodeDecodeError, pyreadstat.ReadstatError):
+            if encoding is not None:
+                raise
+            columns, metadata = _read_within_limits(name, functools.partial(read, _FALLBACK_ENCODING))
     except DesignError:
         raise
     except Exception as error:  # A damaged file fails in the parser or in the decoding, each in its own way.
@@ -69,10 +82,25 @@ def load_columns(name: str, content: bytes, file_format: str, encoding: str | No
             "an old code page, give encoding=, such as 'cp1252'."
         ) from error
     value_labels = metadata.variable_value_labels
+    program = _FORMATS[file_format].program
     return [
-        SourceColumn(variable, values, _in_order_of_codes(value_labels.get(variable)))
+        SourceColumn(
+            name=variable,
+            values=as_dates(values, program, metadata.original_variable_types.get(variable)),
+            categories=_in_order_of_codes(value_labels.get(variable)),
+        )
         for variable, values in columns.items()
     ]
+
+
+def _iconv_name(encoding: str) -> str:
+    """An encoding under the name that pyreadstat takes. One that Python does not know is passed on."""
+    try:
+        python_name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    with_hyphens = re.sub(r"^iso(?=\d)", "iso-", python_name).replace("_", "-")
+    return _ICONV_NAMES.get(python_name, with_hyphens)
 
 
 def _read_within_limits(name: str, read: _Read) -> tuple[dict[str, Any], Any]:
@@ -85,20 +113,6 @@ def _read_within_limits(name: str, read: _Read) -> tuple[dict[str, Any], Any]:
     columns, metadata = read(row_limit=max_rows + 1)
     check_size(name, max(map(len, columns.values()), default=0), width)
     return columns, metadata
-
-
-def _clock_columns_as_durations(columns: dict[str, Any], read: _Read, file_format: str) -> dict[str, Any]:
-    """The columns that came as times of day, read again as durations, which do not restart after 24 hours."""
-    variables = [variable for variable, values in columns.items() if datetime.time in set(map(type, values))]
-    if not variables:
-        return {}
-    # Stata counts milliseconds, and the others count seconds.
-    tick = datetime.timedelta(milliseconds=1 if file_format == "dta" else 1000)
-    raw_columns, _ = read(usecols=variables, disable_datetime_conversion=True)
-    return {
-        variable: [None if ticks is None or math.isnan(ticks) else ticks * tick for ticks in values]
-        for variable, values in raw_columns.items()
-    }
 
 
 def _in_order_of_codes(value_labels: dict[Any, str] | None) -> dict[Any, str] | None:

@@ -39,8 +39,8 @@ STATISTIC_WORDS = frozenset([
 class ColumnRoles(NamedTuple):
     """The positions of the wanted columns in the header, by what they hold.
 
-    A table without a time column is in wide form, and has a column of scores for each time. Subjects and
-    covariates may have several columns too. Every other role has one at most.
+    A table without a time column is in wide form, and has a column of scores for each time. Subjects,
+    covariates and `where` may have several columns too. Every other role has one at most.
     """
 
     subject: tuple[int, ...] = ()
@@ -52,6 +52,7 @@ class ColumnRoles(NamedTuple):
     group: tuple[int, ...] = ()
     covariates: tuple[int, ...] = ()
     row_labels: tuple[int, ...] = ()  # in a table without subjects, the column where "Total" would stand
+    where: tuple[int, ...] = ()  # the columns that select rows, which may have another role too
 
     def positions(self) -> list[int]:
         """The position of every wanted column, once each."""

@@ -21,6 +21,8 @@ GIVE_TIMES = "Give each such label its time, as in times={'Screening': -1, 'Foll
 
 #: These spellings name the baseline.
 _BASELINE = re.compile(r"base[ -]?line|bl")
+#: REDCap ends the name of an event with its arm, as in "month_3_arm_1" and "Month 3 (Arm 1: Drug)".
+_EVENT_ARM = re.compile(r"(?<=\S)(?:_arm_(?P<in_name>\d+)[a-z]?| \(arm (?P<in_label>\d+)(?::.*)?\))$")
 #: A label with one of these words counts visits instead of measuring time.
 _COUNTING_WORDS = frozenset(["visit", "v", "wave", "t", "occasion", "session", "round"])
 #: Times from here on may be calendar years, which do not count from the baseline.
@@ -54,13 +56,23 @@ class NumberedLabel(NamedTuple):
 
 def numbered_label(cell: Any) -> NumberedLabel | None:
     """A cell as its words and its number, or None unless it has exactly one number."""
-    match = _NUMBERED_LABEL.fullmatch(folded(cell).replace("–", "-"))
+    match = _NUMBERED_LABEL.fullmatch(_without_arm(cell).replace("–", "-"))
     if not match:
         return None
     before = _singular(match["before"].strip(" _-+.:(["))
     after = _singular(match["after"].strip(" _-.:)]"))
     has_hyphen = match["before"].rstrip().endswith("-") and "-" not in match["number"]
     return NumberedLabel((before, after), match["number"], has_hyphen)
+
+
+def arm_of_event(cell: Any) -> str | None:
+    """The arm in the name of a REDCap event, such as "arm 1", or None if it has none."""
+    match = _EVENT_ARM.search(folded(cell))
+    return f"arm {match['in_name'] or match['in_label']}" if match else None
+
+
+def _without_arm(cell: Any) -> str:
+    return _EVENT_ARM.sub("", folded(cell))
 
 
 def _singular(word: str) -> str:
@@ -70,7 +82,7 @@ def _singular(word: str) -> str:
 
 
 def is_baseline(cell: Any) -> bool:
-    return _BASELINE.fullmatch(folded(cell)) is not None
+    return _BASELINE.fullmatch(_without_arm(cell)) is not None
 
 
 def is_date_or_duration(cell: Any) -> bool:
