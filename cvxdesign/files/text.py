@@ -27,7 +27,7 @@ _BYTE_ORDER_MARKS = {
 _BINARY_SIGNATURES = {
     b"PK\x03\x04": "a zip archive or a workbook",
     b"\x1f\x8b": "compressed with gzip",
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Office file, such as an .xls workbook",
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Office file",
     b"%PDF-": "a PDF file",
     b"$FL2": "an SPSS file",
 }

@@ -5,9 +5,9 @@ Functions that take a list `notes` append such notes to it, and `fit` shows them
 
 Pilot data pass through these steps:
 
-1. `sources.py` picks the reader: `delimited.py` or `workbooks.py`, which go row by row (`rows.py`), or
-   `frames.py`, which goes column by column and also takes the columns of `statistics_files.py`, with their
-   dates from `stored_dates.py`.
+1. `sources.py` picks the reader. `delimited.py`, `workbooks.py` and `old_workbooks.py` go row by row
+   (`rows.py`). `frames.py` goes column by column, and also takes the columns of `statistics_files.py`, whose
+   dates `stored_dates.py` converts.
 2. `layout.py` and `wide_form.py` say which column holds what. The reader returns a `DataTable` (`table.py`).
 3. `selection.py` keeps the rows that `where=` asks for, and `cleaning.py` drops those that hold no data, such
    as units and totals.

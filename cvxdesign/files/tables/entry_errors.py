@@ -174,7 +174,9 @@ def mixed_outcomes(subject: Array, time: Array, score: Array, unused: list[Label
     threshold = (_MIN_EXPLAINED_SHARE * residual) @ residual
     return [
         Finding(
-            sentence=f"The scores of one visit differ almost only by {column.name!r}, and count as its items.",
+            sentence=(
+                f"The scores of one visit differ almost only by {column.name!r}, and count as its items."
+            ),
             column=column.name,
             values_to_keep=[column.levels[column.codes[0]]],
             advice="If that column shifts the mean, give it in covariates=. If it names different outcomes",

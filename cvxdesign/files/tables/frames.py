@@ -23,6 +23,8 @@ from .table import MAX_LEVELS, PREVIEW_ROWS, DataTable, HeaderSearch, LacksColum
 
 #: A float holds every whole number below this exactly.
 _EXACT_INTEGERS = 2**53
+#: The year 9999 ends about so many milliseconds after 1970.
+_LAST_MILLISECOND = 2.6e14
 #: So many cells at the start of an unused column show of most that they have too many values, at little cost.
 _SCREENED_CELLS = 2 * MAX_LEVELS
 
@@ -207,7 +209,7 @@ def _from_arrow(column: SourceColumn) -> SourceColumn:
         categories = _categories(dtype.categories)
     elif dtype == narwhals.Categorical:
         categories = _categories(_ordered_arrow_levels(series.to_native()))
-    if dtype == narwhals.Datetime and dtype.time_zone:
+    if dtype == narwhals.Datetime and dtype.time_zone and _lie_in_calendar(series):
         series = series.dt.replace_time_zone(None)
     # NumPy can mark a missing time or float, but whole numbers beside a missing one would become floats.
     numpy_marks_missing = dtype in (narwhals.Datetime, narwhals.Duration) or dtype.is_float()
@@ -215,6 +217,12 @@ def _from_arrow(column: SourceColumn) -> SourceColumn:
     fits_numpy = numpy_marks_missing or (is_numpy_integer and not series.null_count())
     values = series.to_numpy() if fits_numpy else series.to_list()
     return SourceColumn(column.name, values, categories)
+
+
+def _lie_in_calendar(moments: Any) -> bool:
+    """Whether a series of dates has none so far off that polars would fail to find its local time."""
+    largest = moments.dt.timestamp("ms").abs().max()
+    return largest is None or not largest > _LAST_MILLISECOND
 
 
 def _ordered_arrow_levels(series: Any) -> list[Any]:

@@ -58,7 +58,9 @@ def _outlying_codes(score: Array) -> list[float]:
     other_scores = score[~is_code]
     if len(other_scores) < _TAIL_SCORES or not is_code.any():
         return []
+    is_code &= (score < other_scores.min()) | (score > other_scores.max())
     codes = score[is_code]
+    other_scores = score[~is_code]
     return [*_codes_beyond_tail(codes, other_scores, -1), *_codes_beyond_tail(codes, other_scores, 1)]
 
 
@@ -77,7 +79,8 @@ def _codes_beyond_tail(codes: Array, other_scores: Array, side: int) -> list[flo
         # The codes are whole numbers, so a gap of one unit is none among scores that are whole too.
         step = 1.0 if (tail % 1 == 0).all() else 0.1
         scale = (tail[1:] - tail[0]).mean() + step
-        surprise = (outer >= value).sum() * max(gap - step, 0) / scale
+        companions = ((outer >= value) & (outer < value + gap)).sum()  # such as −8 and −9 beside −7
+        surprise = companions * max(gap - step, 0) / scale
         needed = _USUAL_SURPRISE if code in _USUAL_CODES else _RARER_SURPRISE
         if side < 0 and code < 0 and tail[-1] <= 0:
             # Such a code is no floor of the scale, so each repeat of it in a thin tail is surprising too.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -14,16 +13,13 @@ from ..text import decode, read_bytes
 from . import table
 from .delimited import read_delimited
 from .frames import read_columns, source_columns
+from .old_workbooks import is_old_workbook, read_old_workbook
 from .statistics_files import load_columns, statistics_format
 from .table import DataTable, HeaderSearch
 from .workbooks import read_workbook
 
 #: An xlsx workbook is a zip archive, and so starts with these bytes.
 _ZIP_SIGNATURE = b"PK\x03\x04"
-#: An old .xls workbook is an Office container with a stream named Workbook or Book, or a bare such stream.
-_OLD_WORKBOOK = re.compile(
-    rb"(?s)\xd0\xcf\x11\xe0.*?(W\0o\0r\0k\0b|B)\0o\0o\0k\0\0\0|\x09[\0\x02\x04\x08][\x04\x06\x08\x10]\0\0"
-)
 
 
 def open_table(
@@ -40,8 +36,8 @@ def open_table(
     content = read_bytes(data, table.MAX_BYTES)
     if content.startswith(_ZIP_SIGNATURE):
         return functools.partial(read_workbook, name, content, sheet)
-    if _OLD_WORKBOOK.match(content):
-        raise InputError(f"{name} is an old .xls workbook, which is not read. Save it as .xlsx or CSV.")
+    if is_old_workbook(content):
+        return functools.partial(read_old_workbook, name, content, sheet)
     _require_no_sheet(sheet)
     file_format = statistics_format(content)
     if file_format is not None:

@@ -38,7 +38,7 @@ _FORMATS = {
 #: If a file's text is not in the encoding that it declares, this one gives every byte a character. So a
 #: remark in another code page cannot stop the fit.
 _FALLBACK_ENCODING = "iso-8859-1"
-#: pyreadstat knows encodings by the names of the library iconv. These differ from Python's by more than marks.
+#: pyreadstat knows encodings by the names of the library iconv. These do not follow from Python's.
 _ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "shift_jis"}
 
 #: Such a function reads the file with some options of pyreadstat. It gives the columns and the metadata.

@@ -100,7 +100,8 @@ def as_dates(values: Sequence[Any], program: str, display_format: str | None) ->
         times = _dates(counted, count)
         if re.match("%-?tC", display_format):
             times = _without_leap_seconds(times)
-    cells = np.where(np.isnan(numbers), None, numbers)
+    cells = numbers.astype(object)
+    cells[np.isnan(numbers)] = None
     converted = times.astype(object)
     is_time = np.array(
         [not isinstance(cell, int) for cell in converted], dtype=bool

@@ -7,6 +7,7 @@ date, or a label such as "week 2". Dates and durations become days.
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -182,7 +183,7 @@ def _parse_times(column: Column, options: TimeOptions, notes: list[str]) -> Pars
     """The times of different cells that `times=` does not name. All are durations, dates, or labels."""
     cells = column.cells.tolist()
     # Every duration but time 0 has a colon, so two cells show whether the column may hold durations.
-    if any(":" in str(cell) for cell in cells[:2]):
+    if any(re.search(r"\d:\d", str(cell)) for cell in cells[:2]):
         days = np.array([_duration_or_baseline(cell) for cell in cells], dtype=float)
         if not np.isnan(days).any():
             if not all(isinstance(cell, datetime.timedelta) for cell in cells):

@@ -7,12 +7,14 @@ in the sheet's XML. Rows count from 1 here, as the user sees them, and columns f
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import io
 import itertools
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
@@ -48,7 +50,7 @@ _MAX_COLUMN_LETTERS = 3
 _RECALCULATE = "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated."
 
 
-class _MergedRange(NamedTuple):
+class MergedRange(NamedTuple):
     """A range of merged cells, with both ends included. Only its top left cell holds the value."""
 
     top: int
@@ -75,8 +77,10 @@ def read_workbook(name: str, content: bytes, sheet: str | int | None, search: He
             openpyxl = checks.extra("openpyxl", "tables", "Reading a workbook")
             with hushed():  # openpyxl warns about styles and other things that are not read.
                 book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-                worksheets = _sheets_to_search(name, book.worksheets, sheet)
-                return _only_table(name, [_Sheet(worksheet, archive) for worksheet in worksheets], search)
+                titles = [worksheet.title for worksheet in book.worksheets]
+                positions = positions_to_search(name, titles, sheet)
+                sheets = [_as_sheet(book.worksheets[position], archive) for position in positions]
+                return only_table(name, sheets, search)
     except DesignError:
         raise
     except Exception as error:  # A damaged file fails in the zip, XML or workbook layer, each in its own way.
@@ -85,23 +89,33 @@ def read_workbook(name: str, content: bytes, sheet: str | int | None, search: He
         ) from error
 
 
-def _sheets_to_search(name: str, worksheets: list[Any], sheet: str | int | None) -> list[Any]:
-    """The sheet that the user gives by its title or position, or else all of them."""
+def _as_sheet(worksheet: Any, archive: zipfile.ZipFile) -> Sheet:
+    worksheet.reset_dimensions()  # Some programs state a wrong size.
+    sheet_xml = archive.read(_path_in_archive(archive, worksheet.title))
+    return Sheet(
+        title=worksheet.title,
+        read_values=functools.partial(worksheet.iter_rows, values_only=True),
+        merged_ranges=_merged_ranges(sheet_xml),
+        unsaved_formulas=_unsaved_formulas(sheet_xml, archive.read(_WORKBOOK_XML)),
+    )
+
+
+def positions_to_search(name: str, titles: list[str], sheet: str | int | None) -> list[int]:
+    """The position of the sheet that the user gives by its title or position, or else those of all."""
     if sheet is None:
-        return worksheets
+        return list(range(len(titles)))
     if not isinstance(sheet, str):
-        return [worksheets[checks.whole("sheet", sheet, 0, len(worksheets) - 1)]]
-    with_title = [worksheet for worksheet in worksheets if folded(worksheet.title) == folded(sheet)]
+        return [checks.whole("sheet", sheet, 0, len(titles) - 1)]
+    with_title = [position for position, title in enumerate(titles) if folded(title) == folded(sheet)]
     if not with_title:
-        titles = [worksheet.title for worksheet in worksheets]
         raise InputError(f"sheet={sheet!r} is not in {name}. {checks.hint(sheet, titles)}")
     return with_title
 
 
-def _only_table(name: str, sheets: list[_Sheet], search: HeaderSearch) -> DataTable:
+def only_table(name: str, sheets: list[Sheet], search: HeaderSearch) -> DataTable:
     """The table of the one sheet that has the wanted header. Several such sheets are an error, as is none."""
     rejected: list[RejectedHeader] = []
-    matches: dict[_Sheet, HeaderMatch] = {}
+    matches: dict[Sheet, HeaderMatch] = {}
     for sheet in sheets:
         match = find_header(sheet.rows(sheet.merged_ranges), search, rejected)
         if match is not None:
@@ -118,22 +132,20 @@ def _only_table(name: str, sheets: list[_Sheet], search: HeaderSearch) -> DataTa
     return sheet.read_table(f"{name}, sheet {sheet.title!r}", match)
 
 
-class _Sheet:
+@dataclasses.dataclass(eq=False)
+class Sheet:
     """A sheet's values, its merged cells, and the addresses of its formulas without saved values."""
 
-    def __init__(self, worksheet: Any, archive: zipfile.ZipFile) -> None:
-        worksheet.reset_dimensions()  # Some programs state a wrong size.
-        self._worksheet = worksheet
-        self.title = worksheet.title
-        sheet_xml = archive.read(_path_in_archive(archive, worksheet.title))
-        self.merged_ranges = _merged_ranges(sheet_xml)
-        self.unsaved_formulas = _unsaved_formulas(sheet_xml, archive.read(_WORKBOOK_XML))
+    title: str
+    read_values: Callable[[], Iterable[Sequence[Any]]]  # Each call starts again at the first row.
+    merged_ranges: list[MergedRange]
+    unsaved_formulas: list[_CellAddress]
 
-    def rows(self, merged_ranges: list[_MergedRange]) -> Iterator[NumberedRow]:
+    def rows(self, merged_ranges: list[MergedRange]) -> Iterator[NumberedRow]:
         """The rows, with the value of each of these ranges repeated in all the rows that it covers."""
         upcoming = sorted(merged_ranges, reverse=True)  # The topmost range comes last, to be taken first.
-        current: list[tuple[_MergedRange, Any]] = []
-        for number, cells in enumerate(self._worksheet.iter_rows(values_only=True), start=1):
+        current: list[tuple[MergedRange, Any]] = []
+        for number, cells in enumerate(self.read_values(), start=1):
             while upcoming and upcoming[-1].top <= number:
                 merged = upcoming.pop()
                 value = cells[merged.left] if merged.left < len(cells) else None
@@ -170,7 +182,7 @@ class _Sheet:
             )
 
 
-def _with_merged_value(cells: Sequence[Any], merged: _MergedRange, value: Any) -> list[Any]:
+def _with_merged_value(cells: Sequence[Any], merged: MergedRange, value: Any) -> list[Any]:
     """A row with a range's value in the range's first column.
 
     A time goes into all of the range's columns, since it heads several items of one visit.
@@ -182,11 +194,11 @@ def _with_merged_value(cells: Sequence[Any], merged: _MergedRange, value: Any) -
     return [*cells[: merged.left], *padding, *[value] * copies, *cells[merged.left + copies :]]
 
 
-def _merged_ranges(sheet_xml: bytes) -> list[_MergedRange]:
+def _merged_ranges(sheet_xml: bytes) -> list[MergedRange]:
     if b"mergeCell" not in sheet_xml:  # This spares most sheets the slower pattern.
         return []
     return [
-        _MergedRange(
+        MergedRange(
             top=int(corners["top"]),
             bottom=int(corners["bottom"]),
             left=_column_position(corners["left"]),

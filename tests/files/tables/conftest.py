@@ -2,6 +2,7 @@ import pytest
 
 from cvxdesign.files.tables.layout import Layout
 from cvxdesign.files.tables.pilot import read_pilot
+from cvxdesign.files.tables.selection import checked_conditions
 
 
 @pytest.fixture
@@ -14,8 +15,8 @@ def read(tmp_path):
         if isinstance(data, bytes) or (isinstance(data, str) and "\n" in data):
             (tmp_path / "pilot.txt").write_bytes(data if isinstance(data, bytes) else data.encode())
             data = tmp_path / "pilot.txt"
-        return read_pilot(
-            data, Layout(subject, time, score, None, wide, group=group, covariates=covariates), **more
-        )
+        where = checked_conditions(more.pop("where", None))
+        layout = Layout(subject, time, score, None, wide, group=group, covariates=covariates, where=where)
+        return read_pilot(data, layout, **more)
 
     return read
