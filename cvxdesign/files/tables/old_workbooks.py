@@ -1,4 +1,4 @@
-"""Tables in the .xls workbooks of Excel 2003 and before. xlrd loads them, and `workbooks.py` searches them."""
+"""Tables in the old .xls workbooks of Excel. xlrd loads them, and `workbooks.py` searches them."""
 
 from __future__ import annotations
 

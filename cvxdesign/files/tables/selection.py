@@ -180,10 +180,12 @@ def _keys_of_value(value: Any) -> list[Any]:
 
 
 def _text_key(cell: Any) -> str:
-    """A cell as folded text, in which a date is the same with and without the time 0:00."""
+    """A cell as folded text. A date is the same at the time 0:00, and a word with a final point."""
     cell = as_python_time(cell)
     text = as_label(cell).casefold()
-    return text.removesuffix(" 00:00:00") if isinstance(cell, datetime.datetime) else text
+    if isinstance(cell, datetime.datetime):
+        return text.removesuffix(" 00:00:00")
+    return text.rstrip(".") or text
 
 
 def _no_match_message(distinct: Column, value: Any) -> str:

@@ -3,10 +3,10 @@
 One such number bends the whole curve. But a late visit can be real, as week 96 or day 100 are, so distance
 alone proves nothing. A time is taken for a code on one of these grounds:
 
-- It is a usual code beyond the other times, and it is far beyond them, or its label speaks of an end, or its
-  scores are copies of earlier ones.
-- Its label names a visit that has no fixed time, and it is far beyond the others, or the column numbers
-  visits.
+- It is far beyond the other times, and is a usual code or has the label of a visit without a fixed time.
+- It is a usual code beyond them, and its label speaks of an end.
+- It is the last time, has such a number or label, and its scores are copies of earlier ones.
+- It is a number such as 4.1 for an unscheduled visit, in a column that numbers visits.
 
 A label that states the time, such as "Day 99", clears it.
 """
@@ -33,17 +33,21 @@ _POSSIBLE_CODES = (77, 88, 97, 98, 900, 990, 1000, 9000)
 _FAR_RATIO = 3
 #: In a column with such a word in its name, a large number is no sign of a code.
 _SHORT_UNITS = frozenset(["second", "seconds", "sec", "minute", "minutes", "min", "mins"])
+#: In a column with such a name, the last visit may well be on day 99.
+_DAYS_COLUMN = re.compile("day|dy$")
 #: A column with such a name may hold the visits' labels.
 _LABEL_COLUMN = re.compile("visit|event|time ?point|occasion|wave|label|folder")
 #: A visit with such a label has no fixed time.
 _UNTIMED_LABEL = re.compile(
-    r"unsch|unplanned|early|premature|discontinu|withdr|end ?point|locf|worst|minimum|maximum|\bet\b"
+    r"unsch|unplanned|early.?(term|exit)|premature|discontinu|withdr|locf|worst|minimum|maximum|\bet\b"
     r"|last (obs|value|on|post|avail)"
 )
 #: A visit with such a label may be a planned one, or each subject's last.
-_END_LABEL = re.compile(r"\bend\b|\beo[ts]\b|final|last|terminat|exit|follow")
+_END_LABEL = re.compile(r"\bend|\beo[ts]\b|final|\blast|terminat|exit")
 #: Scores must have so many different values before it means something that all of them repeat earlier ones.
 _MIN_COPIED_VALUES = 6
+#: The first so many subjects show whether scores are copies, which spares a large table the search.
+_SUBJECTS_SEARCHED = 1_000
 
 
 def coded_visits(
@@ -60,25 +64,7 @@ def coded_visits(
     if time_column.categories:
         labels.append(time_column.take(rows).categorical(MISSING))
 
-    is_untimed = _has_label(labels, _UNTIMED_LABEL, len(time))
-    has_telling_label = is_untimed | _has_label(labels, _END_LABEL, len(time))
-    whole = np.trunc(time)
-    is_usual = np.isin(whole, _USUAL_CODES)
-    is_suspect = is_usual | is_untimed | (has_telling_label & np.isin(whole, _POSSIBLE_CODES))
-    if is_suspect.all() or not is_suspect.any():
-        return []
-    other_times = time[~is_suspect]
-    is_beyond = (time > other_times.max()) | (time < other_times.min())
-    is_far = np.abs(time) > _FAR_RATIO * np.abs(other_times).max()
-    is_far &= not words_in(time_column.name) & _SHORT_UNITS
-    numbers_visits = "visit" in folded(time_column.name) and not words_in(time_column.name) & TIME_UNITS
-
-    is_usual_beyond = is_usual & is_beyond
-    is_code = is_suspect & is_far
-    is_code |= is_beyond & has_telling_label & np.isin(whole, _USUAL_CODES + _POSSIBLE_CODES)
-    is_code |= is_untimed & numbers_visits & (time != whole) & ~np.isin(time, other_times)
-    if is_usual_beyond.any() and _are_copies(subject, score, is_usual_beyond):
-        is_code |= is_usual_beyond
+    is_code = _are_codes(time_column.name, labels, subject, time, score)
     codes = [
         code
         for code in np.unique(time[is_code]).tolist()
@@ -87,6 +73,33 @@ def coded_visits(
     if not codes:
         return []
     return [_finding(time_column.take(rows).labels(), labels, codes, np.isin(time, codes))]
+
+
+def _are_codes(name: str, labels: list[LabelColumn], subject: Array, time: Array, score: Array) -> Array:
+    """A mask of the scores whose time seems to be a code. `name` is that of the column of times."""
+    is_untimed = _has_label(labels, _UNTIMED_LABEL, len(time))
+    is_end = _has_label(labels, _END_LABEL, len(time))
+    whole = np.trunc(time)
+    is_usual = np.isin(whole, _USUAL_CODES)
+    is_possible = np.isin(whole, _POSSIBLE_CODES)
+    is_suspect = is_usual | is_untimed | (is_end & is_possible)
+    is_code = np.zeros(len(time), dtype=bool)
+    if is_suspect.all():
+        return is_code
+    other_times = time[~is_suspect]
+
+    counts_minutes = bool(words_in(name) & _SHORT_UNITS)
+    if not counts_minutes:
+        is_code |= np.abs(time) > _FAR_RATIO * np.abs(other_times).max()
+    if not counts_minutes and not _DAYS_COLUMN.search(folded(name)):
+        is_labelled_code = (is_usual & is_end) | ((is_usual | is_possible) & is_untimed)
+        is_code |= is_labelled_code & (time > other_times.max())
+        if "visit" in folded(name) and is_untimed.any():
+            is_code |= is_untimed & (time != whole) & ~np.isin(time, other_times)
+    is_last = time == time.max()
+    if (is_suspect | is_end)[is_last].all() and _are_copies(subject, score, is_last):
+        is_code |= is_last
+    return is_code
 
 
 def _has_label(labels: list[LabelColumn], pattern: re.Pattern[str], score_count: int) -> Array:
@@ -113,10 +126,11 @@ def _is_stated_by_label(time: float, labels: list[str]) -> bool:
 
 def _are_copies(subject: Array, score: Array, is_suspect: Array) -> bool:
     """Whether each suspect score is one that its subject has at another time too."""
-    if len(np.unique(score[is_suspect])) < _MIN_COPIED_VALUES:
+    is_searched = subject < _SUBJECTS_SEARCHED
+    if len(np.unique(score[is_searched & is_suspect])) < _MIN_COPIED_VALUES:
         return False
     pairs = subject + 1j * score  # As one number, a pair can be looked up.
-    return bool(np.isin(pairs[is_suspect], pairs[~is_suspect]).all())
+    return bool(np.isin(pairs[is_searched & is_suspect], pairs[is_searched & ~is_suspect]).all())
 
 
 def _finding(times: LabelColumn, labels: list[LabelColumn], codes: list[float], is_code: Array) -> Finding:

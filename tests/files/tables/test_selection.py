@@ -68,6 +68,7 @@ def test_the_fit_is_that_of_the_kept_rows(kind, tmp_path):
         (True, False, 1),
         ("TRUE", "FALSE", True),
         (" Sitting ", "Standing", "SITTING"),
+        ("Sitting.", "Standing", "Sitting"),
         ("NA", "EU", "NA"),
         (".", "Y", None),
         (None, "none", np.nan),
