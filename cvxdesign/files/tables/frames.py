@@ -23,6 +23,8 @@ from .table import MAX_LEVELS, PREVIEW_ROWS, DataTable, HeaderSearch, LacksColum
 
 #: A float holds every whole number below this exactly.
 _EXACT_INTEGERS = 2**53
+#: The year 9999 ends about so many milliseconds after 1970.
+_LAST_MILLISECOND = 2.6e14
 #: So many cells at the start of an unused column show of most that they have too many values, at little cost.
 _SCREENED_CELLS = 2 * MAX_LEVELS
 
@@ -117,7 +119,8 @@ def read_columns(source: str, columns: list[SourceColumn], search: HeaderSearch)
     for position, source_column in enumerate(columns):
         if position in wanted or not isinstance(source_column.values, Iterable):
             continue
-        with contextlib.suppress(InputError):  # What is not used need not be a valid column.
+        # What is not used need not be a valid column, and each library refuses odd values in its own way.
+        with contextlib.suppress(Exception):
             column = located(position, _as_array(source, source_column, row_count))
             previews[position] = list(column.cells[:PREVIEW_ROWS])
             if _has_few_values(column.take(slice(_SCREENED_CELLS))) and _has_few_values(column):
@@ -197,18 +200,29 @@ def _from_arrow(column: SourceColumn) -> SourceColumn:
     if not isinstance(series, narwhals.Series):  # It is a plain array of Arrow.
         return SourceColumn(column.name, column.values.to_pylist())
     dtype = series.dtype
+    if dtype.is_nested():
+        raise InputError(f"{column.name} holds lists or the like. Give one value per row.")
+    if dtype == narwhals.Date:  # NumPy, unlike Python, holds dates after the year 9999.
+        return SourceColumn(column.name, series.to_numpy().astype("M8[D]").astype(object))
     categories = None
     if dtype == narwhals.Enum:
         categories = _categories(dtype.categories)
     elif dtype == narwhals.Categorical:
         categories = _categories(_ordered_arrow_levels(series.to_native()))
-    if dtype == narwhals.Datetime and dtype.time_zone:
+    if dtype == narwhals.Datetime and dtype.time_zone and _lie_in_calendar(series):
         series = series.dt.replace_time_zone(None)
     # NumPy can mark a missing time or float, but whole numbers beside a missing one would become floats.
     numpy_marks_missing = dtype in (narwhals.Datetime, narwhals.Duration) or dtype.is_float()
-    fits_numpy = numpy_marks_missing or (dtype.is_integer() and not series.null_count())
+    is_numpy_integer = dtype.is_integer() and dtype not in (narwhals.Int128, narwhals.UInt128)
+    fits_numpy = numpy_marks_missing or (is_numpy_integer and not series.null_count())
     values = series.to_numpy() if fits_numpy else series.to_list()
     return SourceColumn(column.name, values, categories)
+
+
+def _lie_in_calendar(moments: Any) -> bool:
+    """Whether a series of dates has none so far off that polars would fail to find its local time."""
+    largest = moments.dt.timestamp("ms").abs().max()
+    return largest is None or not largest > _LAST_MILLISECOND
 
 
 def _ordered_arrow_levels(series: Any) -> list[Any]:

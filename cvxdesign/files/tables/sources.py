@@ -13,6 +13,7 @@ from ..text import decode, read_bytes
 from . import table
 from .delimited import read_delimited
 from .frames import read_columns, source_columns
+from .old_workbooks import is_old_workbook, read_old_workbook
 from .statistics_files import load_columns, statistics_format
 from .table import DataTable, HeaderSearch
 from .workbooks import read_workbook
@@ -35,6 +36,8 @@ def open_table(
     content = read_bytes(data, table.MAX_BYTES)
     if content.startswith(_ZIP_SIGNATURE):
         return functools.partial(read_workbook, name, content, sheet)
+    if is_old_workbook(content):
+        return functools.partial(read_old_workbook, name, content, sheet)
     _require_no_sheet(sheet)
     file_format = statistics_format(content)
     if file_format is not None:
