@@ -326,7 +326,7 @@ def _fit_options(command: argparse.ArgumentParser) -> None:
     add(
         "--response",
         default="normal",
-        help="normal, binary for scores of 0 and 1, or poisson (default: normal)",
+        help="normal, binary for scores of 0 and 1 or with --steps, or poisson (default: normal)",
     )
     add("--plot", help="draw the fit over the data (PNG, PDF or SVG)", **_FILE)
     _pilot_data_options(command)
@@ -350,6 +350,8 @@ def _pilot_data_options(command: argparse.ArgumentParser) -> None:
     add("--difficulty", metavar="COLUMN", help="the column of known item difficulties")
     add("--discrimination", metavar="COLUMN", help="that of known discriminations, for --response binary")
     add("--guessing", metavar="COLUMN", help="that of known chances of guessing, for --response binary")
+    add("--steps", nargs="+", metavar="COLUMN", help="the columns of known steps, for --response binary")
+    add("--scoring", default="partial-credit", help="partial-credit (the default) or graded, for --steps")
     add("--wide", nargs="*", metavar="COLUMN", help="one column per time; list them, or give COLUMN=TIME")
     add("--visits", nargs="+", metavar="T", help="the pilot's planned times, or LABEL=TIME for its labels")
     add("--origin", help="count time from the first of each 'subject', or of the 'study'")

@@ -35,6 +35,8 @@ _PASSED_ON = (
     "difficulty",
     "discrimination",
     "guessing",
+    "steps",
+    "scoring",
     "origin",
     "unit",
     "missing",

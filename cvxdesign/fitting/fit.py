@@ -17,7 +17,9 @@ from ..files.tables.selection import checked_conditions
 from ..model.curves import MeanCurve
 from ..model.custom import Tabulated
 from ..model.linear import GridCurve, LinearCurve, Polynomial
-from ..model.responses import Items, Response
+from ..model.responses import Response
+from ..model.step_arguments import as_scoring
+from ..model.steps import PARTIAL_CREDIT
 from ..support import checks
 from ..support.checks import show
 from .diagnostics import FitWarning
@@ -78,6 +80,8 @@ def fit(
     difficulty: str | None = None,
     discrimination: str | None = None,
     guessing: str | None = None,
+    steps: Sequence[str] | str | None = None,
+    scoring: str = "partial-credit",
     wide: bool | Sequence[Any] | Mapping[Any, float] | None = None,
     times: Mapping[Any, float] | Sequence[float] | None = None,
     origin: str | None = None,
@@ -106,11 +110,14 @@ def fit(
         where: The rows to keep, as in {"PARAMCD": "SYSBP", "DTYPE": None}. A value may be a list, and None
             is an empty cell.
         method: "ML" for maximum likelihood, or "REML", whose variances are not too low in small pilots.
-        response: "normal", "binary" for scores of 0 and 1, or "poisson" for counts. With the last two, the
-            curve and the covariance are those of the abilities, as under `Binary` and `Poisson`.
+        response: "normal", "binary" for scores of 0 and 1 or with `steps`, or "poisson" for counts. With the
+            last two, the curve and the covariance are those of the abilities, as in a `Model`.
         difficulty: The column of known item difficulties, which are taken from the ability.
         discrimination: For "binary", the column of known discriminations.
         guessing: For "binary", the column of known chances of a right answer without any ability.
+        steps: For "binary", the columns of known steps, in order. An item with K steps scores 0 to K, as in
+            `ItemBank`. Its further cells are empty, and so are all those of a right-or-wrong item.
+        scoring: The model of the items with steps: "partial-credit" or "graded".
         wide: For one column per time: True, a list of the columns, or a dict of columns and their times.
             By default, plain cases are recognised.
         times: A dict of labels and their times, such as {"Follow-up": 12}; or a list of the planned
@@ -134,8 +141,9 @@ def fit(
     mean_curve = _checked_curve(curve)
     covariance_name = structure_name(covariance)
     reml = checks.choice("method", method, ("ML", "REML")) == "REML"
-    binary_columns = {"discrimination": discrimination, "guessing": guessing}
+    binary_columns = {"discrimination": discrimination, "guessing": guessing, "steps": steps}
     response = _checked_response(response, covariance_name, reml, binary_columns)
+    scoring = _checked_scoring(scoring, steps)
     layout = Layout(
         subject=subject,
         time=time,
@@ -146,12 +154,14 @@ def fit(
         covariates=covariates,
         discrimination=discrimination,
         guessing=guessing,
+        steps=steps,
         where=checked_conditions(where),
     )
     pilot = read_pilot(
         data,
         layout,
         response=response,
+        scoring=scoring,
         times=times,
         origin=origin,
         unit=unit,
@@ -178,9 +188,8 @@ def fit(
         notes += normal_misfit_notes(pilot, sample, estimate)
         score_label = str(score) if difficulty is None else f"{score} + {difficulty}"
     else:
-        cells = Cells.of(
-            response, sample, pilot.score, Items.without_steps(*pilot.parameters), centred_covariates(pilot)
-        )
+        assert pilot.parameters is not None
+        cells = Cells.of(response, sample, pilot.score, pilot.parameters, centred_covariates(pilot))
         visit_of_item = sample.visit_of_item
         # From here on, the sample holds a rough ability for each visit in place of its mean score.
         estimate, sample = estimate_items(
@@ -226,14 +235,25 @@ def _checked_response(response: Any, covariance: str, reml: bool, binary_columns
     name = checks.choice("response", response, RESPONSES)
     for argument, column in binary_columns.items():
         if column is not None and name != "binary":
+            owner = "items that are scored in steps" if argument == "steps" else "right-or-wrong items"
             raise InputError(
-                f"{argument}={show(column)} belongs to right-or-wrong items, but response={name!r}. Give "
+                f"{argument}={show(column)} belongs to {owner}, but response={name!r}. Give "
                 f"response='binary', or leave {argument} out."
             )
     if name != "normal":
         if reml:
             raise InputError(f"method='REML' is for normal scores, but response={name!r}. Give method='ML'.")
         check_structure(covariance)
+    return name
+
+
+def _checked_scoring(scoring: Any, steps: Any) -> str:
+    name = as_scoring(scoring)
+    if name != PARTIAL_CREDIT and steps is None:
+        raise InputError(
+            f"scoring={name!r} is for items with steps, but none are given. Name their columns, as in "
+            "steps=['step1', 'step2'], or leave scoring out."
+        )
     return name
 
 

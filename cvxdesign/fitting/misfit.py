@@ -8,7 +8,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..files.tables.pilot import Pilot
-from ..model.responses import Items
 from ..support import linalg
 from ..support.checks import Array
 from .estimates import Estimate, Integration
@@ -33,7 +32,8 @@ def item_misfit_notes(
     effects = estimate.values[len(estimate.values) - sample.covariate_count :]
     notes = between_visit_notes(sample, cells, estimate, integration.nodes)
     if cells.response == "poisson" and sample.repeats:
-        log_rates = pilot.covariates @ effects - Items.without_steps(*pilot.parameters).difficulty
+        assert pilot.parameters is not None
+        log_rates = pilot.covariates @ effects - pilot.parameters.difficulty
         notes += within_visit_notes(pilot.score, visit_of_item, log_rates)
     if pilot.traits:
         visit_means = estimate.point.mean[sample.visits.condition]

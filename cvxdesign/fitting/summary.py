@@ -50,6 +50,8 @@ def _model_line(fitted: FittedPilot) -> str:
     model = f"{type(curve).__name__} with covariance {fitted.estimate.structure.name!r}"
     if fitted.cells is not None:
         model += f" and response {fitted.cells.response!r}"
+        if fitted.cells.items.has_steps.any():
+            model += f" with {fitted.cells.items.scoring} steps"
     return f"{model}, fitted by {fitted.estimate.method}"
 
 

@@ -79,6 +79,15 @@ def unused_parameter_columns(table: DataTable) -> list[str]:
     return notes
 
 
+def unused_step_columns(table: DataTable) -> list[str]:
+    """Columns that are named like an item's steps, but were not asked for."""
+    unused = [name for position, name in enumerate(table.header) if position not in table.columns]
+    names = [name for name in unused if re.fullmatch(r"step ?\d+", name_key(name))]
+    if not names:
+        return []
+    return [f"The columns {show(names)} are not used. If they hold the items' steps, name them in steps=."]
+
+
 def names_with_same_time(names: list[str], times: Array) -> list[str]:
     """Columns whose different names give one time, as after a program has removed a minus."""
     first_name_at: dict[float, str] = {}

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ...errors import InputError
+from ...model.responses import Items
+from ...model.step_arguments import first_step_fault
 from ...support.checks import Array
+from ...support.phrases import counted
 from .columns import Column
 from .table import DataTable
 
@@ -23,25 +27,13 @@ _MAX_LOGITS = 100.0
 _LIST_AS_MISSING = "If it means no score, list it in missing=."
 
 
-class ItemParameters(NamedTuple):
-    """The parameters of the items. Each array has one entry per item, with NaN where it is missing."""
-
-    difficulty: Array
-    discrimination: Array
-    guessing: Array
-
-    def take(self, items: Array) -> ItemParameters:
-        return ItemParameters(self.difficulty[items], self.discrimination[items], self.guessing[items])
-
-
-def check_scores(column: Column, score: Array, response: str) -> None:
-    """Refuse a score that the response cannot have. `score` has the column's numbers, or NaN if missing."""
+def check_scores(column: Column, score: Array, response: str, items: Items) -> None:
+    """Refuse a score that its item cannot have. `score` has the column's numbers, or NaN if missing."""
     if response == "binary":
-        column.refuse_any(
-            (score < 0) | (score > 1) | (score % 1 > 0),
-            "but response='binary' takes 0 and 1. Give each item a row of its own, scored 1 if right. "
-            f"{_LIST_AS_MISSING}",
-        )
+        is_impossible = (score < 0) | (score > items.top_score) | (score % 1 > 0)
+        if is_impossible.any():
+            row = is_impossible.argmax()
+            raise column.error_at(row, f"but {_possible_scores(items, row)} {_LIST_AS_MISSING}")
     elif response == "poisson":
         column.refuse_any(
             (score < 0) | (score > MAX_COUNT) | (score % 1 > 0),
@@ -50,10 +42,31 @@ def check_scores(column: Column, score: Array, response: str) -> None:
         )
 
 
+def _possible_scores(items: Items, row: Any) -> str:
+    """Which scores the item in this row can have, and what to do if it should have others."""
+    if not items.steps.size:
+        return (
+            "response='binary' takes 0 and 1. Give each item a row of its own, scored 1 if right. For items "
+            "that score higher, name the columns of their known steps, as in steps=['step1', 'step2']."
+        )
+    if not items.has_steps[row]:
+        return "its item has no steps, and scores 0 or 1. Fill in its steps."
+    top_score = items.top_score[row]
+    return (
+        f"its item has {counted(top_score, 'step')}, and scores a whole number from 0 to {top_score}. Count "
+        "the scores from 0, and give a step for each one above 0."
+    )
+
+
 def read_parameters(
-    table: DataTable, item_count: int, response: str, missing: Collection[str], decimal: str | None
-) -> ItemParameters:
-    """The parameters from their columns, or else their defaults.
+    table: DataTable,
+    item_count: int,
+    response: str,
+    scoring: str,
+    missing: Collection[str],
+    decimal: str | None,
+) -> Items:
+    """The parameters from their columns, or else their defaults. One that is missing is NaN.
 
     For normal scores, a difficulty is in the units of the scores, so any number is allowed.
     """
@@ -67,7 +80,17 @@ def read_parameters(
         parameters[name] = column.numbers(missing, decimal)
         if response != "normal":
             _check_parameter(name, column, parameters[name])
-    return ItemParameters(**parameters)
+    items = Items.without_steps(**parameters)
+    if not table.roles.steps:
+        return items
+    columns = [table.columns[position] for position in table.roles.steps]
+    steps = np.column_stack([column.numbers(missing, decimal) for column in columns])
+    items = items._replace(steps=steps, scoring=scoring)
+    fault = first_step_fault(items)
+    if fault is not None:
+        raise InputError(f"{columns[0].place} {columns[0].lines[fault.position]}: the item {fault.words}")
+    # An item with steps cannot be guessed, so its empty cell lacks nothing.
+    return items._replace(guessing=np.where(items.has_steps, 0, items.guessing))
 
 
 def _check_parameter(name: str, column: Column, values: Array) -> None:

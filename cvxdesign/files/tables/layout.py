@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ...model.steps import MAX_STEPS
 from ...support import checks
 from ...support.checks import show
 from .cells import folded, is_number, name_key, words_in
@@ -30,7 +31,7 @@ _ID_WORDS = frozenset([
     "id", "subject", "subj", "subjid", "usubjid", "participant", "patient", "person", "child", "name",
 ])  # fmt: skip
 #: These arguments may name several columns.
-_LIST_ARGUMENTS = ("subject", "covariates", "wide")
+_LIST_ARGUMENTS = ("subject", "covariates", "steps", "wide")
 #: A table of three columns without a header has them in this order.
 _ROLES_BY_POSITION = ColumnRoles(subject=(0,), time=(1,), score=(2,))
 #: Its first column is believed to hold subjects only if they have at least so many rows on average.
@@ -66,6 +67,7 @@ class Layout:
     covariates: Any = dataclasses.field(default=(), kw_only=True)
     discrimination: Any = dataclasses.field(default=None, kw_only=True)
     guessing: Any = dataclasses.field(default=None, kw_only=True)
+    steps: Any = dataclasses.field(default=None, kw_only=True)
     where: Conditions = dataclasses.field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -76,6 +78,11 @@ class Layout:
             raise InputError(
                 f"wide={show(self.wide)} is not understood. Give True, a list of columns, or a dict of "
                 "columns and their times."
+            )
+        if len(_as_list(self.steps)) > MAX_STEPS:
+            raise InputError(
+                f"steps={show(self.steps)} names more than {MAX_STEPS} columns, which is the limit. Name one "
+                "column for each step, and merge neighbouring scores if they are more."
             )
         parameter_columns = self._parameter_columns()
         if self.wide and parameter_columns:
@@ -132,8 +139,9 @@ class Layout:
         return isinstance(self.wide, list | tuple | Mapping)
 
     def _parameter_columns(self) -> list[_WantedColumn]:
-        """The columns that the user names for the items' difficulty, discrimination and guessing."""
+        """The columns that the user names for the items' difficulty, discrimination, guessing and steps."""
         columns = [_WantedColumn(argument, getattr(self, argument)) for argument in PARAMETER_DEFAULTS]
+        columns += [_WantedColumn("steps", name) for name in _as_list(self.steps)]
         return [column for column in columns if column.name is not None]
 
     def _wanted_columns(self, is_wide: bool) -> list[_WantedColumn]:

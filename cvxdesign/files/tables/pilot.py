@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...support import checks
+from ...model.responses import Items
+from ...model.steps import PARTIAL_CREDIT
+from ...support import checks, stacks
 from ...support.checks import Array, show
 from ...support.collector import no_collection
 from . import entry_errors, markers, people, visits
@@ -22,6 +24,7 @@ from .cleaning import data_rows
 from .columns import LabelColumn
 from .covariates import Covariate, carried_within_subjects, covariate_matrix, read_covariate
 from .dates import DATE_ORDERS
+from .items import PARAMETER_DEFAULTS
 from .layout import Layout
 from .missing_codes import missing_code_notes
 from .restarting_ids import split_restarting_ids
@@ -54,7 +57,7 @@ class Pilot(NamedTuple):
     covariates: Array  # (items, covariate_names)
     covariate_names: tuple[str, ...]
     traits: list[Trait]  # the unused columns and the covariates that describe subjects
-    parameters: tuple[Array, ...]  # the `ItemParameters`; empty for normal scores
+    parameters: Items | None  # None for normal scores
     unit: str = ""  # of the times, if they were dates
 
 
@@ -83,6 +86,7 @@ def read_pilot(
     layout: Layout,
     *,
     response: str = "normal",
+    scoring: str = PARTIAL_CREDIT,
     times: Any = None,
     origin: str | None = None,
     unit: str | None = None,
@@ -117,7 +121,9 @@ def read_pilot(
         label_times=label_times if visit_labels is None else {},
     )
     with markers.naming_outcomes(table, layout.where):
-        items = read_items(table, layout.wide, response, time_options, missing_values.for_scores, notes)
+        items = read_items(
+            table, layout.wide, response, scoring, time_options, missing_values.for_scores, notes
+        )
     subject, arms = people.subjects_and_arms(table, ids, missing_values.for_levels, notes)
     covariates = [
         read_covariate(table.columns[position], missing_values.for_levels, decimal)
@@ -172,6 +178,8 @@ def read_pilot(
         notes += entry_errors.binary_scores_as_normal(items.score[usable], bool(table.roles.difficulty))
     else:
         notes += entry_errors.unused_parameter_columns(table)
+    if response == "binary":
+        notes += entry_errors.unused_step_columns(table)
     matrix, covariate_names = covariate_matrix(covariates, rows, notes)
     return Pilot(
         subject=subject,
@@ -186,7 +194,7 @@ def read_pilot(
         covariates=matrix,
         covariate_names=covariate_names,
         traits=subject_traits(subject, unused, [column.take(rows) for column in covariate_labels]),
-        parameters=() if is_normal else items.parameters.take(usable),
+        parameters=None if is_normal else stacks.select(items.parameters, usable),
         unit=unit,
     )
 
@@ -264,8 +272,8 @@ def _missing_by_field(
 ) -> dict[str, Array]:
     """For each value that an item needs, by its name in messages, a mask of the items that lack it."""
     is_missing = {"time": np.isnan(items.time), "score": np.isnan(items.score)}
-    for name, values in items.parameters._asdict().items():
-        is_missing[name] = np.isnan(values)
+    for name in PARAMETER_DEFAULTS:
+        is_missing[name] = np.isnan(getattr(items.parameters, name))
     if arms is not None:
         is_missing["group"] = arms.codes[items.row] < 0
     for covariate in covariates:

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ...model.responses import Items
 from ...support import checks
 from ...support.checks import Array, show
 from . import entry_errors
 from .cells import MISSING, folded
 from .cleaning import refuse_many_blanks
 from .columns import Column
-from .items import ItemParameters, check_scores, read_parameters
+from .items import check_scores, read_parameters
 from .table import DataTable, check_size
 from .time_labels import is_baseline, names_time
 from .times import ParsedTimes, TimeOptions, read_times, time_key
@@ -29,7 +30,7 @@ class ScoredItems(NamedTuple):
     row: Array  # the item's row in the table
     time: Array
     score: Array
-    parameters: ItemParameters
+    parameters: Items
     times_are_dates: bool
 
 
@@ -37,6 +38,7 @@ def read_items(
     table: DataTable,
     wide: Any,
     response: str,
+    scoring: str,
     time_options: TimeOptions,
     missing: Collection[str],
     notes: list[str],
@@ -57,10 +59,10 @@ def read_items(
         row = np.repeat(np.arange(row_count), len(score_columns))
         time = np.tile(times.values, row_count)
     score = score_column.scores(missing, time_options.decimal)
-    check_scores(score_column, score, response)
+    parameters = read_parameters(table, len(row), response, scoring, missing, time_options.decimal)
+    check_scores(score_column, score, response, parameters)
     if time_column is not None:
         _refuse_times_written_once(time_column, time, score)
-    parameters = read_parameters(table, len(row), response, missing, time_options.decimal)
     return ScoredItems(
         row=row, time=time, score=score, parameters=parameters, times_are_dates=times.are_dates
     )

@@ -40,7 +40,7 @@ class ColumnRoles(NamedTuple):
     """The positions of the wanted columns in the header, by what they hold.
 
     A table without a time column is in wide form, and has a column of scores for each time. Subjects,
-    covariates and `where` may have several columns too. Every other role has one at most.
+    steps, covariates and `where` may have several columns too. Every other role has one at most.
     """
 
     subject: tuple[int, ...] = ()
@@ -49,6 +49,7 @@ class ColumnRoles(NamedTuple):
     difficulty: tuple[int, ...] = ()
     discrimination: tuple[int, ...] = ()
     guessing: tuple[int, ...] = ()
+    steps: tuple[int, ...] = ()
     group: tuple[int, ...] = ()
     covariates: tuple[int, ...] = ()
     row_labels: tuple[int, ...] = ()  # in a table without subjects, the column where "Total" would stand
