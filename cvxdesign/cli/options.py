@@ -326,7 +326,7 @@ def _fit_options(command: argparse.ArgumentParser) -> None:
     add(
         "--response",
         default="normal",
-        help="normal, binary for scores of 0 and 1, or poisson (default: normal)",
+        help="normal, binary for scores of 0 and 1 or with --steps, or poisson (default: normal)",
     )
     add("--plot", help="draw the fit over the data (PNG, PDF or SVG)", **_FILE)
     _pilot_data_options(command)
@@ -340,9 +340,18 @@ def _pilot_data_options(command: argparse.ArgumentParser) -> None:
     add("--score", default="score", metavar="COLUMN", help="the column of scores (default: score)")
     add("--group", metavar="COLUMN", help="the column of arms, each of which gets its own curve")
     add("--covariates", nargs="+", default=(), metavar="COLUMN", help="columns that shift the mean")
+    add(
+        "--where",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN=VALUE",
+        help="keep the rows that match, as in PARAMCD=SYSBP AVISITN=0 4 8 DTYPE=None (an empty cell)",
+    )
     add("--difficulty", metavar="COLUMN", help="the column of known item difficulties")
     add("--discrimination", metavar="COLUMN", help="that of known discriminations, for --response binary")
     add("--guessing", metavar="COLUMN", help="that of known chances of guessing, for --response binary")
+    add("--steps", nargs="+", metavar="COLUMN", help="the columns of known steps, for --response binary")
+    add("--scoring", default="partial-credit", help="partial-credit (the default) or graded, for --steps")
     add("--wide", nargs="*", metavar="COLUMN", help="one column per time; list them, or give COLUMN=TIME")
     add("--visits", nargs="+", metavar="T", help="the pilot's planned times, or LABEL=TIME for its labels")
     add("--origin", help="count time from the first of each 'subject', or of the 'study'")
@@ -351,7 +360,7 @@ def _pilot_data_options(command: argparse.ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="'.' or ',', where the data leave it open")
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the dates leave it open")
     add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add("--encoding", help="a text file's encoding, such as cp1251")
+    add("--encoding", help="the encoding of the file's text, such as cp1251")
 
 
 def _planned_study_options(command: argparse.ArgumentParser) -> None:

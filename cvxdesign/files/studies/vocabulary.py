@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from ...constraints import Constraint
 from ...criteria.base import Criterion, OfMeans, OfTargets
 from ...criteria.largest import LargestVariance
+from ...model import bank  # noqa: F401  (A class is found only once its module is loaded.)
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.curves import MeanCurve
 from ...model.custom import Curve, Tabulated
@@ -69,7 +70,7 @@ TYPES: dict[str, tuple[type, ...]] = {
 #: Only a saved result may hold these. Two stand in for a user's function, and the last is a plan's.
 SAVED_ONLY = (Tabulated, Gradients, LargestVariance)
 #: These keys hold names. Keys that hold neither names nor objects hold numbers.
-NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "outcome", "kind", "better")
+NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "outcome", "kind", "better", "scoring")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
 
