@@ -1,52 +1,46 @@
 """A calibrated bank of items as a table, with one row for each item.
 
-Calibration programs name their columns in many ways, so a column is found by its usual names unless the user
-gives another. A parameter without a column gets its default. Since that could silently change the model, the
-unused columns are checked for parameters that were overlooked.
+The rule is that a column which changes the meaning of the numbers is used, or named in a message. A table
+passes through these steps:
+
+1. `bank_columns.py` finds the header, and gives the columns their roles by its layout (`bank_layouts.py`).
+2. `bank_letters.py` settles by their numbers what the columns c and d are.
+3. This file reads the slopes, the scaling constant and the guessing chances, and `bank_steps.py` the
+   difficulties and steps.
+4. `bank_unused.py` looks for parameters that the model lacks or that were overlooked.
+
+What was read is kept as a description. If numbers were converted or something was assumed, it is logged too,
+since a script shows nothing else. Only a doubt that the user should settle is a warning.
 """
 
 from __future__ import annotations
 
+import logging
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from ...errors import InputError
+from ...errors import DesignWarning, InputError
 from ...support import checks
 from ...support.checks import Array, show
-from .cells import MISSING, folded, is_number, name_key, words_in
-from .columns import Column
+from .bank_columns import BankTable, find_bank
+from .bank_layouts import GRADED, PARTIAL_CREDIT, PLAIN
+from .bank_letters import settle_letters, stated_constants, table_slopes
+from .bank_steps import located_items
+from .bank_unused import check_unused_columns, refuse_other_models
 from .sources import open_table
-from .table import STATISTIC_WORDS, SUMMARY_WORDS, ColumnRoles, DataTable, HeaderSearch, LacksColumn
 
-#: pandas gives this name, in the form of `name_key`, to a first column that has none.
-_PANDAS_UNNAMED = "unnamed: 0"
-#: A remark may follow the name of a parameter, as in "b (logits)" and "b parameter".
-_REMARK = r"( ?(\(.*\)|param(eter)?))?"
-#: Calibration programs and people use these names, in the form of `name_key`, for each argument's column.
-_USUAL_NAMES = {
-    "name": rf"(item|question)?[ .-]?(name|id|label|code|no\.?|number)?s?|{_PANDAS_UNNAMED}",
-    "difficulty": r"(item )?(difficult(y|ies)|schwierigkeit|location|diff|dffclt|xsi|b)" + _REMARK,
-    "discrimination": r"(item )?(dis[ck]r\w*|disc|dscrmn|trennschärfe|slope|a)" + _REMARK,
-    "guessing": r"(item |pseudo.?)?(guess(ing)?|gussng|lower asymptote|c|g)" + _REMARK,
-    "stock": r"stock",
-}
-#: A column with one of these names has the fourth parameter of a logistic model.
-_UPPER_ASYMPTOTE_NAMES = ("u", "upper", "upper asymptote")
-#: A column with such a word in its name says how good an estimate or an item is, and is no discrimination.
-_QUALITY_WORDS = r"se|sd|std|err(or)?|(in|out)?fit|mnsq|p|time|seconds|minutes"
-#: An unused column may hold discriminations if all its numbers lie above this.
-_LOWEST_DISCRIMINATION = 0.05
-#: They must also lie below this.
-_HIGHEST_DISCRIMINATION = 6
-#: Their median must lie above this.
-_LOWEST_MEDIAN_DISCRIMINATION = 0.6
-#: These numbers stand for a missing parameter, since no logit is so large.
-_MISSING_CODES = frozenset(["-99", "-999", "-9999", "99", "999", "9999"])
-#: These words mark a summary at the end of a bank. A single letter may be an item's name.
-_SUMMARY_NAMES = SUMMARY_WORDS | {word for word in STATISTIC_WORDS if len(word) > 1}
+#: A title or a column's name speaks of the constant 1.7 in one of these ways.
+_MENTION_OF_CONSTANT = re.compile(
+    r"(\bd|constant|factor|scal\w+)\W{1,3}(of |is )?1[., ]7|normal[ -](ogive|metric)|\((normal|probit)\)",
+    re.IGNORECASE,
+)
+#: A warning points at the line that called `ItemBank.from_table`.
+_CALLER = 3
 
 
 class BankReading(NamedTuple):
@@ -59,169 +53,184 @@ class BankReading(NamedTuple):
 def read_bank(
     data: Any, given: Mapping[str, Any], decimal: str | None, sheet: str | int | None, encoding: str | None
 ) -> BankReading:
-    """The arguments of an `ItemBank`.
-
-    For each key of `_USUAL_NAMES`, `given` has a column's name, one value for all items, or None to look for
-    the usual names.
-    """
-    given = {argument: given[argument] for argument in _USUAL_NAMES}
+    """The bank in a table. `given` has the other arguments of `ItemBank.from_table`."""
     decimal = None if decimal is None else checks.choice("decimal", decimal, (".", ","))
+    given = _checked(given)
+    table = find_bank(open_table(data, sheet, encoding), given, decimal)
+    settle_letters(table)
+    refuse_other_models(table)
+    arguments = _arguments(table)
+    check_unused_columns(table, has_steps="steps" in arguments)
 
-    def assign_roles(header: list[str]) -> ColumnRoles:
-        """Roles are made for pilot data, so all the arguments' columns are asked for as scores."""
-        return ColumnRoles(score=tuple(_locate_columns(header, given).values()))
+    if table.layout.remark:
+        table.remarks.append(table.layout.remark)
+    doubts = [*table.whole.notes, *table.doubts]
+    description = _description(table, arguments)
+    if table.remarks or doubts:
+        logging.getLogger("cvxdesign").warning("%s", description)
+    for doubt in doubts:
+        warnings.warn(doubt, DesignWarning, stacklevel=_CALLER)
+    return BankReading(arguments, "\n  ".join([description, *doubts]))
 
-    search_table = open_table(data, sheet, encoding)
-    table = search_table(HeaderSearch(assign_roles))
-    positions = _locate_columns(table.header, given)
-    columns = {argument: table.columns[position] for argument, position in positions.items()}
-    rows = _item_rows(columns)
-    if not rows.size:
-        raise InputError(f"{table.source} has no items. Give one row for each item below the header.")
-    arguments = {
-        argument: value for argument, value in given.items() if value is not None and argument != "name"
+
+def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments, with the steps as a list of names."""
+    checked = dict(given)
+    for argument in ("name", "difficulty", "intercept"):
+        if not isinstance(given[argument], str | None):
+            raise InputError(
+                f"{argument}={show(given[argument])} is not the name of a column. Give one, or leave it out."
+            )
+    if given["difficulty"] is not None and given["intercept"] is not None:
+        raise InputError("difficulty= and intercept= are both given, but each implies the other. Give one.")
+    if given["scoring"] is not None:
+        checked["scoring"] = checks.choice("scoring", given["scoring"], (PARTIAL_CREDIT, GRADED))
+    if not isinstance(given["scale"], str | None):
+        checked["scale"] = checks.positive("scale", given["scale"])
+    if given["steps"] is not None:
+        steps = [given["steps"]] if isinstance(given["steps"], str) else given["steps"]
+        are_names = isinstance(steps, Sequence) and all(isinstance(name, str) and name for name in steps)
+        if not are_names or len(set(steps)) < len(steps):
+            raise InputError(
+                f"steps={show(given['steps'])} is not a list of different columns. Give their names in "
+                "order, such as ['step1', 'step2']."
+            )
+        checked["steps"] = list(steps)
+    return checked
+
+
+def _arguments(table: BankTable) -> dict[str, Any]:
+    """The arguments of `ItemBank`. What neither the table nor the user gives is left to its default."""
+    arguments: dict[str, Any] = {}
+    if table.names is not None:
+        table.meanings[table.roles["name"][0].name] = "name"
+        arguments["names"] = table.names
+    discrimination = _discrimination(table)  # This refuses the slopes by which no intercept can be divided.
+    arguments |= located_items(table)
+    optional = {
+        "discrimination": _scaled(table, discrimination),
+        "guessing": _guessing(table, arguments.get("steps")),
+        "stock": _stock(table),
     }
-    for argument, column in columns.items():
-        if argument == "name":
-            arguments["names"] = _item_names(column.take(rows))
-        else:
-            arguments[argument] = _parameter_values(argument, column.take(rows), decimal)
-    _refuse_overlooked_parameters(table, "discrimination" in arguments, decimal)
-    return BankReading(arguments, "")
+    return arguments | {argument: value for argument, value in optional.items() if value is not None}
 
 
-def _locate_columns(header: list[str], given: Mapping[str, Any]) -> dict[str, int]:
-    """The position of each argument's column. The difficulties and the columns that are named must exist."""
-    keys = [name_key(name) for name in header]
-    positions = {}
-    for argument, value in given.items():
-        if isinstance(value, str):
-            matches = [position for position, key in enumerate(keys) if key == name_key(value)]
-        elif value is None:
-            matches = _columns_with_usual_name(argument, keys)
-        elif argument in ("name", "difficulty"):
-            raise InputError(
-                f"{argument}={show(value)} is not the name of a column. Give one, or leave it out."
-            )
-        else:
-            continue  # One value holds for all items.
-        if len(matches) > 1:
-            names = [header[position] for position in matches]
-            raise InputError(
-                f"The columns {show(names)} could each be the {argument}. Name one with {argument}=, or "
-                "rename the others."
-            )
-        if matches:
-            positions[argument] = matches[0]
-        elif value is not None or argument == "difficulty":
-            raise LacksColumn(_lacking_message(header, argument, value), matches=len(positions))
-    return positions
+def _is_value(given: Any) -> bool:
+    """Whether the user gave a value for all items, in place of a column."""
+    return not isinstance(given, str | None)
 
 
-def _columns_with_usual_name(argument: str, keys: list[str]) -> list[int]:
-    """The columns that are named like this argument. For the items' names, only the best one is given."""
-    pattern = _USUAL_NAMES[argument]
-    matches = [position for position, key in enumerate(keys) if key and re.fullmatch(pattern, key)]
-    if argument != "name":
-        return matches
-    # R and pandas write the rows' names into a column without a name, which is the last resort.
-    properly_named = [position for position in matches if keys[position] != _PANDAS_UNNAMED]
-    unnamed = [position for position in (0, len(keys) - 1) if not keys[position]]
-    candidates = properly_named or matches or unnamed
-    return candidates[:1]
+def _discrimination(table: BankTable) -> Any:
+    """The slopes without the scaling constant, or None."""
+    given = table.given["discrimination"]
+    not_positive = (
+        "which is not positive. Remove the item, or score it in reverse and calibrate again: its answers "
+        "do not rise with ability."
+    )
+    if _is_value(given):
+        if table.roles["intercept"] or table.roles["steps"]:  # The table's own slopes convert these.
+            for unused in table.roles["discrimination"][:1]:
+                unused.refuse_any(table_slopes(table) <= 0, not_positive)
+        return given
+    column = table.only("discrimination")
+    if column is None:
+        return None
+    slopes = table.use(column, "discrimination")
+    column.refuse_any(np.isnan(slopes), "so an item has no discrimination. Fill it in, or remove the row.")
+    column.refuse_any(slopes <= 0, not_positive)
+    return slopes
 
 
-def _lacking_message(header: list[str], argument: str, name: str | None) -> str:
-    """The message for a lacking column. Only that of the difficulties can be lacking without a name."""
-    if name is None and "d" in map(name_key, header):
-        return "it has an intercept d, and no difficulty. Add a column of −d / a, named difficulty."
-    content = f"{argument}={show(name)}" if name else "the difficulties"
-    choices = checks.hint(name or argument, filter(None, header))
-    return f"no column holds {content}. Name it with {argument}=. {choices}"
+def _scaled(table: BankTable, discrimination: Any) -> Any:
+    """The slopes in logits, which are the table's times the scaling constant."""
+    scale = _scale(table)
+    if np.all(scale == 1):
+        return discrimination
+    constants = " or ".join(f"{constant:g}" for constant in np.unique(scale))
+    table.remarks.append(f"The discriminations were multiplied by the constant {constants}, to give logits.")
+    if discrimination is None:
+        return scale
+    if isinstance(discrimination, np.ndarray):
+        return scale * discrimination
+    return scale * checks.positive("discrimination", discrimination)
 
 
-def _item_rows(columns: Mapping[str, Column]) -> Array:
-    """The positions of the rows that are not blank, units, a repeated header or a summary."""
-    rows = list(zip(*(map(folded, column.cells) for column in columns.values()), strict=True))
-    difficulty = columns["difficulty"]
-    keep = np.array([not MISSING.issuperset(row) for row in rows], dtype=bool)
-    keep &= ~difficulty.labels().among({folded(difficulty.name)})
-    if len(rows) > 1 and _holds_units(rows[0], difficulty):
-        keep[0] = False
-    if "name" in columns:
-        # Summaries count only below the last item, since higher up "mean" is the name of one.
-        is_summary = columns["name"].labels().among(_SUMMARY_NAMES)
-        last_item = np.flatnonzero(keep & ~is_summary).max(initial=-1)
-        keep[last_item + 1 :] = False
-    return np.flatnonzero(keep)
-
-
-def _holds_units(first_row: tuple[str, ...], difficulty: Column) -> bool:
-    """Whether the first row has no digit, and has a word such as "logits" above a difficulty."""
-    if any(re.search(r"\d", cell) for cell in first_row):
-        return False
-    return folded(difficulty.cells[0]) not in MISSING and is_number(difficulty.cells[1])
-
-
-def _item_names(column: Column) -> list[str]:
-    """The names, of which each item must have its own."""
-    names = column.labels(missing={""})
-    column.refuse_any(names.codes < 0, "so an item has no name. Name it, or remove the row.")
-    if len(names.levels) < len(names.codes):
-        # The codes count up from 0 until a name comes again.
-        column.refuse_any(
-            names.codes != np.arange(len(names.codes)),
-            "as in an earlier row. Give each item one row, and a name of its own.",
+def _scale(table: BankTable) -> float | Array:
+    """The scaling constant: the user's, that of a column, or else the layout's."""
+    if _is_value(table.given["scale"]):
+        return float(table.given["scale"])
+    for column in table.roles["scale"]:
+        constants = stated_constants(table, column)
+        stated = np.unique(constants[~np.isnan(constants)])
+        if len(stated) == 1:  # People write a constant once.
+            constants = np.full(table.size, stated[0])
+        column.refuse_any(~(constants > 0), "which is no scaling constant. Give one such as 1 or 1.7.")
+        table.meanings[column.name] = "scaling constant" if (constants != 1).any() else "1 throughout"
+        return constants
+    layout = table.layout
+    mention = _MENTION_OF_CONSTANT.search(table.text)
+    reason = layout.scale_doubt or (mention and f"But the table says {show(mention[0])}.")
+    if reason:
+        table.doubts.append(
+            f"{table.whole.source} states no scaling constant in a column, and {layout.scale:g} was assumed. "
+            f"{reason} Give scale=1.7 for the normal metric or scale=1 for logits; the sample size depends "
+            "on it."
         )
-    return names.levels
+    return layout.scale
 
 
-def _parameter_values(argument: str, column: Column, decimal: str | None) -> Array:
-    """The numbers of one column. An empty stock is unlimited, and any other empty cell is refused."""
-    missing = MISSING if argument == "stock" else MISSING | _MISSING_CODES
-    try:
-        values = column.numbers(missing, decimal)
-    except InputError as error:  # A bank has no argument missing=, so the message must not offer it.
-        raise InputError(str(error).replace(", or list it in missing=", "")) from None
-    if argument == "stock":
-        return np.nan_to_num(values, nan=np.inf)
-    column.refuse_any(np.isnan(values), f"so an item has no {argument}. Fill it in, or remove the row.")
-    return values
+def _guessing(table: BankTable, steps: list[list[float]] | None) -> Any:
+    """The guessing chances, or None."""
+    if _is_value(table.given["guessing"]):
+        return table.given["guessing"]
+    column = table.only("guessing")
+    if column is not None:
+        chances = table.use(column, "guessing")
+    elif table.roles["logit"]:
+        column = table.roles["logit"][0]
+        chances = expit(table.use(column, "logit of the guessing chance"))
+        table.remarks.append("The guessing chance is 1 / (1 + exp(−logit)).")
+    else:
+        return None
+    # Where a table mixes models, it leaves this cell empty for the items of those without guessing.
+    if steps or table.layout is not PLAIN or table.roles["model"]:
+        chances = np.nan_to_num(chances)
+    column.refuse_any(np.isnan(chances), "so an item has no guessing chance. Fill it in, with 0 for none.")
+    column.refuse_any(
+        (chances < 0) | (chances >= 1),
+        "which is out of range for a guessing chance. Give one from 0 to below 1. If the column holds "
+        "something else, say so with intercept= or guessing=0.",
+    )
+    if steps:
+        has_steps = np.array([bool(each) for each in steps])
+        column.refuse_any(has_steps & (chances > 0), "but an item with steps has no guessing chance. Give 0.")
+    return chances
 
 
-def _refuse_overlooked_parameters(table: DataTable, has_discrimination: bool, decimal: str | None) -> None:
-    """Refuse a table whose unused columns say that its items are not those that were read."""
-    for position, name in enumerate(table.header):
-        if position in table.columns:
-            continue
-        values = _previewed_numbers(table, position, decimal)
-        if not values.size:
-            continue
-        if name_key(name) in _UPPER_ASYMPTOTE_NAMES and values.min() < 1:
-            raise InputError(
-                f"{table.source}: the column {show(name)} gives items an upper asymptote below 1, which the "
-                "model lacks. Remove that column to ignore it, or calibrate without it."
-            )
-        if not has_discrimination and _may_hold_discriminations(name, values):
-            raise InputError(
-                f"{table.source}: the column {show(name)} may hold discriminations. Give "
-                f"discrimination={show(name)}, or discrimination=1 for Rasch items."
-            )
+def _stock(table: BankTable) -> Any:
+    """How often each item may be given, or None. An empty cell means no limit."""
+    if _is_value(table.given["stock"]):
+        return table.given["stock"]
+    column = table.only("stock")
+    if column is None:
+        return None
+    stock = table.use(column, "stock")
+    column.refuse_any(
+        (stock < 0) | (stock % 1 > 0), "which is no count. Give a whole number, or leave it empty for no limit."
+    )
+    return np.nan_to_num(stock, nan=np.inf)
 
 
-def _may_hold_discriminations(name: str, values: Array) -> bool:
-    if any(re.fullmatch(_QUALITY_WORDS, word) for word in words_in(name)):
-        return False
-    in_range = values.min() > _LOWEST_DISCRIMINATION and values.max() < _HIGHEST_DISCRIMINATION
-    has_fractions = (values % 1 != 0).any()
-    return bool(in_range and has_fractions and np.median(values) > _LOWEST_MEDIAN_DISCRIMINATION)
-
-
-def _previewed_numbers(table: DataTable, position: int, decimal: str | None) -> Array:
-    """The numbers at the top of an unused column. There are none if it holds anything else."""
-    column = Column.of_cells(table.header[position], table.previews[position])
-    try:
-        values = column.numbers(MISSING, decimal)
-    except InputError:
-        return np.empty(0)
-    return values[~np.isnan(values)]
+def _description(table: BankTable, arguments: Mapping[str, Any]) -> str:
+    """The layout, what became of each column, and the scale."""
+    heading = f"{table.whole.source} was read as {table.layout.title}, with {table.size:,} items"
+    if "steps" in arguments:
+        heading += f"; {sum(map(bool, arguments['steps'])):,} have {arguments['scoring']} steps"
+    columns_of: dict[str, list[str]] = {}
+    for name in dict.fromkeys(table.whole.header):
+        if name or name in table.meanings:
+            columns_of.setdefault(table.meanings.get(name, "not used"), []).append(name or "(no name)")
+    lines = [f"{', '.join(names)}: {meaning}" for meaning, names in columns_of.items()]
+    if not any("constant" in remark for remark in table.remarks):
+        lines.append("The slopes are taken to be in logits, without the constant 1.7.")
+    return "\n  ".join([heading + ".", *lines, *table.remarks])
