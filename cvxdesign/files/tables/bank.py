@@ -25,10 +25,11 @@ import numpy as np
 from scipy.special import expit
 
 from ...errors import DesignWarning, InputError
+from ...model.steps import SCORINGS
 from ...support import checks
 from ...support.checks import Array, show
-from .bank_columns import BankTable, find_bank
-from .bank_layouts import GRADED, PARTIAL_CREDIT, PLAIN
+from .bank_columns import IN_LOGITS, BankTable, find_bank
+from .bank_layouts import PLAIN
 from .bank_letters import settle_letters, stated_constants, table_slopes
 from .bank_steps import located_items
 from .bank_unused import check_unused_columns, refuse_other_models
@@ -36,7 +37,8 @@ from .sources import open_table
 
 #: A title or a column's name speaks of the constant 1.7 in one of these ways.
 _MENTION_OF_CONSTANT = re.compile(
-    r"(\bd|constant|factor|scal\w+)\W{1,3}(of |is )?1[., ]7|normal[ -](ogive|metric)|\((normal|probit)\)",
+    r"(\bd ?[=:]|(constant|factor)( of| is| ?[=:])?) ?1[., ]7\d*"
+    r"|normal[ -](ogive|metric)|\((normal|probit)\)",
     re.IGNORECASE,
 )
 #: A warning points at the line that called `ItemBank.from_table`.
@@ -66,7 +68,7 @@ def read_bank(
         table.remarks.append(table.layout.remark)
     doubts = [*table.whole.notes, *table.doubts]
     description = _description(table, arguments)
-    if table.remarks or doubts:
+    if table.remarks or doubts or table.scale_words != IN_LOGITS:
         logging.getLogger("cvxdesign").warning("%s", description)
     for doubt in doubts:
         warnings.warn(doubt, DesignWarning, stacklevel=_CALLER)
@@ -84,7 +86,7 @@ def _checked(given: Mapping[str, Any]) -> dict[str, Any]:
     if given["difficulty"] is not None and given["intercept"] is not None:
         raise InputError("difficulty= and intercept= are both given, but each implies the other. Give one.")
     if given["scoring"] is not None:
-        checked["scoring"] = checks.choice("scoring", given["scoring"], (PARTIAL_CREDIT, GRADED))
+        checked["scoring"] = checks.choice("scoring", given["scoring"], SCORINGS)
     if not isinstance(given["scale"], str | None):
         checked["scale"] = checks.positive("scale", given["scale"])
     if given["steps"] is not None:
@@ -147,7 +149,7 @@ def _scaled(table: BankTable, discrimination: Any) -> Any:
     if np.all(scale == 1):
         return discrimination
     constants = " or ".join(f"{constant:g}" for constant in np.unique(scale))
-    table.remarks.append(f"The discriminations were multiplied by the constant {constants}, to give logits.")
+    table.scale_words = f"The slopes were multiplied by the constant {constants}, to give logits."
     if discrimination is None:
         return scale
     if isinstance(discrimination, np.ndarray):
@@ -159,24 +161,31 @@ def _scale(table: BankTable) -> float | Array:
     """The scaling constant: the user's, that of a column, or else the layout's."""
     if _is_value(table.given["scale"]):
         return float(table.given["scale"])
+    scale = table.layout.scale
+    doubt = table.layout.scale_doubt
     for column in table.roles["scale"]:
         constants = stated_constants(table, column)
         stated = np.unique(constants[~np.isnan(constants)])
         if len(stated) == 1:  # People write a constant once.
             constants = np.full(table.size, stated[0])
         column.refuse_any(~(constants > 0), "which is no scaling constant. Give one such as 1 or 1.7.")
-        table.meanings[column.name] = "scaling constant" if (constants != 1).any() else "1 throughout"
-        return constants
-    layout = table.layout
-    mention = _MENTION_OF_CONSTANT.search(table.text)
-    reason = layout.scale_doubt or (mention and f"But the table says {show(mention[0])}.")
-    if reason:
+        if (constants != 1).any() or table.given["scale"] is not None:
+            table.meanings[column.name] = "scaling constant"
+            return constants
+        # This may also be the upper asymptote of catR, so a title that says otherwise still counts.
+        table.meanings[column.name] = "1 throughout"
+        scale = 1.0
+        doubt = ""
+    models = [str(cell) for column in table.roles["model"] for cell in column.cells]
+    mention = _MENTION_OF_CONSTANT.search("\n".join([table.text, *models]))
+    if mention and scale == 1:
+        doubt = f"But the table says {show(mention[0])}."
+    if doubt:
         table.doubts.append(
-            f"{table.whole.source} states no scaling constant in a column, and {layout.scale:g} was assumed. "
-            f"{reason} Give scale=1.7 for the normal metric or scale=1 for logits; the sample size depends "
-            "on it."
+            f"For {table.whole.source}, the scaling constant {scale:g} was assumed. {doubt} Give scale=1.7 "
+            "for the normal metric or scale=1 for logits; the sample size depends on it."
         )
-    return layout.scale
+    return scale
 
 
 def _guessing(table: BankTable, steps: list[list[float]] | None) -> Any:
@@ -216,7 +225,8 @@ def _stock(table: BankTable) -> Any:
         return None
     stock = table.use(column, "stock")
     column.refuse_any(
-        (stock < 0) | (stock % 1 > 0), "which is no count. Give a whole number, or leave it empty for no limit."
+        (stock < 0) | (stock % 1 > 0),
+        "which is no count. Give a whole number, or leave it empty for no limit.",
     )
     return np.nan_to_num(stock, nan=np.inf)
 
@@ -231,6 +241,4 @@ def _description(table: BankTable, arguments: Mapping[str, Any]) -> str:
         if name or name in table.meanings:
             columns_of.setdefault(table.meanings.get(name, "not used"), []).append(name or "(no name)")
     lines = [f"{', '.join(names)}: {meaning}" for meaning, names in columns_of.items()]
-    if not any("constant" in remark for remark in table.remarks):
-        lines.append("The slopes are taken to be in logits, without the constant 1.7.")
-    return "\n  ".join([heading + ".", *lines, *table.remarks])
+    return "\n  ".join([heading + ".", *lines, *table.remarks, table.scale_words])

@@ -29,6 +29,8 @@ _MISSING_CODES = frozenset(["-99", "-999", "-9999", "99", "999", "9999"])
 _SUMMARY_NAMES = SUMMARY_WORDS | {word for word in STATISTIC_WORDS if len(word) > 1}
 #: Published tables put a standard error behind an estimate, as in "1.25 (0.08)".
 _WITH_STANDARD_ERROR = re.compile(r"(?P<estimate>.*\d)\s*\(\s*\d*[.,]\d+\s*\)\s*")
+#: A description says this of the scale, unless a constant was applied.
+IN_LOGITS = "The slopes are taken to be in logits, without the constant 1.7."
 #: The roles that can say where on the scale of ability an item lies.
 LOCATING_ROLES = ("difficulty", "intercept", "steps")
 #: A row is blank if it is empty in the columns of these roles.
@@ -48,6 +50,7 @@ class BankTable:
     size: int  # the number of items
     text: str  # the rows that were searched for the header, titles included
     meanings: dict[str, str] = field(default_factory=dict)  # what became of each used column, by its name
+    scale_words: str = IN_LOGITS
     remarks: list[str] = field(default_factory=list)  # on what was converted or assumed
     doubts: list[str] = field(default_factory=list)  # on what may have been read wrongly
 
@@ -242,6 +245,7 @@ def _item_names(column: Column, layout: Layout) -> list[str]:
     step_rows = matching(layout.step_rows, [name.casefold() for name in names.levels])
     if step_rows:
         raise column._replace(name=column.name or "the name").error_at(
-            step_rows[0], "which is a step of an item. Give a table with one row for each item, such as $item."
+            step_rows[0],
+            "which is a step of an item. Give a table with one row for each item, such as $item.",
         )
     return names.levels

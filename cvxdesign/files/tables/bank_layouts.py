@@ -20,8 +20,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-PARTIAL_CREDIT = "partial-credit"
-GRADED = "graded"
+from ...model.steps import GRADED, PARTIAL_CREDIT
+
 #: With this constant, a logistic curve stays within about 0.01 of the normal ogive.
 NORMAL_METRIC = 1.7
 #: pandas gives this name to a first column that has none.

@@ -71,7 +71,9 @@ def _settle_constant(table: BankTable) -> None:
     constants = [] if is_named else [each for each in roles["scale"] if _holds_constant(table, each)]
     for role in ("letter", "intercept"):
         for column in roles[role][::-1]:
-            others = [each for key in (*LOCATING_ROLES, "letter") for each in roles[key] if each is not column]
+            others = [
+                each for key in (*LOCATING_ROLES, "letter") for each in roles[key] if each is not column
+            ]
             # An intercept may be 1.7 too. But then it is all that locates the items, or some have none.
             is_needed = not others or (role == "intercept" and np.isnan(table.peek(column)).any())
             is_free = "d" in words_in(column.name) and table.given.get(role) is None

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from ...model.steps import GRADED, PARTIAL_CREDIT
 from ...support.checks import Array, show
 from .bank_columns import BankTable
-from .bank_layouts import ADDED, GRADED, PARTIAL_CREDIT, SUBTRACTED, THRESHOLDS, StepForm, matching
+from .bank_layouts import ADDED, SUBTRACTED, THRESHOLDS, StepForm, matching
 from .bank_letters import ROUNDING, agree, table_slopes
 from .cells import name_key
 from .columns import Column
@@ -76,7 +77,8 @@ def located_items(table: BankTable) -> dict[str, Any]:
                 "so the item's thresholds do not rise, as those of a graded item must. Check the sign of "
                 "the steps, and scoring=.",
             )
-    lists = [row[:count].tolist() if count > 1 else [] for row, count in zip(steps, counts, strict=True)]
+    kept_counts = np.where(counts > 1, counts, 0)
+    lists = [steps[item, :count].tolist() for item, count in enumerate(kept_counts)]
     return {"difficulty": difficulty, "steps": lists, "scoring": scoring}
 
 
@@ -105,7 +107,7 @@ def _compare(table: BankTable, difficulty: Array, implied: Array, source: Column
         row = differs.argmax()
         table.doubts.append(
             f"At {source.place} {source.lines[row]}, the difficulty is {difficulty[row]:.3g}, but the column "
-            f"{show(source.name)} implies {implied[row]:.3g}. Check what each holds, and remove the wrong one."
+            f"{show(source.name)} implies {implied[row]:.3g}. Check both, and remove the wrong one."
         )
 
 
@@ -185,7 +187,7 @@ def _step_form(table: BankTable, columns: list[Column], numbers: Array, difficul
         if not named and _stem_of(columns[0]) in ("c", "d"):
             raise table.error(
                 f"the columns {show([column.name for column in columns])} may hold intercepts or thresholds. "
-                "For thresholds, name them with steps=. For mirt's intercepts, call the slopes a1, as it does."
+                "For thresholds, name them with steps=. For mirt's intercepts, name the slopes a1."
             )
         return THRESHOLDS
     # Steps lie around 0, and thresholds around their item's difficulty.
@@ -213,8 +215,8 @@ def _sign_message(columns: list[Column], numbers: Array) -> str:
     negated = [f"-{name}" for name in names]
     return (
         f"some items have steps, whose sign the table does not show. Give steps={names} if a threshold is "
-        f"difficulty + step, as in ConQuest. Give steps={negated} if it is difficulty − step, as in PARSCALE, "
-        "IRTPRO, TIMSS, NAEP and PISA since 2015; these studies also need scale=1.7. Add "
+        f"difficulty + step, as in ConQuest. Give steps={negated} if it is difficulty − step, as in "
+        "PARSCALE, IRTPRO, TIMSS, NAEP and PISA since 2015; the last three also need scale=1.7. Add "
         "scoring='partial-credit' or 'graded'. If the columns hold no steps, give steps=[]."
     )
 
