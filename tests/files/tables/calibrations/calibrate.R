@@ -46,6 +46,10 @@ with_tam <- function(name, fit, tables) {
 }
 with_tam("rasch", tam.mml(binary, control = tight), c("item", "xsi"))
 with_tam("2pl", tam.mml.2pl(binary, control = tight), c("item", "item_irt"))
-with_tam("3pl", tam.mml.3pl(binary, guess = rep(0.2, 5), control = tight), "item")
+free <- tam.mml.3pl(binary, guess = rep(0.2, 5), control = tight)
+# This model converges too slowly for that, so it is fitted again with its parameters fixed.
+fixed <- tam.mml.3pl(binary, guess = rep(0.2, 5), xsi.fixed = cbind(1:5, free$xsi$xsi),
+                     gammaslope.fixed = cbind(1:5, free$gammaslope), control = tight)
+with_tam("3pl", fixed, "item")
 with_tam("gpcm", tam.mml.2pl(mixed, irtmodel = "GPCM", control = tight), c("item", "item_irt", "xsi"))
 save_as(tam.mml.2pl(mixed, control = tight)$item, "tam", "nominal", "item")
