@@ -182,7 +182,7 @@ def _scale(table: BankTable) -> float | Array:
         doubt = f"But the table says {show(mention[0])}."
     if doubt:
         table.doubts.append(
-            f"For {table.whole.source}, the scaling constant {scale:g} was assumed. {doubt} Give scale=1.7 "
+            f"{table.whole.source}: the scaling constant {scale:g} was assumed. {doubt} Give scale=1.7 "
             "for the normal metric or scale=1 for logits; the sample size depends on it."
         )
     return scale
@@ -241,4 +241,6 @@ def _description(table: BankTable, arguments: Mapping[str, Any]) -> str:
         if name or name in table.meanings:
             columns_of.setdefault(table.meanings.get(name, "not used"), []).append(name or "(no name)")
     lines = [f"{', '.join(names)}: {meaning}" for meaning, names in columns_of.items()]
+    if table.names is None:
+        lines.append("No column holds names, so the items are numbered in their order.")
     return "\n  ".join([heading + ".", *lines, *table.remarks, table.scale_words])

@@ -16,19 +16,19 @@ from ...errors import InputError
 from ...support.checks import Array, show
 from .bank_columns import BankTable, tells_quality
 from .bank_letters import is_normal_metric
-from .cells import MISSING, name_key, words_in
+from .cells import MISSING, name_key
 from .columns import Column
 
 #: An unused column may hold discriminations if its numbers lie above this.
 _LOWEST_DISCRIMINATION = 0.05
 #: They must also lie below this.
 _HIGHEST_DISCRIMINATION = 6
-#: Calibrations give a few extreme slopes, so this share of the numbers may lie outside.
-_EXTREME_SHARE = 0.2
 #: Their median must lie above this.
 _LOWEST_MEDIAN_DISCRIMINATION = 0.6
-#: With one of these words in its name, any column of fractions may hold discriminations.
-_DISCRIMINATION_WORDS = r"aj?|alphaj?|slopes?|dis[ck]r\w*"
+#: Calibrations give a few extreme slopes. With up to this share outside those limits, a column is in doubt.
+_EXTREME_SHARE = 0.25
+#: Under one of these names, any column of fractions may hold discriminations.
+_DISCRIMINATION_NAMES = r"(irt.?)?(a|alpha).?(\d|[ij]|est\w*|par\w*)?|.*(slope|dis[ck]r).*"
 
 
 class _Suspicion(NamedTuple):
@@ -44,7 +44,23 @@ def _are_chances(values: Array) -> bool:
     return bool(values.min() >= 0 and 0 < values.max() < 1)
 
 
+def _has_fractions(values: Array) -> bool:
+    return bool((values % 1 != 0).any())
+
+
+def _are_like_slopes(values: Array, extreme_share: float = _EXTREME_SHARE) -> bool:
+    is_extreme = (values <= _LOWEST_DISCRIMINATION) | (values >= _HIGHEST_DISCRIMINATION)
+    is_in_range = is_extreme.mean() <= extreme_share and np.median(values) > _LOWEST_MEDIAN_DISCRIMINATION
+    return bool(is_in_range) and _has_fractions(values)
+
+
 _SUSPICIONS = (
+    _Suspicion(
+        "discrimination",
+        r"^(?!chi|[xg] 2|z)",  # any name but that of a test statistic
+        _are_like_slopes,
+        "may hold discriminations. Give discrimination={0}, or discrimination=1 for Rasch items.",
+    ),
     _Suspicion(
         "guessing",
         r"guess|asym|chance|\b(gamma|lower|floor|[cg][ij]?)\b",
@@ -54,7 +70,7 @@ _SUSPICIONS = (
     _Suspicion(
         "steps",
         r"\b(steps?|tau|thresh\w*|cat\w*|delta\w*|[bd]j?) .*\d|\bsteps?\b",
-        lambda values: (values % 1 != 0).any(),
+        _has_fractions,
         "may hold steps. Name their columns with steps=, or give steps=[] for right-or-wrong items.",
     ),
     _Suspicion(
@@ -72,7 +88,7 @@ _SUSPICIONS = (
     _Suspicion(
         None,
         r"\b(slip\w*|upper asym\w*|ceiling)\b",
-        lambda values: values.min() >= 0 and values.max() <= 1 and (values % 1 != 0).any(),
+        lambda values: values.min() >= 0 and values.max() <= 1 and _has_fractions(values),
         "may give items an upper asymptote below 1, which the model lacks. Remove it to ignore that.",
     ),
 )
@@ -132,12 +148,8 @@ def check_unused_columns(table: BankTable, has_steps: bool) -> None:
 
 
 def _may_hold_discriminations(name: str, values: Array) -> bool:
-    if not (values % 1 != 0).any():
-        return False
-    if any(re.fullmatch(_DISCRIMINATION_WORDS, word) for word in words_in(name)):
-        return True
-    is_extreme = (values <= _LOWEST_DISCRIMINATION) | (values >= _HIGHEST_DISCRIMINATION)
-    return bool(is_extreme.mean() <= _EXTREME_SHARE and np.median(values) > _LOWEST_MEDIAN_DISCRIMINATION)
+    is_named_so = re.fullmatch(_DISCRIMINATION_NAMES, name_key(name)) is not None
+    return (is_named_so and _has_fractions(values)) or _are_like_slopes(values, extreme_share=0)
 
 
 def _previewed_numbers(table: BankTable, position: int) -> Array:

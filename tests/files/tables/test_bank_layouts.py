@@ -180,6 +180,10 @@ def test_intercepts_that_equal_the_constant_stay_intercepts(read):
     assert_items(read("a1,d,d1,d2\n2,1.7,,\n1,,1,-1\n"), [2, 1], [-0.85, [-1, 1]])
 
 
+def test_a_header_that_r_leaves_one_field_short(read):
+    assert_items(read('"a1" "d" "g" "u"\n"x" 2 1 0.1 1\n"y" 7.5 -1.5 0 1\n'), [2, 7.5], [-0.5, 0.2], [0.1, 0])
+
+
 def test_one_slope_for_all_leaves_the_difficulties_as_they_are(read):
     assert_items(read("a1,d\n2,1\n0.5,1\n", discrimination=1), 1, [-0.5, -2])
 
@@ -249,7 +253,7 @@ def test_the_user_decides_the_sign_of_steps(read):
         (STEPS, {"scale": 0}, "scale=0"),
         (STEPS, {"difficulty": "location", "intercept": "slope"}, "both given"),
         ("a,b1,b2\n1,0.5,1\n", {"steps": []}, "no column holds the difficulties"),
-        ("b,steep\n0,1.2\n1,7.5\n0,0.8\n1,1.4\n0,2.1\n", {}, "'steep' may hold discriminations"),
+        ("b,a1\n0,1.2\n1,7.5\n", {}, "'a1' may hold discriminations"),
         ("b,alpha,D\n0,1.2,1.7\n", {}, "'alpha' may hold discriminations"),
     ],
 )
@@ -262,6 +266,7 @@ def test_refusals(read, text, more, words):
     ("text", "words", "remedy"),
     [
         ("a,b,chance level\n1,0,0.2\n", "'chance level'.*guessing chances", {"guessing": "chance level"}),
+        ("b,steep\n0,1.2\n1,7.5\n0,0.8\n1,1.4\n", "'steep'.*discriminations", {"discrimination": "steep"}),
         ("a,b,irt_c\n1,0,0.2\n", "'irt_c'.*guessing chances", {"guessing": 0}),
         ("a,b,tau_est_1,tau_est_2\n1,0,-0.5,0.5\n", "'tau_est_1'.*steps", {"steps": []}),
         ("a,b,NCAT\n1,0,4\n", "more than two scores", {"steps": []}),
