@@ -66,10 +66,10 @@ def located_items(table: BankTable) -> dict[str, Any]:
         _compare(table, difficulty, means, columns[0])
         difficulty = np.where((counts > 1) | np.isnan(difficulty), means, difficulty)
         steps = steps - means[:, None]
-        table.remarks.append("An item's difficulty is the mean of its thresholds.")
+        table.remarks.append("Thresholds give the difficulty as their mean.")
     if counts.max() == 1:
         return {"difficulty": difficulty}
-    scoring = _scoring(table, stated_scorings, counts > 1)
+    scoring = _scoring(table, form, stated_scorings[counts > 1])
     if scoring == GRADED:
         for column, rise in zip(columns[1:], np.diff(steps).T, strict=True):
             column.refuse_any(
@@ -94,7 +94,7 @@ def _stated_difficulty(table: BankTable) -> Array:
         table.meanings.setdefault(intercepts.name, "intercept, only compared with the difficulty")
         _compare(table, difficulty, -table.peek(intercepts) / table_slopes(table), intercepts)
         return difficulty
-    table.remarks.append("The difficulty is −intercept / slope.")
+    table.remarks.append("An intercept gives the difficulty −intercept / slope.")
     implied = -table.use(intercepts, "intercept") / table_slopes(table)
     _compare(table, difficulty, implied, intercepts)
     return np.where(is_lacking, implied, difficulty)
@@ -265,10 +265,12 @@ def _stated_scorings(table: BankTable) -> Array:
     return scorings
 
 
-def _scoring(table: BankTable, stated_scorings: Array, has_steps: Array) -> str:
+def _scoring(table: BankTable, form: StepForm, stated_scorings: Array) -> str:
     """The one model of all items with steps, on which the user, the layout and the table must agree."""
     given = table.given["scoring"]
-    of_table = {*stated_scorings[has_steps], table.layout.scoring} - {"", None}
+    # Steps around a difficulty are written alike under both models, so there the user overrules the layout.
+    of_layout = None if given and form.is_relative else table.layout.scoring
+    of_table = {*stated_scorings, of_layout} - {"", None}
     if len(of_table) > 1:
         raise table.error(
             "some items are graded and some give partial credit. A bank has one scoring model, so calibrate "

@@ -184,6 +184,12 @@ def test_a_header_that_r_leaves_one_field_short(read):
     assert_items(read('"a1" "d" "g" "u"\n"x" 2 1 0.1 1\n"y" 7.5 -1.5 0 1\n'), [2, 7.5], [-0.5, 0.2], [0.1, 0])
 
 
+def test_graded_items_under_the_names_of_naep(read):
+    bank = read("aj,bj,dj1,dj2\n1,0.5,0.75,-0.75\n", scoring="graded", scale=1)
+    assert_items(bank, 1, [[-0.25, 1.25]])
+    assert bank.scoring == "graded"
+
+
 def test_one_slope_for_all_leaves_the_difficulties_as_they_are(read):
     assert_items(read("a1,d\n2,1\n0.5,1\n", discrimination=1), 1, [-0.5, -2])
 
