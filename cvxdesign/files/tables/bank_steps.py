@@ -60,7 +60,8 @@ def located_items(table: BankTable) -> dict[str, Any]:
         located_by[0].refuse_any(np.isnan(difficulty), no_difficulty)
         # An item with one step is right or wrong, and its threshold is its difficulty.
         difficulty = np.where(counts == 1, difficulty + steps[:, 0], difficulty)
-        table.remarks.append("An item's difficulty is the table's, and the bank's steps are added to it.")
+        signs = "kept" if form.sign > 0 else "reversed"
+        table.remarks.append(f"A bank adds its steps to the difficulty, so their signs were {signs}.")
     else:
         means = _mean_by_item(steps)
         _compare(table, difficulty, means, columns[0])
