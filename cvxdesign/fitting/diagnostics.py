@@ -40,6 +40,8 @@ def fit_cautions(sample: Sample, estimate: Estimate, variance_errors: Array) -> 
     ]
     if estimate.integration is not None:
         return notes + _response_notes(sample, estimate, estimate.integration)
+    if not estimate.has_error_variance:
+        return notes
     return notes + _error_split_notes(sample, estimate, standard_error=variance_errors[0])
 
 
@@ -73,7 +75,7 @@ def _undetermined_notes(estimate: Estimate, variance_errors: Array) -> list[str]
     uncertainties = list(np.diag(estimate.covariance))
     # On a boundary, or with a nugget that counts as error, another warning explains the variances.
     if not estimate.covariance_boundaries() and not structure.nugget_in_error:
-        if estimate.integration is None:  # Only normal scores have an error variance.
+        if estimate.has_error_variance:
             names.append("error_variance")
             uncertainties.append(variance_errors[0])
         names += structure.parameter_names(estimate.theta)

@@ -50,6 +50,11 @@ class Estimate(NamedTuple):
         return self.sensitivity is not None
 
     @property
+    def has_error_variance(self) -> bool:
+        """Whether an error variance was estimated. Only normal scores have one, unless it is held at 0."""
+        return self.integration is None and not self.structure.no_error
+
+    @property
     def method(self) -> str:
         """In words, how the fit was found."""
         if self.integration is not None:

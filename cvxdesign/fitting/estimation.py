@@ -27,7 +27,9 @@ from .means import MeanForm
 from .parts import LEAST_SHARE
 from .sample import Sample
 from .uncertainty import NO_INFORMATION, VarianceSensitivity, error_factor, information_root, orthonormaliser
-from .variances import Structure
+from .unstructured import FreeCovariance
+from .unstructured_checks import check_visits
+from .variances import UNSTRUCTURED, Structure
 
 #: The starts are compared on a subsample whose schedules have about this many entries.
 _SEARCH_ENTRIES = 20_000
@@ -69,9 +71,16 @@ def estimate_normal(
     with linalg.quiet():
         form = form_for(mean, sample, nominal, covariates)
         check_sample(sample, form, covariance, reml)
-        subsample = sample.subsample(_SEARCH_ENTRIES)
-        rough = _ordinary_least_squares(subsample, form, thorough)
-        structure = Structure(covariance, sample, rough.within, rough.between, no_error)
+        structure: Structure
+        if covariance == UNSTRUCTURED:
+            check_visits(sample)
+            subsample = sample  # A part of the subjects might be too few for so many parameters.
+            rough = _ordinary_least_squares(sample, form, thorough)
+            structure = FreeCovariance(sample, rough.residuals)
+        else:
+            subsample = sample.subsample(_SEARCH_ENTRIES)
+            rough = _ordinary_least_squares(subsample, form, thorough)
+            structure = Structure(covariance, sample, rough.within, rough.between, no_error)
         check_duplicates(sample, structure)
         starts = [np.concatenate([rough.shape, x]) for x in structure.starts(sample.variance_within_visits)]
         first_start = starts[0]
@@ -90,14 +99,17 @@ def estimate_normal(
         if reml and form.shape_size:
             likelihood, best = _relinearise(likelihood, best, first_start)
         point = move_to_boundaries(likelihood, best)
+        if isinstance(structure, FreeCovariance):
+            structure.check_regular(structure.theta(point.covariance_x))
         information = best.information if point is best.point else likelihood.information(point)
         return _estimate_at(likelihood, point, information, best.converged)
 
 
 class _RoughFit(NamedTuple):
-    """A first shape, and the variances of its residuals."""
+    """A first shape, with its residuals and their variances."""
 
     shape: Array
+    residuals: Array  # of each visit
     within: float  # within subjects
     between: float  # between subjects
 
@@ -126,7 +138,7 @@ def _ordinary_least_squares(sample: Sample, form: MeanForm, thorough: bool) -> _
         within = squares_within_subjects / (sample.rows - sample.subjects)
     else:
         within = total
-    return _RoughFit(shape, within, between=max(total - within, LEAST_SHARE * within))
+    return _RoughFit(shape, residuals, within, between=max(total - within, LEAST_SHARE * within))
 
 
 def _relinearise(

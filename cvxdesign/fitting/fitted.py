@@ -20,10 +20,18 @@ from ..support.immutable import Frozen
 from .diagnostics import FitWarning
 from .items.planned import planned_response
 from .joint import LONE_ARM
-from .planned_models import ModelBuilder, planned_retention, planned_times, time_cautions
+from .planned_models import (
+    ModelBuilder,
+    Presence,
+    planned_presence,
+    planned_times,
+    presence_cautions,
+    time_cautions,
+)
 from .plotting import draw_fit
 from .results import FittedPilot
-from .summary import summary_table
+from .summary import summary_tables
+from .variances import UNSTRUCTURED
 
 
 class Fit(Frozen):
@@ -33,16 +41,19 @@ class Fit(Frozen):
         log_likelihood: With all constants, as lme4 reports it; under REML, the restricted one.
         aic: Akaike's information criterion.
         estimates: The curves' parameters, the covariates' effects, the covariance's parameters, and for
-            normal scores `"error_variance"`.
+            normal scores `"error_variance"`. The unstructured covariance has `"sd1"`, `"correlation1_2"` and
+            so on, by the visits' numbers, and no error variance.
         standard_errors: From the expected information, or with a response the observed one; NaN where the
             data do not determine a parameter.
         response: "normal", "binary" or "poisson".
         method: In words, how the fit was found.
         curve: The fitted mean curve, at the covariates' means. With a group, a dict of arms and curves.
-        covariance: The fitted within-subject covariance.
-        error_variance: The fitted error variance of one item; None with a response.
+        covariance: The fitted within-subject covariance. The unstructured one is a `TotalCovariance`.
+        error_variance: The fitted error variance of one item; 0 if unstructured, and None with a response.
         times: The times of the planned visits; where the data form none, their different times.
         retention: The share of subjects seen at each of those times or later; NaN without visits.
+        attendance: At each of those times, the estimated share who came, of the subjects who had not left;
+            NaN without visits.
         subjects: The number of subjects.
         rows_used: The number of scores that were fitted.
         rows_dropped: The number of rows left out, by reason. In wide form, "no score" counts cells.
@@ -60,6 +71,7 @@ class Fit(Frozen):
     method: str
     times: Array
     retention: Array
+    attendance: Array
     subjects: int
     rows_used: int
     rows_dropped: dict[str, int]
@@ -77,13 +89,15 @@ class Fit(Frozen):
         self.standard_errors = fitted.parameters.standard_errors
         self.curve = dict(fitted.curves) if fitted.has_arms else fitted.curves[LONE_ARM]
         self.covariance = estimate.structure.covariance(estimate.theta)
-        self.error_variance = float(estimate.theta[0]) if fitted.cells is None else None
+        error_variance = estimate.structure.error_variance(estimate.theta)
+        self.error_variance = error_variance if fitted.cells is None else None
         self.response = "normal" if fitted.cells is None else fitted.cells.response
         self.method = estimate.method
-        self.times = fitted.retention.times
-        self.retention = fitted.retention.overall
-        self.times.flags.writeable = False
-        self.retention.flags.writeable = False
+        self.times = fitted.presence.times
+        self.retention = fitted.presence.overall.retention
+        self.attendance = fitted.presence.overall.attendance
+        for array in (self.times, self.retention, self.attendance):
+            array.flags.writeable = False
         self.subjects = fitted.sample.subjects
         self.rows_used = fitted.sample.rows
         self.rows_dropped = fitted.rows_dropped
@@ -98,6 +112,7 @@ class Fit(Frozen):
         retention: ArrayLike | str | None = None,
         *,
         response: Response | None = None,
+        attendance: ArrayLike | str | None = None,
     ) -> Model | Groups:
         """The model with the estimates as its values. With a group, `Groups` with the pilot's shares.
 
@@ -108,6 +123,9 @@ class Fit(Frozen):
             retention: None for no dropout, "observed" for the pilot's in each arm, or one share per time.
             response: The planned study's items: `Binary` or an `ItemBank`, or `Poisson`. By default the
                 pilot's; where those differ, their mean, with a warning.
+            attendance: None if no visit is missed, "observed" for the pilot's in each arm, or the chance of
+                coming as in `Model`. Beside it, the observed retention does not count as lost those who
+                merely missed their last visits.
 
         Returns:
             A `Model`, or `Groups`.
@@ -117,7 +135,7 @@ class Fit(Frozen):
             >>> pilot.model(times=[8, 11, 14]).parameters
             ('intercept', 'slope')
         """
-        return self._builder(times, retention, response).at_estimates()
+        return self._builder(times, Presence(retention, attendance), response).at_estimates()
 
     def bayesian(
         self,
@@ -127,6 +145,7 @@ class Fit(Frozen):
         samples: int = 128,
         seed: int = 0,
         response: Response | None = None,
+        attendance: ArrayLike | str | None = None,
     ) -> Bayesian:
         """Models that are spread as the estimates' uncertainty is, each inside the parameters' ranges.
 
@@ -136,6 +155,7 @@ class Fit(Frozen):
             samples: The number of models.
             seed: The seed of the Sobol points that place them.
             response: As in `model`.
+            attendance: As in `model`.
 
         Returns:
             A `Bayesian`.
@@ -147,20 +167,31 @@ class Fit(Frozen):
         """
         count = checks.whole("samples", samples, 1, checks.MAX_MODELS)
         seed = checks.whole("seed", seed)
-        return self._builder(times, retention, response).bayesian(count, seed)
+        return self._builder(times, Presence(retention, attendance), response).bayesian(count, seed)
 
     def _builder(
-        self, times: int | ArrayLike | None, retention: ArrayLike | str | None, response: Response | None
+        self, times: int | ArrayLike | None, asked: Presence, response: Response | None
     ) -> ModelBuilder:
         """Check the arguments of `model` or `bayesian`. Warnings point at the line that called those."""
-        checked_times = planned_times(self._fitted, times, retention)
-        for note in time_cautions(self._fitted, checked_times):
+        fitted = self._fitted
+        checked_times = planned_times(fitted, times, asked)
+        arm_presence = planned_presence(fitted, checked_times, asked)
+        response, response_notes = planned_response(fitted.cells, response)
+        notes = time_cautions(fitted, checked_times) + presence_cautions(fitted, asked)
+        for note in (*notes, *response_notes):
             warnings.warn(note, FitWarning, stacklevel=3)
-        arm_retention = planned_retention(self._fitted, checked_times, retention)
-        response, response_notes = planned_response(self._fitted.cells, response)
-        for note in response_notes:
-            warnings.warn(note, FitWarning, stacklevel=3)
-        return ModelBuilder(self._fitted, checked_times, arm_retention, response)
+        return ModelBuilder(fitted, checked_times, arm_presence, response, self._outcome())
+
+    def _outcome(self) -> str | None:
+        """The score's column, if it was given by a name that says something.
+
+        Earlier releases cannot read a saved model with an outcome. So only the unstructured covariance gets
+        one, since they cannot read that either.
+        """
+        if self._fitted.estimate.structure.name != UNSTRUCTURED:
+            return None
+        is_named = self._score_label != "score" and any(map(str.isalpha, self._score_label))
+        return self._score_label if is_named else None
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the subjects' visit means and the fitted curve with a 95% band.
@@ -181,10 +212,10 @@ class Fit(Frozen):
         return ax
 
     def __str__(self) -> str:
-        return summary_table(self._fitted).text()
+        return "\n\n".join(table.text() for table in summary_tables(self._fitted))
 
     def __repr__(self) -> str:
         return f"<Fit of {self.curve!r} with {self.covariance!r}, log_likelihood={self.log_likelihood:.3f}>"
 
     def _repr_html_(self) -> str:
-        return summary_table(self._fitted).html()
+        return "".join(table.html() for table in summary_tables(self._fitted))

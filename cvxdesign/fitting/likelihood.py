@@ -23,12 +23,16 @@ from ..errors import SolverError
 from ..support import linalg
 from ..support.checks import Array
 from .batches import Batch
-from .factors import Dense, Factor
+from .factors import Dense, Factor, Selected
 from .kalman import Filtered
 from .means import MeanForm, Whitened
 from .sample import Sample
 from .uncertainty import orthonormaliser
+from .unstructured import FreeCovariance
 from .variances import Structure
+
+#: The derivatives of V meet this many columns of X at a time, which bounds the memory where θ is long.
+_COLUMNS_AT_ONCE = 8
 
 #: Each batch of a sample with its V at one θ.
 _Factors = list[tuple[Batch, Factor]]
@@ -98,6 +102,8 @@ class Likelihood:
         self._within_basis = form.covariate_basis(sample.within_covariates)
 
     def _factors(self, theta: Array) -> _Factors:
+        if isinstance(self.structure, FreeCovariance):
+            return [(batch, Selected(self.structure, theta, batch)) for batch in self.sample.batches]
         factors: _Factors = []
         for batch in self.sample.batches:
             algorithm = Filtered if batch.long else Dense
@@ -222,10 +228,14 @@ class Likelihood:
         for batch, factor in self._factors(theta):
             solved = factor.whiten_transposed(factor.whiten(columns.at_conditions[batch.condition]))
             solved = batch.weights * solved
-            products = factor.derivatives_times(solved)
-            changes += [np.tensordot(solved, product, ([0, 1], [0, 1])) for product in products]
-            flat = np.array([factor.whiten(product).ravel() for product in products])
-            traces += flat @ flat.T
+            solved_rows = solved.reshape(batch.condition.size, rank)
+            for first in range(0, rank, _COLUMNS_AT_ONCE):
+                chosen = slice(first, first + _COLUMNS_AT_ONCE)
+                products = factor.derivatives_times(solved[:, :, chosen])
+                product_rows = (product.reshape(len(solved_rows), -1) for product in products)
+                changes[:, :, chosen] += [solved_rows.T @ rows for rows in product_rows]
+                flat = np.array([factor.whiten(product).ravel() for product in products])
+                traces += flat @ flat.T
         return traces - np.tensordot(changes, changes, ([1, 2], [1, 2])) / 2, changes
 
     def whitened(self, covariance_x: Array) -> Whitened:

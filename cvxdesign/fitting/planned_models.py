@@ -1,12 +1,12 @@
 """From a fitted pilot to the model of a planned study, whose times may differ from the pilot's.
 
-Most curves and covariances hold at any times. Two kinds do not: AR(1) counts its lags in occasions, and a
-curve with one mean per visit has none at other times.
+Most curves and covariances hold at any times. Three kinds do not: AR(1) counts its lags in occasions, and
+neither a curve with one mean per visit nor the unstructured covariance has values at other times.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,31 +20,44 @@ from ..model.linear import GridCurve, Line, Regressors, Unstructured
 from ..model.model import Model
 from ..model.responses import Response
 from ..model.several import Bayesian
+from ..model.total_covariance import TotalCovariance
 from ..support import checks, linalg
 from ..support.checks import Array, show
 from .draws import draw_parameters
 from .results import FittedPilot, split_values
-from .variances import parts_of
+from .variances import UNSTRUCTURED, parts_of
 
 #: Gaps between times that differ by less than this share count as equal.
 _EQUAL_GAPS = 1e-6
 #: After a pilot with dates, planned times that span less than this share of it get a warning. Weeks that are
 #: mistaken for days fall below it.
 _MUCH_SHORTER = 1 / 5
+#: A pilot has clearly missed visits if subjects missed this share of those up to their last one,
+_CLEARLY_MISSED_SHARE = 0.03
+#: and at least this many in all, so that a stray missing score in a small pilot does not count.
+_CLEARLY_MISSED_VISITS = 5
 
 
-def planned_times(
-    fitted: FittedPilot, times: int | ArrayLike | None, retention: ArrayLike | str | None
-) -> Array:
+class Presence(NamedTuple):
+    """Who comes to the visits, as `Model` takes it. In a request, either may also be "observed"."""
+
+    retention: ArrayLike | None
+    attendance: ArrayLike | None
+
+
+def planned_times(fitted: FittedPilot, times: int | ArrayLike | None, asked: Presence) -> Array:
     """The checked times of the planned study; by default the pilot's visits.
 
-    A pilot whose times form no visits can give neither its times nor its observed retention.
+    A pilot whose times form no visits can give neither its times nor its observed retention or attendance.
     """
-    pilot_times = fitted.retention.times
-    if not fitted.retention.has_visits and (times is None or isinstance(retention, str)):
-        request = "times is left out" if times is None else f"retention={retention!r} is given"
+    pilot_times = fitted.presence.times
+    requests = ["times is left out"] if times is None else []
+    requests += [
+        f"{name}={value!r} is given" for name, value in asked._asdict().items() if isinstance(value, str)
+    ]
+    if requests and not fitted.presence.has_visits:
         raise InputError(
-            f"{request}, but the pilot's {len(pilot_times):,} different times form no visits. List its "
+            f"{requests[0]}, but the pilot's {len(pilot_times):,} different times form no visits. List its "
             "planned visits, as in fit(..., times=[0, 6, 12]), or give the new study's times and retention."
         )
     if times is None and len(pilot_times) > checks.MAX_TIMES:
@@ -52,12 +65,19 @@ def planned_times(
             f"times is left out, but the pilot has {len(pilot_times):,}. Give the planned times."
         )
     # A model with any curve checks the times, and reads a whole number as that many of them.
-    return Model(Line(), pilot_times if times is None else times).times
+    planned = Model(Line(), pilot_times if times is None else times).times
+    if fitted.estimate.structure.name == UNSTRUCTURED and not np.isin(planned, pilot_times).all():
+        raise InputError(
+            f"times={show(times)} has {show(np.setdiff1d(planned, pilot_times))}, where the pilot had no "
+            f"visit, so covariance='unstructured' has no values there. Choose from {show(pilot_times)}, "
+            "or fit a covariance that holds at any time, such as 'intercept+slope' or 'car1'."
+        )
+    return planned
 
 
 def time_cautions(fitted: FittedPilot, times: Array) -> list[str]:
     """Warnings that the pilot may not carry over to these planned times."""
-    pilot_times = fitted.retention.times
+    pilot_times = fitted.presence.times
     notes = []
     if times[-1] < pilot_times[0] or times[0] > pilot_times[-1]:
         notes.append(
@@ -78,15 +98,46 @@ def time_cautions(fitted: FittedPilot, times: Array) -> list[str]:
     return notes
 
 
-def planned_retention(
-    fitted: FittedPilot, times: Array, retention: ArrayLike | str | None
-) -> list[ArrayLike | None]:
-    """Each arm's retention at the planned times. The pilot's is interpolated between its visits."""
-    if not isinstance(retention, str):
-        return [retention] * len(fitted.curves)
-    checks.choice("retention", retention, ["observed"])
-    observed = fitted.retention
-    return [np.minimum.accumulate(np.interp(times, observed.times, shares)) for shares in observed.by_arm]
+def planned_presence(fitted: FittedPilot, times: Array, asked: Presence) -> list[Presence]:
+    """Each arm's retention and attendance at the planned times. The pilot's are interpolated.
+
+    Beside an attendance, the observed retention includes those who only missed their last visits. They would
+    otherwise be lost twice.
+    """
+    takes_retention = _is_observed("retention", asked.retention)
+    takes_attendance = _is_observed("attendance", asked.attendance)
+    pilot_times = fitted.presence.times
+    by_arm = []
+    for turnout in fitted.presence.by_arm:
+        retention = asked.retention
+        attendance = asked.attendance
+        if takes_retention:
+            shares = turnout.retention if asked.attendance is None else turnout.in_study
+            retention = np.minimum.accumulate(np.interp(times, pilot_times, shares))
+        if takes_attendance:
+            attendance = np.interp(times, pilot_times, turnout.attendance) if turnout.missed_visits else None
+        by_arm.append(Presence(retention, attendance))
+    return by_arm
+
+
+def _is_observed(name: str, value: ArrayLike | None) -> bool:
+    """Whether this argument asks for the pilot's own shares. Any other word is refused."""
+    return isinstance(value, str) and checks.choice(name, value, ["observed"]) == "observed"
+
+
+def presence_cautions(fitted: FittedPilot, asked: Presence) -> list[str]:
+    """A warning if the model is to lose subjects as the pilot did, but lacks the pilot's missed visits."""
+    if not isinstance(asked.retention, str) or asked.attendance is not None:
+        return []
+    turnout = fitted.presence.overall
+    share = turnout.missed_visits / (fitted.sample.subjects * turnout.retention.sum())
+    if share < _CLEARLY_MISSED_SHARE or turnout.missed_visits < _CLEARLY_MISSED_VISITS:
+        return []
+    return [
+        f"The pilot's subjects missed {share:.0%} of their visits and came back, but the model has only its "
+        "dropout, so sample sizes may be too small. Add attendance='observed', or attendance=1 if nobody "
+        "will miss a visit."
+    ]
 
 
 def _common_gap(times: Array) -> float | None:
@@ -108,12 +159,14 @@ class ModelBuilder:
         self,
         fitted: FittedPilot,
         times: Array,
-        arm_retention: list[ArrayLike | None],
+        arm_presence: list[Presence],
         response: Response | None,
+        outcome: str | None,
     ) -> None:
         self._fitted = fitted
         self._times = times
-        self._arm_retention = arm_retention
+        self._arm_presence = arm_presence
+        self._outcome = outcome
         self._response = response
         self._source = f"a pilot of {fitted.sample.subjects:,} subjects, fitted by {fitted.estimate.method}"
         if fitted.covariate_means:
@@ -161,7 +214,7 @@ class ModelBuilder:
         covariance = self._carried_covariance(fitted.estimate.structure.covariance(theta))
         noise: dict[str, Any]
         if self._response is None:
-            noise = {"error_variance": float(theta[0])}
+            noise = {"error_variance": fitted.estimate.structure.error_variance(theta)}
         else:
             noise = {"response": self._response}
         arms = [
@@ -169,23 +222,33 @@ class ModelBuilder:
                 curve,
                 self._times,
                 covariance,
-                retention=retention,
+                retention=presence.retention,
+                attendance=presence.attendance,
+                outcome=self._outcome,
                 unit=fitted.time_unit,
                 source=self._source,
                 source_items=self._source_items,
                 **noise,
             )
-            for curve, retention in zip(curves, self._arm_retention, strict=True)
+            for curve, presence in zip(curves, self._arm_presence, strict=True)
         ]
         if not fitted.has_arms:
             return arms[0]
         return Groups(dict(zip(fitted.curves, arms, strict=True)), fitted.arm_sizes)
 
     def _carried_covariance(self, covariance: Covariance | None) -> Covariance | None:
-        """After an equally spaced pilot, AR(1) keeps its correlation per unit of time on another spacing."""
+        """The covariance at the planned times.
+
+        The unstructured one keeps the rows of those times. After an equally spaced pilot, AR(1) keeps its
+        correlation per unit of time on another spacing.
+        """
+        if isinstance(covariance, TotalCovariance):
+            rows = np.searchsorted(self._fitted.presence.times, self._times)
+            sds = np.asarray(covariance.sd)[rows]
+            return TotalCovariance(sds, np.asarray(covariance.correlation)[np.ix_(rows, rows)])
         if not any(type(term) is AR1 for term in terms(covariance)):
             return covariance
-        gap = _common_gap(self._fitted.retention.times)
+        gap = _common_gap(self._fitted.presence.times)
         if gap is None or np.allclose(np.diff(self._times), gap, rtol=_EQUAL_GAPS, atol=0):
             return covariance
         carried = [self._in_time(term, gap) if type(term) is AR1 else term for term in terms(covariance)]

@@ -15,8 +15,8 @@ from .diagnostics import fit_cautions
 from .estimates import Estimate
 from .items.cells import Cells
 from .joint import LONE_ARM
+from .presence import ObservedPresence
 from .sample import Sample
-from .schedule import ObservedRetention
 from .uncertainty import information_rank
 from .variances import parts_of
 
@@ -44,7 +44,7 @@ class FittedPilot(NamedTuple):
     estimate: Estimate
     curves: dict[str, MeanCurve]  # each arm's, at the estimates; without a group, that of `LONE_ARM`
     parameters: ReportedParameters
-    retention: ObservedRetention
+    presence: ObservedPresence
     covariate_means: dict[str, float]
     time_unit: str  # if the times were dates; otherwise ""
     rows_dropped: dict[str, int]
@@ -72,7 +72,7 @@ class FittedPilot(NamedTuple):
             estimate=estimate,
             curves=curves,
             parameters=parameters,
-            retention=ObservedRetention.of(pilot, sample),
+            presence=ObservedPresence.of(pilot, sample),
             covariate_means=dict(zip(pilot.covariate_names, covariate_means, strict=True)),
             time_unit=pilot.unit,
             rows_dropped=pilot.dropped,
@@ -100,7 +100,7 @@ def _reported_parameters(estimate: Estimate, variance_errors: Array) -> Reported
     error_of_error_variance, *errors = variance_errors
     names = structure.parameter_names(estimate.theta)
     variance_count = len(names)
-    if estimate.integration is None:  # Only normal scores have an error variance.
+    if estimate.has_error_variance:
         names.append("error_variance")
         variances.append(error_variance)
         errors.append(error_of_error_variance)

@@ -150,6 +150,20 @@ class Sample:
         """The error variance as the repeated items alone estimate it; 0 if none differ."""
         return self.within_squares / self.repeats if self.within_squares else 0.0
 
+    @property
+    def visited_occasions(self) -> Array:
+        """The numbers of the planned visits at which anyone has a score."""
+        return np.unique(self.occasions[self.visits.condition])
+
+    def by_subject_and_occasion(self, by_visit: Array) -> Array:
+        """A quantity of each visit as a table of subjects × `visited_occasions`, with NaN for missed ones."""
+        occasions = self.visited_occasions
+        rows = np.repeat(np.arange(self.subjects), self.lengths)
+        columns = np.searchsorted(occasions, self.occasions[self.visits.condition])
+        table = np.full((self.subjects, len(occasions)), np.nan)
+        table[rows, columns] = by_visit
+        return table
+
     def subject_sums(self, by_visit: Array) -> Array:
         """For each subject, the sum of a quantity over their visits."""
         return np.add.reduceat(by_visit, self.first_visit)

@@ -1,8 +1,6 @@
-"""A pilot's planned visits: the times at which its scores are fitted, and how many subjects stayed."""
+"""A pilot's planned visits, and the times at which its scores are fitted."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,46 +9,10 @@ from ..files.tables.people import crossed
 from ..files.tables.pilot import Pilot
 from ..support.checks import Array, show
 from .sample import Sample
-from .variances import parts_of
+from .variances import UNSTRUCTURED, parts_of
 
 #: Items whose times differ by at most this share of the shortest gap between visits count as one visit.
 _SAME_VISIT_SHARE = 0.05
-
-
-class ObservedRetention(NamedTuple):
-    """The share of subjects who are seen at each planned time or later. A missed visit is no dropout."""
-
-    times: Array
-    overall: Array
-    by_arm: Array  # arms × times
-
-    @classmethod
-    def of(cls, pilot: Pilot, sample: Sample) -> ObservedRetention:
-        """Where the pilot's times form no visits, these are its different times, and the shares are NaN."""
-        if pilot.visit is None or pilot.planned is None:
-            times = np.unique(sample.times)
-            arm_count = max(len(pilot.arms), 1)
-            return cls(times, np.full(len(times), np.nan), np.full((arm_count, len(times)), np.nan))
-
-        last_visit = np.zeros(pilot.subject.max() + 1, dtype=int)
-        np.maximum.at(last_visit, pilot.subject, pilot.visit)
-        subject_arms = np.zeros(len(last_visit), dtype=int)
-        if pilot.arm is not None:
-            subject_arms[pilot.subject] = pilot.arm
-        visits = len(pilot.planned)
-        by_arm = [_staying(last_visit[subject_arms == arm], visits) for arm in range(subject_arms.max() + 1)]
-        return cls(pilot.planned.copy(), _staying(last_visit, visits), np.array(by_arm))
-
-    @property
-    def has_visits(self) -> bool:
-        """Whether the pilot's times form visits, so that the shares are known."""
-        return not np.isnan(self.overall[0])
-
-
-def _staying(last_visit: Array, visits: int) -> Array:
-    """For each visit, the share of these subjects whose last one is not an earlier one."""
-    gone = np.searchsorted(np.sort(last_visit), np.arange(visits))
-    return 1 - gone / len(last_visit)
 
 
 def centred_covariates(pilot: Pilot) -> Array:
@@ -65,6 +27,8 @@ def pilot_sample(pilot: Pilot, covariance: str, mean_per_visit: bool) -> tuple[S
     """
     visit = pilot.visit
     planned = pilot.planned
+    if covariance == UNSTRUCTURED:
+        _check_planned_visits(pilot)
     if visit is None or planned is None:
         return _sample_at(pilot, pilot.time), []
     all_on_time = (planned[visit] == pilot.time).all()
@@ -83,13 +47,29 @@ def pilot_sample(pilot: Pilot, covariance: str, mean_per_visit: bool) -> tuple[S
             f"The curve has one mean per visit, so each score is fitted at its planned time, {show(planned)}."
         ]
 
-    if "occasions" in parts or "nugget" in parts:
+    if "occasions" in parts or "nugget" in parts or covariance == UNSTRUCTURED:
         # These covariances have one effect per occasion, so a visit must have one time however long it took.
         longest = np.inf
     else:
         longest = _SAME_VISIT_SHARE * np.diff(planned).min(initial=np.inf)
     time, notes = _one_time_per_visit(pilot.time, crossed(pilot.subject, visit), longest)
     return _sample_at(pilot, time, occasion=visit), notes
+
+
+def _check_planned_visits(pilot: Pilot) -> None:
+    """The unstructured covariance has a row for each planned visit, so each must have scores."""
+    if pilot.visit is None or pilot.planned is None:
+        raise InputError(
+            "covariance='unstructured' has a variance for each visit, but the pilot's "
+            f"{len(np.unique(pilot.time)):,} different times form no visits. List its planned visits, as in "
+            "times=[0, 6, 12], or give covariance='car1'."
+        )
+    without_scores = np.delete(pilot.planned, pilot.visit)
+    if len(without_scores):
+        raise InputError(
+            f"times={show(pilot.planned)} has no scores at {show(without_scores)}, so "
+            "covariance='unstructured' has no variance there. Leave those times out."
+        )
 
 
 def _sample_at(pilot: Pilot, time: Array, occasion: Array | None = None) -> Sample:

@@ -1,30 +1,61 @@
-"""The table in which a fit is printed."""
+"""The tables in which a fit is printed."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..files.tables.pilot import describe_dropped
+from ..model.total_covariance import TotalCovariance
 from ..support.checks import show
 from ..support.display import Table
 from .results import FittedPilot
 
+#: The attendance of up to this many visits fits into one line.
+_LISTED_VISITS = 4
 
-def summary_table(fitted: FittedPilot) -> Table:
-    """The estimates with their standard errors, below a description of the fit and above its warnings."""
+
+def summary_tables(fitted: FittedPilot) -> list[Table]:
+    """The estimates with their standard errors, below a description of the fit and above its warnings.
+
+    The unstructured covariance has too many parameters for a list, and gets a table of its own.
+    """
+    estimate = fitted.estimate
     parameters = fitted.parameters
     rows = [
-        (name, f"{value:.6g}", "unknown" if np.isnan(error) else f"{error:.3g}")
-        for (name, value), error in zip(
-            parameters.estimates.items(), parameters.standard_errors.values(), strict=True
-        )
+        (name, f"{value:.6g}", _error_cell(parameters.standard_errors[name]))
+        for name, value in parameters.estimates.items()
     ]
+    listed = Table(
+        "\n".join(_description(fitted)), ["parameter", "estimate", "standard error"], rows, left=[0]
+    )
+    warnings = [f"Warning: {warning}" for warning in fitted.warnings]
+    covariance = estimate.structure.covariance(estimate.theta)
+    if not isinstance(covariance, TotalCovariance):
+        return [listed._replace(notes=warnings)]
+    of_mean = listed._replace(rows=rows[: len(estimate.names)])
+    return [of_mean, _covariance_table(fitted, covariance)._replace(notes=warnings)]
+
+
+def _error_cell(error: float) -> str:
+    return "unknown" if np.isnan(error) else f"{error:.3g}"
+
+
+def _covariance_table(fitted: FittedPilot, covariance: TotalCovariance) -> Table:
+    """A row for each visit, with its standard deviation and its correlations with the earlier visits."""
+    times = [f"{time:g}" for time in fitted.presence.times]
+    sds = np.asarray(covariance.sd)
+    correlations = np.asarray(covariance.correlation)
+    # The standard deviations come first among the covariance's parameters.
+    errors = list(fitted.parameters.standard_errors.values())[len(fitted.estimate.names) :]
+    rows = []
+    for visit, time in enumerate(times):
+        with_earlier = [f"{correlation:.2f}" for correlation in correlations[visit, :visit]]
+        blanks = [""] * (len(times) - 1 - visit)
+        rows.append([time, f"{sds[visit]:#.4g}", _error_cell(errors[visit]), *with_earlier, *blanks])
     return Table(
-        title="\n".join(_description(fitted)),
-        header=["parameter", "estimate", "standard error"],
+        title="Standard deviation at each time, and correlations with the earlier times",
+        header=["time", "SD", "standard error", *times[:-1]],
         rows=rows,
-        notes=[f"Warning: {warning}" for warning in fitted.warnings],
-        left=[0],
     )
 
 
@@ -40,8 +71,10 @@ def _description(fitted: FittedPilot) -> list[str]:
     if fitted.covariate_means:
         means = ", ".join(f"{name} = {mean:.6g}" for name, mean in fitted.covariate_means.items())
         lines.append(f"The curve holds at the covariates' means: {means}")
-    if fitted.retention.overall[-1] < 1:
+    if fitted.presence.overall.retention[-1] < 1:
         lines.append(_retention_line(fitted))
+    if fitted.presence.overall.missed_visits:
+        lines.append(_attendance_line(fitted))
     return lines
 
 
@@ -55,10 +88,10 @@ def _model_line(fitted: FittedPilot) -> str:
 
 def _data_line(fitted: FittedPilot) -> str:
     sample = fitted.sample
-    times = fitted.retention.times
+    times = fitted.presence.times
     if not np.array_equal(times, np.unique(sample.times)):
         when = f"{len(times):,} visits near {show(times)}"
-    elif fitted.retention.has_visits:
+    elif fitted.presence.has_visits:
         when = f"{len(times):,} times"
     else:
         when = f"{len(times):,} times that form no visits"
@@ -67,9 +100,27 @@ def _data_line(fitted: FittedPilot) -> str:
 
 
 def _retention_line(fitted: FittedPilot) -> str:
-    retention = fitted.retention
-    line = f"Retention falls to {retention.overall[-1]:.0%} at time {retention.times[-1]:g}"
+    presence = fitted.presence
+    line = f"Retention falls to {presence.overall.retention[-1]:.0%} at time {presence.times[-1]:g}"
     if not fitted.has_arms:
         return line
-    by_arm = [f"{arm} {share:.0%}" for arm, share in zip(fitted.curves, retention.by_arm[:, -1], strict=True)]
+    by_arm = [
+        f"{arm} {turnout.retention[-1]:.0%}"
+        for arm, turnout in zip(fitted.curves, presence.by_arm, strict=True)
+    ]
     return f"{line} ({', '.join(by_arm)})"
+
+
+def _attendance_line(fitted: FittedPilot) -> str:
+    """The visits with an attendance below 1 or, if those are many, its mean and its lowest value."""
+    times = fitted.presence.times
+    turnout = fitted.presence.overall
+    attendance = turnout.attendance
+    below_one = np.flatnonzero(attendance < 1)
+    if len(below_one) <= _LISTED_VISITS:
+        shares = ", ".join(f"{attendance[visit]:.1%} at time {times[visit]:g}" for visit in below_one)
+    else:
+        mean = np.average(attendance, weights=turnout.in_study)
+        lowest = attendance.argmin()
+        shares = f"{mean:.1%} on average, and down to {attendance[lowest]:.1%} at time {times[lowest]:g}"
+    return f"Attendance of those who had not left: {shares}"

@@ -2,7 +2,8 @@
 
 A name such as "intercept+ar1" is a sum of terms. Each term is a covariance class, whose `Recipe` lists its
 parts (`parts.py`). A `Structure` lines up the error variance and all those parts in one vector θ, and in one
-vector x of coordinates for the optimiser.
+vector x of coordinates for the optimiser. The unstructured covariance is no such sum, and has a `Structure`
+of its own in `unstructured.py`.
 """
 
 from __future__ import annotations
@@ -58,8 +59,12 @@ def _fittable_recipes() -> dict[type[Covariance], Recipe]:
 _RECIPES = _fittable_recipes()
 #: Those classes by their names in `fit`. They are the terms that a name can be a sum of.
 FITTABLE = {recipe.word: kind for kind, recipe in _RECIPES.items()}
+#: The name of the covariance that leaves each variance and covariance of the visits free.
+UNSTRUCTURED = "unstructured"
+#: These names stand alone, and have no terms.
+_WITHOUT_TERMS = (UNSTRUCTURED, "none")
 #: The names that messages and the command line offer.
-STRUCTURES = (*FITTABLE, "none")
+STRUCTURES = (*FITTABLE, *_WITHOUT_TERMS)
 
 
 def _term_pattern() -> re.Pattern[str]:
@@ -85,8 +90,13 @@ def structure_name(covariance: object) -> str:
         return "none"
     text = "".join(str(covariance).lower().split())
     words = _TERM.findall(text) or [text]
+    if UNSTRUCTURED in words and len(words) > 1:
+        raise InputError(
+            f"covariance={covariance!r} adds to 'unstructured', which already holds any covariance of the "
+            "visits. Give 'unstructured' alone."
+        )
     unknown = [word for word in words if word not in FITTABLE]
-    if not isinstance(covariance, str) or (unknown and text != "none"):
+    if not isinstance(covariance, str) or (unknown and text not in _WITHOUT_TERMS):
         misspelt = unknown[0] if unknown else text
         raise InputError(
             f"covariance={checks.show(covariance)} is not known. {checks.hint(misspelt, STRUCTURES)} "
@@ -104,7 +114,7 @@ def structure_name(covariance: object) -> str:
 
 def _terms_of(name: str) -> list[type[Covariance]]:
     """The class of each term in the covariance of this name."""
-    return [] if name == "none" else [FITTABLE[word] for word in _TERM.findall(name)]
+    return [] if name in _WITHOUT_TERMS else [FITTABLE[word] for word in _TERM.findall(name)]
 
 
 def parts_of(name: str) -> list[str]:
@@ -251,6 +261,9 @@ class Structure:
             parameters.append(_RECIPES[term].named(*values))
             position = end
         return parameters
+
+    def error_variance(self, theta: Array) -> float:
+        return float(theta[0])
 
     def parameters(self, theta: Array) -> Array:
         """The error variance, and then the parameters that `parameter_names` lists."""

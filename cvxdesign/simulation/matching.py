@@ -1,7 +1,8 @@
 """Which of the covariances that `fit` knows holds a model's own, so that a refit uses the right model.
 
 A covariance of a class that `fit` knows is fitted by that name. Any other is compared, as a matrix, with the
-sums of a level, a line and a nugget. One serial term may stand beside those.
+sums of a level, a line and a nugget. One serial term may stand beside those. A `TotalCovariance` is fitted as
+its study will be analysed, and a plain total matrix that nothing simpler holds is fitted as unstructured.
 """
 
 from __future__ import annotations
@@ -11,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..fitting.variances import FITTABLE, STRUCTURES, parts_of
+from ..fitting.unstructured_checks import check_schedules
+from ..fitting.variances import FITTABLE, STRUCTURES, UNSTRUCTURED, parts_of
 from ..model.arms import is_total
-from ..model.covariance_base import Covariance, Sum, terms
+from ..model.covariance_base import Covariance, Matrix, Sum, terms
 from ..model.model import Model
+from ..model.total_covariance import TotalCovariance, analysed_as
 from ..support.checks import Array
+from .scores import Cohort
 
 #: The advice that ends a message when no covariance can be chosen for the user.
 NAME_A_COVARIANCE = (
@@ -61,11 +65,15 @@ def covariance_to_fit(model: Model, visited: Array) -> CovarianceToFit:
         return CovarianceToFit("none")
     if visited.sum() == 1:  # At a single time, any covariance is one variance.
         return CovarianceToFit("none" if lacks_error else "intercept")
+    if isinstance(covariance, TotalCovariance):
+        return _as_analysed(covariance, visited)
     if type(covariance) in _NAMES:
         return CovarianceToFit(_NAMES[type(covariance)], no_error=lacks_error and _is_serial(covariance))
     match = _linear_match(model, covariance, visited)
     if match is not None:
         return CovarianceToFit(match.name)
+    if lacks_error and isinstance(covariance, Matrix):
+        return CovarianceToFit(UNSTRUCTURED)
 
     serial_names = [_NAMES[type(term)] for term in terms(covariance) if _is_serial(term)]
     rest = Sum([term for term in terms(covariance) if not _is_serial(term)])
@@ -75,6 +83,29 @@ def covariance_to_fit(model: Model, visited: Array) -> CovarianceToFit:
             f"covariance={covariance!r} is none of those that can be fitted. {NAME_A_COVARIANCE}"
         )
     return CovarianceToFit(f"{match.name}+{serial_names[0]}", no_error=lacks_error and not match.has_nugget)
+
+
+def _as_analysed(covariance: TotalCovariance, visited: Array) -> CovarianceToFit:
+    """The unstructured covariance or, with too many visits for that, the stated kind."""
+    name = analysed_as(covariance, int(visited.sum()))
+    if name == UNSTRUCTURED:
+        return CovarianceToFit(name)
+    if np.ptp(np.broadcast_to(covariance.sd, len(visited))[visited]):
+        raise InputError(
+            f"sd differs between the {visited.sum()} visits, but a fit of {name!r} has only one. "
+            f"{NAME_A_COVARIANCE}"
+        )
+    # Under "cs", the fit's error variance stands for the nugget.
+    return CovarianceToFit(name, no_error=name != "cs")
+
+
+def check_design(covariance: str, cohorts: list[Cohort], times: Array) -> None:
+    """Refuse schedules under which no data set could be fitted with this covariance, before any is drawn."""
+    if covariance != UNSTRUCTURED or not cohorts:
+        return
+    items = np.array([cohort.counts.sum(axis=1) * cohort.attendance.attended for cohort in cohorts])
+    visited = items.any(axis=0)
+    check_schedules(items[:, visited], times[visited], whose="the design")
 
 
 def _error_variances(model: Model) -> Array:

@@ -16,6 +16,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import peers
+import table1
 from common import start
 from statsmodels.regression.mixed_linear_model import MixedLM
 
@@ -43,7 +45,7 @@ def theirs(data: dict[str, Any]) -> float:
     return MixedLM(data["score"], columns, data["subject"], exog_re=columns).fit(reml=False).llf
 
 
-def timed(run: Callable[[], float]) -> tuple[float, float]:
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     """The least processor time of up to five runs, as many as start within three seconds; and the result."""
     seconds: list[float] = []
     while len(seconds) < 5 and sum(seconds) < 3:
@@ -106,6 +108,35 @@ def by_visits(few: int, many: int) -> None:
             print(f"| `{covariance}` | {kind} | {short:.3f} | {long:.3f} | {long / short:.1f} |", flush=True)
 
 
+def trial(subjects: int, visits: int) -> dict[str, Any]:
+    """Two arms. A quarter of the subjects leave, and the others miss a tenth of their follow-up visits."""
+    rng = np.random.default_rng(0)
+    t = np.arange(visits)
+    correlation = 0.4 + 0.6 * 0.6 ** np.abs(t - t[:, None])
+    score = (1 + t / visits) * rng.multivariate_normal(np.zeros(visits), correlation, subjects)
+    in_study = rng.random((subjects, 1)) < 0.75 ** (t / t[-1])
+    seen = in_study & ((rng.random(score.shape) < 0.9) | (t == 0))
+    subject, visit = np.nonzero(seen)
+    age = rng.normal(50, 10, subjects)
+    return {"subject": subject, "time": visit, "score": score[seen], "arm": subject % 2, "age": age[subject]}
+
+
+def mmrm(data: dict[str, Any], covariates: list[str]) -> float:
+    fitted = cd.fit(data, "unstructured", "unstructured", group="arm", covariates=covariates, method="REML")
+    return fitted.log_likelihood
+
+
+def unstructured(sizes: list[tuple[int, int]], settings: int) -> None:
+    """The unit is the median time of one SLSQP solve, over random settings of the paper's Table 1."""
+    solves = [partial(peers.slsqp_setting, setting) for setting in table1.sample(settings, seed=3)]
+    unit = np.median([timed(solve)[0] for solve in solves])
+    print("| Unstructured, by REML | Subjects | Visits | Seconds | SLSQP solves |\n|---|--:|--:|--:|--:|")
+    for subjects, visits in sizes:
+        for kind, covariates in (("two arms", []), ("two arms and a covariate", ["age"])):
+            seconds, _ = timed(partial(mmrm, trial(subjects, visits), covariates))
+            print(f"| {kind} | {subjects} | {visits} | {seconds:.3f} | {seconds / unit:,.0f} |", flush=True)
+
+
 def main() -> None:
     quick = start(__doc__)
     largest = 10_000 if quick else 1_000_000
@@ -117,6 +148,8 @@ def main() -> None:
         against_statsmodels([500] if quick else [2_000, 20_000])
         print()
         by_visits(*((3, 6) if quick else (30, 300)))
+        print()
+        unstructured([(40, 3)] if quick else [(100, 4), (500, 8), (500, 20)], settings=2 if quick else 30)
 
 
 if __name__ == "__main__":
