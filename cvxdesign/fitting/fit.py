@@ -92,7 +92,8 @@ def fit(
         data: The path of a CSV, TSV, xlsx, SPSS, Stata or SAS file, a data frame, or a dict of columns.
         curve: A curve, whose nominal values are one more start, or its name in lower case.
         covariance: "intercept", "intercept+slope", "cs", "ar1", "car1", a sum such as
-            "intercept+ar1", or None for independent errors.
+            "intercept+ar1", or None for independent errors. "unstructured" leaves each variance and
+            covariance of the visits free, as the usual analysis of a clinical trial (MMRM) does.
         subject: The column that tells subjects apart, or a list of columns that do so together.
             None for a wide table with one subject a row.
         time: The column of times or dates. Rows with the same subject and time are items of one visit.

@@ -22,7 +22,7 @@ from ..model.model import Scenario, arms_of
 from ..model.responses import Items, scores_of
 from ..support import linalg, stacks
 from ..support.checks import Array
-from .matching import NAME_A_COVARIANCE, CovarianceToFit, covariance_to_fit, same_covariance
+from .matching import NAME_A_COVARIANCE, CovarianceToFit, check_design, covariance_to_fit, same_covariance
 from .scores import Cohort, Scores, drawn
 from .simulation import Simulation
 
@@ -73,7 +73,11 @@ class Experiment(NamedTuple):
             to_fit = [CovarianceToFit(covariance)] * len(models)
         together = _arms_fitted_together(scenario, covariance_is_named=covariance is not None, reml=reml)
         arm_sets = [_arm_set(scenario, arms, to_fit[arms[0]]) for arms in together]
-        return cls(times=scenario.times, cohorts=simulation.cohorts(index), arm_sets=arm_sets, reml=reml)
+        cohorts = simulation.cohorts(index)
+        for arm_set in arm_sets:
+            of_arms = [cohort for cohort in cohorts if cohort.group in arm_set.arms]
+            check_design(arm_set.covariance, of_arms, scenario.times)
+        return cls(times=scenario.times, cohorts=cohorts, arm_sets=arm_sets, reml=reml)
 
     def run(self, random: np.random.Generator) -> Refit | str:
         """Draw one data set, and return its fit or, in a few words, why that failed."""

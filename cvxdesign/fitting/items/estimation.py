@@ -26,7 +26,7 @@ from ..means import MeanForm
 from ..parts import PER_OCCASION_PARTS
 from ..sample import Sample
 from ..uncertainty import error_factor, information_rank, information_root
-from ..variances import Structure, parts_of
+from ..variances import UNSTRUCTURED, Structure, parts_of
 from .ascent import (
     FINE,
     ROUGH,
@@ -57,8 +57,8 @@ _SAME_DEVIANCE = 1e-5
 
 
 def check_structure(covariance: str) -> None:
-    """Refuse a covariance with two effects at each occasion, since the quadrature has room for one."""
-    if len(PER_OCCASION_PARTS.intersection(parts_of(covariance))) > 1:
+    """Refuse the unstructured covariance, and two effects at each occasion: the quadrature has no room."""
+    if covariance == UNSTRUCTURED or len(PER_OCCASION_PARTS.intersection(parts_of(covariance))) > 1:
         raise InputError(
             f"covariance={covariance!r} cannot be fitted with a response. Give 'intercept', "
             "'intercept+slope', 'cs', 'ar1' or 'car1', or add one of the last two to one of the first two."
