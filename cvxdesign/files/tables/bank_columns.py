@@ -110,7 +110,7 @@ def find_bank(
         positions = _locate_columns(header, given)
         return ColumnRoles(score=tuple(position for found in positions.values() for position in found))
 
-    whole = search_table(HeaderSearch(assign_roles))
+    whole = search_table(HeaderSearch(assign_roles, keeps_row_names=True))
     layout = layout_of([name_key(name) for name in whole.header])
     if layout.refusal and given["steps"] is None:
         raise InputError(f"{whole.source} is {layout.title}. {layout.refusal}")

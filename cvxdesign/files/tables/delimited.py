@@ -55,7 +55,7 @@ def read_delimited(name: str, text: str, search: HeaderSearch) -> DataTable:
             rejected += [*newly_rejected, open_quote]
             continue
         if match is not None:
-            return _read_below_header(name, text, match, separator, search.has_header)
+            return _read_below_header(name, text, match, separator, search)
         if separator == " " and rejected:
             newly_rejected = [_ranked_as_prose(row) for row in newly_rejected if row.width > 1]
         rejected += newly_rejected
@@ -77,19 +77,24 @@ def _ranked_as_prose(row: RejectedHeader) -> RejectedHeader:
 
 
 def _read_below_header(
-    name: str, text: str, match: HeaderMatch, separator: str, has_header: bool
+    name: str, text: str, match: HeaderMatch, separator: str, search: HeaderSearch
 ) -> DataTable:
-    """The table below a header, without the row names that R may have put before each row."""
+    """The table below a header. R may have put a row name before each row."""
     width = len(match.header)
     first_rows = list(itertools.islice(match.rows, SEARCHED_ROWS))
     rows: Iterator[NumberedRow] = itertools.chain(first_rows, match.rows)
     notes = []
-    if has_header and _may_have_row_names(first_rows, width):
+    if search.has_header and _may_have_row_names(first_rows, width):
         first_line, _ = first_rows[0]
         is_quoted = _line_at(text, first_line).startswith('"')
         # R quotes its row names by default. Between commas, a field too many may be due to a decimal comma.
         if is_quoted or separator.isspace():
-            rows = _without_row_names(name, rows, width, separator)
+            rows = _with_row_names_last(name, rows, width, separator)
+            if search.keeps_row_names:
+                header = [*match.header, ""]
+                match = match._replace(header=header, roles=search.assign_roles(header))
+            else:
+                rows = ((line, cells[:-1]) for line, cells in rows)
             if not is_quoted:
                 notes.append(
                     "Each row has one field more than the header, so the first is skipped as R's row "
@@ -109,10 +114,10 @@ def _may_have_row_names(first_rows: list[NumberedRow], width: int) -> bool:
     return last_field_is_used and first_field_is_unique
 
 
-def _without_row_names(
+def _with_row_names_last(
     name: str, rows: Iterable[NumberedRow], width: int, separator: str
 ) -> Iterator[NumberedRow]:
-    """The rows without their first field.
+    """The rows with their first field at the end.
 
     If a later row repeats a name or lacks one, they were no row names after all, and the first row is refused
     for its length.
@@ -127,7 +132,7 @@ def _without_row_names(
             if row_name in row_names or len(cells) <= width:
                 raise too_many_fields(name, first_row, width, separator)
             row_names.add(row_name)
-        yield line, cells[1:]
+        yield line, [*cells[1:], *cells[:1]]
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -67,6 +67,7 @@ class HeaderSearch(NamedTuple):
     assign_roles: Callable[[list[str]], ColumnRoles]
     has_header: bool = True  # If not, the first row holds data, and the columns are called 0, 1, 2, ...
     at_top: bool = False  # If so, only titles of one cell may stand above the header.
+    keeps_row_names: bool = False  # If so, R's row names become a last column without a name.
 
 
 class DataTable(NamedTuple):

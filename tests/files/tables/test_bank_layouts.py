@@ -190,6 +190,10 @@ def test_graded_items_under_the_names_of_naep(read):
     assert bank.scoring == "graded"
 
 
+def test_the_row_names_of_r_name_the_items(read):
+    assert read('"a1" "d"\n"x" 2 1\n"y" 1 0\n').names == ("x", "y")
+
+
 def test_one_slope_for_all_leaves_the_difficulties_as_they_are(read):
     assert_items(read("a1,d\n2,1\n0.5,1\n", discrimination=1), 1, [-0.5, -2])
 
