@@ -28,6 +28,11 @@ def sigma(model):
         elif isinstance(term, cd.RandomCoefficients):
             Z = model.curve.jacobian(t)[:, [model.parameters.index(n) for n in term.on or model.parameters]]
             total += Z @ term.matrix @ Z.T
+        elif isinstance(term, cd.TotalCovariance):
+            power = {"cs": lag > 0, "ar1": lag, "car1": np.abs(np.subtract.outer(t, t))}[term.kind]
+            correlations = term.correlation if np.ndim(term.correlation) else term.correlation**power
+            sd = np.broadcast_to(term.sd, len(t))
+            total += correlations * np.outer(sd, sd)
         else:
             total += term.matrix
     return total
@@ -132,7 +137,7 @@ def item_moments(model, step=0.25, reach=9):
 
 
 def patterns(model, **grid):
-    """For each arm and last occasion: the share of subjects, A, Σ, the error variances and who is present."""
+    """For each arm and pattern of visits: the share of subjects, A, Σ, the errors and who is present."""
     for share, arm, A in arms(model):
         count = len(arm.times)
         stay = np.append(np.ones(count) if arm.retention is None else arm.retention, 0)
@@ -143,7 +148,20 @@ def patterns(model, **grid):
             slope, S, errors = item_moments(arm, **grid)
             A = slope[:, None] * A[time]
         for last in np.flatnonzero(stay[:-1] > stay[1:]):
-            yield share * (stay[last] - stay[last + 1]), A, S, errors, time <= last
+            for chance, comes in visits_attended(arm, last):
+                yield share * (stay[last] - stay[last + 1]) * chance, A, S, errors, comes[time]
+
+
+def visits_attended(arm, last):
+    """Every set of visits that a subject who stays up to `last` can come to, with its chance."""
+    count = len(arm.times)
+    chances = np.broadcast_to(1.0 if arm.attendance is None else arm.attendance, count) * (
+        np.arange(count) <= last
+    )
+    for comes in itertools.product(
+        *([True] if c == 1 else [False] if c == 0 else [True, False] for c in chances)
+    ):
+        yield np.prod(np.where(comes, chances, 1 - chances)), np.array(comes)
 
 
 def full_information(model, counts, **grid):

@@ -154,9 +154,7 @@ class Links:
         has_link = np.arange(links.shape[-1]) > 0
         self._decay = np.cumsum(-np.log(np.maximum(links, TINY)) * has_link, axis=-1)
 
-        attended = program.blocks.precision[0] > 0
-        attended_from_here = np.cumsum(attended[..., ::-1], axis=-1)[..., ::-1]
-        self.present = (attended_from_here > 0) & (self.variance[..., None] > 0)
+        self.present = program.blocks.have_not_left[0] & (self.variance[..., None] > 0)
 
         # Blocks with the same chain share their arcs' φ. Each group is an index into the axes (K, B).
         by_chain: dict[bytes, list[tuple[int, int]]] = {}

@@ -147,8 +147,10 @@ class ItemBank(RightOrWrong):
             guessing: Its column, if not "guessing", "c" or "g"; or one number.
             stock: Its column, if not "stock"; or one number. An empty cell means no limit.
             intercept: A column of intercepts, −discrimination × difficulty, in place of the difficulties.
-            steps: The columns of the items' steps, in order. An item's unused ones are empty.
-            scoring: "partial-credit" or "graded", for items with steps.
+            steps: The columns of the items' steps, in order. They are added to the difficulty, or subtracted
+                if each name has a minus before it. For an item without a difficulty they are its thresholds.
+                An empty list says that there are none.
+            scoring: "partial-credit" or "graded", if the table does not show it.
             scale: The constant that multiplies the discriminations, such as 1.7; or its column.
             decimal: As in `fit`.
             sheet: As in `fit`.

@@ -55,6 +55,11 @@ class Blocks(NamedTuple):
         """(..., B, J, r), whether or not blocks share factors."""
         return (*self.precision.shape, self.factor.shape[-1])
 
+    @property
+    def have_not_left(self) -> Array:
+        """Where each block's subjects come to this point or a later one, (..., B, J)."""
+        return np.cumsum(self.precision[..., ::-1] > 0, axis=-1)[..., ::-1] > 0
+
     def by_block(self, values: Array) -> Array:
         """Values that have the leading axes of `factor`, with one entry for each block."""
         if self.owner is None:

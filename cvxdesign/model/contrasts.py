@@ -49,7 +49,7 @@ def target(text: str, parameters: Sequence[str], arms: Sequence[str] = ()) -> st
 
 def mean_at_time(name: str) -> tuple[str, float] | None:
     """The arm and the time in a name such as "drug(8)"; None for any other name."""
-    parts = re.fullmatch(rf"(?P<arm>.+?)\s*+{_AT_TIME}", name) if len(name) <= _LONGEST_SUM else None
+    parts = re.fullmatch(rf"(?P<arm>[^(].*?)\s*+{_AT_TIME}", name) if len(name) <= _LONGEST_SUM else None
     return None if parts is None else (parts["arm"], float(parts["time"]))
 
 

@@ -101,7 +101,8 @@ def several_targets(name: str, given: Any) -> InputError:
     """The error for a list of targets in the place of one."""
     return InputError(
         f"{name}={show(given)} is a list of targets, where one is needed. Give each on its own, or one "
-        'contrast such as "b - a". To design for several at once, list them in DOptimal(of=[...]).'
+        'contrast such as "b - a". To test several, give them as a list to sample_size; to '
+        "design for several, list them in DOptimal(of=[...])."
     )
 
 

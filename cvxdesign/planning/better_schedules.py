@@ -55,7 +55,7 @@ class BetterSchedules(NamedTuple):
 
 
 def better_schedules(study: Study) -> BetterSchedules | None:
-    """It is None if the study is too large to look for them in passing."""
+    """It is None if the study is too large to look for them in passing, or if no size has its power."""
     assert study.requirement is not None
     scenarios, _ = scenarios_of(study.model)
     shape = arms_of(scenarios[0]).shape
@@ -67,8 +67,8 @@ def better_schedules(study: Study) -> BetterSchedules | None:
     counts = study.assignment.rows[0].counts
     criterion = AOptimal(targets_of(study.requirement))
     with linalg.quiet():
-        own = _sized(study, counts)
         try:
+            own = _sized(study, counts)
             fittable = Fittable(study.model)
             fewer = _without_spare_visits(study, build([study.model], [criterion]), fittable)
             fewer_visits = _sized(study, fewer) if (fewer != counts).any() else None

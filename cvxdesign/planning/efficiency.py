@@ -11,7 +11,7 @@ from ..arrays.loss import loss
 from ..arrays.program import Program, build
 from ..design.record import design_of
 from ..errors import InputError
-from ..study.requirement_words import aim
+from ..study.requirement_words import aim_as_argument
 from ..support.checks import Array, show
 from .fittable import Fittable
 from .request import PlanSolution, Request, study_with
@@ -65,4 +65,5 @@ def _require_request_met(request: Request, counts: Array, subjects: int) -> None
         return
     success = study_with(request.enrolled(subjects), request.costs, counts).success(requirement)
     if not success.suffices(subjects * (1 + _ROUNDING)):
-        raise InputError(f"subjects={subjects} do not reach {aim(requirement)}. Make the plan again.")
+        wanted = aim_as_argument(requirement)
+        raise InputError(f"subjects={subjects} do not reach {wanted}. Make the plan again.")

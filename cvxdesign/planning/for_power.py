@@ -23,8 +23,8 @@ from ..model.several import AnyModel
 from ..simulation.size import Runs, simulated_size
 from ..study.enrolment import MAX_SUBJECTS
 from ..study.power import PowerCurve
-from ..study.requirement_words import aim
-from ..study.requirements import AnyRequirement, chance_name
+from ..study.requirement_words import aim_as_argument
+from ..study.requirements import AnyRequirement
 from ..support import linalg
 from ..support.checks import Array
 from ..support.clock import INTERRUPT, Deadline
@@ -200,8 +200,7 @@ def request_for_power(model: AnyModel, costs: Costs, requirement: AnyRequirement
 
 
 def _no_plan_words(request: Request, requirement: AnyRequirement) -> NoPlanWords:
-    wanted = f"power={requirement.power:g}" if chance_name(requirement) else aim(requirement)
-    demand = f"{wanted} is reached"
+    demand = f"{aim_as_argument(requirement)} is reached"
     most = request.costs.enrolment.most
     # Without a limit of the user's, `most` is the last whole block below MAX_SUBJECTS.
     if most < MAX_SUBJECTS / 2:

@@ -131,7 +131,7 @@ def _against_subjects(study: Study, lines: list[AnyRequirement], sizes: Array, a
     marked = len(sizes) < 2
     grid = np.sort(sizes)
     if marked:
-        needed = [study.subjects_needed(requirement) for requirement in lines]
+        needed = [_needed(study, requirement, sizes) for requirement in lines]
         fewest = most_arms(study.model) + 1
         most = max(2 * max(needed), 1.3 * sizes.max(initial=0), 3 * fewest)  # room beyond every dot
         grid = np.linspace(fewest, most, _POINTS)
@@ -153,6 +153,16 @@ def _against_subjects(study: Study, lines: list[AnyRequirement], sizes: Array, a
     scales.whole_ticks(ax.xaxis, nbins=_SUBJECT_TICKS)
     scales.format_ticks(ax.xaxis, "{x:,.0f}")
     return ax
+
+
+def _needed(study: Study, requirement: AnyRequirement, sizes: Array) -> int:
+    """The subjects that a line needs. A given size stands in for them where an assurance is out of reach."""
+    try:
+        return study.subjects_needed(requirement)
+    except InputError:
+        if len(sizes) and chance_name(requirement) == "assurance":
+            return round(sizes[0])
+        raise
 
 
 def _name_of_line(requirement: AnyRequirement) -> str:

@@ -73,8 +73,8 @@ class Case:
             study = with_own_effects(planned, requirement)
             assert study.requirement is not None
             requirement = study.requirement
-            needed = study.subjects_needed(requirement)  # this also refuses an effect that is too small
-            subjects = subjects or needed
+            if subjects is None or not any(member.goal.distance for member in requirement.members):
+                subjects = study.subjects_needed(requirement)  # this refuses an effect of 0
         return cls(planned, study.asked_for(requirement, subjects), test, power, detected)
 
     def simulated(self, runs: Any, seed: Any) -> Case:

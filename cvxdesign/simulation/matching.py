@@ -86,11 +86,12 @@ def covariance_to_fit(model: Model, visited: Array) -> CovarianceToFit:
 
 
 def _as_analysed(covariance: TotalCovariance, visited: Array) -> CovarianceToFit:
-    """The unstructured covariance or, with too many visits for that, the stated kind."""
-    name = analysed_as(covariance, int(visited.sum()))
-    if name == UNSTRUCTURED:
-        return CovarianceToFit(name)
-    if np.ptp(np.broadcast_to(covariance.sd, len(visited))[visited]):
+    """The unstructured covariance or, with too many times for that, the stated kind if a fit has it."""
+    name = analysed_as(covariance, len(visited))
+    sds_differ = np.ptp(np.broadcast_to(covariance.sd, len(visited))[visited])
+    if name == UNSTRUCTURED or (sds_differ and analysed_as(covariance, int(visited.sum())) == UNSTRUCTURED):
+        return CovarianceToFit(UNSTRUCTURED)
+    if sds_differ:
         raise InputError(
             f"sd differs between the {visited.sum()} visits, but a fit of {name!r} has only one. "
             f"{NAME_A_COVARIANCE}"

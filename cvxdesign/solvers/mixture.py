@@ -204,7 +204,8 @@ def _as_design(program: Program, between: Between, support: Array, arcs: _Arcs) 
     factor[..., at_arcs, rank:] = scale * (identity[arcs.later] - phi[..., None] * identity[arcs.earlier])
 
     visit_precision = blocks.precision[0][..., support]
-    present = visit_precision[..., arcs.later] > 0  # subjects who have left have no further arcs
+    # The chain runs on through a visit that subjects miss. Only those who have left have no further arcs.
+    present = blocks.have_not_left[0][..., support[arcs.later]]
     score_variance = (
         1 / blocks.precision.max()
         + blocks.nugget.max()

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 
+from ..errors import InputError
 from ..support import linalg
 from ..support.phrases import items_at_times
 from . import effect_cautions, model_cautions, power_cautions, score_cautions
@@ -98,8 +99,11 @@ def on_shortfall(study: Study, subjects: int) -> list[str]:
     shortfall = (
         "interval is wider than" if name is None else f"{name} is below the {requirement.percent} that"
     )
-    needed = study.subjects_needed(requirement)
-    return [f"With {subjects:,} subjects the {shortfall} is wanted; that takes {needed:,}."]
+    try:
+        remedy = f"that takes {study.subjects_needed(requirement):,}."
+    except InputError as error:  # as above the ceiling of an assurance
+        remedy = f"no number of subjects has it. {error}"
+    return [f"With {subjects:,} subjects the {shortfall} is wanted; {remedy}"]
 
 
 def _on_design(study: Study) -> list[str]:

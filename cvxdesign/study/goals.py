@@ -71,8 +71,11 @@ class Goal(Value):
         return self.chance(test, shift, freedom)
 
     def needed(self, power: float) -> float:
-        """What must be attained, when the user asks for this power. One that no study has is refused."""
+        """What must be attained, when the user asks for this power."""
         return power
+
+    def require_reachable(self, power: float) -> None:
+        """Refuse a power that no number of subjects has."""
 
     def met_in_runs(self, test: WaldTest, misses: Array, errors: Array, freedom: Array | None) -> Array:
         """Whether each simulated study succeeds, from its estimate less the truth and its standard error."""
@@ -295,7 +298,7 @@ class Assurance(Goal):
         spread = np.hypot(1, shift * self.sd / self.distance)
         return self.own_test(test).passes(shift, freedom, spread)
 
-    def needed(self, power: float) -> float:
+    def require_reachable(self, power: float) -> None:
         from scipy.special import ndtr
 
         ceiling = float(ndtr(self.distance / self.sd))
@@ -306,7 +309,6 @@ class Assurance(Goal):
                 f"expected sign. Ask for less than that in place of {percent_as_given(power)}, or give a "
                 "narrower prior."
             )
-        return power
 
     def met_in_runs(self, test: WaldTest, misses: Array, errors: Array, freedom: Array | None) -> Array:
         """The runs are independent of their order, so they can take the prior's quantiles in turn."""

@@ -55,6 +55,7 @@ def subjects_by_z_test(model: AnyModel, requirement: Requirement, variances: Arr
     """The number of subjects, not rounded, at which the z test has the power. A t test never needs fewer."""
     goal = requirement.goal
     test = requirement.test
+    goal.require_reachable(requirement.power)
     needed = goal.needed(requirement.power)
 
     def shift_suffices(shift: Array) -> Array:

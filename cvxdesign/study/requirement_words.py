@@ -31,6 +31,11 @@ def aim(requirement: AnyRequirement) -> str:
     return f"{requirement.percent} {name}"
 
 
+def aim_as_argument(requirement: AnyRequirement) -> str:
+    """The same for an error, such as "power=0.8"."""
+    return f"power={requirement.power:g}" if chance_name(requirement) else aim(requirement)
+
+
 def goals(requirement: AnyRequirement, name_of: Callable[[Any], str] = label) -> str:
     """The goals with their targets, such as "an effect of 4 in slope"."""
     members = requirement.members

@@ -1,7 +1,8 @@
-"""Does a plan have the power that it claims, or else a caution? A seeded grid, against simulation."""
+"""Does a plan have the power that it claims, or else a caution? Seeded grids, against simulation."""
 
 import itertools
 
+import goals
 import numpy as np
 from common import start, table
 
@@ -59,6 +60,7 @@ def main():
         ["Curve", "Subjects", "Within 5 points", "... with a caution", "Further off", "... with a caution"],
         rows,
     )
+    goals.main(quick)
 
 
 if __name__ == "__main__":

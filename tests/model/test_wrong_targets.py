@@ -17,6 +17,7 @@ USES = {
     "plan": lambda design, target: cd.plan_for_power(design.problem.model, target, 0.3, subject_cost=5),
     "criterion": lambda design, target: cd.Problem(design.problem.model, 4, cd.COptimal(target)).solve(),
 }
+TAKE_SEVERAL = ("report", "plot", "simulation", "plan")
 
 
 @pytest.mark.parametrize("use", USES)
@@ -29,7 +30,8 @@ def test_each_use_of_a_target_names_the_cause(use, tmp_path, monkeypatch):
     with pytest.raises(cd.InputError, match=r"'b\.rho' is .* a variance parameter"):
         USES[use](cd.Problem(ARMS).certify([1, 1, 1, 1]), "b.rho")
     names = ["intercept", "slope"]
-    for targets in [names, tuple(names), np.array(names), "intercept, slope", [{"slope": 1}], np.eye(2)]:
+    lists = [] if use in TAKE_SEVERAL else [names, tuple(names), np.array(names), [{"slope": 1}], np.eye(2)]
+    for targets in ["intercept, slope", *lists]:
         with pytest.raises(cd.InputError, match="is a list of targets, where one is needed"):
             USES[use](design, targets)
 

@@ -178,7 +178,7 @@ BANK = cd.ItemBank({"easy": -1.25, "hard": 1.75, "mid": 0.35}, 1.45, 0.15, stock
         (
             cd.Model(cd.PiecewiseLinear([1.5]), 4, np.eye(4) * 0.8 + 0.15),
             cd.Budget(91, 1.25, 2.5),
-            "1.5 0.95 0.15 91 1.25 2.5",
+            "1.5 0.9747 0.158 91 1.25 2.5",
         ),
         (
             cd.Model(cd.Polynomial(2), range(0, 40, 2), cd.ContinuousAR1(0.9, 0.85)),

@@ -199,7 +199,7 @@ def test_a_worse_design_cannot_borrow_the_optimum_s_tree(tmp_path, verify):
         (lambda text: "[" * 10**6, "nested more than 32"),
         (lambda text: text.replace("0.6", "0." + "6" * 10**5), "limit is 40 digits"),
         (lambda text: text.replace("0.6,", "NaN,").replace('"rho": 0.6', '"rho": 1e999'), "not finite"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "newer .* Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "newer .* Upgrade"),
         (lambda text: text.replace('"counts"', '"counts": [1], "counts"'), "twice"),
     ],
 )

@@ -55,11 +55,8 @@ class NotWorse(Goal):
     def distance(self):
         return self.margin - self.effect
 
-    def chance(self, test, shift, freedom):
-        return test.one_tail().power(shift, freedom)
-
-    def met_in_runs(self, test, misses, errors, freedom):
-        return test.one_tail().rejects(self.distance - misses, errors, freedom)
+    def own_test(self, test):
+        return test.one_tail()
 
     def phrase(self):
         return f"non-inferiority within {self.margin:g}"

@@ -192,7 +192,7 @@ def test_a_level_retention_is_not_missed_visits(retention):
     chances = np.where(patterns, model.retention, 1 - model.retention).prod(axis=1)
     information = np.tensordot(chances, oracle.information(complete, patterns), 1)
     right = np.linalg.inv(information)[1, 1] * (Z_SUM / 0.03) ** 2
-    assert float(text.split("80% takes ")[1].split(",")[0]) == pytest.approx(right, rel=0.03)
+    assert float(text.split("80% takes ")[1].split(".")[0]) == pytest.approx(right, abs=1)
 
 
 @pytest.mark.parametrize(
