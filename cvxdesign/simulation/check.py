@@ -125,12 +125,14 @@ def simulated_precision(
     notes = [f"Fitted by {method} with covariance {fits.covariances}."]
     power = None
     false_positives = None
+    half_width = None
     if success is not None:
         outcomes = Outcomes(success, simulation.subjects, fits, runs)
         false_positives = outcomes.false_positives()
         notes.append(_on_test(success.requirement, has_effect=arguments.effect is not None))
         if arguments.effect is not None:
             power = outcomes.power()
+            half_width = None if chance_name(success.requirement) else outcomes.half_width()
             notes += _on_simulated_effect(simulation, success.requirement)
 
     deviations = {}
@@ -148,6 +150,7 @@ def simulated_precision(
         failed=sum(fits.failures.values()),
         failures=fits.failures,
         seed=simulation.seed,
+        half_width=half_width,
         _notes=tuple(notes),
     )
 

@@ -40,6 +40,7 @@ class PrecisionCheck:
         failed: How many of them could not be fitted. They count as not rejecting, and have no estimates.
         failures: That number by reason.
         seed: The seed that gives these results again.
+        half_width: For a `HalfWidth`, the mean reach of the confidence interval; else None.
     """
 
     standard_errors: dict[str, Observed]
@@ -52,6 +53,7 @@ class PrecisionCheck:
     failures: dict[str, int]
     seed: int
     _notes: tuple[str, ...] = ()
+    half_width: Observed | None = None
 
     def _rates(self) -> dict[str, Observed]:
         rates = {"power": self.power, "false positives": self.false_positives}
@@ -81,6 +83,8 @@ class PrecisionCheck:
             _row(f"standard error of {name}", figure, ".4g", ".2g")
             for name, figure in self.standard_errors.items()
         ]
+        if self.half_width is not None:
+            rows.append(_row("half-width", self.half_width, ".4g", ".2g"))
         rows += [_row(name, rate, ".1%", ".1%") for name, rate in self._rates().items()]
         reasons = "; ".join(f"{count:,} × {reason}" for reason, count in self.failures.items())
         far = ", ".join(self._far_from_prediction()) or "nothing"

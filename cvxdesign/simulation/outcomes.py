@@ -44,6 +44,13 @@ class Outcomes:
             predicted, met.all(axis=0) if self._rule == "all" else met.any(axis=0), self._runs
         )
 
+    def half_width(self) -> Observed:
+        """The mean reach of the first target's confidence interval."""
+        _, errors, freedom = self._estimates(0)
+        widths = self._members[0].test.critical_value(freedom) * errors
+        predicted = float(self._success.curves(self._subjects)[0].half_width(self._subjects))
+        return Observed(predicted, float(widths.mean()), float(widths.std() / np.sqrt(len(widths))))
+
     def false_positives(self) -> Observed:
         """The share in which some test rules out the true value."""
         predicted = self._success.false_success(self._subjects)

@@ -6,6 +6,7 @@ import dataclasses
 
 import numpy as np
 
+from ..model.arms import seen_shares
 from ..model.custom import Tabulated
 from ..model.linear import LinearCurve
 from ..model.model import Scenario, arms_of
@@ -27,6 +28,8 @@ _FEWEST_SPARE = 3
 #: The power formula is in doubt if second-order terms change it by this much. Those of higher order can
 #: double that; examples/benchmarks/power.py shows what is caught.
 _CURVED = 0.025
+#: Chance losses get a caution if they may take this much power. That catches those of three points.
+_LOST_BY_CHANCE = 0.02
 #: Of several targets, so many are checked for that.
 _MOST_CURVED_TARGETS = 5
 
@@ -47,6 +50,7 @@ def on_power(study: Study, requirement: AnyRequirement, subjects: int, simulated
     with linalg.quiet():
         cautions = _on_few_subjects(study, requirement, subjects)
         if not simulated:
+            cautions = cautions or _on_losses_by_chance(study, requirement, subjects)
             members = study.success(requirement).members(subjects)
             cautions += _on_curvature(study, members[:_MOST_CURVED_TARGETS], subjects)
         return cautions
@@ -79,6 +83,29 @@ def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -
             f'where it has {by_z:.0%}; use test="t", or see check_precision.'
         ]
     return []
+
+
+def _on_losses_by_chance(study: Study, requirement: AnyRequirement, subjects: int) -> list[str]:
+    """The formula takes the expected number of subjects at each visit, but a small arm may keep far fewer.
+
+    If each of n subjects is seen with the chance p, the mean of one over their number is larger than one over
+    their mean number, by about the share (1 − p) / (n·p). We take p at an arm's average visit.
+    """
+    visited = study.assignment.totals.any(axis=0)
+    arms = arms_of(scenarios_of(study.model).scenarios[0])
+    seen = np.array([seen_shares(arm)[visited].mean() for arm in arms.models])
+    inflation = float(np.nanmax((1 - seen) / (seen * subjects * np.array(arms.shares))))
+    if not 0 < inflation < np.inf or chance_name(requirement) is None:
+        return []
+    success = study.success(requirement)
+    lost = success.power(subjects) - success.power(subjects / (1 + inflation))
+    if lost <= _LOST_BY_CHANCE:
+        return []
+    return [
+        f"With so few subjects in an arm, chance losses and missed visits may cost about {100 * lost:.0f} "
+        "points of power more than the formula allows for; simulate it, with runs=1000, or see "
+        "check_precision."
+    ]
 
 
 def _on_curvature(study: Study, members: list[Requirement], subjects: int) -> list[str]:

@@ -61,9 +61,15 @@ def once(refitted):
 
 
 def outcome(plan, runs):
-    """The simulated power less the formula's, and whether the plan has a caution on anything but its size."""
-    power = cd.check_precision(plan, runs=runs, seed=0).power
-    return power.observed - power.predicted, any("is wanted" not in caution for caution in plan.cautions)
+    """How far the simulation is from the formula, and whether there is a caution on anything but the size.
+
+    For a half-width, that is the share by which the formula's is wider than the simulated mean.
+    """
+    simulated = cd.check_precision(plan, runs=runs, seed=0)
+    difference = simulated.power.observed - simulated.power.predicted
+    if simulated.half_width is not None:
+        difference = simulated.half_width.predicted / simulated.half_width.observed - 1
+    return difference, any("is wanted" not in caution for caution in plan.cautions)
 
 
 def normal_outcomes(attendance, runs, most_trials):
@@ -88,10 +94,10 @@ def binary_outcomes(attendance, runs):
 def main(quick):
     outcomes = collections.defaultdict(dict)
     for attendance in (0.8,) if quick else (1, 0.8):
-        found = list(normal_outcomes(attendance, 3 if quick else RUNS, 1 if quick else None))
+        results = list(normal_outcomes(attendance, 3 if quick else RUNS, 1 if quick else None))
         if not quick:
-            found += binary_outcomes(attendance, RUNS // 2)
-        for name, each in found:
+            results += binary_outcomes(attendance, RUNS // 2)
+        for name, each in results:
             outcomes[name].setdefault(attendance, []).append(each)
     rows = []
     for name, by_attendance in outcomes.items():

@@ -96,6 +96,15 @@ def test_simulated_studies_succeed_and_err_as_often_as_predicted(goal):
     assert check.false_positives.predicted == pytest.approx(level)
     for rate in (check.power, check.false_positives):
         assert abs(rate.observed - rate.predicted) < 3 * rate.monte_carlo_error
+    if isinstance(goal, cd.HalfWidth):
+        assert check.half_width.observed == pytest.approx(goal.width, rel=0.02)
+
+
+def test_chance_losses_get_a_caution_only_in_small_arms():
+    arm = cd.Model(cd.Line(), 6, cd.RandomSlope.from_sd(1, 0.2), 0.5, dropout=0.15, attendance=0.7)
+    trial = cd.Groups({"a": arm, "b": arm})
+    assert "chance losses" in cd.sample_size(trial, "b.slope - a.slope", cd.Equivalence(0.5)).cautions[0]
+    assert cd.sample_size(trial, "b.slope - a.slope", cd.Equivalence(0.2)).cautions == ()
 
 
 LINE = cd.Model(cd.Line(), 3, cd.AR1(1, 0.5), 2, dropout=0.2)
