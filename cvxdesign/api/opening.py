@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..constraints import Budget
 from ..errors import InputError, VerificationError
-from ..files.studies.toml_file import read_study_file
+from ..files.studies.nodes import DataNode
+from ..files.studies.toml_file import StudyFile, read_study_file
 from ..files.text import FilePath
+from ..planning.fixed import fixed_schedule
 from ..saved import document, sample_sizes
 from ..saved.allocation_loading import allocation_from
 from ..saved.loading import design_from
@@ -92,6 +96,9 @@ def _opened(data: dict[str, Any], verify: bool) -> Result | Plan | Allocation:
 def read_study(path: FilePath) -> Problem:
     """The problem that a study file states. Each error names the file, and the key or the line.
 
+    A file with a table `sample_size` needs no items and no criterion. Its problem is then to share out as
+    many measurements as that schedule has, for that target.
+
     Returns:
         A `Problem`.
 
@@ -99,11 +106,21 @@ def read_study(path: FilePath) -> Problem:
         >>> cd.read_study("examples/study.toml") == problem
         True
     """
-    problem, _ = read_with_allocation(path)
-    return problem
+    return problem_of(read_study_file(path), path)
 
 
-def read_with_allocation(path: FilePath) -> tuple[Problem, dict[str, Any]]:
-    """That problem, and what the file's table `allocation` says."""
-    statement, allocation = read_study_file(path)
-    return promoted(Problem, statement), allocation
+def problem_of(study: StudyFile, path: FilePath, own_counts: Sequence[float] = ()) -> Problem:
+    """That problem, for a file that has been read from `path`.
+
+    A user's `own_counts`, which are to be judged, take the place of the schedule in the table `sample_size`.
+    """
+    stated = study.problem
+    has_budget = any(isinstance(constraint, Budget) for constraint in stated.constraints)
+    if study.has_items or has_budget or not study.sample_size:
+        return promoted(Problem, stated)
+    items = sum(own_counts)
+    if not items > 0:  # own counts without a total are refused where they are judged
+        counts = DataNode(study.sample_size.get("counts", 1), os.fspath(path), "sample_size.counts")
+        items = int(counts.call(fixed_schedule, stated.model, counts.value).rows[0].counts.sum())
+    top = DataNode(None, os.fspath(path))
+    return top.call(Problem, stated.model, items, stated.criterion, stated.constraints)

@@ -6,8 +6,9 @@ import argparse
 from typing import Any
 
 from ..api.allocation import Allocation
-from ..api.opening import read_with_allocation
+from ..api.opening import problem_of
 from ..errors import InputError
+from ..files.studies.toml_file import read_study_file
 from ..study.source import study_of
 from . import parsing
 from .delivery import check_save_and_plot, claim_fields, deliver
@@ -18,7 +19,9 @@ def allocate(options: argparse.Namespace) -> None:
 
     The arguments are those in the file's table `allocation`, except where an option replaces one.
     """
-    problem, arguments = read_with_allocation(options.study)
+    study = read_study_file(options.study)
+    problem = problem_of(study, options.study)
+    arguments = dict(study.allocation)
     check_save_and_plot(options)
     users_allocation = arguments.pop("own", None)
     arguments |= parsing.given(options, ["subjects", "choose_shares", "max_schedules", "variances", "gap"])

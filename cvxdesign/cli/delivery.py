@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ..api.allocation import Allocation
@@ -19,9 +19,12 @@ from .output import emit, tell, tell_cautions
 from .wording import reworded
 
 
-def check_save_and_plot(options: argparse.Namespace) -> None:
-    """Refuse a bad path for `--save` or `--plot`. Commands call this before a search that may take long."""
-    paths.check_outputs([options.study], {"--save": options.save, "--plot": options.plot})
+def check_save_and_plot(options: argparse.Namespace, others: Mapping[str, str | None] | None = None) -> None:
+    """Refuse a bad path for `--save` or `--plot`. Commands call this before a search that may take long.
+
+    `others` has the paths of any further options that write a file.
+    """
+    paths.check_outputs([options.study], {"--save": options.save, "--plot": options.plot, **(others or {})})
     if options.save and options.save.lower().endswith(".toml"):
         raise InputError(
             f"--save {options.save} is named like a study file. A result is JSON: end it in .json."

@@ -7,13 +7,14 @@ import functools
 from typing import Any
 
 from .. import plot
-from ..api.opening import read_study, read_with_allocation
+from ..api.opening import problem_of
 from ..api.problem import Problem
 from ..api.result import Result
 from ..constraints import is_convex
 from ..design import words
 from ..design.statement import compiled
 from ..errors import InputError
+from ..files.studies.toml_file import read_study_file
 from . import parsing, paths
 from .delivery import check_save_and_plot, claim_fields, deliver, item_rows_of, response_fields
 from .output import tell
@@ -21,10 +22,11 @@ from .output import tell
 
 def solve(options: argparse.Namespace) -> None:
     """Find the best design for a study file."""
-    problem, allocation_table = read_with_allocation(options.study)
+    study = read_study_file(options.study)
+    problem = problem_of(study, options.study)
     require_items(problem, options.study)
     check_save_and_plot(options)
-    if allocation_table:
+    if study.allocation:
         tell(
             f"solve gives all subjects one schedule. For [allocation], run: cvxdesign allocate "
             f"{paths.quoted(options.study)}"
@@ -35,9 +37,11 @@ def solve(options: argparse.Namespace) -> None:
 
 def check(options: argparse.Namespace) -> None:
     """Judge the user's own counts, by their proven bound and by their efficiency against the optimum."""
-    problem = read_study(options.study)
+    study = read_study_file(options.study)
     check_save_and_plot(options)
-    result = problem.certify(parsing.numbers("counts", options.counts, parsing.count))
+    counts = parsing.numbers("counts", options.counts, parsing.count)
+    problem = problem_of(study, options.study, counts)
+    result = problem.certify(counts)
     efficiency = problem.efficiency(result)
     _deliver_result(result, options, claim_fields(result) | {"efficiency": efficiency})
 

@@ -1,27 +1,27 @@
-"""The commands and their options, as a parser whose errors say how to mend the command line."""
+"""The commands and their options. Those of a test are in `power_options.py`, and `fit` has its own file."""
 
 from __future__ import annotations
 
 import argparse
-import os
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable
 
-from ..fitting.fit import CURVES
-from ..fitting.variances import STRUCTURES
 from ..heuristics.methods import METHODS as HEURISTICS
 from ..solvers.methods import METHODS
-from ..study.wald import TESTS
-from ..support.checks import hint
+from ..study.requirements import RULES
 from ..support.phrases import sentence
 from ..version import __version__
-from . import allocations, comparisons, designs, powers, saved_files, sizes, studies
+from . import allocations, comparisons, designs, power_options, powers, saved_files, sizes, studies
+from .advice import AdvisingParser
+from .fit_options import fit_options
 from .output import FORMATS
-from .parsing import is_file_name, number, share
-from .sizes import TEST_DEFAULTS
+from .parsing import FILE, PATH, number, share
 
 #: The general help ends with this text.
-_FIRST_STEPS = """first steps:
+_FIRST_STEPS = """first steps, for the subjects that a trial needs:
+  cvxdesign init --trial           (then edit trial.toml)
+  cvxdesign sample-size trial.toml --report trial.html
+
+and for the best design:
   cvxdesign init study.toml        (then edit the file)
   cvxdesign solve study.toml --exact --save plan.json
   cvxdesign verify plan.json
@@ -29,59 +29,15 @@ _FIRST_STEPS = """first steps:
 
 exit codes: 0 done, 1 failed proof, 2 bad input, 3 no design found, 130 interrupted
 For a command's options, run: cvxdesign COMMAND --help"""
-#: An argument with these settings is a path, in which ~ stands for the home folder.
-_PATH: dict[str, Any] = {"type": os.path.expanduser}
-#: An option with these settings takes such a path, which the help calls FILE.
-_FILE: dict[str, Any] = {**_PATH, "metavar": "FILE"}
 #: The search for a plan or an allocation stops after this many seconds, unless `--time-limit` is given.
 _SEARCH_SECONDS = 30.0
 #: Each run of a heuristic stops after this many seconds, unless `--time-limit` is given.
 _HEURISTIC_SECONDS = 10.0
 
 
-class _Parser(argparse.ArgumentParser):
-    """A parser that answers a mistake with advice, in place of the whole usage text."""
-
-    #: The words that are being parsed. An error looks among them for its cause.
-    _words: Sequence[str] = ()
-
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        """Each command refuses unknown options itself, since only it can offer the nearest of its own."""
-        self._words = args or ()
-        options, unknown = super().parse_known_args(args, namespace)
-        if unknown:
-            self._refuse_unknown(unknown[0])
-        return options, unknown
-
-    def error(self, message: str) -> NoReturn:
-        if "arguments are required" in message:
-            message += self._advice_on_misplaced_file()
-        self.exit(2, f"cvxdesign: error: {message.rstrip('.')}.\nFor help, run: {self.prog} --help\n")
-
-    def _refuse_unknown(self, word: str) -> NoReturn:
-        if not word.startswith("-"):
-            self.error(f"{word!r} is one argument too many. Put quotes around a name with spaces")
-        names = [name for action in self._actions for name in action.option_strings]
-        long_names = [name for name in names if name.startswith("--")]
-        typed_name, _, _ = word.partition("=")
-        self.error(f"{word} is not an option here. {hint(typed_name, long_names)}")
-
-    def _advice_on_misplaced_file(self) -> str:
-        """A sentence to append if an option has taken a file's name into its list, and else nothing."""
-        list_actions = [action for action in self._actions if action.nargs in ("+", "*")]
-        list_options = {name for action in list_actions for name in action.option_strings}
-        option = None
-        for word in self._words:
-            if word.startswith("--"):
-                option = word
-            elif option in list_options and (is_file_name(word) or os.path.isfile(word)):
-                return f". {option} took {word!r} as one of its values. Give the file before the options"
-        return ""
-
-
 def parser() -> argparse.ArgumentParser:
     """The parser. It sets `run` to the function that takes the parsed options."""
-    top = _Parser(
+    top = AdvisingParser(
         prog="cvxdesign",
         description="Certified optimal designs for repeated testing and longitudinal studies.",
         epilog=_FIRST_STEPS,
@@ -96,15 +52,18 @@ def parser() -> argparse.ArgumentParser:
         add_options: Callable[[argparse.ArgumentParser], None],
         summary: str,
     ) -> None:
-        """A command has the name of the function that runs it."""
+        """A command has the name of the function that runs it, with a hyphen or an underscore."""
+        name = run.__name__.replace("_", "-")
+        aliases = [] if name == run.__name__ else [run.__name__]
         command = commands.add_parser(
-            run.__name__, help=summary, description=sentence(summary), allow_abbrev=False
+            name, aliases=aliases, help=summary, description=sentence(summary), allow_abbrev=False
         )
         command.set_defaults(run=run)
         add_options(command)
 
     add_command(studies.init, _init_options, "write a commented study file to start from")
-    add_command(studies.fit, _fit_options, "write a study file from pilot data")
+    add_command(studies.fit, fit_options, "write a study file from pilot data")
+    add_command(sizes.sample_size, _sample_size_options, "find the subjects that a fixed schedule needs")
     add_command(designs.solve, _solve_options, "find the best design, with a certificate")
     add_command(designs.check, _check_options, "say how good a design of your own is")
     add_command(powers.power, _power_options, "find the subjects that a test needs, or its power")
@@ -124,7 +83,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _study_argument(command: argparse.ArgumentParser) -> None:
-    command.add_argument("study", help="the study file (TOML)", **_PATH)
+    command.add_argument("study", help="the study file (TOML)", **PATH)
 
 
 def _format_option(command: argparse.ArgumentParser) -> None:
@@ -142,13 +101,13 @@ def _search_options(command: argparse.ArgumentParser) -> None:
 
 
 def _output_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--save", help="write the design and its proof, for verify (JSON)", **_FILE)
-    command.add_argument("--plot", help="draw the design and its sensitivity (PNG, PDF or SVG)", **_FILE)
+    command.add_argument("--save", help="write the design and its proof, for verify (JSON)", **FILE)
+    command.add_argument("--plot", help="draw the design and its sensitivity (PNG, PDF or SVG)", **FILE)
     _format_option(command)
 
 
-def _time_limit_option(add: Callable[..., object]) -> None:
-    """That of a plan or an allocation. `add` is as in `_test_options`."""
+def _time_limit_option(add: power_options.AddOption) -> None:
+    """That of a plan or an allocation."""
     add(
         "--time-limit",
         type=number,
@@ -158,30 +117,39 @@ def _time_limit_option(add: Callable[..., object]) -> None:
     )
 
 
-def _test_options(add: Callable[..., object]) -> None:
-    """`add` is the `add_argument` of the command, or of the group that lists these in the help."""
-    add(
-        "--target",
-        help='a parameter, or a contrast such as "treated.slope - control.slope" '
-        "(default: the target of a COptimal criterion)",
-    )
-    add("--alpha", type=share, default=TEST_DEFAULTS["alpha"], help="the test's level (default: 0.05)")
-    add(
-        "--test",
-        type=str.lower,
-        choices=TESTS,
-        default=TEST_DEFAULTS["test"],
-        help="t allows for few subjects (default: z)",
-    )
-    add("--sides", type=int, choices=(1, 2), default=TEST_DEFAULTS["sides"], help="of the test (default: 2)")
-
-
 # The options of each command.
 
 
 def _init_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("study", nargs="?", default="study.toml", help="its name (default: study.toml)", **_PATH)
+    add("study", nargs="?", help="its name (default: study.toml, or trial.toml)", **PATH)
+    add("--trial", action="store_true", help="write a two-arm trial, for sample-size")
+
+
+def _sample_size_options(command: argparse.ArgumentParser) -> None:
+    _study_argument(command)
+
+    add = command.add_argument_group("in place of the study file's [sample_size]").add_argument
+    power_options.several_targets(add)
+    add("--require", type=str.lower, choices=RULES, help="which of several must succeed (default: each)")
+    add(
+        "--effect",
+        type=number,
+        nargs="+",
+        action="extend",
+        help="the target's true value, or one for each target (default: that in the model)",
+    )
+    add("--counts", nargs="+", metavar="N", help="the measurements: one number, or one per time (default: 1)")
+    add("--subjects", type=number, metavar="N", help="give the power of so many, in all arms together")
+    power_options.level_and_kind(add, "t for normal scores")
+    power_options.power_and_runs(add)
+    power_options.goals(command)
+
+    add = command.add_argument
+    add("--report", help="write a report for a protocol (HTML)", **FILE)
+    add("--save", help="write the sample size, for verify and report (JSON)", **FILE)
+    add("--plot", help="draw the power against the subjects (PNG, PDF or SVG)", **FILE)
+    _format_option(command)
 
 
 def _solve_options(command: argparse.ArgumentParser) -> None:
@@ -199,7 +167,8 @@ def _check_options(command: argparse.ArgumentParser) -> None:
 def _power_options(command: argparse.ArgumentParser) -> None:
     _study_argument(command)
     add = command.add_argument
-    _test_options(add)
+    power_options.one_target(add)
+    power_options.level_and_kind(add)
     add("--effect", type=number, nargs="+", help="the target's true distance from the null value")
     add("--power", type=share, nargs="+", help="the power to reach (default: 0.8)")
     add(
@@ -211,6 +180,7 @@ def _power_options(command: argparse.ArgumentParser) -> None:
     )
     add("--variances", action="store_true", help="add the standard errors of the variance parameters")
     add("--counts", nargs="+", metavar="N", help="use this design, and not the best one")
+    power_options.goals(command)
     _search_options(command)
     _format_option(command)
 
@@ -218,9 +188,14 @@ def _power_options(command: argparse.ArgumentParser) -> None:
 def _plan_options(command: argparse.ArgumentParser) -> None:
     _study_argument(command)
 
-    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add = command.add_mutually_exclusive_group().add_argument
     add("--total", "--budget", type=number, help="the whole study's budget: find the most precise plan")
-    add("--effect", type=number, help="the effect to detect: find the cheapest plan")
+    add(
+        "--effect",
+        type=number,
+        action="append",
+        help="the effect to detect: find the cheapest plan; repeat it for each target",
+    )
 
     add = command.add_argument_group("costs and limits").add_argument
     add("--subject-cost", type=number, required=True, metavar="COST", help="of enrolling one subject")
@@ -230,21 +205,15 @@ def _plan_options(command: argparse.ArgumentParser) -> None:
     add("--max-subjects", type=number, metavar="N", help="the most that can be enrolled")
     _time_limit_option(add)
 
-    add = command.add_argument_group("with --effect").add_argument
-    _test_options(add)
-    add("--power", type=share, default=TEST_DEFAULTS["power"], help="the power to reach (default: 0.8)")
-    add(
-        "--runs",
-        type=number,
-        default=TEST_DEFAULTS["runs"],
-        metavar="N",
-        help="add subjects until N simulated studies have it",
-    )
-    add("--seed", type=int, metavar="N", help="of those simulations (default: a random one)")
+    add = command.add_argument_group("with --effect, a goal, or the study file's [sample_size]").add_argument
+    power_options.several_targets(add)
+    power_options.level_and_kind(add)
+    power_options.power_and_runs(add)
+    power_options.goals(command)
 
     add = command.add_argument
-    add("--save", help="write the plan and its design's proof, for verify (JSON)", **_FILE)
-    add("--plot", help="draw plans with fewer and more subjects (PNG, PDF or SVG)", **_FILE)
+    add("--save", help="write the plan and its design's proof, for verify (JSON)", **FILE)
+    add("--plot", help="draw plans with fewer and more subjects (PNG, PDF or SVG)", **FILE)
     _format_option(command)
 
 
@@ -268,36 +237,37 @@ def _allocate_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     _time_limit_option(add)
     add("--gap", type=number, help="stop once an efficiency of 1 - GAP is proven")
-    add("--save", help="write the allocation and its proof, for verify (JSON)", **_FILE)
-    add("--plot", help="draw who is seen when (PNG, PDF or SVG)", **_FILE)
+    add("--save", help="write the allocation and its proof, for verify (JSON)", **FILE)
+    add("--plot", help="draw who is seen when (PNG, PDF or SVG)", **FILE)
     _format_option(command)
 
 
 def _verify_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("result", help="a file that --save wrote (JSON)", **_PATH)
+    command.add_argument("result", help="a file that --save wrote (JSON)", **PATH)
     _format_option(command)
 
 
 def _report_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("result", help="a file that --save wrote (JSON)", **_PATH)
-    add("page", nargs="?", help="the file to write (default: the same name, ending in .html)", **_PATH)
+    add("result", help="a file that --save wrote (JSON)", **PATH)
+    add("page", nargs="?", help="the file to write (default: the same name, ending in .html)", **PATH)
     add("--title", help="the study's name")
     add("--unit", help="the unit of the times, such as months, if the study has none")
 
-    add = command.add_argument_group("the test; a plan for power brings its own").add_argument
-    _test_options(add)
-    command.set_defaults(alpha=None, test=None, sides=None)  # so that a saved plan's own test stands
+    add = command.add_argument_group(
+        "the test; a sample size or a plan for power brings its own"
+    ).add_argument
+    power_options.one_target(add)
+    power_options.level_and_kind(add, "z")
     add("--effect", type=number, help="the target's true distance from the null value")
     add("--subjects", type=number, metavar="N", help="the number enrolled (default: enough for the power)")
-    add("--power", type=share, help="the power to reach (default: 0.8)")
-    add("--runs", type=number, default=0, metavar="N", help="add the power in N simulated studies")
-    add("--seed", type=int, metavar="N", help="of those simulations (default: a random one)")
+    power_options.power_and_runs(add, runs="add the power in N simulated studies")
+    power_options.goals(command)
 
 
 def _compare_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("studies", nargs="+", metavar="study", help="one study file, or several to summarise", **_PATH)
+    add("studies", nargs="+", metavar="study", help="one study file, or several to summarise", **PATH)
     add("--methods", nargs="+", metavar="NAME", help=f"of: {', '.join(HEURISTICS)} (default: the usual ones)")
     add("--seed", type=int, nargs="+", metavar="N", help="one seed or several (default: a random one)")
     add("--exact", action="store_true", help="compare designs in whole numbers")
@@ -308,67 +278,5 @@ def _compare_options(command: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="for each run (default: 10)",
     )
-    add("--plot", help="draw the convergence; for several runs, the profile (PNG, PDF or SVG)", **_FILE)
+    add("--plot", help="draw the convergence; for several runs, the profile (PNG, PDF or SVG)", **FILE)
     _format_option(command)
-
-
-def _fit_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument
-    add("data", help="the pilot data (CSV, TSV, xlsx, SPSS, Stata or SAS)", **_PATH)
-    add("study", nargs="?", default="study.toml", help="the file to write (default: study.toml)", **_PATH)
-    add("--curve", default="line", help=f"{', '.join(CURVES)} (default: line)")
-    add(
-        "--covariance",
-        default="intercept",
-        help=f"{', '.join(STRUCTURES)}, or a sum such as intercept+ar1 (default: intercept)",
-    )
-    add("--method", default="ML", help="ML or REML (default: ML)")
-    add(
-        "--response",
-        default="normal",
-        help="normal, binary for scores of 0 and 1 or with --steps, or poisson (default: normal)",
-    )
-    add("--plot", help="draw the fit over the data (PNG, PDF or SVG)", **_FILE)
-    _pilot_data_options(command)
-    _planned_study_options(command)
-
-
-def _pilot_data_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the data").add_argument
-    add("--subject", action="append", metavar="COLUMN", help="the column of subjects; repeat it for several")
-    add("--time", default="time", metavar="COLUMN", help="the column of times (default: time)")
-    add("--score", default="score", metavar="COLUMN", help="the column of scores (default: score)")
-    add("--group", metavar="COLUMN", help="the column of arms, each of which gets its own curve")
-    add("--covariates", nargs="+", default=(), metavar="COLUMN", help="columns that shift the mean")
-    add(
-        "--where",
-        nargs="+",
-        action="extend",
-        metavar="COLUMN=VALUE",
-        help="keep the rows that match, as in PARAMCD=SYSBP AVISITN=0 4 8 DTYPE=None (an empty cell)",
-    )
-    add("--difficulty", metavar="COLUMN", help="the column of known item difficulties")
-    add("--discrimination", metavar="COLUMN", help="that of known discriminations, for --response binary")
-    add("--guessing", metavar="COLUMN", help="that of known chances of guessing, for --response binary")
-    add("--steps", nargs="+", metavar="COLUMN", help="the columns of known steps, for --response binary")
-    add("--scoring", default="partial-credit", help="partial-credit (the default) or graded, for --steps")
-    add("--wide", nargs="*", metavar="COLUMN", help="one column per time; list them, or give COLUMN=TIME")
-    add("--visits", nargs="+", metavar="T", help="the pilot's planned times, or LABEL=TIME for its labels")
-    add("--origin", help="count time from the first of each 'subject', or of the 'study'")
-    add("--unit", help="count dates in hours, days, weeks, months or years (default: days)")
-    add("--missing", nargs="+", default=(), metavar="CODE", help="further codes for a missing value")
-    add("--decimal", metavar="MARK", help="'.' or ',', where the data leave it open")
-    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the dates leave it open")
-    add("--sheet", metavar="NAME", help="a workbook's sheet")
-    add("--encoding", help="the encoding of the file's text, such as cp1251")
-
-
-def _planned_study_options(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("the planned study").add_argument
-    add("--times", nargs="+", metavar="T", help="the times at which you could test (default: the pilot's)")
-    add("--items", type=number, metavar="N", help="the items per subject (default: the pilot's mean)")
-    add("--shares", nargs="+", metavar="N", help="of the arms, such as 1 1 (default: the pilot's)")
-    add("--retention", nargs="+", metavar="SHARE", help="'observed', or one per time (default: no dropout)")
-    add(
-        "--bayesian", type=number, metavar="N", help="write N models, spread as the estimates' uncertainty is"
-    )

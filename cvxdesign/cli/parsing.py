@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ TABLE_ENDINGS = (
     ".csv",
     ".tsv",
     ".xlsx",
+    ".xls",
     ".txt",
     ".dat",
     ".sav",
@@ -24,6 +26,10 @@ TABLE_ENDINGS = (
     ".sas7bdat",
     ".xpt",
 )
+#: An argument with these settings is a path, in which ~ stands for the home folder.
+PATH: dict[str, Any] = {"type": os.path.expanduser}
+#: An option with these settings takes such a path, which the help calls FILE.
+FILE: dict[str, Any] = {**PATH, "metavar": "FILE"}
 
 
 def number(word: str) -> float:
@@ -73,8 +79,25 @@ def numbers(option: str, words: Sequence[str], read: Callable[[str], float] = nu
 
 def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of the named options that the user gave. A function keeps its own defaults for the others."""
-    values = {name: getattr(options, name) for name in names}
+    values = {name: getattr(options, name, None) for name in names}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def flag(name: str) -> str:
+    """The option that the parser keeps under this name, as it is typed."""
+    return "--" + name.replace("_", "-")
+
+
+def as_list(value: Any) -> list[Any]:
+    """The values of an option or a key that may hold none, one, or a list."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
+def one_or_list(values: list[Any]) -> Any:
+    """A single value stands alone, as functions take one number for all times or for all targets."""
+    return values[0] if len(values) == 1 else values
 
 
 def is_file_name(word: str) -> bool:

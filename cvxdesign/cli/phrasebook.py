@@ -21,6 +21,7 @@ class Phrase(NamedTuple):
 
 _SIMULATE = "`cvxdesign report --runs 1000` on a saved result"
 _NEEDS_PYTHON = f"Fit it in Python, or give one of: {', '.join(CURVES)}"
+_SAMPLE_SIZE = "`cvxdesign sample-size`"
 _SOLVE_EXACT = "`cvxdesign solve --exact`"
 
 PHRASES = (
@@ -39,6 +40,8 @@ PHRASES = (
         "with runs=1000 in plan_for_power or in a report, or with check_precision", "with --runs 1000", "runs"
     ),
     Phrase("with runs=1000 in plan_for_power or in a report, or with check_precision", f"with {_SIMULATE}"),
+    Phrase("see check_precision or plan_for_power(runs=1000)", "add --runs 1000", option="report"),
+    Phrase("see check_precision for how often", f"let {_SIMULATE} show how often"),
     Phrase("see check_precision or plan_for_power(runs=1000)", "use `cvxdesign plan --runs 1000`"),
     Phrase("see check_precision", f"simulate it with {_SIMULATE}"),
     Phrase("since check_precision refuses this plan", "since this plan cannot be simulated"),
@@ -49,6 +52,17 @@ PHRASES = (
     Phrase("raise min_subjects", "enrol more subjects"),
     Phrase("Raise total", "Raise --total", option="total"),
     Phrase("use plan_for_budget or the command `cvxdesign plan`", "use `cvxdesign plan --total`"),
+    # These are about sample sizes and goals.
+    Phrase("give a schedule to sample_size", f"give a schedule to {_SAMPLE_SIZE}"),
+    Phrase("give these counts to sample_size", f"give these counts to {_SAMPLE_SIZE}"),
+    Phrase("a HalfWidth asks for none. Leave runs out", "a half-width asks for none. Ask for no runs"),
+    Phrase("Choose a criterion that includes it, or give items", "Give items", option="report"),
+    Phrase("Give numbers or NonInferiority", "Give plain effects or non-inferiority"),
+    Phrase(
+        "the prior itself as the effect, as in Normal(mean, sd)",
+        "its mean and SD as --effect and --effect-sd",
+    ),
+    Phrase('with better="higher" or "lower"', "with --better higher or lower", option="better"),
     # These are about variance parameters.
     Phrase("use standard_errors(subjects, variances=True)", "use `cvxdesign power --variances`"),
     Phrase("use allocate(variances=True)", "use `cvxdesign allocate --variances`"),

@@ -13,21 +13,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..api.opening import read_study
-from ..api.problem import Problem
+from ..api.opening import problem_of
 from ..api.result import Result
 from ..design.counts import by_time
 from ..design.words import cautioned, claim, on_items, on_unit
 from ..errors import DesignError, InputError
+from ..files.studies.toml_file import StudyFile, read_study_file
 from ..model.several import Bayesian, Maximin
 from ..model.targets import as_target, label
 from ..search.compiled import NEARLY
 from ..study.cautions import cautions_of
-from ..study.goals import Superiority
+from ..study.goals import Goal, Superiority
 from ..study.power import PowerCurve
-from ..study.requirements import Requirement
+from ..study.requirements import Requirement, listed_targets
 from ..study.source import study_of
-from ..study.stated_goals import as_goals
+from ..study.stated_goals import as_goal
 from ..study.study import Study
 from ..study.wald import WaldTest
 from ..support import checks
@@ -36,8 +36,9 @@ from ..support.phrases import capital
 from . import parsing
 from .delivery import stop_if_interrupted
 from .designs import best_design, require_items
+from .goals import typed_goal
 from .output import emit, tell, tell_cautions
-from .sizes import TEST_DEFAULTS, target_of
+from .requirements import effects_of, naming_keys, settings_of, targets_of
 from .wording import reworded
 
 #: The search for a design in whole numbers gets so many seconds, since the user did not ask for it.
@@ -49,7 +50,7 @@ _FORMATS = {"effect": "g", "subjects": "d", "power": ".1%"}
 class _Question(NamedTuple):
     """Two of these are given, and the third is None."""
 
-    effect: float | None
+    effect: Goal | None
     subjects: int | None
     power: float | None
 
@@ -61,7 +62,7 @@ class _Question(NamedTuple):
 class _Answer(NamedTuple):
     """All three figures. The power is the one that is reached, which may be above the one that is wanted."""
 
-    effect: float
+    effect: float | None  # None for a goal that assumes none
     subjects: int
     power: float
 
@@ -69,6 +70,7 @@ class _Answer(NamedTuple):
 class _Row(NamedTuple):
     """What `power` says of one question."""
 
+    goal: Goal
     answer: _Answer
     standard_error: float  # of the target
     variance_errors: dict[str, float]  # the variance parameters' standard errors, with `--variances`
@@ -85,15 +87,17 @@ class _InWholeNumbers(NamedTuple):
 
 def power(options: argparse.Namespace) -> None:
     """Given two of the effect, the subjects and the power, find the third. Each may be a list."""
-    problem = read_study(options.study)
-    target = as_target("target", target_of(problem, options.target))
-    alpha = checks.probability("--alpha", options.alpha)
-    test = WaldTest.checked(problem.model, alpha, options.test, options.sides)
-    questions = _questions(options, test)
-    result = _design(problem, options)
-    study = study_of(result)
-    curve = study.curve(target, test)
-    rows = [_row(study, curve, question, options.variances) for question in questions]
+    study_file = read_study_file(options.study)
+    with naming_keys(study_file, options):
+        target = _target(study_file, options)
+        settings = settings_of(study_file, options, ["alpha", "test", "sides"])
+        alpha = checks.probability("--alpha", settings["alpha"])
+        test = WaldTest.checked(study_file.problem.model, alpha, settings["test"], settings["sides"])
+        questions = _questions(study_file, options, target, test)
+        result = _design(study_file, options)
+        study = study_of(result)
+        curve = study.curve(target, test)
+        rows = [_row(study, curve, question, options.variances) for question in questions]
     whole = _in_whole_numbers(result, curve, questions) if _has_fractions(result) else None
 
     cautions = _distinct_cautions(rows)
@@ -114,56 +118,91 @@ def power(options: argparse.Namespace) -> None:
         stop_if_interrupted(whole.design.stopped)
 
 
-def _questions(options: argparse.Namespace, test: WaldTest) -> list[_Question]:
-    """Every combination of the two lists that were given."""
-    powers = [checks.probability("--power", share) for share in options.power or [TEST_DEFAULTS["power"]]]
+def _target(study_file: StudyFile, options: argparse.Namespace) -> Any:
+    """The one target. Of a file's several, the user must pick one, and is told that they share no alpha."""
+    target, *others = targets_of(study_file, options)
+    if others:
+        raise InputError(
+            f"power tests one target, and {options.study} lists several. Pick one with --target, or run "
+            "`cvxdesign sample-size` or `cvxdesign plan` for all of them."
+        )
+    if "target" in study_file.sample_size and len(listed_targets(study_file.sample_size["target"])) > 1:
+        tell(f"this target is tested alone, so alpha is not adjusted for the others in {options.study}.")
+    return as_target("target", target)
+
+
+def _questions(
+    study_file: StudyFile, options: argparse.Namespace, target: Any, test: WaldTest
+) -> list[_Question]:
+    """Every combination of two lists. The file's table fills in for the options, first with its effect."""
+    table = study_file.sample_size
+    powers = parsing.as_list(settings_of(study_file, options, ["power"])["power"])
+    powers = [checks.probability("--power", share) for share in powers]
     sizes = [checks.whole("--subjects", size, 1) for size in options.subjects or ()]
-    effects = [float(as_goals(effect).effect) for effect in options.effect or ()]
-    if not (effects or sizes):
+    if not (sizes or options.power):
+        sizes = parsing.as_list(table.get("subjects"))
+    seeks_effect = bool(options.subjects and options.power)
+    goals = []
+    if typed_goal(options) or (table and not seeks_effect):
+        goals = [as_goal(effect) for effect in effects_of(study_file, options, [target])]
+    if not (goals or sizes):
         raise InputError("--effect is required. Or give --subjects, for the effect that so many can detect.")
-    if effects and sizes:
+    if goals and sizes:
         if options.power:
             raise InputError(
-                "--power is not allowed with both --effect and --subjects. Give two of the three."
+                f"--power is not allowed with both {typed_goal(options).split()[0]} and --subjects. Give two "
+                "of the three."
             )
-        return [_Question(effect, size, None) for effect in effects for size in sizes]
+        return [_Question(goal, size, None) for goal in goals for size in sizes]
     powers = [test.checked_power("power", wanted) for wanted in powers]
-    if effects:
-        return [_Question(effect, None, wanted) for effect in effects for wanted in powers]
+    if goals:
+        return [_Question(goal, None, wanted) for goal in goals for wanted in powers]
     return [_Question(None, size, wanted) for size in sizes for wanted in powers]
 
 
-def _design(problem: Problem, options: argparse.Namespace) -> Result:
+def _design(study_file: StudyFile, options: argparse.Namespace) -> Result:
     """The user's own counts, or else the best design."""
     if not options.counts:
+        problem = problem_of(study_file, options.study)
         require_items(problem, options.study)
         return best_design(problem, options)
     if options.exact or parsing.given(options, ["method", "time_limit", "gap"]):
         raise InputError(
             "--counts gives the design, so --exact, --time-limit, --gap and --method have no use."
         )
-    return problem.certify(parsing.numbers("--counts", options.counts, parsing.count))
+    counts = parsing.numbers("--counts", options.counts, parsing.count)
+    return problem_of(study_file, options.study, counts).certify(counts)
 
 
-def _answer(curve: PowerCurve, question: _Question) -> _Answer:
-    effect, subjects, wanted = question
+def _goal(curve: PowerCurve, question: _Question) -> Goal:
+    """The question's own, or else the effect that its subjects can detect."""
+    if question.effect is not None:
+        return question.effect
+    assert question.subjects is not None
+    effect = float(curve.detectable_effect(np.array(float(question.subjects)), np.array(question.power)))
+    if effect == math.inf:
+        raise InputError(f"--subjects {question.subjects} leaves a t test no degrees of freedom. Give more.")
+    return Superiority(effect)
+
+
+def _answer(curve: PowerCurve, question: _Question, goal: Goal) -> _Answer:
+    subjects = question.subjects
     if subjects is None:
-        assert effect is not None and wanted is not None
-        subjects = curve.subjects(Superiority(effect), wanted)
-    if effect is None:
-        effect = float(curve.detectable_effect(np.array(float(subjects)), np.array(wanted)))
-        if effect == math.inf:
-            raise InputError(f"--subjects {subjects} leaves a t test no degrees of freedom. Give more.")
-    return _Answer(effect, subjects, float(curve.power(Superiority(effect), subjects)))
+        assert question.power is not None
+        subjects = curve.subjects(goal, question.power)
+    effect = float(goal.effect) if goal.assumes_effect else None
+    return _Answer(effect, subjects, float(curve.power(goal, subjects)))
 
 
 def _row(study: Study, curve: PowerCurve, question: _Question, with_variances: bool) -> _Row:
-    answer = _answer(curve, question)
+    goal = _goal(curve, question)
+    answer = _answer(curve, question, goal)
     errors = study.standard_errors(answer.subjects, [curve.target], with_variances)
     target_name, *variance_names = errors
     wanted = answer.power if question.power is None else question.power
-    requirement = Requirement(curve.target, curve.test, Superiority(answer.effect), wanted)
+    requirement = Requirement(curve.target, curve.test, goal, wanted)
     return _Row(
+        goal=goal,
         answer=answer,
         standard_error=errors[target_name],
         variance_errors={name: errors[name] for name in variance_names},
@@ -203,7 +242,9 @@ def _in_whole_numbers(fractional: Result, curve: PowerCurve, questions: list[_Qu
         else:
             design = problem.solve_exact(_WHOLE_SECONDS)
         whole_curve = study_of(design).curve(curve.target, curve.test)
-        answers = tuple(_answer(whole_curve, question) for question in questions)
+        answers = tuple(
+            _answer(whole_curve, question, _goal(whole_curve, question)) for question in questions
+        )
     except DesignError as error:
         return _InWholeNumbers(f"There is no answer in whole numbers: {reworded(str(error))}")
     if is_users_own:
@@ -230,6 +271,7 @@ def _fields(curve: PowerCurve, row: _Row) -> dict[str, Any]:
         "subjects": row.answer.subjects,
         "power": row.answer.power,
         "standard_error": row.standard_error,
+        **({} if isinstance(row.goal, Superiority) else {"goal": row.goal.phrase()}),
         **{f"standard_error of {name}": error for name, error in row.variance_errors.items()},
     }
 
@@ -253,7 +295,10 @@ def _table(result: Result, curve: PowerCurve, rows: list[_Row], cautions: list[s
     header = [*_Answer._fields, "standard error", *(f"of {name}" for name in rows[0].variance_errors)]
     cells = []
     for row in rows:
-        figures = [format(value, _FORMATS[name]) for name, value in row.answer._asdict().items()]
+        figures = [
+            "-" if value is None else format(value, _FORMATS[name])
+            for name, value in row.answer._asdict().items()
+        ]
         errors = [f"{error:.4g}" for error in (row.standard_error, *row.variance_errors.values())]
         cells.append([*figures, *errors])
     kind = "fractional, and no subject can be given it" if _has_fractions(result) else "in whole numbers"
@@ -262,14 +307,28 @@ def _table(result: Result, curve: PowerCurve, rows: list[_Row], cautions: list[s
         *on_unit(model),
         *on_items(result),
         "Subjects are those enrolled, in all groups together.",
+        *_on_goals(rows),
     ]
     if isinstance(model, Bayesian):
         notes.append("The power is the mean over the models.")
     if isinstance(model, Maximin):
         notes.append("The power is the lowest under any model.")
     notes += cautioned(cautions)
-    title = f"{capital(str(curve.test))} of {label(curve.target)} at alpha = {curve.test.alpha:g}"
+    goal = rows[0].goal
+    level = goal.own_test(curve.test).alpha
+    title = f"{capital(goal.analysis(curve.test))} of {label(curve.target)} at alpha = {level:g}"
     return Table(title, header, cells, notes=notes)
+
+
+def _on_goals(rows: list[_Row]) -> list[str]:
+    """Notes on what the power is the chance of, unless that is rejecting zero."""
+    goal = rows[0].goal
+    if isinstance(goal, Superiority):
+        return []
+    if goal.chance_name is None:
+        return [f"The goal is {goal.phrase()}. The power is the chance that a study's interval is so narrow."]
+    phrases = dict.fromkeys(row.goal.phrase() for row in rows)
+    return [f"The {goal.chance_name} is that for {phrase}." for phrase in phrases]
 
 
 def _with_whole_numbers(table: Table, whole: _InWholeNumbers, sought: str) -> Table:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import argparse
 import os
-from typing import Any
 
 from ..api.problem import Problem
 from ..errors import InputError
 from ..files.studies.template import study_text
+from ..files.studies.trial import TRIAL_TEXT
 from ..fitting.fit import fit as fit_pilot
 from ..fitting.fitted import Fit
+from ..fitting.planned_models import Presence
 from ..model.covariances import AR1
 from ..model.curves import Exponential
 from ..model.groups import Groups
 from ..model.model import Model, Scenario
-from ..model.several import AnyModel, with_scenarios
+from ..model.several import AnyModel, measures_once, with_scenarios
 from ..support.checks import Array
 from ..support.hush import hushed
 from . import parsing, paths
@@ -48,10 +49,17 @@ _PASSED_ON = (
 
 
 def init(options: argparse.Namespace) -> None:
-    """Write the main example as a study file to start from."""
-    paths.check_outputs([], {"the study file": options.study})
-    problem = Problem(Model(Exponential(0, 1, 1), 7, AR1(0.5, 0.6)), items=100)
-    _write(options.study, study_text(problem, [_HEADING]))
+    """Write the main example as a study file to start from, or with `--trial` a two-arm trial."""
+    usual_name = "trial.toml" if options.trial else "study.toml"
+    path = usual_name if options.study is None else options.study
+    paths.check_outputs([], {"the study file": path})
+    if options.trial:
+        paths.create(path, TRIAL_TEXT)
+        tell(f"wrote {path}. Edit it, then run: cvxdesign sample-size {paths.quoted(path)}")
+    else:
+        problem = Problem(Model(Exponential(0, 1, 1), 7, AR1(0.5, 0.6)), items=100)
+        _write(path, study_text(problem, [_HEADING]))
+        tell("for the sample size of a two-arm trial, start with: cvxdesign init --trial")
 
 
 def fit(options: argparse.Namespace) -> None:
@@ -60,17 +68,14 @@ def fit(options: argparse.Namespace) -> None:
     paths.require_new(options.study)
     paths.check_outputs([options.data], {"the study file": options.study, "--plot": options.plot})
     times = _planned_times(options.times or [])
-    retention = _retention(options.retention)
+    presence = _presence(options)
     fitted = _fitted_pilot(options)
     heading = [_HEADING, "", f"Fitted to {os.path.basename(options.data)}:", *str(fitted).splitlines(), ""]
     with for_command(options, times="--times"):  # these are the new study's, and no longer the pilot's
-        model = _planned_model(fitted, times, retention, options)
-    items = options.items
-    if items is None:
-        items = max(round(fitted.rows_used / fitted.subjects), len(model.times))
-        tell(f"items = {items} per subject is a guess from the pilot. Edit it, or give --items.")
+        model = _planned_model(fitted, times, presence, options)
+    items = _planned_items(fitted, model, options.items)
     with for_command(options, times="--times"):
-        offered_retention = _offer_retention(fitted, times) if retention is None else None
+        offered_retention = _offer_retention(fitted, times, presence) if presence.retention is None else None
     text = study_text(Problem(model, items), heading, offered_retention)
     if options.plot:
         paths.draw(options.plot, fitted.plot)
@@ -184,29 +189,54 @@ def _planned_times(words: list[str]) -> list[float] | None:
     return times
 
 
-def _retention(words: list[str] | None) -> str | list[float] | None:
-    """A share for each time, or a word such as "observed", which the fit will check."""
+def _presence(options: argparse.Namespace) -> Presence:
+    """Only the attendance may be one number for all times."""
+    attendance = _shares("--attendance", options.attendance)
+    return Presence(
+        retention=_shares("--retention", options.retention),
+        attendance=parsing.one_or_list(attendance) if isinstance(attendance, list) else attendance,
+    )
+
+
+def _shares(option: str, words: list[str] | None) -> str | list[float] | None:
+    """A list of shares, or a word such as "observed", which the fit will check."""
     if words is None:
         return None
     text = " ".join(words)
     if not text or text.isalpha():
         return text
-    return parsing.numbers("--retention", words, parsing.share)
+    return parsing.numbers(option, words, parsing.share)
 
 
 def _planned_model(
-    fitted: Fit, times: list[float] | None, retention: Any, options: argparse.Namespace
+    fitted: Fit, times: list[float] | None, presence: Presence, options: argparse.Namespace
 ) -> AnyModel:
     model: AnyModel
     if options.bayesian is None:
-        model = fitted.model(times, retention)
+        model = fitted.model(times, presence.retention, attendance=presence.attendance)
     else:
-        model = fitted.bayesian(times, retention, samples=options.bayesian)
+        model = fitted.bayesian(
+            times, presence.retention, samples=options.bayesian, attendance=presence.attendance
+        )
     if options.shares:
         return _with_shares(model, parsing.numbers("--shares", options.shares))
     if options.group:
         tell("the arms have the pilot's shares. For others, edit them, or give, say, --shares 1 1.")
     return model
+
+
+def _planned_items(fitted: Fit, model: AnyModel, items: float | None) -> float:
+    """The items per subject. The unstructured covariance is that of single scores, one at a time."""
+    times = len(model.times)
+    if items is None:
+        items = times if measures_once(model) else max(round(fitted.rows_used / fitted.subjects), times)
+        tell(f"items = {items} per subject is a guess from the pilot. Edit it, or give --items.")
+    elif measures_once(model) and items > times:
+        raise InputError(
+            f"--items {items:g} is more than one for each of the {times} times, but the fitted covariance is "
+            "that of single scores. Give fewer, or fit a covariance with an error variance, such as cs."
+        )
+    return items
 
 
 def _with_shares(model: AnyModel, shares: list[float]) -> AnyModel:
@@ -220,7 +250,7 @@ def _with_shares(model: AnyModel, shares: list[float]) -> AnyModel:
     return with_scenarios(model, reshared)
 
 
-def _offer_retention(fitted: Fit, times: list[float] | None) -> Array | None:
+def _offer_retention(fitted: Fit, times: list[float] | None, presence: Presence) -> Array | None:
     """Tell the user if the pilot lost subjects, and return its retention for a comment in the study file.
 
     It is None if nobody was lost, or if there are arms, each of which has its own retention.
@@ -229,6 +259,6 @@ def _offer_retention(fitted: Fit, times: list[float] | None) -> Array | None:
     if not lost_subjects:
         return None
     with hushed():
-        with_dropout = fitted.model(times, "observed")
+        with_dropout = fitted.model(times, "observed", attendance=presence.attendance)
     tell("the pilot lost subjects, but the study file has no dropout. For that, add --retention observed.")
     return with_dropout.retention if isinstance(with_dropout, Model) else None

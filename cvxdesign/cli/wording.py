@@ -5,7 +5,8 @@ to right, and these parts of it are replaced:
 
 - advice on a function, by the entry in `phrasebook.py`;
 - an argument, by its option or else its key: `test="t"` by `--test t`, and `items=2` by `items = 2`;
-- an object, by its table in a study file: `Bounds(upper=1)` by `{ type = "Bounds", upper = 1 }`.
+- an object, by its table in a study file: `Bounds(upper=1)` by `{ type = "Bounds", upper = 1 }`;
+- a goal, by the options that stated it, if any did.
 
 What belongs to the user is passed over: text in quotes, lists of her names, and the words that she typed.
 """
@@ -24,17 +25,20 @@ from contextvars import ContextVar
 from ..design.statement import Statement
 from ..errors import DesignError
 from ..files.studies.vocabulary import TYPES, arguments
+from ..model.bank import ItemBank
 from ..support.display import wrapped_note
+from .goals import typed_goal
+from .parsing import flag
 from .phrasebook import PHRASES
 
 #: These are the classes that a study file can name.
 _CLASSES = {kind.__name__: kind for kinds in TYPES.values() for kind in kinds}
 #: These keys of a study file are arguments of no class.
-_FURTHER_KEYS = ("samples", "nodes", "priors", "grid", "table")
+_FURTHER_KEYS = ("samples", "nodes", "priors", "grid", *arguments(ItemBank.from_table))
 #: These are the keys of a problem in a study file.
 _KEYS = {key for kind in (Statement, *_CLASSES.values()) for key in arguments(kind)} | set(_FURTHER_KEYS)
-#: Any command's message may state these figures, which are no keys.
-_FIGURES = ("counts", "subjects", "alpha", "groups")
+#: Any command's message may state these, which are no keys of a problem.
+_FIGURES = ("counts", "require", "subjects", "alpha", "groups")
 #: The parser keeps these beside the options, but none is typed with dashes.
 _NOT_OPTIONS = ("run", "study", "studies", "result", "page", "data")
 #: Any command's message may advise these, even if only another command takes them.
@@ -51,6 +55,7 @@ _ADVISED_OPTIONS = (
 _RENAMED = {
     "fit": {"times": "--visits", "samples": "--bayesian"},
     "allocate": {"schedules": "--schedule"},
+    "sample_size": {"path": "--report"},
     "check": {"counts": "counts"},
     "report": {"path": "", "counts": "counts"},
 }
@@ -123,8 +128,9 @@ class _Wording:
 
     def __init__(self, options: argparse.Namespace, renamed: Mapping[str, str]) -> None:
         self._values = vars(options)
+        self._typed_goal = typed_goal(options)
         names = [name for name in (*self._values, *_ADVISED_OPTIONS) if name not in _NOT_OPTIONS]
-        self._options = {name: "--" + name.replace("_", "-") for name in names}
+        self._options = {name: flag(name) for name in names}
         if "counts" in self._values and self._values["counts"] is None:  # then they are the best design's
             self._options["counts"] = "counts"
         self._options |= {**_RENAMED.get(options.run.__name__, {}), **renamed}
@@ -147,7 +153,8 @@ class _Wording:
         files = self._values.get("studies") or [self._values.get("study")]
         if not message.startswith(tuple(f"{file}{mark}" for file in files for mark in ":,")):
             return self._options
-        left_out = ["--" + name.replace("_", "-") for name, value in self._values.items() if value is None]
+        left_out = [name for name, value in self._values.items() if value is None]
+        left_out += [flag(name) for name in left_out]
         return {
             name: option
             for name, option in self._options.items()
@@ -161,7 +168,10 @@ class _Wording:
             return _in_toml(part["object"])
         if part["argument"]:
             name = part["argument"]
-            if name in options and not re.fullmatch(_OBJECT, part["value"]):
+            has_object = re.match(rf"\[?{_OBJECT}", part["value"])
+            if name == "effect" and has_object and self._typed_goal:
+                return self._typed_goal
+            if name in options and not has_object:
                 is_refused = part.string.startswith(" is ", part.end())  # its quotes then set it off
                 return _as_option(options[name], part["value"], keep_quotes=is_refused)
             is_ours = name in _KEYS or name in self._options or name in _FIGURES

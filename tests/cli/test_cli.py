@@ -283,7 +283,7 @@ def test_the_commands_in_the_docs_run(run):
         run(line.removeprefix("cvxdesign "))
     assert Path("growth.png").read_bytes().startswith(b"\x89PNG")
     commands = parser()._actions[-1].choices
-    assert {line.split()[1] for line in lines} == set(commands)
+    assert {line.split()[1] for line in lines} == {name.replace("_", "-") for name in commands}
     for name in commands:
         for option in set(re.findall(r"--[a-z-]+[a-z]\b(?!-)", run(f"{name} --help").out)):
             assert option in PAGE

@@ -23,6 +23,7 @@ from ...model.custom import Curve, Tabulated
 from ...model.model import Model
 from ...model.several import scenarios_of
 from ...model.targets import Gradients, gradient, gradient_errors, label
+from ...model.total_covariance import TotalCovariance
 from ...support import linalg
 from ...support.checks import Array
 from ...support.immutable import Value, arguments_of
@@ -88,6 +89,8 @@ def _plain_object(value: Value, problem: Statement) -> Any:
             "Use a built-in one, or Curve for a mean curve of your own."
         )
     table = _plain_arguments(value, problem)
+    if isinstance(value, TotalCovariance) and np.ndim(value.correlation):
+        del table["kind"]  # It says what one number means, and beside a matrix it would mislead.
     if isinstance(value, Model):  # the default type wherever a model stands
         return table
     members = table.get("models", [])

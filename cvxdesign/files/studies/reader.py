@@ -25,15 +25,27 @@ from ...model.several import Bayesian, Maximin, scenarios_of
 from ...model.targets import lists_targets, several_targets
 from ...support.checks import MAX_MODELS, fold, hint, show, spelled
 from .nodes import HINT_CHARACTERS, DataNode
-from .vocabulary import INHERITED, NAME_KEYS, SAVED_ONLY, TYPES, VARIATIONS, ModelVariation, arguments
+from .vocabulary import (
+    INHERITED,
+    NAME_KEYS,
+    SAMPLE_SIZE_KEYS,
+    SAVED_ONLY,
+    TYPES,
+    VARIATIONS,
+    ModelVariation,
+    arguments,
+)
 
 #: The models may have this many times together. Inheritance would let a short file ask for any memory.
 MAX_MODEL_TIMES = 2 * 10**7
 #: One scenario of a Bayesian or maximin model has one of these types.
 _SCENARIO_TYPES = (Model, Groups)
 
+#: The keys of a test are easily written without their heading.
+_MISPLACED_TEST_KEYS = dict.fromkeys(SAMPLE_SIZE_KEYS, "It belongs in the table [sample_size].")
 #: If one of these keys stands where it is not known, the error says where it belongs.
 MISPLACED_KEYS = {
+    **_MISPLACED_TEST_KEYS,
     **dict.fromkeys(
         arguments(Statement), "It belongs at the top of the file, above the first line in square brackets."
     ),
@@ -48,7 +60,7 @@ MISPLACED_KEYS = {
     },
 }
 #: The error does the same for a model's keys outside a model.
-_MISPLACED_MODEL_KEYS = dict.fromkeys(INHERITED, "It belongs in the table [model].")
+MISPLACED_MODEL_KEYS = dict.fromkeys(INHERITED, "It belongs in the table [model].")
 #: In a study file, each of these types has its own remark for the other one's key.
 _MIXED_UP_KEYS: dict[type, dict[str, str]] = {
     Maximin: {
@@ -73,7 +85,19 @@ def effect_from(data: Any, source: str) -> Any:
     """The `effect` that `data` states: a number, a goal, or a list of these."""
     node = DataNode(data, source)
     node.require_plain()
+    return effect_at(node)
+
+
+def effect_at(node: DataNode) -> Any:
+    """The same for a value within a file."""
     return _ProblemReader(saved=False).effect(node)
+
+
+def targets_at(node: DataNode, scenario: Scenario) -> Any:
+    """The target that a value in a study file states, or its list of targets."""
+    reader = _ProblemReader(saved=False)
+    reader.learn_names(scenario)
+    return reader.targets(node)
 
 
 class _ProblemReader:
@@ -92,9 +116,13 @@ class _ProblemReader:
         self.arms: Sequence[str] = ()
         self.times_read = 0
 
+    def learn_names(self, scenario: Scenario) -> None:
+        self.parameters = scenario.parameters
+        self.arms = list(means_of(scenario))
+
     def problem(self, node: DataNode, variances: bool) -> Statement:
         """The model is read first, because the criterion's targets use the names of its parameters."""
-        fields = node.fields(arguments(Statement), _MISPLACED_MODEL_KEYS)
+        fields = node.fields(arguments(Statement), _MISPLACED_TEST_KEYS | MISPLACED_MODEL_KEYS)
         given = {}
         first_scenario = None
         if "model" in fields:
@@ -103,8 +131,7 @@ class _ProblemReader:
                 first_scenario = scenarios_of(given["model"]).scenarios[0]
                 if variances:
                     first_scenario = node.call(WithVariances, first_scenario)
-                self.parameters = first_scenario.parameters
-                self.arms = list(means_of(first_scenario))
+                self.learn_names(first_scenario)
         problem = _build(node, Statement, given | self.values(fields), name="Problem")
         if first_scenario is not None and "criterion" in fields:
             # A wrong target would otherwise fail only in solving, and without the name of its file.
@@ -152,7 +179,7 @@ class _ProblemReader:
         builder: Callable[..., Any] = self.named_type(node, TYPES[role])
         if builder is RandomSlope and not _has_key(node.value, "matrix") and _has_key(node.value, "slope"):
             builder = RandomSlope.from_sd
-        fields = node.fields(["type", *arguments(builder)], MISPLACED_KEYS | _MISPLACED_MODEL_KEYS)
+        fields = node.fields(["type", *arguments(builder)], MISPLACED_KEYS | MISPLACED_MODEL_KEYS)
         return _build(node, builder, self.values(fields))
 
     def curve(self, node: DataNode) -> Any:

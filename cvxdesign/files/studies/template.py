@@ -15,6 +15,8 @@ import numpy as np
 from ...design.statement import Statement
 from ...errors import InputError
 from ...model.model import Model, error_variance_is_default
+from ...model.several import all_arms, scenarios_of
+from ...model.total_covariance import TotalCovariance
 from ...support.checks import Array
 from .nodes import BARE_KEY
 from .plain_data import state
@@ -34,11 +36,17 @@ _COMMENTS = {
     "A visit_cost and the last four types need `solve --exact`.",
     "curve": "The mean curve, with your best guess of its parameters. A linear curve needs no guess.",
     "times": "The times at which you could test, or a number J for the times 0, 1, ..., J - 1.",
-    "covariance": "How a subject's scores go together: one table, a list of tables that add, or a matrix.",
+    "covariance": "How a subject's scores go together: one table, a list of tables that add, or a matrix. "
+    "A TotalCovariance has the SDs and correlations that papers give, and takes no error_variance.",
     "error_variance": "The error variance of one item: one number, or one per time.",
     "response": "The items. The curve and the covariance are those of the abilities, in logits or logs. "
-    'To choose from a table of items: { type = "ItemBank", table = "bank.csv", stock = 1 }.',
+    'To choose from a table of items: { type = "ItemBank", table = "bank.csv", stock = 1 }. '
+    'Items that score above 1 have a list of steps each, and the scoring "partial-credit" or "graded".',
     "retention": "For dropout: the share of subjects still present at each time.",
+    "dropout": "In place of retention: the share of subjects lost by the last time, at a constant rate.",
+    "attendance": "For missed visits: the chance that a subject who has not left comes to a visit. "
+    "One number, or one per time.",
+    "outcome": "The name of the score, for reports.",
     "unit": "That of the times, and so of slopes, rates and effects on them. It converts nothing.",
     "source": "What the values are based on, for reports.",
     "source_items": "The items per visit in that source. To allow no more than 1, add the constraint "
@@ -50,6 +58,8 @@ _ROLES = {"constraints": "constraint", "curve": "curve", "covariance": "covarian
 _SUGGESTED_CONSTRAINTS = ({"type": "Bounds", "lower": 1}, {"type": "MaxVisits", "k": 4})
 #: Without a pilot's retention, the suggested one falls evenly from 1 to this share.
 _SUGGESTED_LAST_RETENTION = 0.7
+#: These keys of a model are suggested with these values. The dropout agrees with that retention.
+_SUGGESTED_VALUES = {"dropout": 0.3, "attendance": 0.9, "outcome": "reading score"}
 #: The suggested prior has the model's error variance times each of these.
 _SUGGESTED_VARIANCE_FACTORS = (0.5, 1, 2)
 #: This stands above an error variance that nobody has chosen yet.
@@ -73,6 +83,8 @@ def study_text(problem: Statement, heading: Iterable[str] = (), observed: Array 
         else:
             lines += _assignment(key, value)
 
+    if all(isinstance(arm.covariance, TotalCovariance) for arm in all_arms(problem.model)):
+        del model["error_variance"]  # The covariance implies that it is 0.
     lines += ["", "[model]"]
     for key, value in model.items():
         assignment = _assignment(key, value)
@@ -80,10 +92,9 @@ def study_text(problem: Statement, heading: Iterable[str] = (), observed: Array 
             assignment = [*_comment([_ON_DEFAULT_ERROR]), *(f"# {line}" for line in assignment)]
         lines += [*_explanation(key), *assignment, ""]
     is_single_model = "type" not in model
-    if is_single_model and "retention" not in model:
-        lines += [*_suggested_retention(len(problem.model.times), observed), ""]
-    if is_single_model and "error_variance" in model:
-        lines += [*_suggested_prior(model["error_variance"]), ""]
+    if is_single_model:
+        lines += _model_suggestions(model, observed)
+    lines += [*_suggested_sample_size(problem), ""]
 
     text = "\n".join(lines).lstrip("\n")
     if len(text.encode()) + len(lines) > MAX_BYTES:  # Windows adds a byte to each line
@@ -100,6 +111,29 @@ def _suggested_constraints() -> list[str]:
     """An empty list of constraints. Like each suggestion, it works as soon as the user deletes a #."""
     suggestions = [f"    # {_inline(constraint)}," for constraint in _SUGGESTED_CONSTRAINTS]
     return ["constraints = [", *suggestions, "]"]
+
+
+def _model_suggestions(model: dict[str, Any], observed: Array | None) -> list[str]:
+    """Comments on what a single model leaves out. None of them conflicts with what it has."""
+    lines = []
+    left_out = [key for key in _SUGGESTED_VALUES if key not in model]
+    if "retention" in model:
+        left_out.remove("dropout")
+    elif "dropout" in left_out:
+        lines += [*_suggested_retention(len(model["times"]), observed), ""]
+    for key in left_out:
+        lines += [*_explanation(key), f"# {key} = {_inline(_SUGGESTED_VALUES[key])}", ""]
+    if np.any(model.get("error_variance", 0)):
+        lines += [*_suggested_prior(model["error_variance"]), ""]
+    return lines
+
+
+def _suggested_sample_size(problem: Statement) -> list[str]:
+    target = scenarios_of(problem.model).scenarios[0].parameters[-1]
+    explanation = (
+        "For the subjects that a fixed schedule needs, state a test and run `cvxdesign sample-size`:"
+    )
+    return [*_comment([explanation]), "# [sample_size]", f"# target = {_inline(target)}", "# effect = 0.5"]
 
 
 def _suggested_retention(number_of_times: int, observed: Array | None) -> list[str]:
@@ -148,7 +182,14 @@ def _assignment(key: str, value: Any) -> list[str]:
     if len(line) <= _WIDTH or isinstance(value, str):
         return [line]
     if isinstance(value, dict):  # a table in braces cannot be broken, so each entry gets a dotted key
-        return [f"{key}.{_key(name)} = {_inline(entry, name)}" for name, entry in value.items()]
+        lines = []
+        for name, entry in value.items():
+            dotted = f"{key}.{_key(name)}"
+            is_matrix = isinstance(entry, list) and all(isinstance(row, list) for row in entry)
+            lines += (
+                _assignment(dotted, entry) if entry and is_matrix else [f"{dotted} = {_inline(entry, name)}"]
+            )
+        return lines
     rows = [f"{_inline(entry)}," for entry in value]
     if not isinstance(value[0], list | dict):  # numbers and names share their lines
         rows = textwrap.wrap(" ".join(rows), _LIST_WIDTH)

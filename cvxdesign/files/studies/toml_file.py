@@ -2,7 +2,7 @@
 
 People type these files, so an error quotes the line and guesses at its cause. A file may also come from
 anyone, so its text is screened for what would keep the parser busy. Beside the problem, which `reader.py`
-builds, a file may have a `format_version` and a table `allocation`.
+builds, a file may have a `format_version` and the tables `allocation` and `sample_size`.
 """
 
 from __future__ import annotations
@@ -14,10 +14,12 @@ from typing import Any, NamedTuple
 
 from ...design.statement import Statement
 from ...errors import InputError
+from ...model.several import scenarios_of
 from ...support.checks import fold, show
 from ..text import FilePath, read_text
 from .nodes import MAX_DEPTH, DataNode
 from .reader import MISPLACED_KEYS, problem_from
+from .sample_size_table import criterion_for, sample_size_arguments
 
 #: Study files are written in this format version, and no other is read.
 FORMAT_VERSION = 1
@@ -71,29 +73,45 @@ _COMMON_MISTAKES = (
 )
 
 
+class StudyFile(NamedTuple):
+    """What a study file says. The arguments of a table that it lacks are empty."""
+
+    problem: Statement
+    has_items: bool  # whether the file itself gives a total of items
+    allocation: dict[str, Any]
+    sample_size: dict[str, Any]
+
+
 class _Contents(NamedTuple):
-    """What a study file says, as plain data."""
+    """The same as plain data. The table `sample_size` can only be read once the model is known."""
 
     problem: dict[str, Any]
-    allocation: dict[str, Any]  # empty if the file has no such table
+    allocation: dict[str, Any]
+    sample_size: DataNode
 
 
-def read_study_file(path: FilePath) -> tuple[Statement, dict[str, Any]]:
-    """The problem that a study file states, and what the file's table `allocation` says."""
+def read_study_file(path: FilePath) -> StudyFile:
+    """The problem that a study file states, and the arguments in its tables."""
     contents = _read(path)
     variances = contents.allocation.get("variances", False)
-    return problem_from(contents.problem, os.fspath(path), variances=variances), contents.allocation
+    return _study_file(problem_from(contents.problem, os.fspath(path), variances=variances), contents)
 
 
-def read_without_items(path: FilePath) -> tuple[Statement, bool]:
-    """The problem for a plan, and whether the file has a total of items.
+def read_without_items(path: FilePath) -> StudyFile:
+    """The same for a plan, which chooses the total of items itself. Its problem gets a single item."""
+    contents = _read(path)
+    without_items = {key: value for key, value in contents.problem.items() if fold(key) != "items"}
+    return _study_file(problem_from(without_items | {"items": 1}, os.fspath(path)), contents)
 
-    A plan chooses that total itself. A statement cannot do without one, so it gets a single item.
-    """
-    data = _read(path).problem
-    without_items = {key: value for key, value in data.items() if fold(key) != "items"}
-    has_items = len(without_items) < len(data)
-    return problem_from(without_items | {"items": 1}, os.fspath(path)), has_items
+
+def _study_file(problem: Statement, contents: _Contents) -> StudyFile:
+    """A file without a criterion takes that for the target in its table `sample_size`, if there is one."""
+    keys = set(map(fold, contents.problem))
+    sample_size = sample_size_arguments(contents.sample_size, scenarios_of(problem.model).scenarios[0])
+    if "target" in sample_size and "criterion" not in keys:
+        criterion = criterion_for(sample_size["target"])
+        problem = Statement(problem.model, problem.items, criterion, problem.constraints)
+    return StudyFile(problem, "items" in keys, contents.allocation, sample_size)
 
 
 def _read(path: FilePath) -> _Contents:
@@ -106,11 +124,17 @@ def _read(path: FilePath) -> _Contents:
         )
     for version in _pop_all_spellings(data, "format_version", file_name):
         _check_version(version)
-    tables = _pop_all_spellings(data, "allocation", file_name)
+    allocation = _allocation_arguments(_pop_table(data, "allocation", file_name))
+    sample_size = _pop_table(data, "sample_size", file_name)
+    return _Contents(problem=data, allocation=allocation, sample_size=sample_size)
+
+
+def _pop_table(data: dict[str, Any], key: str, file_name: str) -> DataNode:
+    """Take a table out of the top of a file. One that is not there is empty."""
+    tables = _pop_all_spellings(data, key, file_name)
     if len(tables) > 1:
-        raise tables[1].duplicate_of(tables[0], "allocation")
-    allocation = _allocation_arguments(tables[0]) if tables else {}
-    return _Contents(problem=data, allocation=allocation)
+        raise tables[1].duplicate_of(tables[0], key)
+    return tables[0] if tables else DataNode({}, file_name, key)
 
 
 def _pop_all_spellings(data: dict[str, Any], key: str, file_name: str) -> list[DataNode]:

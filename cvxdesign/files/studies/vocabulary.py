@@ -73,6 +73,21 @@ SAVED_ONLY = (Tabulated, Gradients, LargestVariance)
 NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "outcome", "kind", "better", "scoring")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
+#: These are the keys of the table `sample_size`, which are the arguments of that function after the model.
+SAMPLE_SIZE_KEYS = (
+    "target",
+    "effect",
+    "power",
+    "alpha",
+    "counts",
+    "subjects",
+    "test",
+    "sides",
+    "require",
+    "adjust",
+    "runs",
+    "seed",
+)
 
 
 class ModelVariation(NamedTuple):

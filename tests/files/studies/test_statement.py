@@ -8,8 +8,8 @@ import pytest
 import cvxdesign as cd
 from cvxdesign.api.promotion import promoted
 from cvxdesign.design.statement import Statement
-from cvxdesign.files.studies.plain_data import state
-from cvxdesign.files.studies.reader import problem_from
+from cvxdesign.files.studies.plain_data import plain_effect, state
+from cvxdesign.files.studies.reader import effect_from, problem_from
 from cvxdesign.files.studies.vocabulary import TYPES
 from cvxdesign.model.arms import reduce
 from cvxdesign.model.model import arms_of
@@ -55,6 +55,8 @@ MODELS = [
     *(cd.Model(curve, TIMES) for curve in CURVES),
     *(cd.Model(GROWTH, TIMES, covariance) for covariance in COVARIANCES),
     cd.Model(GROWTH, 5, None, [1, 2, 3, 4, THIRD], [1, 0.9, 0.9, THIRD, 0]),
+    cd.Model(GROWTH, TIMES, dropout=THIRD, attendance=[1, 0.9, 0.9, THIRD, 1], outcome="Größe"),
+    cd.Model(GROWTH, TIMES, response=cd.ItemBank([0, 1], steps=[[], [-THIRD, 1]], scoring="graded")),
     cd.Model(cd.Ratio(), [3], [[2.0]]),
     cd.Model(GROWTH, TIMES, response=cd.Binary(TIMES, THIRD, 0.25)),
     cd.Model(GROWTH, TIMES, cd.AR1(1, 0.5), response=cd.Poisson(THIRD)),
@@ -88,7 +90,17 @@ CONSTRAINTS = [
     cd.MinPerVisit(2),
     cd.MultipleOf(2),
 ]
+TOTAL_COVARIANCES = [cd.TotalCovariance(THIRD, 0.5, "car1"), cd.TotalCovariance([1, 2, 3, 4, THIRD], MATRIX)]
+GOALS = [
+    cd.NonInferiority(2, THIRD, "lower"),
+    cd.Equivalence(THIRD),
+    cd.Equivalence([-1, 2], THIRD),
+    cd.HalfWidth(THIRD),
+    cd.Normal(4, THIRD),
+]
 PROBLEMS = [
+    *(cd.Problem(cd.Model(GROWTH, TIMES, covariance), 4) for covariance in TOTAL_COVARIANCES),
+    cd.Problem(BASE, 20, cd.COptimal({"mean(4)": 1, "mean(0)": -1})),
     *(cd.Problem(model, 20) for model in MODELS),
     *(cd.Problem(BASE, 20.5, criterion) for criterion in CRITERIA),
     *(cd.Problem(BASE, 20, constraints=[constraint]) for constraint in CONSTRAINTS),
@@ -112,12 +124,17 @@ def test_a_problem_comes_back_bit_for_bit(problem):
     assert promoted(cd.Problem, problem_from(state(problem), "study.toml")) == problem
 
 
+@pytest.mark.parametrize("goal", GOALS, ids=repr)
+def test_a_goal_comes_back_bit_for_bit(goal):
+    assert effect_from(json.loads(json.dumps(plain_effect(goal))), "saved.json") == goal
+
+
 def test_the_vocabulary_and_these_tests_cover_every_public_class():
     public = {name for name in cd.__all__ if Value in getattr(getattr(cd, name), "__mro__", ())}
     known = {kind.__name__ for kinds in TYPES.values() for kind in kinds}
     assert public - known == {"Curve", "Problem"}
-    stated = "".join(map(text, PROBLEMS))
-    assert {name for name in known & public if f'"{name}"' not in stated} == {"Model", "Normal", "Uniform"}
+    stated = "".join(map(text, PROBLEMS)) + json.dumps([plain_effect(goal) for goal in GOALS])
+    assert {name for name in known & public if f'"{name}"' not in stated} == {"Model", "Uniform"}
 
 
 def test_the_words_of_version_one():

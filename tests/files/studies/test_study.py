@@ -8,7 +8,7 @@ import cvxdesign as cd
 from cvxdesign.design.statement import compiled
 from cvxdesign.files.studies.plain_data import state
 from cvxdesign.files.studies.template import study_text
-from cvxdesign.files.studies.toml_file import MAX_BYTES
+from cvxdesign.files.studies.toml_file import MAX_BYTES, read_study_file
 from cvxdesign.files.studies.vocabulary import SAVED_ONLY, TYPES, arguments
 
 ROOT, SAMPLES = Path(__file__).parents[3], Path(__file__).parents[1] / "samples"
@@ -181,6 +181,7 @@ WRITTEN = [
     *VERSION_ONE.values(),
     cd.Problem(ODD_NAMES, 9, cd.COptimal(dict.fromkeys(ODD_NAMES.parameters, 1 / 3))),
     cd.Problem(cd.Model(cd.Line(-0.0, 1e22), np.arange(60) / 7, np.eye(60) / 3), 9),
+    cd.Problem(cd.Model(cd.Line(), 9, cd.TotalCovariance(2, (np.eye(9) + 0.5) / 1.5), attendance=0.9), 9),
     cd.Problem(ARM, 9, constraints=[cd.LinearConstraint(np.eye(3), [None, 1, 1], [5, None, 5])]),
 ]
 
@@ -204,6 +205,29 @@ def test_the_suggestions_in_a_written_file_work(read):
     assert problem.model.models[0].retention.tolist() == [1, 0.85, 0.7]
 
 
+def test_the_suggestions_for_a_trial_work(read, tmp_path):
+    suggested = r"(?m)^# (dropout =|attendance =|outcome =|\[sample_size|target =|effect =)"
+    model = read(re.sub(suggested, r"\1", study_text(cd.Problem(ARM, 9)))).model
+    assert (model.dropout, model.attendance, model.outcome) == (0.3, 0.9, "reading score")
+    assert read_study_file(tmp_path / "my.toml").sample_size == {"target": "slope", "effect": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "conflicting"),
+    [
+        ({"dropout": 0.2}, ["retention"]),
+        ({"retention": [1, 0.9, 0.8]}, ["dropout"]),
+        ({"covariance": cd.TotalCovariance(2, 0.5)}, ["error_variance", "priors"]),
+        ({"covariance": np.eye(3), "error_variance": 0}, ["priors"]),
+    ],
+)
+def test_nothing_is_suggested_that_conflicts_with_the_model(read, arguments, conflicting):
+    problem = cd.Problem(cd.Model(cd.Line(), 3, **arguments), 2)
+    text = study_text(problem)
+    assert read(text) == problem
+    assert [key for key in conflicting if f"{key} =" in text] == []
+
+
 @pytest.mark.parametrize("block", re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL), ids=lambda _: "")
 def test_each_example_in_the_docs_can_be_solved(read, block):
     problem = read(block)
@@ -212,7 +236,7 @@ def test_each_example_in_the_docs_can_be_solved(read, block):
 
 
 def test_the_docs_list_every_type_with_its_keys():
-    for role in ("curve", "covariance", "criterion", "constraint", "prior"):
+    for role in ("curve", "covariance", "criterion", "constraint", "prior", "goal"):
         for kind in set(TYPES[role]) - set(SAVED_ONLY):
             keys = (f"`{key}`" if needed else f"[`{key}`]" for key, needed in arguments(kind).items())
             assert f"| `{kind.__name__}` | {', '.join(keys)} |" in PAGE
