@@ -90,7 +90,7 @@ def _changed(stated: Any, true_value: float | None, options: argparse.Namespace)
         if not isinstance(stated, int | float):
             raise InputError("--effect-sd needs the effect that you expect. Give that with --effect.")
         arguments["mean"] = stated
-    return goal.kind(**arguments, **given(options, ["better"]))
+    return goal.kind(**arguments | given(options, ["better"]))
 
 
 def _kind_of_goal(stated: Any, options: argparse.Namespace) -> str | None:

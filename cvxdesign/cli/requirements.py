@@ -59,13 +59,18 @@ def targets_of(study: StudyFile, options: argparse.Namespace) -> list[Any]:
     if isinstance(study.problem.criterion, COptimal):
         return [study.problem.criterion.target]
     offered = ", ".join(scenario.parameters[:_OFFERED_PARAMETERS])
+    if study.sample_size:
+        raise InputError(
+            f"{options.study}: sample_size: the key 'target' is missing. Give a contrast such as "
+            f'"drug(8) - placebo(8)", or one of: {offered}.'
+        )
     raise InputError(f"--target is missing. Give one of: {offered}.")
 
 
 def effects_of(study: StudyFile, options: argparse.Namespace, targets: list[Any]) -> list[Any]:
     """The numbers or goals for these targets. If nothing states any, they are the values in the model."""
     stated = as_list(study.sample_size.get("effect"))
-    if len(stated) > 1 and options.target is not None and "target" in study.sample_size:
+    if len(stated) > 1 and options.target is not None:
         stated = _own_effects(study, targets, options)
     effects = changed_by_options(stated, options)
     return effects or as_list(effect_of_model(study.problem.model, targets))
@@ -80,7 +85,7 @@ def changed_by_options(stated: list[Any], options: argparse.Namespace) -> list[A
 def _own_effects(study: StudyFile, targets: list[Any], options: argparse.Namespace) -> list[Any]:
     """A list of effects belongs to the file's own targets, of which `--target` may have picked some."""
     scenario = _first_scenario(study)
-    listed = zip(listed_targets(study.sample_size["target"]), study.sample_size["effect"], strict=False)
+    listed = zip(listed_targets(study.sample_size["target"]), study.sample_size["effect"], strict=True)
     by_gradient = [(gradient(target, scenario, 0), effect) for target, effect in listed]
     effects = []
     for target in targets:

@@ -30,12 +30,14 @@ LAST = "b(8) - a(8)"
 CHANGE = "b(8) - b(0)"
 TABLES = {
     "plain": f"target = '{LAST}'\neffect = 5",
-    "margin": f"target = '{LAST}'\neffect = {{ type = 'NonInferiority', margin = 4, effect = 1, better = 'lower' }}",
+    "margin": f"target = '{LAST}'\n"
+    "effect = { type = 'NonInferiority', margin = 4, effect = 1, better = 'lower' }",
     "prior": f"target = '{LAST}'\neffect = {{ type = 'Normal', mean = 5, sd = 5 }}\npower = 0.9",
     "given": f"target = '{LAST}'\neffect = 5\nsubjects = 60",
     "two": f"target = ['{LAST}', '{CHANGE}']\neffect = [5, 2]\nadjust = 'bonferroni'",
     "all": f"target = ['{LAST}', '{CHANGE}']\neffect = 5\nrequire = 'all'",
     "twice": f"target = '{LAST}'\neffect = 5\ncounts = 2",
+    "aimless": "effect = 5",
     "open": f"target = '{LAST}'",
 }
 BINARY = """
@@ -180,7 +182,8 @@ def test_an_effect_that_the_model_lacks_is_never_passed_over(run):
     [
         (
             "sample-size prior.toml",
-            'prior.toml: sample_size.power: power = 0.9 cannot be reached under effect = { type = "Normal", mean = 5, sd = 5 }',
+            "prior.toml: sample_size.power: power = 0.9 cannot be reached under "
+            'effect = { type = "Normal", mean = 5, sd = 5 }',
         ),
         ("power prior.toml", "prior.toml: sample_size.power: power = 0.9"),
         (
@@ -191,6 +194,7 @@ def test_an_effect_that_the_model_lacks_is_never_passed_over(run):
         ("sample-size plain.toml --counts 2", "error: --counts 2 repeats"),
         ("sample-size plain.toml --counts 1 0", "from --counts 1 0. Give items at more times"),
         ("sample-size open.toml", "--effect is not given, but the model has no values"),
+        ("sample-size aimless.toml", "aimless.toml: sample_size: the key 'target' is missing"),
         ("sample-size open.toml --effect-sd 1", "Give that with --effect"),
         ("sample-size plain.toml --target 'b(9) - a(9)'", "names the time 9"),
         ("sample-size plain.toml --effect 1 2", "effect has 2 values, but target has 1"),
@@ -217,7 +221,7 @@ def test_an_effect_that_the_model_lacks_is_never_passed_over(run):
 def test_a_refusal_names_the_option_or_the_key(run, line, message):
     said = run(line, 2).err
     assert message in said
-    assert not re.search(r"\w=|[A-Za-z]{2}\(|None|check_precision|to sample_size|HalfWidth", said)
+    assert not re.search(r"\w=|[A-Z][a-z]+\(|None|check_precision|to sample_size|HalfWidth", said)
 
 
 def test_fit_writes_an_unstructured_covariance_and_missed_visits(run):

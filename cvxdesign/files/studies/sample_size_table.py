@@ -1,7 +1,7 @@
 """The table `sample_size` of a study file, which holds the arguments of the function of that name.
 
-Each value is checked alone here, so that its error can name its key. Whether the values go together is left
-to the function, since a command's options may still replace some of them.
+Each value is checked here, so that its error can name its key. Whether the test can be met is left to the
+function, since a command's options may still replace some of the values.
 """
 
 from __future__ import annotations
@@ -37,7 +37,15 @@ def sample_size_arguments(table: DataNode, scenario: Scenario) -> dict[str, Any]
     """The arguments that the table gives. Its targets name the parameters and the arms of `scenario`."""
     table.require_plain()
     fields = table.fields(SAMPLE_SIZE_KEYS, MISPLACED_KEYS | MISPLACED_MODEL_KEYS | _MISPLACED_GOAL_KEYS)
-    return {key: _value(key, node, scenario) for key, node in fields.items()}
+    given = {key: _value(key, node, scenario) for key, node in fields.items()}
+    if isinstance(given.get("effect"), list):
+        targets = listed_targets(given["target"]) if "target" in given else []
+        if not targets or len(given["effect"]) != len(targets):
+            raise fields["effect"].error(
+                f"this list has {len(given['effect'])} effects, but target has {len(targets)}. Give one "
+                "effect for all targets, or one for each."
+            )
+    return given
 
 
 def criterion_for(target: Any) -> Criterion:

@@ -56,7 +56,8 @@ def test_the_table_gives_only_what_the_file_leaves_out(write, top, table, items,
 
 def test_goals_are_tables(write):
     table = "Effect = [{ type = 'non-inferiority', margin = 2 }, { type = 'Normal', mean = 4, sd = 2 }]"
-    assert read_study_file(write(table)).sample_size == {"effect": [cd.NonInferiority(2), cd.Normal(4, 2)]}
+    study = read_study_file(write(f"target = ['slope', 'intercept']\n{table}"))
+    assert study.sample_size["effect"] == [cd.NonInferiority(2), cd.Normal(4, 2)]
 
 
 @pytest.mark.parametrize(
@@ -73,6 +74,8 @@ def test_goals_are_tables(write):
         ("counts = 0.5", "sample_size.counts: counts=0.5 is not a schedule"),
         ("effect = { margin = 2 }", "sample_size.effect: the key 'type' is missing"),
         ("effect = { type = 'Equivalence', margin = 1, effect = 2 }", "sample_size.effect: margin=1"),
+        ("effect = []", "sample_size.effect: this list has 0 effects"),
+        ("target = 'slope'\neffect = [1, 2]", "sample_size.effect: this list has 2 effects"),
         ("margin = 2", "sample_size.margin: this key is not known here. It belongs in a goal"),
         ("dropout = 0.1", "sample_size.dropout: this key is not known here. It belongs in the table [model]"),
         ("[Sample-Size]", "Sample-Size: this key and sample_size both mean"),
