@@ -83,7 +83,6 @@ _PARTS = (
     rf"(?<![\w.-])(?P<object>{_OBJECT})",
     rf"(?<![\w./\\-])(?P<argument>[a-z_]+)(?P<entry>\[[^]]*\])?=(?P<value>{_VALUE})",
     r"\b(?P<verb>[Rr]aise|[Ll]ower|higher|its|a) (?P<named>[a-z]+_[a-z]+)\b(?!=)",
-    r"numpy\.linspace\((?P<first>[\d.]+), (?P<last>[\d.]+), \d+\)",
 )
 #: A note under a table starts at the margin, and its further lines are indented.
 _NOTE = re.compile(r"^\S.*(?:\n  .*)*", re.MULTILINE)
@@ -178,8 +177,6 @@ class _Wording:
             return _as_key(name + (part["entry"] or ""), part["value"]) if is_ours else part[0]
         if part["named"]:
             return f"{part['verb']} {options.get(part['named'], part['named'])}"
-        if part["first"]:
-            return f"a list that falls evenly from {part['first']} to {part['last']}"
         return part[0]
 
 

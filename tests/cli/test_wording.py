@@ -55,7 +55,7 @@ REFUSALS = {
     "solve crossed.toml": "lower = 3 is above upper = 1",
     "solve worst.toml --method newton": "Use --method auto",
     "solve two.toml": "is a list of targets",
-    "solve level.toml": "a list that falls evenly from 1 to 0.85",
+    "solve level.toml": "give dropout = 0.15 in its place",
     "solve vague.toml": '{ type = "Line", intercept = -0.5, slope = 0.2 }',
     "solve line.toml --exact --time-limit -1": "--time-limit -1",
     "solve line.toml --exact --gap 2": "--gap 2",
