@@ -11,6 +11,8 @@ from ..support.checks import spelled
 NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 #: The pattern of the time in a mean such as "drug(8)".
 _AT_TIME = rf"\(\s*+(?P<time>[-+]?{NUMBER})\s*+\)"
+#: A contrast that is pasted from a protocol has a typographer's minus, dash or sign for times.
+_PLAIN_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{MULTIPLICATION SIGN}": "*"})
 #: A text with more characters than this is not read as a sum, since reading takes more than linear time.
 _LONGEST_SUM = 2000
 #: Parentheses may be nested this deep.
@@ -29,6 +31,8 @@ def target(text: str, parameters: Sequence[str], arms: Sequence[str] = ()) -> st
     If the text is neither, the part that could not be read comes back. The caller's error for a target that
     is no parameter then offers the name that is nearest to that part.
     """
+    if text not in parameters:
+        text = text.translate(_PLAIN_SIGNS)
     as_name = spelled(text, parameters)
     is_name = as_name in parameters
     # Spelling ignores hyphens, but "a - b" is a difference, even if there is a parameter "ab".

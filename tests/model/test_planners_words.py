@@ -99,6 +99,7 @@ def errors(model, *targets):
         ("drug(8) - placebo(8)", "drug.mean4 - placebo.mean4"),
         ("Drug (8.0)-PLACEBO( 8 )", "drug.mean4 - placebo.mean4"),
         ("drug(8) - placebo.mean4", "drug.mean4 - placebo.mean4"),
+        ("1 \N{MULTIPLICATION SIGN} drug(8) \N{EN DASH} placebo(8)", "drug.mean4 - placebo.mean4"),
         ({"drug(8)": 1, "placebo(8)": -1}, "drug.mean4 - placebo.mean4"),
         ("(drug(8) - drug(0)) - (placebo(8) - placebo(0))", [1, 0, 0, -1, -1, 0, 0, 1]),
         ("(drug(3) + drug(8))/2 - 0.5*(placebo(3) + placebo(8))", [0, 0, -0.5, -0.5, 0, 0, 0.5, 0.5]),
