@@ -34,6 +34,7 @@ from .fitting.fitted import Fit
 from .heuristics.compare import compare
 from .heuristics.comparison import Comparison
 from .model.bank import ItemBank
+from .model.clusters import Clusters
 from .model.covariances import (
     AR1,
     CompoundSymmetry,
@@ -67,6 +68,7 @@ __all__ = [
     "Budget",
     "COptimal",
     "Certificate",
+    "Clusters",
     "Comparison",
     "CompoundSymmetry",
     "ContinuousAR1",

@@ -15,25 +15,19 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..support import checks, linalg, stacks
+from ..support import checks, stacks
 from ..support.checks import Array, show
-from . import covariance_base, curves, memory
+from . import curves, memory
 from .attendance import Attendance, Dropout
-from .blocks import Blocks, join, padded
+from .blocks import Blocks, join
 from .linear import GridCurve
-from .marginal import Marginal, marginal
 from .missed_visits import FOR_SEARCH, missed_visits
+from .moments import marginal_of, score_moments, subject_rank
 from .points import Points
-from .responses import points_at, shows_spread
+from .responses import points_at
 
 if TYPE_CHECKING:
     from .model import Model
-
-#: A total covariance is split into errors and a rest, and the errors get this share of the most that they
-#: could. More tightens the search's bounds, and all of it would leave a singular rest.
-_ERROR_SHARE = 0.9
-#: A total covariance counts as singular if its errors get less than this share of each variance.
-_SINGULAR = 1e-9
 
 # Below either of these two sizes, a factorisation for each block is the faster way. Found by trial.
 #: An arm's blocks share their factor only from this rank on.
@@ -90,7 +84,7 @@ class Arms(NamedTuple):
         attendances = [attendance_of(model) for model in self.models]
         return Shape(
             blocks=sum(len(attendance.weights) for attendance in attendances),
-            rank=max(map(_rank, self.models)),
+            rank=max(map(subject_rank, self.models)),
             parameters=self.size,
             arms=len(self.models),
             returning=not all(attendance.nested for attendance in attendances),
@@ -167,84 +161,6 @@ def misses_visits(model: Model) -> bool:
     return model.attendance is not None and bool(np.min(model.attendance) < 1)
 
 
-def is_total(model: Model) -> bool:
-    """Whether the covariance is that of the scores themselves, so that a visit has one measurement."""
-    return isinstance(model.error_variance, float) and not model.error_variance
-
-
-class CurveMoments(NamedTuple):
-    """The Jacobians of a family's curves, and their covariances diag(nugget) + factor·factor', by time."""
-
-    setting: covariance_base.Setting  # it holds the Jacobians, (models, times, p)
-    nugget: Array  # (models, times)
-    factor: Array  # (models, times, r)
-
-
-def moments(family: Sequence[Model]) -> CurveMoments:
-    """For models of one family: their Jacobians, and the nuggets and factors of their covariances."""
-    times = family[0].times
-    jacobians = curves.jacobians([model.curve for model in family], times)
-    setting = covariance_base.Setting(times, jacobians, family[0].parameters)
-    nugget, factor = covariance_base.factored([model.covariance for model in family], setting)
-    return CurveMoments(setting, nugget, factor)
-
-
-def _as_errors(family: Sequence[Model], nugget: Array, factor: Array) -> tuple[Array, Array]:
-    """A total covariance as error variances and the factor of the rest. For 0 or 1 item it is the same.
-
-    A nugget at every time serves as the errors. Otherwise, if λ is the least eigenvalue of the correlations,
-    up to the share λ of each variance can be taken out and leave a covariance.
-    """
-    if nugget.min() > 0:
-        return nugget, factor
-    total_factor = np.concatenate([factor, np.sqrt(nugget)[..., None] * np.eye(nugget.shape[-1])], axis=-1)
-    sd = np.sqrt(linalg.squares(total_factor))
-    correlation_factor = total_factor / np.where(sd > 0, sd, 1)[..., None]
-    axes, singular_values, _ = np.linalg.svd(correlation_factor, full_matrices=False)
-    error_share = _ERROR_SHARE * singular_values[:, -1:] ** 2
-    if error_share.min() < _SINGULAR:
-        covariance = family[error_share.argmin()].covariance
-        raise InputError(
-            f"error_variance=0 makes covariance={covariance!r} the total one, but "
-            "that is singular, so some change would be measured without error. Give the residual variance "
-            "too."
-        )
-    rest_factor = sd[..., None] * axes * np.sqrt(singular_values**2 - error_share)[:, None, :]
-    return error_share * sd**2, rest_factor
-
-
-def marginal_of(model: Model) -> Marginal:
-    """The moments of a model's scores under its response. They take a while, so the model keeps them."""
-    assert model.response is not None
-    if "_marginal" not in vars(model):
-        with linalg.quiet():
-            abilities = moments([model])
-            mean = model.curve.mean(model.times)
-            if not np.isfinite(mean).all():
-                raise InputError(f"curve={model.curve!r} is not finite at all times. Check its values.")
-            scores = marginal(model.response, mean, abilities.nugget[0], abilities.factor[0])
-            vars(model)["_marginal"] = scores
-    return vars(model)["_marginal"]
-
-
-def visit_errors(model: Model, design: Array) -> tuple[Array, Array]:
-    """The error variance of each visit's mean, and where the scores show how much abilities vary."""
-    visits = len(model.times)
-    if model.response is None:
-        return model.error_variance / design, np.ones(visits, dtype=bool)
-    item_precision = marginal_of(model).precision
-    items = design[-len(item_precision) :]  # without a bank's totals, which come first
-    visit_precision = (item_precision * items).reshape(visits, -1).sum(axis=1)
-    return 1 / visit_precision, shows_spread(model.response, items.reshape(visits, -1))
-
-
-def _rank(model: Model) -> int:
-    """The number of columns in the factor of a model's covariance."""
-    if model.response is None:
-        return covariance_base.rank(model.covariance, len(model.times))
-    return marginal_of(model).factor.shape[1]
-
-
 def require_informative(scenarios: Sequence[Arms]) -> None:
     """Refuse a time at which subjects are present, but no item tells anything."""
     with_response = (model for arms in scenarios for model in arms.models if model.response)
@@ -261,45 +177,6 @@ def require_informative(scenarios: Sequence[Arms]) -> None:
             )
 
 
-class _ScoreMoments(NamedTuple):
-    """The moments of the scores of a family's models, by point."""
-
-    jacobians: Array  # (models, J, p)
-    precision: Array  # of one item: (models, J), or (models, 1) if it is the same at all points
-    nugget: Array  # (models, J)
-    factor: Array  # (models, J, r)
-
-
-def _normal_scores(family: Sequence[Model]) -> _ScoreMoments:
-    """For models without a response, whose scores are the curve plus normal effects and errors."""
-    curve_moments = moments(family)
-    nugget = curve_moments.nugget
-    factor = curve_moments.factor
-    errors = np.array([model.error_variance for model in family]).reshape(len(family), -1)
-    if is_total(family[0]):
-        errors, factor = _as_errors(family, nugget, factor)
-        nugget = 0 * nugget
-    return _ScoreMoments(
-        jacobians=curve_moments.setting.jacobians, precision=1 / errors, nugget=nugget, factor=factor
-    )
-
-
-def _response_scores(family: Sequence[Model], points: Points) -> _ScoreMoments:
-    """For models with a response. A bank's totals come first and give no information, so they get zeros."""
-
-    def stacked(by_model: list[Array]) -> Array:
-        return np.insert(padded([array[None] for array in by_model]), [0] * points.totals, 0, axis=1)
-
-    jacobians = curves.jacobians([model.curve for model in family], points.times)
-    marginals = [marginal_of(model) for model in family]
-    return _ScoreMoments(
-        jacobians=points.by_point(jacobians, 1),
-        precision=stacked([scores.precision for scores in marginals]),
-        nugget=stacked([scores.nugget for scores in marginals]),
-        factor=stacked([scores.factor for scores in marginals]),
-    )
-
-
 def blocks_of(family: Sequence[Model], shared: bool = False) -> Blocks:
     """The blocks of models of one family, each in its own parameters.
 
@@ -307,7 +184,7 @@ def blocks_of(family: Sequence[Model], shared: bool = False) -> Blocks:
     """
     points = points_at(family[0].response, family[0].times)
     attendance = attendance_of(family[0])
-    scores = _normal_scores(family) if family[0].response is None else _response_scores(family, points)
+    scores = score_moments(family)
     by_block = (len(family), len(attendance.weights))
 
     def for_each_pattern(by_model: Array) -> Array:

@@ -17,10 +17,11 @@ import numpy as np
 
 from ..support.checks import Array
 from . import covariance_base
-from .arms import Arms, is_total, moments
+from .arms import Arms
 from .blocks import padded
 from .covariances import MarkovTerm, as_markov
 from .model import Model, Scenario, arms_of
+from .moments import is_total, moments
 
 #: Given its neighbour, a point must keep more than this share of its variance, since the bound divides by it.
 _LEAST_INNOVATION = 1e-5

@@ -9,6 +9,10 @@ effects of that point and of a point d at time l have the covariance
 
 where a is the series that `hermite.py` gives for m_c. The first term is the abilities' own Σ, and none of the
 terms has a negative eigenvalue. The quasi-likelihood information is that of normal scores with these moments.
+
+Two subjects of one cluster have abilities with smaller correlations ρ̃_jl. The same sum with those is the
+covariance between clusters. Subjects keep the difference of the two sums, which has no negative eigenvalue
+either, since ρ − ρ̃ has none.
 """
 
 from __future__ import annotations
@@ -40,18 +44,23 @@ class Marginal(NamedTuple):
     precision: Array  # (points,): one over an item's error variance
     nugget: Array  # (points,)
     factor: Array  # (points, rank)
+    cluster_factor: Array  # (points, rank): that of the further covariance between clusters
 
 
-def marginal(response: Response, mean: Array, nugget: Array, factor: Array) -> Marginal:
-    """For abilities with this mean at each time, and the covariance diag(nugget) + factor·factor'."""
-    spread = np.sqrt(nugget + linalg.squares(factor))
+def marginal(
+    response: Response, mean: Array, nugget: Array, factor: Array, cluster_factor: Array
+) -> Marginal:
+    """For abilities with this mean, and within a cluster the covariance diag(nugget) + factor·factor'."""
+    total_factor = np.hstack([factor, cluster_factor])
+    spread = np.sqrt(nugget + linalg.squares(total_factor))
     expanded = expansion(response, mean, spread)
     h, variance = _mehler_coefficients(spread, expanded.series)
     _, kinds, terms = h.shape
 
     # The abilities' correlations are ρ = loadings·loadings' + diag(uniqueness).
     scale = np.where(spread > 0, spread, 1)
-    loadings = factor / scale[:, None]
+    loadings = total_factor / scale[:, None]
+    cluster_loadings = cluster_factor / scale[:, None]
     uniqueness = nugget / scale**2
 
     score_nugget = np.zeros(variance.size)
@@ -64,7 +73,36 @@ def marginal(response: Response, mean: Array, nugget: Array, factor: Array) -> M
         uniqueness = np.zeros_like(uniqueness)
 
     precision = np.maximum(np.exp(expanded.log_precision.ravel()), _LEAST_PRECISION)
-    return Marginal(precision, score_nugget, _mehler_factor(h, loadings, uniqueness, variance.ravel()))
+    nothing = np.zeros((len(mean), 0))
+    return Marginal(
+        precision=precision,
+        nugget=score_nugget,
+        factor=_mehler_factor(h, loadings, uniqueness, variance.ravel(), less=cluster_loadings),
+        cluster_factor=_mehler_factor(h, cluster_loadings, 0 * uniqueness, variance.ravel(), less=nothing),
+    )
+
+
+class ClusterShare(NamedTuple):
+    share: float | None  # of the abilities' variance; None if all of it would not be enough
+    largest_icc: float  # what all of it would give
+
+
+def share_for_icc(response: Response, mean: Array, variances: Array, icc: float) -> ClusterShare:
+    """What clusters must have of the abilities' `variances`, for an item at the first time to have `icc`."""
+    from scipy.optimize import brentq
+
+    spread = np.sqrt(variances)
+    expanded = expansion(response, mean, spread)
+    h, variance = _mehler_coefficients(spread, expanded.series)
+    score_variance = variance[0, 0] + np.exp(-expanded.log_precision[0, 0])
+    powers = np.arange(1, h.shape[-1] + 1)
+
+    def icc_at(share: float) -> float:
+        return float(h[0, 0] ** 2 @ share**powers / score_variance)
+
+    if not icc <= icc_at(1.0):
+        return ClusterShare(None, icc_at(1.0))
+    return ClusterShare(brentq(lambda share: icc_at(share) - icc, 0, 1, xtol=_LEFT_OUT), icc_at(1.0))
 
 
 def _mehler_coefficients(spread: Array, series: Array) -> tuple[Array, Array]:
@@ -76,8 +114,10 @@ def _mehler_coefficients(spread: Array, series: Array) -> tuple[Array, Array]:
     return h[..., : max(1, terms_needed.max())], variance
 
 
-def _mehler_factor(h: Array, loadings: Array, uniqueness: Array, variance: Array) -> Array:
+def _mehler_factor(h: Array, loadings: Array, uniqueness: Array, variance: Array, less: Array) -> Array:
     """A factor (points, rank) of Mehler's sum for ρ = loadings·loadings' + diag(uniqueness).
+
+    The sum for ρ = less·less' is taken off it.
 
     This is Cholesky's method with pivots. Each step takes the point that has the largest share of its
     `variance` left to explain. The rank is low, and only that many columns of the sum are ever formed.
@@ -85,7 +125,9 @@ def _mehler_factor(h: Array, loadings: Array, uniqueness: Array, variance: Array
     _, kinds, terms = h.shape
     point_count = len(variance)
     scale = np.where(variance > 0, variance, 1)
-    diagonal_powers = _powers(linalg.squares(loadings) + uniqueness, terms)
+    diagonal_powers = _powers(linalg.squares(loadings) + uniqueness, terms) - _powers(
+        linalg.squares(less), terms
+    )
     unexplained = np.einsum("jck,jk->jc", h**2, diagonal_powers).ravel()
     columns = np.zeros((min(point_count, _FIRST_COLUMNS), point_count))  # the factor's transpose
     rank = 0
@@ -94,7 +136,10 @@ def _mehler_factor(h: Array, loadings: Array, uniqueness: Array, variance: Array
         time, kind = divmod(pivot, kinds)
         rho = loadings @ loadings[time]
         rho[time] += uniqueness[time]
-        with_pivot = (h @ (_powers(rho, terms) * h[time, kind])[..., None]).ravel()  # its column of the sum
+        powers = _powers(rho, terms)
+        if less.size:
+            powers -= _powers(less @ less[time], terms)
+        with_pivot = (h @ (powers * h[time, kind])[..., None]).ravel()  # its column of the sum
         explained = columns[:rank, pivot] @ columns[:rank]
         if rank == len(columns):
             columns = np.vstack([columns, np.zeros_like(columns[: point_count - rank])])

@@ -17,9 +17,11 @@ from ..support import checks, linalg
 from ..support.checks import Array, show
 from ..support.differentiate import Memory
 from ..support.immutable import Value, arguments_of
+from . import clusters as clustering
 from . import covariance_base, curves
-from .arms import Arms, check_size, is_total, misses_visits, moments, reduce
+from .arms import Arms, check_size, misses_visits, reduce
 from .blocks import residuals
+from .clusters import Clusters
 from .covariance_base import NO_COVARIANCE, Covariance, Sum, as_covariance
 from .curves import MeanCurve
 from .linear import GridCurve, check_grid
@@ -35,6 +37,7 @@ from .model_arguments import (
     error_variance_beside,
     steady_retention,
 )
+from .moments import cluster_factors, cluster_share, is_total, moments
 from .responses import Response, as_response, points_at
 
 _AnyValue = TypeVar("_AnyValue", bound=Value)
@@ -43,7 +46,7 @@ _AnyValue = TypeVar("_AnyValue", bound=Value)
 class ParameterPlace(NamedTuple):
     """Where a model keeps a number that `replace` can change."""
 
-    component: Literal["model", "curve", "covariance", "response"]
+    component: Literal["model", "curve", "covariance", "response", "clusters"]
     name: str  # the number's name within that component
     term: int = 0  # for a covariance, the index of the term in its sum
 
@@ -85,7 +88,8 @@ class Scenario(Value):
         """A copy with other values of the model's parameters, as in `replace(rate=2, rho=0.3)`.
 
         Where two parts use one name, say which is meant: `"curve.rho"`, `"covariance.rho"` or, in a
-        sum, `"covariance2.variance"`. In Groups, `"arm.rate"` changes one arm and `"rate"` all.
+        sum, `"covariance2.variance"`. In Groups, `"arm.rate"` changes one arm and `"rate"` all. Clusters have
+        `"icc"`, or names such as `"clusters.variance"`.
 
         Returns:
             A model of the same kind.
@@ -152,6 +156,7 @@ class Model(Scenario):
         dropout: In place of `retention`: the share lost by the last time, at a constant rate.
         attendance: The chance that a subject who has not left comes to a visit, whatever she did at other
             visits: one number, or one per time.
+        clusters: `Clusters`, if subjects come in schools, clinics or other groups that are assigned whole.
         outcome: The name of the score, such as `"HAM-D"`, for reports.
         unit: That of the times, such as `"months"`, for tables, plots and reports.
         source: What the values are based on, such as `"Table 2 of the 2019 trial"`, for reports.
@@ -165,6 +170,7 @@ class Model(Scenario):
     response: Response | None
     dropout: float | None = None
     attendance: float | Array | None = None
+    clusters: Clusters | None = None
     outcome: str | None = None
     unit: str | None = None
     source: str | None = None
@@ -188,6 +194,7 @@ class Model(Scenario):
         dropout: float | None = None,
         attendance: ArrayLike | None = None,
         outcome: str | None = None,
+        clusters: Clusters | None = None,
     ) -> None:
         if not isinstance(curve, MeanCurve):
             raise InputError(
@@ -224,6 +231,10 @@ class Model(Scenario):
         if attendance is not None:
             self.attendance = as_attendance(attendance, len(t))
             attendance_key = np.asarray(self.attendance).tobytes()
+        clusters_key = None
+        if clusters is not None:
+            self.clusters = clustering.as_clusters(clusters)
+            clusters_key = clustering.family(clusters)
         retention_key = None if present is None else present.tobytes()
         # Models with equal keys differ in their numbers alone, so their blocks can be built in one call.
         self._family = (
@@ -233,6 +244,7 @@ class Model(Scenario):
             retention_key,
             attendance_key,
             error_form,
+            clusters_key,
         )
         self.curve = curve
         self.times = t
@@ -250,6 +262,10 @@ class Model(Scenario):
         if isinstance(curve, GridCurve):
             check_grid(curve, t)
         covariance_base.check_fits(effects, len(t), curve)
+        if clusters is not None and clusters.covariance is not None:
+            covariance_base.check_fits(clusters.covariance, len(t), curve)
+        elif clusters is not None:
+            cluster_share(self)  # This refuses an icc that the covariance cannot give.
 
     def _arguments(self) -> dict[str, Any]:
         """A retention that follows from `dropout` is no argument."""
@@ -272,7 +288,7 @@ class Model(Scenario):
         return {"mean": ArmMean(self, list(range(len(self.parameters))))}
 
     def covariance_matrix(self) -> Array:
-        """The J×J covariance Σ of a subject's random effects.
+        """The J×J covariance Σ of a subject's random effects, those of her cluster included.
 
         Returns:
             A square array.
@@ -286,12 +302,13 @@ class Model(Scenario):
         rank = covariance_base.rank(self.covariance, count)
         check_size(models=1, times=count, blocks=sum(arms.patterns), rank=rank, parameters=arms.size, arms=1)
         _, nugget, factor = moments([self])
-        return np.diag(nugget[0]) + linalg.gram(factor[0])
+        return np.diag(nugget[0]) + linalg.gram(factor[0]) + linalg.gram(cluster_factors([self])[0])
 
     def _with(self, changes: Mapping[str, float]) -> Model:
         settings = parameter_places(self)
         curve = self.curve
         response = self.response
+        clusters = self.clusters
         own_numbers = {}
         terms = list(covariance_base.terms(self.covariance))
         for key, value in changes.items():
@@ -304,10 +321,15 @@ class Model(Scenario):
                 curve = curves.with_nominal(curve, values)
             elif place.component == "covariance":
                 terms[place.term] = _with_argument(terms[place.term], place.name, value)
+            elif place.component == "clusters":
+                assert clusters is not None
+                clusters = _with_cluster_number(clusters, place, value)
             else:
                 assert response is not None
                 response = _with_argument(response, place.name, value)
-        return with_arguments(self, curve=curve, covariance=_sum_of(terms), response=response, **own_numbers)
+        return with_arguments(
+            self, curve=curve, covariance=_sum_of(terms), response=response, clusters=clusters, **own_numbers
+        )
 
 
 def has_unit_error(model: Model) -> bool:
@@ -384,7 +406,25 @@ def parameter_places(model: Model) -> dict[str, list[ParameterPlace]]:
     if model.response is not None:
         for name in _number_arguments(model.response):
             add(ParameterPlace("response", name), "response")
+    if model.clusters is not None:
+        if model.clusters.icc is not None:
+            add(ParameterPlace("clusters", "icc"), "clusters")
+        # These need their prefix, so that a plain name still means the subjects' covariance.
+        for index, term in enumerate(covariance_base.terms(model.clusters.covariance)):
+            for name in _number_arguments(term):
+                for prefix in ("clusters", f"clusters{index + 1}"):
+                    settings.setdefault(f"{prefix}.{name}", []).append(
+                        ParameterPlace("clusters", name, index)
+                    )
     return settings
+
+
+def _with_cluster_number(clusters: Clusters, place: ParameterPlace, value: float) -> Clusters:
+    if clusters.covariance is None:
+        return _with_argument(clusters, place.name, value)
+    terms = list(covariance_base.terms(clusters.covariance))
+    terms[place.term] = _with_argument(terms[place.term], place.name, value)
+    return Clusters(clusters.size, _sum_of(terms))
 
 
 def _number_arguments(component: Value) -> list[str]:

@@ -13,10 +13,11 @@ from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
 from ..support.immutable import Value
-from .arms import is_total, misses_visits
+from .arms import misses_visits
 from .cohorts import Cohorts, unsplit
 from .groups import Groups, common_times
 from .model import Model, Scenario, arms_of, for_visits, unit_among
+from .moments import is_total
 from .points import Points
 from .priors import Distribution, expand
 
@@ -223,6 +224,11 @@ def has_response(model: AnyModel) -> bool:
     if isinstance(model, Model):
         return model.response is not None
     return any(arm.response for arm in all_arms(model))
+
+
+def has_clusters(model: AnyModel) -> bool:
+    """Whether the subjects of any arm come in clusters."""
+    return any(arm.clusters for arm in all_arms(model))
 
 
 def most_arms(model: AnyModel) -> int:

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.arms import is_total
 from ..model.covariance_base import Matrix, terms
 from ..model.covariances import AR1, CompoundSymmetry, RandomIntercept, RandomSlope
 from ..model.curves import Emax, Exponential, Gompertz, Logistic, nominal
 from ..model.groups import Groups
 from ..model.linear import Line, LinearCurve, PiecewiseLinear, Polynomial, Ratio, Unstructured
 from ..model.model import Model, means_of
+from ..model.moments import is_total
 from ..model.responses import Binary, Poisson, items_of, scores_of
 from ..model.several import has_response, outcome_of, scenarios_of
 from ..model.total_covariance import TotalCovariance, analysed_as

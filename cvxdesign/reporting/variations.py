@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import DesignError
 from ..model import covariance_base, covariances
-from ..model.arms import is_total, misses_visits
+from ..model.arms import misses_visits
 from ..model.covariance_base import Covariance, Sum
 from ..model.covariances import CompoundSymmetry, RandomCoefficients, RandomSlope
 from ..model.curves import fit_hooks, nominal, with_nominal
@@ -22,6 +22,7 @@ from ..model.linear import LinearCurve
 from ..model.matrices import correlations_of
 from ..model.model import Model, with_arguments
 from ..model.model_arguments import steady_retention
+from ..model.moments import is_total
 from ..model.several import AnyModel, all_arms, with_arms
 from ..model.total_covariance import TotalCovariance
 from ..support.checks import Array

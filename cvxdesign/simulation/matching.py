@@ -14,9 +14,9 @@ import numpy as np
 from ..errors import InputError
 from ..fitting.unstructured_checks import check_schedules
 from ..fitting.variances import FITTABLE, STRUCTURES, UNSTRUCTURED, parts_of
-from ..model.arms import is_total
 from ..model.covariance_base import Covariance, Matrix, Sum, terms
 from ..model.model import Model
+from ..model.moments import is_total
 from ..model.total_covariance import TotalCovariance, analysed_as
 from ..support.checks import Array
 from .scores import Cohort

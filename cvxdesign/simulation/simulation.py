@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.arms import attendance_of, moments
+from ..model.arms import attendance_of
 from ..model.cohorts import unsplit
 from ..model.curves import mean_at
 from ..model.groups import Groups, group_sizes
 from ..model.model import Model, Scenario, arms_of
+from ..model.moments import moments
 from ..model.responses import items_of, scores_of
 from ..model.several import AnyModel, Maximin, Several, all_arms, points_of, scenarios_of
 from ..study.assignment import StudyArrays

@@ -20,8 +20,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..model import memory
-from ..model.arms import attendance_of, is_total, moments, visit_errors
+from ..model.arms import attendance_of
 from ..model.model import Model, Scenario, arms_of
+from ..model.moments import is_total, moments, visit_errors
 from ..support import linalg
 from ..support.checks import Array
 

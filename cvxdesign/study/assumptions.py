@@ -14,11 +14,12 @@ import numpy as np
 
 from ..constraints import Constraint
 from ..criteria.base import Criterion, Means, aim_of
-from ..model.arms import is_total, misses_visits
+from ..model.arms import misses_visits
 from ..model.covariance_base import terms
 from ..model.curves import nominal
 from ..model.groups import Groups
 from ..model.model import Model, Scenario, arms_of
+from ..model.moments import is_total
 from ..model.responses import scores_of
 from ..model.several import AnyModel, Maximin, all_arms, scenarios_of
 from ..support.immutable import Value, words_of

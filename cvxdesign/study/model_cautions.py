@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.arms import marginal_of
 from ..model.cohorts import unsplit
 from ..model.covariance_base import Covariance, terms
 from ..model.covariances import CompoundSymmetry, RandomCoefficients, RandomIntercept, RandomSlope
 from ..model.custom import Curve, mixes_times
 from ..model.groups import Groups
 from ..model.model import Scenario, arms_of
+from ..model.moments import marginal_of
 from ..model.several import AnyModel, has_response, measures_once, points_of, sampled_positions, scenarios_of
 from ..support import linalg
 from ..support.checks import Array

@@ -16,10 +16,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..model import covariance_base
-from ..model.arms import is_total, moments
 from ..model.cohorts import unsplit
 from ..model.groups import Groups
 from ..model.model import Model, Scenario, arms_of
+from ..model.moments import is_total, moments
 from ..model.total_covariance import TotalCovariance, analysed_as
 from ..support import checks, linalg
 from ..support.checks import Array
