@@ -13,7 +13,7 @@ from ..design.statement import Statement, compiled
 from ..errors import InputError
 from ..model.groups import Groups, group_sizes
 from ..model.model import Scenario, arms_of
-from ..model.several import has_response, scenarios_of
+from ..model.several import has_clusters, has_response, scenarios_of
 from ..study.variances import variance_slopes
 from ..support import checks
 from ..support.checks import Array, show
@@ -155,6 +155,13 @@ def _truth_value(name: str, value: Any) -> bool:
 
 def _check_problem(problem: Statement, variances: bool) -> None:
     """Refuse a problem that is sound for a design, but not for this allocation."""
+    if has_clusters(problem.model):
+        raise InputError(
+            "model has clusters, but allocate() treats subjects as independent. Use solve_exact() or a plan, "
+            "which give all subjects one schedule."
+        )
+    if problem.known is not None:
+        raise InputError("known is for one schedule, and allocate() cannot take it. Use solve_exact().")
     if problem.items is not None and problem.items % 1:
         raise InputError(f"items={problem.items:g} is not a whole number, but schedules are. Give one.")
     if variances and has_response(problem.model):

@@ -10,8 +10,8 @@ from ..design.record import DesignRecord
 from ..model.targets import Target
 from ..planning import words
 from ..planning.origin import study_of_plan
-from ..planning.record import PlanRecord
-from ..plot.tradeoffs import tradeoff
+from ..planning.record import PlanRecord, source_of
+from ..plot.tradeoffs import by_cluster_size, tradeoff
 from ..reporting.page import ReportOptions, write_report
 from ..saved import plans as saved_plans
 from ..study.arguments import PowerArguments
@@ -44,6 +44,9 @@ class Plan(PlanRecord, StudySource):
         status: `"optimal"` if that bound shows it, otherwise `"feasible"`.
         stopped: What ended the search before its proof was complete, if anything did.
         subjects_by_group: Each arm's whole number of subjects; empty for a model without arms.
+        clusters_by_group: The clusters of each arm that has some. For a model without arms, the key is "all".
+        cluster_size: The subjects in a cluster, or a tuple of unequal sizes. It is None without clusters, and
+            if the arms differ in it.
         simulated_power: The share of simulated studies that reject; None without `runs`.
     """
 
@@ -126,13 +129,16 @@ class Plan(PlanRecord, StudySource):
     def plot(self, ax: Any = None) -> Any:
         """Draw the efficiency or the cost of plans with fewer and more subjects; or a fixed schedule's power.
 
+        A plan that chose among `cluster_sizes` is drawn against those.
+
         Returns:
             The axes.
 
         Example:
             >>> plan.plot().figure.savefig("costs.png")
         """
-        return tradeoff(self, ax)
+        chose_size = len(source_of(self).request.cluster_sizes) > 1
+        return by_cluster_size(self, ax) if chose_size else tradeoff(self, ax)
 
 
 def as_result(record: DesignRecord) -> Result:

@@ -12,11 +12,11 @@ from ..criteria.names import as_criterion
 from ..errors import InputError
 from ..model.several import AnyModel
 from ..model.targets import Target
+from ..planning.cluster_sizes import ClusterChoice, best_plan
 from ..planning.costs import Costs
-from ..planning.for_budget import most_precise
-from ..planning.for_power import cheapest, request_for_power, with_simulated_size
+from ..planning.for_budget import request_for_budget
+from ..planning.for_power import request_for_power, with_simulated_size
 from ..planning.record import record_of
-from ..planning.request import Request
 from ..simulation.size import Runs
 from ..study.requirements import checked_requirement
 from ..study.stated_goals import Effect
@@ -38,6 +38,8 @@ def plan_for_budget(
     min_subjects: int = 1,
     max_subjects: int | None = None,
     time_limit: float | None = 30.0,
+    cluster_cost: float = 0,
+    cluster_sizes: ArrayLike | None = None,
 ) -> Plan:
     """The number of subjects and the whole-number design that together are most precise for the money.
 
@@ -55,6 +57,9 @@ def plan_for_budget(
         max_subjects: The most that can be enrolled.
         time_limit: After about this many seconds (None for no limit), or on Ctrl-C, the best plan so far
             is returned as `"feasible"`, with the bound that has been proven.
+        cluster_cost: For a model with `Clusters`, the cost of enrolling one.
+        cluster_sizes: The sizes to choose from, such as `range(5, 31)`, in place of the model's own. All
+            clusters get the same, and the bound covers that choice.
 
     Returns:
         A `Plan`.
@@ -64,9 +69,15 @@ def plan_for_budget(
         70
     """
     deadline = Deadline.from_time_limit(time_limit)
-    costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
-    request = Request(model, as_criterion(criterion), costs, total=checks.positive("total", total))
-    return deadline.despite_interrupt(lambda: as_plan(record_of(request, most_precise(request, deadline))))
+    model, sizes = ClusterChoice.checked(model, cluster_sizes)
+    costs = Costs(
+        model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects, cluster_cost
+    )
+    request = request_for_budget(
+        model, as_criterion(criterion), costs, checks.positive("total", total), sizes
+    )
+    request, solution, _ = best_plan(request, deadline)
+    return deadline.despite_interrupt(lambda: as_plan(record_of(request, solution)))
 
 
 def plan_for_power(
@@ -89,6 +100,8 @@ def plan_for_power(
     seed: int | None = None,
     require: str = "each",
     adjust: str = "dunnett",
+    cluster_cost: float = 0,
+    cluster_sizes: ArrayLike | None = None,
 ) -> Plan:
     """The cheapest number of subjects and whole-number design at which a test reaches `power`.
 
@@ -110,7 +123,10 @@ def plan_for_power(
         41
     """
     deadline = Deadline.from_time_limit(time_limit)
-    costs = Costs(model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects)
+    model, sizes = ClusterChoice.checked(model, cluster_sizes)
+    costs = Costs(
+        model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects, cluster_cost
+    )
     wald = WaldTest.checked(model, alpha, test, sides)
     requirement = checked_requirement(target, effect, wald, power, require, adjust)
     if requirement.require != "each":
@@ -119,8 +135,8 @@ def plan_for_power(
             "power, or give a schedule to sample_size."
         )
     simulation = Runs.checked(runs, seed, requirement)
-    request = request_for_power(model, costs, requirement)
-    solution = deadline.despite_interrupt(lambda: cheapest(request, requirement, deadline))
+    request = request_for_power(model, costs, requirement)._replace(cluster_sizes=sizes)
+    request, solution, _ = best_plan(request, deadline)
     if simulation is not None:
         solution = with_simulated_size(request, solution, simulation)
     return as_plan(record_of(request, solution))

@@ -5,21 +5,26 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ..allocation.question import Question
 from ..allocation.solving import allocate
+from ..constraints import Constraint
+from ..criteria.base import Criterion
 from ..design import solving
 from ..design.record import counts_of
 from ..design.statement import Statement, compiled
+from ..model.several import AnyModel, checked_model
 from ..solvers import conic
 from ..solvers.conic import ConicProgram
 from ..solvers.methods import METHODS
 from ..support import checks, linalg
 from ..support.clock import Deadline
 from .allocation import Allocation
+from .known import as_known
 from .promotion import promoted
 from .result import Result
 
@@ -33,7 +38,25 @@ class Problem(Statement):
             nothing does, `certify`, `efficiency` and `round` take the total of their counts.
         criterion: `"D"`, `"A"`, `"E"`, `"I"`, `"G"`, or an object such as `COptimal("slope")`.
         constraints: Further limits, such as `[Bounds(upper=20), MaxVisits(4)]`.
+        known: What is known already: a `Fit`, a pair of an earlier design and its subjects, a dict of
+            `Normal` priors by parameter, or a list of these. The design is then the best for the next wave,
+            and its standard errors and power include what is known.
+        subjects: With `known`, the number of subjects in that wave.
     """
+
+    def __init__(
+        self,
+        model: AnyModel,
+        items: float | None = None,
+        criterion: Criterion | str = "D",
+        constraints: Iterable[Constraint] | Constraint = (),
+        *,
+        known: Any = None,
+        subjects: int | None = None,
+    ) -> None:
+        if known is not None:
+            known = as_known(known, checked_model(model))
+        super().__init__(model, items, criterion, constraints, known=known, subjects=subjects)
 
     def solve(self, method: str = "auto", solver: str = "CLARABEL", polish: bool = True) -> Result:
         """The best fractional design, whose counts need not be whole numbers.

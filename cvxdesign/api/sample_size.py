@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..criteria.trace import AOptimal, COptimal
 from ..design.counts import item_rows
-from ..model.several import AnyModel
+from ..model.several import AnyModel, checked_model
 from ..model.targets import Target
 from ..planning import fixed, fixed_words
 from ..plot.powers import draw_power
@@ -19,12 +19,15 @@ from ..saved import sample_sizes
 from ..simulation.size import Runs
 from ..study.arguments import PowerArguments
 from ..study.cautions import cautions_of, on_shortfall
+from ..study.cluster_words import on_partial_clusters
 from ..study.requirements import chance_name, checked_requirement, is_same, targets_of
 from ..study.stated_goals import Effect
 from ..study.study import Study
 from ..study.wald import WaldTest
+from ..study.whole_clusters import clusters_by_arm, common_size
 from ..support.display import Table, frame
 from ..support.immutable import same
+from .known import as_known
 from .plan import Plan
 from .problem import Problem
 from .result import Result
@@ -45,6 +48,7 @@ def sample_size(
     adjust: str = "dunnett",
     runs: int = 0,
     seed: int | None = None,
+    known: Any = None,
 ) -> Plan:
     """The fewest subjects, whole in each arm, with whom a study on a fixed schedule has the power.
 
@@ -70,6 +74,8 @@ def sample_size(
         runs: If given, each number of subjects is simulated so many times, and the subjects are raised until
             the simulated power suffices too.
         seed: That of the simulations.
+        known: What is known already, as in `Problem`. The subjects are then the further ones, and by default
+            the test is the z test.
 
     Returns:
         A `Plan`. It has no cost and claims no optimum.
@@ -79,14 +85,17 @@ def sample_size(
         >>> cd.sample_size(cd.Groups({"placebo": arm, "drug": arm}), "drug(8) - placebo(8)", 4).subjects
         112
     """
-    model = fixed.checked_model(model)
+    model = checked_model(model)
+    knowledge = as_known(known, model)
     schedule = fixed.fixed_schedule(model, counts)
-    wald = WaldTest.checked(model, alpha, fixed.usual_test(model) if test is None else test, sides)
+    if test is None:
+        test = fixed.usual_test(model) if knowledge is None else "z"
+    wald = WaldTest.checked(model, alpha, test, sides)
     if effect is None:
         effect = fixed.effect_of_model(model, target)
     requirement = checked_requirement(target, effect, wald, power, require, adjust)
     simulation = Runs.checked(runs, seed, requirement)
-    return FixedPlan(fixed.sized_study(model, schedule, requirement, subjects, simulation))
+    return FixedPlan(fixed.sized_study(model, schedule, requirement, subjects, simulation, knowledge))
 
 
 class FixedPlan(Plan):
@@ -105,6 +114,8 @@ class FixedPlan(Plan):
             status="fixed",
             stopped=None,
             subjects_by_group=study.assignment.subjects_by_arm(study.model, study.subjects),
+            clusters_by_group=clusters_by_arm(study.model, study.subjects),
+            cluster_size=common_size(study.model),
             simulated_power=None if study.simulated is None else study.simulated.power,
             _fixed=study,
         )
@@ -115,7 +126,11 @@ class FixedPlan(Plan):
     @functools.cached_property
     def cautions(self) -> tuple[str, ...]:
         """What to know before using this, each with its cause and a remedy; mostly nothing."""
-        return (*cautions_of(self._fixed), *on_shortfall(self._fixed, self.subjects))
+        return (
+            *cautions_of(self._fixed),
+            *on_partial_clusters(self._fixed),
+            *on_shortfall(self._fixed, self.subjects),
+        )
 
     @functools.cached_property
     def design(self) -> Result:
@@ -125,7 +140,8 @@ class FixedPlan(Plan):
         targets = targets_of(study.requirement)
         criterion = COptimal(targets[0]) if len(targets) == 1 else AOptimal(targets)
         counts = study.assignment.rows[0].counts
-        return Problem(study.model, int(counts.sum()), criterion).certify(counts)
+        earlier = {} if study.earlier is None else study.earlier._asdict()
+        return Problem(study.model, int(counts.sum()), criterion, **earlier).certify(counts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         sample_sizes.save(self._fixed, path)

@@ -58,7 +58,7 @@ def _most_numbers(program: Program, region: Region) -> int:
     p, s = program.targets.shape[-2:]
     block_matrices = J * (p + r + 4)
     block_proof = (J + r) * (s + 1)
-    targets = p * (s + 1)
+    targets = p * (s + 1) + program.known.shape[-2] * (p + s + 2)
     return K * (B * (block_matrices + block_proof + 2) + targets) + 4 * region.rows[0].size
 
 
@@ -72,6 +72,7 @@ def _large_arrays(program: Program, region: Region) -> Iterator[tuple[Array, int
         used = np.flatnonzero(blocks.weight[0, k] > 0)
         yield program.targets[0, k, :parameters, :width], 1
         yield blocks.regressors[0, k, used, :, :parameters].reshape(-1, parameters), 1
+        yield program.known[0, k, :, :parameters], 1
         yield blocks.precision[0, k, used], 1
         yield blocks.nugget[0, k, used], 1
         owners = used if blocks.owner is None else blocks.owner[0, k, used]

@@ -88,7 +88,7 @@ def gross_information(program: Program, worth: Array) -> Array:
     """
     blocks = program.blocks
     traces = np.einsum("...j,...j->...", worth, linalg.squares(blocks.regressors))
-    return (blocks.weight * traces).sum(axis=-1)
+    return (blocks.weight * traces).sum(axis=-1) + linalg.squares(program.known).sum(axis=-1)
 
 
 def information(program: Program, counts: Array, regular: bool = False) -> Information:
@@ -96,7 +96,7 @@ def information(program: Program, counts: Array, regular: bool = False) -> Infor
     memory.require(len(counts) * footprint.information(program), "The information matrix")
     blocks = program.blocks
     left = _residuals(program, counts)
-    root = left.root(blocks.weight)
+    root = program.information_root(left)
     spare = np.broadcast_to(program.spare, (*root.shape[:2], root.shape[-1]))
     inverse = _inverse_factor(root, spare)
     gross = gross_information(program, left.worth)
@@ -192,6 +192,7 @@ def _check_rank(program: Program, root: Array, used: Array, gross: Array, suspec
         lost = np.zeros((len(values), width), dtype=bool)
     else:
         rank, lost = _stated_ranks(program.stated, used, suspect, width)
+        rank = rank + program.cluster_effects  # the constant term always determines these
     singular = rank < size - at_suspects(program.spare).sum(axis=1)
 
     # The first `rank` axes span the range of M, and an estimable target has no part along the others.
@@ -217,7 +218,10 @@ def _stated_ranks(stated: Stated, used: Array, suspect: Array, width: int) -> tu
         key = problem, k, used[design, k].tobytes()
         if key not in by_support:
             rows = stated.jacobians[problem, k][used[design, k]]
-            span = orthonormalise(np.vstack([rows, np.zeros(rows.shape[1])]), stated.tolerance[problem, k])
+            span = orthonormalise(
+                np.vstack([rows, stated.known[problem, k], np.zeros(rows.shape[1])]),
+                stated.tolerance[problem, k],
+            )
             missed = span.misses(stated.targets[problem, k])
             if len(missed) != width:  # the working targets are combinations of the stated ones
                 missed = np.full(width, missed.any())

@@ -10,6 +10,9 @@ The shapes of arrays are written with these sizes, here and in `solvers/` and `c
 Scenarios that have fewer blocks, effects, parameters or targets than others are padded with zeros. The
 regressors A and the targets Q are in *working coordinates*, in which A is well conditioned. A matrix S leads
 there from the user's parameters: they become AS and S'Q.
+
+The information may have a constant term, from earlier data or from clusters. The effects of clusters are
+further parameters, which come first and are never targets (`model/cluster_effects.py`).
 """
 
 from __future__ import annotations
@@ -21,13 +24,15 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..criteria.base import Aim, Criterion, Measure, aim_of
+from ..criteria.determinant import DETERMINANT
 from ..criteria.pooling import GEOMETRIC_MEAN, MEAN, WORST, Pool
 from ..errors import NotEstimableError
 from ..model import memory
 from ..model.arms import attendance_of
 from ..model.basis import Basis
-from ..model.blocks import Blocks, padded
+from ..model.blocks import Blocks, Residuals, padded
 from ..model.chains import Chain
+from ..model.cluster_effects import as_parameters
 from ..model.model import Scenario, arms_of
 from ..model.several import AnyModel, Maximin, scenarios_of
 from ..support import linalg, stacks
@@ -52,6 +57,7 @@ class Stated(NamedTuple):
     jacobians: Array  # (N, K, B, J, p)
     targets: Array  # (N, K, p, s)
     tolerance: Array  # (N, K), for the rank
+    known: Array  # (N, K, rows, p): the rows of the constant term that come from earlier data
 
 
 class DerivativeErrors(NamedTuple):
@@ -71,6 +77,7 @@ class Program(NamedTuple):
     pool: Pool  # turns the scenarios' losses into one
     blocks: Blocks  # (N, K, B, ...), in working coordinates
     targets: Array  # (N, K, p, s)
+    known: Array  # (N, K, rows, p): the information has the constant term known'·known; mostly no rows
     spare: Array  # (N, K, p): 1 for a coordinate that only pads
     width: Array  # (N, K): the number of real targets
     weights: Array  # (N, K): for the pool
@@ -80,6 +87,7 @@ class Program(NamedTuple):
     rounding: Array  # (N,): the part of it that is the package's own rounding
     derivative_errors: DerivativeErrors | None  # None if all derivatives are exact to rounding
     stated: Stated | None  # None if all the parameters are targets, so that no singular design will do
+    cluster_effects: int = 0  # how many of the first parameters they are
     chain: Chain | None = None  # (N, K, B, ...), if the search is to bound paths of visits
 
     @property
@@ -91,6 +99,14 @@ class Program(NamedTuple):
     def points(self) -> int:
         """The number of points, J."""
         return self.blocks.precision.shape[-1]
+
+    def information_root(self, left: Residuals) -> Array:
+        """W with W'W = M, for the designs at which the random effects leave these residuals."""
+        root = left.root(self.blocks.weight)
+        if not self.known.size:
+            return root
+        known = np.broadcast_to(self.known, (*root.shape[:-2], *self.known.shape[-2:]))
+        return np.concatenate([known, root], axis=-2)
 
     def value(self, log_loss: Array) -> tuple[Array, Array]:
         """The criterion's value as users see it, and how much it improves as the log of the loss falls.
@@ -171,6 +187,14 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
         targets = _all_parameters(scenarios, aims, basis)
     else:
         targets = _listed_targets(scenarios, aims, basis)
+    with_effects = as_parameters(basis.blocks, basis.working_known, basis.effects)
+    effect_count = basis.effects.precision.shape[1]
+    if effect_count and measure.complete:  # the targets are no longer all the parameters
+        measure = DETERMINANT
+
+    def after_effects(array: Array) -> Array:
+        """Zeros for the clusters' effects, before the parameters along the second axis."""
+        return np.insert(array, [0] * effect_count, 0, axis=1) if effect_count else array
 
     def by_problem(array: Array) -> Array:
         """From (N·K, ...) to (N, K, ...)."""
@@ -190,14 +214,17 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
         weights = prior
 
     derivative_errors = None
-    if basis.numerical or (not measure.complete and any(aim.targets.numerical for aim in aims)):
+    if basis.numerical or (targets.stated is not None and any(aim.targets.numerical for aim in aims)):
         derivative_errors = _derivative_errors(scenarios, aims, basis)
+    if derivative_errors is not None:
+        derivative_errors = derivative_errors._replace(turn=after_effects(derivative_errors.turn.mT).mT)
     return Program(
         measure=measure,
         pool=pool,
-        blocks=stacks.apply(by_problem, basis.blocks),
-        targets=by_problem(targets.working),
-        spare=by_problem(basis.spare),
+        blocks=stacks.apply(by_problem, with_effects.blocks),
+        targets=by_problem(after_effects(targets.working)),
+        known=by_problem(with_effects.known),
+        spare=by_problem(after_effects(basis.spare)),
         width=width,
         weights=weights,
         degree=degree,
@@ -206,6 +233,7 @@ def build(models: Sequence[AnyModel], criteria: Sequence[Criterion]) -> Program:
         rounding=by_problem(basis.rounding).max(axis=1),
         derivative_errors=stacks.apply(by_problem, derivative_errors),
         stated=stacks.apply(by_problem, targets.stated),
+        cluster_effects=effect_count,
     )
 
 
@@ -240,7 +268,7 @@ def _listed_targets(scenarios: Sequence[Scenario], aims: Sequence[Aim], basis: B
         working=padded([each.targets[None] for each in working]),
         width=np.array([each.targets.shape[1] for each in working]),
         offset=np.array([each.offset for each in working]),
-        stated=Stated(basis.jacobians, padded(stated), basis.tolerance),
+        stated=Stated(basis.jacobians, padded(stated), basis.tolerance, basis.known),
     )
 
 
@@ -333,7 +361,7 @@ def least_points(program: Program, arms: int) -> int:
     """A number of points with items below which no design can estimate the targets.
 
     A point adds at most one to the rank of the information in each arm, and that rank must reach that of the
-    targets.
+    targets. What is known may supply some of it.
     """
     if program.measure.logarithmic:
         rank = program.width.max()
@@ -342,4 +370,5 @@ def least_points(program: Program, arms: int) -> int:
         lengths = np.sqrt(linalg.squares(targets.mT))[:, None, :]
         unit_targets = targets / np.where(lengths > 0, lengths, 1)
         rank = np.linalg.matrix_rank(unit_targets, tol=_TARGET_RANK_TOLERANCE).max()
-    return math.ceil(int(rank) / arms)
+    from_earlier_data = program.known.shape[-2] - program.cluster_effects
+    return math.ceil(int(rank - from_earlier_data) / arms)

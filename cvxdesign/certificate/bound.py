@@ -5,8 +5,9 @@ precision d_j(n_j), which is concave. For any matrices X (p×s) and V (r×s), an
 
     tr(X'M(n)X) ≤ t(n) = Σ_b weight_b · (Σ_j d_bj(n_j) |X'a_j − V'l_j|² + |V|²),
 
-where b runs over the blocks. Each criterion has loss(n) ≥ κ / tr(X'M(n)X), with a κ that depends only on X'Q,
-for the targets Q. So no design has a loss below κ / max t.
+where b runs over the blocks. If M has a constant term R'R, then t has the further term |RX|². Each criterion
+has loss(n) ≥ κ / tr(X'M(n)X), with a κ that depends only on X'Q, for the targets Q. So no design has a loss
+below κ / max t.
 
 The maximum is bounded in turn with multipliers y on the rows Gn ≤ h. An allowed design has
 t(n) ≤ t(n) + y'(h − Gn), and this Lagrangian is a sum of one *term* for each point, which can be maximised
@@ -43,7 +44,7 @@ class Majorant(NamedTuple):
     """A witness's function t(n) = Σ gains·d(n) + constant, and its log κ."""
 
     gains: Array  # (N, K, B, J): weight·|X'a_j − V'l_j|²
-    constant: Array  # (N,): Σ weight·|V|²
+    constant: Array  # (N,): Σ weight·|V|² + |RX|²
     log_kappa: Array  # (N,)
     size: Array  # (N, K): |X|², which sets the rounding error
 
@@ -85,9 +86,10 @@ def majorant(program: Program, witness: Witness) -> Majorant:
     X = witness.directions
     V = witness.effects
     residual = linalg.each_block_times(blocks.regressors, X) - blocks.explained(V)
+    from_effects = (blocks.weight * np.einsum("...rs,...rs->...", V, V)).sum(axis=(1, 2))
     return Majorant(
         gains=blocks.weight[..., None] * linalg.squares(residual),
-        constant=(blocks.weight * np.einsum("...rs,...rs->...", V, V)).sum(axis=(1, 2)),
+        constant=from_effects + linalg.squares(program.known @ X).sum(axis=(1, 2)),
         log_kappa=log_kappa(program, X),
         size=np.einsum("...ps,...ps->...", X, X),
     )

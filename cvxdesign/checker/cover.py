@@ -2,7 +2,7 @@
 
 For a witness X, V and u, no design n has a loss below κ / t(n), where
 
-    t(n) = Σ_blocks weight·(Σ_j d_j(n_j)·|X'a_j − V'l_j − u_j|² + |V|² + the chain's arcs).
+    t(n) = Σ_blocks weight·(Σ_j d_j(n_j)·|X'a_j − V'l_j − u_j|² + |V|² + the chain's arcs) + |RX|².
 
 Here a_j and l_j are point j's rows of the regressors and of the factor, and d_j is the precision of its mean
 score, which is concave. Without a chain, u is 0. For multipliers y ≥ 0, an allowed design has
@@ -77,11 +77,12 @@ def _bound_in(
     kappas = []
     gains: Gains = []
     chains = []
-    constant = ZERO  # Σ weight·|V|²
+    constant = ZERO  # Σ weight·|V|² + |RX|²
     drift = ZERO
     for model, directions, effects in zip(models, witness["directions"], witness["effects"], strict=True):
         X = Matrix.of(directions, model.targets.width)
         kappas.append(model.kappa(X))
+        constant += model.constant(X)
         drift += model.drift(X)
         for block, entries in zip(model.blocks, effects, strict=True):
             rank = block.factor.width
@@ -252,7 +253,9 @@ def _by_point(models: list[Model], region: Region) -> list[Sequence[object]]:
     for model in models:
         # If each point's mean is a parameter and a target, the parameters are permuted along.
         matrices = [model.targets, *(block.regressors for block in model.blocks)]
-        means_are_parameters = all(_is_scaled_identity(matrix, count) for matrix in matrices)
+        means_are_parameters = model.known is None and all(
+            _is_scaled_identity(matrix, count) for matrix in matrices
+        )
         for block in model.blocks:
             columns += [block.precision, block.damping, block.factor.rows]
             if block.chain:  # along a chain, no two points are alike

@@ -8,6 +8,9 @@ A linear estimator, with one matrix Z for each block, has
 
 By the Gauss-Markov theorem, the best estimator's covariance Q'M⁻Q is at most that. So any Z bounds the loss
 from above, and no matrix has to be inverted.
+
+The information may have a constant term R'R. Each row of R is then like one more observation with the
+variance 1. So its Z adds R'Z to the mean, and Z'Z to the covariance.
 """
 
 from __future__ import annotations
@@ -35,6 +38,7 @@ class Link(NamedTuple):
     scale: float  # a stated loss is at least this many times the one under the stored covariances
     regressors: float  # the most that a row of A is off
     targets: float  # the most that the estimator's mean is off Q
+    known: float = 0  # the most that R is off, as the root of a sum of squares
 
 
 class Pair(NamedTuple):
@@ -108,6 +112,7 @@ class Model:
     ) -> None:
         self.measure = measure
         self.blocks = [Block(block) for block in data["blocks"]]
+        self.known = _matrix(data["known"]) if "known" in data else None
         #: The most that Σ weight·d_j can be for an allowed design.
         self._most_precision = sum(
             above(Fraction(block.weight) * most * block.slope(j, most, 0))
@@ -120,7 +125,7 @@ class Model:
         self.loss = Pair(stored=Fraction(design["loss"]), stated=Fraction(link.loss))
 
         stored_targets = _matrix(data["targets"])
-        self.targets, covariance = self._moments(counts, design["estimator"], stored_targets)
+        self.targets, covariance = self._moments(counts, design, stored_targets)
         squared_misses = self.targets.plus(stored_targets, -1).T.squares()
         squared_lengths = stored_targets.T.squares()
         unbiased = all(
@@ -130,11 +135,11 @@ class Model:
         require(unbiased, "precision", "the estimator does not estimate the targets")
         require(self._within_loss(covariance), "precision", "the counts are less precise than the file says")
 
-    def _moments(self, counts: Numbers, estimator: list[Table], targets: Matrix) -> tuple[Matrix, Products]:
+    def _moments(self, counts: Numbers, design: SavedDesign, targets: Matrix) -> tuple[Matrix, Products]:
         """The estimator's Q, and at least its covariance. The `targets` only give the shape."""
         mean = targets.plus(targets, -1)  # zeros
         covariance = []
-        for block, entries in zip(self.blocks, estimator, strict=True):
+        for block, entries in zip(self.blocks, design["estimator"], strict=True):
             Z = Matrix.of(entries, targets.width)
             weighted = Z.scaled([block.weight] * len(counts))
             mean = mean.plus(block.regressors.T @ weighted)
@@ -143,6 +148,10 @@ class Model:
             if block.chain:
                 W, variances = block.chain.in_innovations(Z)
                 covariance.append((W.T, W.scaled([Fraction(block.weight) * each for each in variances])))
+        if self.known is not None:
+            Z = Matrix.of(design["known"], targets.width)
+            mean = mean.plus(self.known.T @ Z)
+            covariance.append((Z.T, Z))
         return mean, covariance
 
     def _within_loss(self, products: Products) -> bool:
@@ -190,9 +199,17 @@ class Model:
         stated = kappa * Fraction(self.link.scale) * max(1 - root_above(share), ZERO) ** 2
         return Pair(stored=kappa, stated=stated)
 
+    def constant(self, X: Matrix) -> Fraction:
+        """|RX|², which is what the information's constant term adds to tr(X'MX)."""
+        return ZERO if self.known is None else sum((self.known @ X).squares(), ZERO)
+
     def drift(self, X: Matrix) -> Fraction:
-        """At least Σ weight·d_j·|X'e_j|² for any allowed design, where e_j is the error in row j of A."""
-        return self._most_precision * sum(X.squares()) * Fraction(self.link.regressors) ** 2
+        """At least Σ weight·d_j·|X'e_j|² for any allowed design, where e_j is the error in row j of A.
+
+        The errors in the rows of R are included.
+        """
+        squared_errors = self._most_precision * Fraction(self.link.regressors) ** 2
+        return sum(X.squares()) * (squared_errors + Fraction(self.link.known) ** 2)
 
 
 def _matrix(table: Table) -> Matrix:

@@ -28,11 +28,12 @@ class SavedBlock(TypedDict):
 
 
 class SavedModel(TypedDict):
-    """One model of a list. Its information is the weighted sum of its blocks'."""
+    """One model of a list. Its information is the weighted sum of its blocks', plus R'R if it has an R."""
 
     weight: float
     targets: Table  # Q, with a column for each target
     blocks: list[SavedBlock]
+    known: NotRequired[Table]  # R, from clusters or earlier data
 
 
 class SavedRow(TypedDict):
@@ -67,6 +68,7 @@ class SavedDesign(TypedDict):
 
     loss: float
     estimator: list[Table]  # Z, by block
+    known: NotRequired[Table]  # Z for the rows of R
 
 
 class SavedBound(TypedDict):

@@ -17,7 +17,7 @@ from . import words
 from .certificate import WHOLE, is_estimable
 from .gain import against_baseline
 from .record import DesignRecord, design_of, source_of
-from .statement import compiled
+from .statement import compiled, earlier_of
 
 #: With more items per subject than this, a `Budget` was probably meant for the whole study.
 _IMPLAUSIBLE_ITEMS = 500
@@ -30,7 +30,9 @@ _QUICK_POINTS = 200
 def study_of_design(record: DesignRecord) -> Study:
     """It has no number of subjects yet."""
     schedule = CommonSchedule(compiled(record.problem).points, record.counts)
-    return Study(record.problem.model, schedule, origin=DesignOrigin(record))
+    return Study(
+        record.problem.model, schedule, origin=DesignOrigin(record), earlier=earlier_of(record.problem)
+    )
 
 
 class DesignOrigin(Origin):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,8 +13,8 @@ from ..constraints import Constraint, as_constraints
 from ..criteria.base import Criterion
 from ..criteria.names import as_criterion
 from ..errors import InputError
-from ..model.model import Scenario
-from ..model.several import AnyModel, Several, points_of
+from ..model.known import Earlier, Known
+from ..model.several import AnyModel, checked_model, informed, points_of
 from ..search.compiled import Compiled
 from ..support import checks
 from ..support.checks import show
@@ -27,6 +28,8 @@ class Statement(Value):
     items: float | None
     criterion: Criterion
     constraints: tuple[Constraint, ...]
+    known: Known | None = None
+    subjects: int | None = None
     #: None if nothing limits the size of a design. Such a problem can only judge counts, which bring a total.
     _compiled: Compiled | None
 
@@ -36,12 +39,11 @@ class Statement(Value):
         items: float | None = None,
         criterion: Criterion | str = "D",
         constraints: Iterable[Constraint] | Constraint = (),
+        *,
+        known: Known | None = None,
+        subjects: int | None = None,
     ) -> None:
-        if not isinstance(model, Scenario | Several):
-            raise InputError(
-                f"model={show(model)} is not a model. Give a Model, Groups, Bayesian or Maximin; "
-                "for a fit, that is its model()."
-            )
+        model = checked_model(model)
         # Sweeps build problems by the thousand, so the usual arguments skip the general checks.
         plain_items = items is None or (type(items) is int and 0 < items <= checks.MAX_ITEMS)
         if not plain_items:
@@ -50,15 +52,43 @@ class Statement(Value):
         unconstrained = type(constraints) is tuple and not constraints
         limits = () if unconstrained else as_constraints(constraints)
         criterion = as_criterion(criterion)
+        earlier = _earlier(known, subjects)
+        with_known = informed(model, earlier)
         try:
-            arrays = Compiled(model, items, criterion, limits)
+            arrays = Compiled(with_known, items, criterion, limits)
         except UnboundedError:
             arrays = None
         keep(self, model=model, items=items, criterion=criterion, constraints=limits, _compiled=arrays)
+        if earlier is not None:
+            vars(self).update(known=known, subjects=earlier.subjects)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the arguments alone, since the arrays can be built again."""
-        return type(self), tuple(arguments_of(self).values())
+        return functools.partial(type(self), **arguments_of(self)), ()
+
+
+def earlier_of(statement: Statement) -> Earlier | None:
+    """What the problem takes as known, with its new subjects."""
+    return _earlier(statement.known, statement.subjects)
+
+
+def _earlier(known: Known | None, subjects: Any) -> Earlier | None:
+    if known is not None and subjects is None:
+        raise InputError(
+            "known is given, but subjects is not. The best design depends on how many subjects will add to "
+            "what is known: give their number, as in subjects=50."
+        )
+    if known is None and subjects is not None:
+        raise InputError(
+            f"subjects={show(subjects)} has no use without known, since the best design is then the same for "
+            "any number. Leave it out, and give it to the result's standard_errors or power."
+        )
+    return None if known is None else Earlier(known, checks.whole("subjects", subjects, 1, checks.MAX_ITEMS))
+
+
+def restated(statement: Statement, **changes: Any) -> Statement:
+    """The problem, built again with some of its constructor's arguments changed."""
+    return type(statement)(**arguments_of(statement) | changes)
 
 
 def compiled(statement: Statement) -> Compiled:
@@ -84,4 +114,4 @@ def sized_by(statement: Statement, counts: ArrayLike, nearly: float) -> Statemen
         )
     is_whole = abs(total - round(total)) <= nearly * round(total)
     items = round(total) if is_whole else total
-    return type(statement)(statement.model, items, statement.criterion, statement.constraints)
+    return restated(statement, items=items)

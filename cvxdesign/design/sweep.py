@@ -25,7 +25,7 @@ from ..errors import DesignError, InputError, SolverError
 from ..model import memory
 from ..model.arms import Shape
 from ..model.model import Scenario, arms_of
-from ..model.several import scenarios_of
+from ..model.several import has_clusters, scenarios_of
 from ..search.fractional import optimise
 from ..search.proof import Found, Proof
 from ..search.references import References, with_references
@@ -54,6 +54,8 @@ class _StackShape(NamedTuple):
     counts_shape: tuple[int, ...]
     scenarios: int
     arms: Shape  # of the first scenario
+    has_clusters: bool
+    known_rows: int
     pooling: type  # `Scenario`, `Bayesian` or `Maximin`
     measure: Measure
     equations: bytes  # for each row of the constraints, whether it is an equation
@@ -170,9 +172,11 @@ def _families(problems: Sequence[Any], outcomes: list[Any]) -> Iterable[list[int
             continue
         # Without constraints or a bank, the only row is the total, and the region need not be built yet.
         equations = arrays.stated.equal.tobytes() if arrays.constraints or arrays.points.kinds else None
-        # A problem on several models is a family of its own.
+        # A problem on several models, or with earlier data, is a family of its own.
         model = problem.model
-        model_family = arms_of(model).family if isinstance(model, Scenario) else position
+        model_family: Hashable = position
+        if isinstance(model, Scenario) and problem.known is None:
+            model_family = arms_of(model).family
         families[model_family, aim_of(problem.criterion).measure, equations].append(position)
     return families.values()
 
@@ -185,6 +189,8 @@ def _stack_shape(problem: Statement) -> _StackShape:
         counts_shape=arrays.points.shape,
         scenarios=len(scenarios),
         arms=arms_of(scenarios[0]).shape,
+        has_clusters=has_clusters(problem.model),
+        known_rows=0 if problem.known is None else problem.known.rows.shape[1],
         pooling=Scenario if isinstance(problem.model, Scenario) else type(problem.model),
         measure=aim_of(problem.criterion).measure,
         equations=arrays.stated.equal.tobytes(),
@@ -198,7 +204,9 @@ def _jobs(problems: Sequence[Statement], chunk: list[int], outcomes: list[Any]) 
     """
     members = [problems[position] for position in chunk]
     try:
-        program = build([problem.model for problem in members], [problem.criterion for problem in members])
+        program = build(
+            [compiled(problem).model for problem in members], [problem.criterion for problem in members]
+        )
         numbers = len(chunk) * _numbers_per_problem(program, compiled(members[0]).stated)
         memory.require(numbers, "Solving")
         must_halve = len(chunk) > 1 and numbers > _STACK_NUMBERS

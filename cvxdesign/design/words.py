@@ -15,6 +15,7 @@ from ..constraints import STOCK_OF
 from ..criteria.base import aim_of
 from ..model.several import AnyModel, Bayesian, Maximin, unit_of
 from ..study.assignment import CommonSchedule
+from ..study.earlier import on_earlier
 from ..study.sampling import on_patterns
 from ..study.stand_ins import on_stand_ins
 from ..study.study import Study
@@ -27,7 +28,7 @@ from .counts import by_time, forms_of
 from .gain import against_baseline
 from .record import DesignRecord, design_of, has_whole_references, source_of
 from .solving import efficiency_in
-from .statement import Statement, compiled
+from .statement import Statement, compiled, earlier_of
 
 #: A table with more times than this leaves out those without items.
 _MOST_ROWS = 30
@@ -58,6 +59,7 @@ def table(result: DesignRecord, cautions: Iterable[str]) -> Table:
         *items.notes,
         *on_unit(result.problem.model),
         *on_items(result),
+        *on_earlier(earlier_of(result.problem)),
         *_on_quality(result),
         *cautioned(cautions),
     ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -16,6 +16,7 @@ from ..model.several import Bayesian
 from ..support import checks
 from ..support.checks import Array
 from ..support.display import axes, plain
+from ..support.hush import hushed
 from ..support.immutable import Frozen
 from .diagnostics import FitWarning
 from .items.planned import planned_response
@@ -32,6 +33,21 @@ from .plotting import draw_fit
 from .results import FittedPilot
 from .summary import summary_tables
 from .variances import UNSTRUCTURED
+
+
+class CurveEstimates(NamedTuple):
+    """What a fit knows about its curves."""
+
+    model: Model | Groups  # at the pilot's times; it names the parameters
+    covariance: Array  # of their estimates
+
+
+def estimate_of(fit: Fit) -> CurveEstimates:
+    """The curves' parameters come first among the estimates, arm by arm, and the covariates' effects last."""
+    with hushed():
+        model = fit.model(fit.times)
+    count = len(model.parameters)
+    return CurveEstimates(model, fit._fitted.estimate.covariance[:count, :count])
 
 
 class Fit(Frozen):

@@ -1,7 +1,8 @@
 """A scenario as arms on one vector of parameters, and its reduction to blocks.
 
 A *scenario* is a `Model`, which is one arm, or `Groups`, which has several. `reduce` turns each arm into one
-block for each pattern of attendance (`blocks.py`), weighted by the arm's share of the subjects.
+block for each pattern of attendance (`blocks.py`), weighted by the arm's share of the subjects. Where
+its clusters differ in size, it has these blocks once for each size (`cluster_effects.py`).
 
 Models that differ only in their numbers form a *family*. A family's arrays are computed in one call, with the
 models along the first axis, which keeps a prior with thousands of models cheap.
@@ -17,12 +18,14 @@ import numpy as np
 from ..errors import InputError
 from ..support import checks, stacks
 from ..support.checks import Array, show
-from . import curves, memory
+from . import cluster_effects, curves, memory
 from .attendance import Attendance, Dropout
 from .blocks import Blocks, join
+from .cluster_effects import ClusterEffects
+from .clusters import size_classes
 from .linear import GridCurve
 from .missed_visits import FOR_SEARCH, missed_visits
-from .moments import marginal_of, score_moments, subject_rank
+from .moments import ScoreMoments, cluster_rank, marginal_of, score_moments, subject_rank
 from .points import Points
 from .responses import points_at
 
@@ -45,8 +48,8 @@ class Shape(NamedTuple):
 
     blocks: int
     rank: int  # the most random effects in one block
-    parameters: int
-    arms: int
+    parameters: int  # with the clusters' effects
+    arms: int  # counted once for each size of their clusters
     returning: bool = False  # whether some subjects come back after they have missed a visit
 
     def shares_factors(self, times: int) -> bool:
@@ -64,6 +67,8 @@ class Arms(NamedTuple):
     shares: Sequence[float] = (1.0,)
     #: For each arm, the positions of its parameters among all; None if one model has them all.
     places: tuple[list[int], ...] | None = None
+    #: Rows R, such that R'R is a constant term in the information per subject; see `known.py`.
+    known: Array | None = None
 
     @property
     def columns(self) -> tuple[list[int], ...]:
@@ -82,18 +87,20 @@ class Arms(NamedTuple):
     @property
     def shape(self) -> Shape:
         attendances = [attendance_of(model) for model in self.models]
+        classes = [_size_count(model) for model in self.models]
+        effects = sum(count * cluster_rank(model) for count, model in zip(classes, self.models, strict=True))
         return Shape(
-            blocks=sum(len(attendance.weights) for attendance in attendances),
+            blocks=sum(self.patterns),
             rank=max(map(subject_rank, self.models)),
-            parameters=self.size,
-            arms=len(self.models),
+            parameters=self.size + effects,
+            arms=sum(classes),
             returning=not all(attendance.nested for attendance in attendances),
         )
 
     @property
     def patterns(self) -> list[int]:
-        """Each arm's number of blocks: one for each pattern of attendance."""
-        return [len(attendance_of(model).weights) for model in self.models]
+        """Each arm's number of blocks: one for each pattern of attendance, in each size of cluster."""
+        return [len(attendance_of(model).weights) * _size_count(model) for model in self.models]
 
     @property
     def nominal(self) -> list[float | None]:
@@ -126,6 +133,10 @@ class Arms(NamedTuple):
         by_arm = [curves.accuracy(model.curve, times).errors for model in self.models]
         zeros = np.zeros((len(times), self.size))
         return [zeros if errors is None else self.spread(arm, errors) for arm, errors in enumerate(by_arm)]
+
+
+def _size_count(model: Model) -> int:
+    return 1 if model.clusters is None else len(size_classes(model.clusters).sizes)
 
 
 def jacobian_at(model: Model, times: Array, exact: bool) -> Array:
@@ -177,14 +188,13 @@ def require_informative(scenarios: Sequence[Arms]) -> None:
             )
 
 
-def blocks_of(family: Sequence[Model], shared: bool = False) -> Blocks:
+def _blocks_of(family: Sequence[Model], scores: ScoreMoments, shared: bool) -> Blocks:
     """The blocks of models of one family, each in its own parameters.
 
     A model has a block for each pattern of attendance. With `shared`, those have one factor between them.
     """
     points = points_at(family[0].response, family[0].times)
     attendance = attendance_of(family[0])
-    scores = score_moments(family)
     by_block = (len(family), len(attendance.weights))
 
     def for_each_pattern(by_model: Array) -> Array:
@@ -224,6 +234,8 @@ class Reduced(NamedTuple):
     """A list of scenarios as numbers."""
 
     blocks: Blocks  # stacked in the scenarios' order, and padded with zeros to one shape
+    effects: ClusterEffects  # the blocks' regressors do not include these yet
+    known: Array  # (K, rows, p): each scenario's `Arms.known`, padded with zeros
     sizes: Array  # each scenario's number of parameters
     accuracy: Array  # the relative rounding error of each scenario's Jacobian
     numerical: bool  # whether a curve is a user's function
@@ -241,13 +253,16 @@ def reduce(scenarios: Sequence[Arms]) -> Reduced:
     check_size(len(scenarios), point_count, *largest)
 
     shared = largest.shares_factors(point_count)
-    blocks = join([_joint_blocks(family, shared) for family in families])
+    joint = [_joint_blocks(family, shared) for family in families]
+    blocks = join([each.blocks for each in joint])
     as_built = largest._replace(rank=blocks.factor.shape[-1])
     if shared and not as_built.shares_factors(point_count):
         blocks = blocks.unshared()  # the rank is lower than it might have been, as for ρ = 0 or 1
     by_family = Reduced(
         blocks=blocks,
-        sizes=np.repeat([shape.parameters for shape in shapes], [len(family) for family in families]),
+        effects=cluster_effects.stacked([each.effects for each in joint]),
+        known=_known_rows([arms for family in families for arms in family], blocks.regressors.shape[-1]),
+        sizes=np.repeat([family[0].size for family in families], [len(family) for family in families]),
         accuracy=np.concatenate([_accuracies(family) for family in families]),
         numerical=any(family[0].numerical for family in families),
     )
@@ -255,6 +270,15 @@ def reduce(scenarios: Sequence[Arms]) -> Reduced:
         return by_family
     given_order = np.argsort(np.hstack(list(positions.values())))
     return stacks.take(by_family, given_order)
+
+
+def _known_rows(scenarios: Sequence[Arms], width: int) -> Array:
+    most = max(0 if arms.known is None else len(arms.known) for arms in scenarios)
+    rows = np.zeros((len(scenarios), most, width))
+    for index, arms in enumerate(scenarios if most else ()):
+        if arms.known is not None:
+            rows[index, : len(arms.known), : arms.size] = arms.known
+    return rows
 
 
 def _largest(shapes: Sequence[Shape]) -> Shape:
@@ -268,15 +292,26 @@ def _largest(shapes: Sequence[Shape]) -> Shape:
     )
 
 
-def _joint_blocks(family: Sequence[Arms], shared: bool) -> Blocks:
+class _JointBlocks(NamedTuple):
+    blocks: Blocks
+    effects: ClusterEffects
+
+
+def _joint_blocks(family: Sequence[Arms], shared: bool) -> _JointBlocks:
     """The blocks of all arms of a family's scenarios, over all the parameters and weighted by the shares."""
     shares_by_arm = np.array([arms.shares for arms in family]).T
-    by_arm = []
+    pieces = []
+    effects = []
     for arm, shares in enumerate(shares_by_arm):
-        blocks = blocks_of([arms.models[arm] for arms in family], shared)
+        models = [arms.models[arm] for arms in family]
+        scores = score_moments(models)
+        blocks = _blocks_of(models, scores, shared)
         regressors = family[0].spread(arm, blocks.regressors)
-        by_arm.append(blocks._replace(weight=blocks.weight * shares[:, None], regressors=regressors))
-    return join(by_arm, axis=1)
+        for size, share_of_arm in zip(*size_classes(models[0].clusters), strict=True):
+            weight = blocks.weight * (share_of_arm * shares[:, None])
+            pieces.append(blocks._replace(weight=weight, regressors=regressors))
+            effects.append(cluster_effects.of_class(pieces[-1], scores.cluster_factor, size))
+    return _JointBlocks(join(pieces, axis=1), cluster_effects.side_by_side(effects))
 
 
 def _accuracies(family: Sequence[Arms]) -> Array:

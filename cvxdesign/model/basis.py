@@ -51,6 +51,9 @@ class Basis:
 
     Attributes:
         blocks: The blocks, with the regressors A·S.
+        effects: The clusters' effects, which are not among these coordinates.
+        known: The rows of the information's constant term, as stated, (K, rows, p).
+        working_known: The same, times S.
         jacobians: The regressors A as the model states them, (K, B, J, p). They are Decimals where they are
             known exactly and floats were too short.
         numerical: Whether a curve is a user's function.
@@ -75,11 +78,15 @@ class Basis:
         self.size = reduced.sizes
         self.rank = reduced.sizes.copy()
         self.jacobians = blocks.regressors
+        self.effects = reduced.effects
+        self.known = reduced.known
+        # What is known has been rounded to floats, even if the Jacobian is exact.
+        row_error = np.maximum(accuracy, EPS) if self.known.size else accuracy
         self.tolerance = np.clip(
-            _RANK_TOLERANCE_PER_ERROR * accuracy, _LEAST_RANK_TOLERANCE, _MOST_RANK_TOLERANCE
+            _RANK_TOLERANCE_PER_ERROR * row_error, _LEAST_RANK_TOLERANCE, _MOST_RANK_TOLERANCE
         )
 
-        in_floats = _float_transform(blocks, self.spare)
+        in_floats = _float_transform(blocks, self.known, self.spare)
         self.transform = in_floats.matrix
         self.log_det = in_floats.log_det
         self.noise = np.maximum(accuracy, EPS) * in_floats.condition
@@ -92,12 +99,20 @@ class Basis:
             regressors = regressors.copy()
             if (accuracy[ill_conditioned] == 0).any():
                 self.jacobians = self.jacobians.astype(object)
+            score_precision = blocks.score_precision
             for index in ill_conditioned.tolist():
-                self._redo_in_decimals(index, scenarios[index], regressors[index], accuracy[index])
+                self._redo_in_decimals(
+                    index, scenarios[index], regressors[index], accuracy[index], score_precision[index]
+                )
         regressors = regressors @ self.transform[:, None]
+        self.working_known = self.known @ self.transform
+        for index in self.wide if self.known.size else ():
+            expressed = self.express(index, self.known[index, :, : self.size[index]].T)
+            self.working_known[index] = expressed.astype(float).T
 
         block_count, point_count = regressors.shape[1:3]
-        self.saturated = (self.rank == point_count) & (block_count == 1)
+        is_plain = block_count == 1 and not self.known.size and not self.effects.precision.size
+        self.saturated = (self.rank == point_count) & is_plain
         if self.saturated.any():
             self._use_means_where_saturated(regressors)
         self.blocks = blocks._replace(regressors=regressors)
@@ -107,7 +122,9 @@ class Basis:
         """1 for each coordinate that only pads a scenario to the common size, and else 0, (K, p)."""
         return (np.arange(self.size.max()) >= self.rank[:, None]).astype(float)
 
-    def _redo_in_decimals(self, index: int, arms: Arms, regressors: Array, accuracy: float) -> None:
+    def _redo_in_decimals(
+        self, index: int, arms: Arms, regressors: Array, accuracy: float, score_precision: float
+    ) -> None:
         """Find one scenario's S in Decimals, and overwrite its `regressors` (B, J, p) with A·S.
 
         `accuracy` is the relative error of A, and 0 if A is known exactly.
@@ -117,6 +134,8 @@ class Basis:
             jacobian[attendance_of(model).attended]
             for model, jacobian in zip(arms.models, jacobians, strict=True)
         ]
+        if arms.known is not None:
+            observed.append(arms.known / np.sqrt(score_precision))
         orthonormal = orthonormalise(np.vstack(observed), self.tolerance[index])
         rank = orthonormal.transform.shape[1]
         self.wide[index] = orthonormal
@@ -178,8 +197,11 @@ class Basis:
         return targets
 
 
-def _float_transform(blocks: Blocks, spare: Array) -> _FloatTransform:
+def _float_transform(blocks: Blocks, known: Array, spare: Array) -> _FloatTransform:
     """S from a QR factorisation of the regressors at the points where subjects are present.
+
+    The rows that are `known` count among them, since they too can make a parameter estimable. They hold
+    precisions, so they are first divided by that of a score.
 
     With the columns' lengths on the diagonal of D, let A·D⁻¹ = Q·T' for a lower triangular T. Then
     S = D⁻¹·T⁻ᵀ gives A·S = Q. Each `spare` column is zero, so it gets a unit entry in a row of its own,
@@ -187,6 +209,8 @@ def _float_transform(blocks: Blocks, spare: Array) -> _FloatTransform:
     """
     scenario_count, _, _, width = blocks.regressors.shape
     observed = (blocks.regressors * (blocks.precision > 0)[..., None]).reshape(scenario_count, -1, width)
+    if known.size:
+        observed = np.concatenate([observed, known / np.sqrt(blocks.score_precision)[:, None, None]], axis=1)
     lengths = np.sqrt(linalg.squares(observed.mT)) + spare
     lengths[(lengths < _SHORTEST_COLUMN) | (lengths > _LONGEST_COLUMN)] = np.nan
     columns = np.concatenate([observed / lengths[:, None], spare[:, None] * np.eye(width)], axis=1)

@@ -60,6 +60,12 @@ class Blocks(NamedTuple):
         """Where each block's subjects come to this point or a later one, (..., B, J)."""
         return np.cumsum(self.precision[..., ::-1] > 0, axis=-1)[..., ::-1] > 0
 
+    @property
+    def score_precision(self) -> Array:
+        """The precision of one item's score where it is highest, (...). It gives the information's unit."""
+        variances = self.nugget + self.by_block(linalg.squares(self.factor))
+        return (self.precision / (1 + self.precision * variances)).max(axis=(-2, -1))
+
     def by_block(self, values: Array) -> Array:
         """Values that have the leading axes of `factor`, with one entry for each block."""
         if self.owner is None:

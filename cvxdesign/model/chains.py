@@ -45,6 +45,8 @@ def chains_of(scenarios: Sequence[Scenario]) -> Chain | None:
         # A total covariance counts a part of the chain as error, and a response's scores form no chain.
         if any(is_total(model) or model.response for model in arms.models):
             return None
+        if arms.known is not None or any(model.clusters for model in arms.models):
+            return None  # The path bound has no constant term.
         by_scenario.append(_scenario_chain(arms))
     chains = _joined(by_scenario)
     return chains if chains.variance.any() else None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,9 +62,14 @@ class SizeClasses(NamedTuple):
     shares: Array  # of the arm's subjects who are in a cluster of each size
 
 
+#: Subjects without clusters are one class, as if each were a cluster of her own.
+_ALONE = SizeClasses(np.ones(1, dtype=int), np.ones(1))
+
+
 def size_classes(clusters: Clusters | None) -> SizeClasses:
-    """Subjects without clusters are one class, as if each were a cluster of her own."""
-    sizes, frequencies = np.unique(1 if clusters is None else clusters.size, return_counts=True)
+    if clusters is None:
+        return _ALONE
+    sizes, frequencies = np.unique(clusters.size, return_counts=True)
     subjects = sizes * frequencies
     return SizeClasses(sizes, subjects / subjects.sum())
 
@@ -72,6 +79,11 @@ def mean_size(clusters: Clusters | None) -> float:
     return 1.0 if clusters is None else float(np.mean(clusters.size))
 
 
+def cluster_count(clusters: Clusters, subjects: int) -> int:
+    """The clusters that so many subjects need."""
+    return math.ceil(Fraction(subjects * np.size(clusters.size), int(np.sum(clusters.size))))
+
+
 def sizes_for(clusters: Clusters, subjects: int) -> Array:
     """The size of each cluster that so many subjects fill, as nearly in the stated mix as they can.
 
@@ -79,7 +91,7 @@ def sizes_for(clusters: Clusters, subjects: int) -> Array:
     Subjects who are then left over, or lacking, are spread over the clusters in proportion to their sizes.
     """
     stated = np.sort(np.atleast_1d(clusters.size))
-    count = max(round(subjects / mean_size(clusters)), 1)
+    count = cluster_count(clusters, subjects)
     rounds, rest = divmod(count, len(stated))
     quantiles = (np.arange(rest) + 0.5) / max(rest, 1)
     sizes = np.concatenate([np.tile(stated, rounds), stated[(quantiles * len(stated)).astype(int)]])

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .arms import Arms
+from .known import Informed
 from .model import ArmMean, Scenario, arms_of, means_of
 
 
@@ -39,6 +40,8 @@ class Cohorts(Scenario):
 
 def unsplit(scenario: Scenario) -> tuple[Scenario, Sequence[int]]:
     """The scenario that the user stated, and the group of each arm."""
+    if isinstance(scenario, Informed):
+        return unsplit(scenario.whole)
     if isinstance(scenario, Cohorts):
         return scenario.whole, scenario.groups
     return scenario, range(len(arms_of(scenario).models))

@@ -21,6 +21,7 @@ from . import clusters as clustering
 from . import covariance_base, curves
 from .arms import Arms, check_size, misses_visits, reduce
 from .blocks import residuals
+from .cluster_effects import as_parameters
 from .clusters import Clusters
 from .covariance_base import NO_COVARIANCE, Covariance, Sum, as_covariance
 from .curves import MeanCurve
@@ -114,15 +115,24 @@ class Scenario(Value):
             >>> cd.Model(cd.Line(), 2).information([1, 1]).round(9).tolist()
             [[2.0, 1.0], [1.0, 1.0]]
         """
-        arms = self._arms()
-        design = arms.points.design(checks.nonnegative("counts", arms.points.read(counts), 1, 2))
-        with linalg.quiet():
-            # Under a total covariance a visit has one measurement, so further items add nothing.
-            most_items = np.repeat([1 if is_total(model) else np.inf for model in arms.models], arms.patterns)
-            design_by_block = np.minimum(design, most_items[:, None])
-            blocks = reduce([arms]).blocks
-            root = residuals(blocks, design_by_block).root(blocks.weight)[0]
-            return root.T @ root
+        root = information_root(self, counts)
+        return root.T @ root
+
+
+def information_root(scenario: Scenario, counts: ArrayLike) -> Array:
+    """Rows R such that R'R is the scenario's information per subject, for a user's counts."""
+    arms = arms_of(scenario)
+    design = arms.points.design(checks.nonnegative("counts", arms.points.read(counts), 1, 2))
+    with linalg.quiet():
+        # Under a total covariance a visit has one measurement, so further items add nothing.
+        most_items = np.repeat([1 if is_total(model) else np.inf for model in arms.models], arms.patterns)
+        design_by_block = np.minimum(design, most_items[:, None])
+        reduced = reduce([arms])
+        blocks, known = as_parameters(reduced.blocks, reduced.known, reduced.effects)
+        root = np.vstack([known[0], residuals(blocks, design_by_block).root(blocks.weight)[0]])
+        # The corner of a triangular root holds what is left once the clusters' effects are allowed for.
+        effects = root.shape[1] - arms.size
+        return linalg.triangle(root)[effects:, effects:].T if effects else root
 
 
 def arms_of(scenario: Scenario) -> Arms:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from ..support.immutable import Value
 from .arms import misses_visits
 from .cohorts import Cohorts, unsplit
 from .groups import Groups, common_times
+from .known import Earlier, Informed, rows_for
 from .model import Model, Scenario, arms_of, for_visits, unit_among
 from .moments import is_total
 from .points import Points
@@ -137,6 +138,16 @@ class Maximin(Several):
 AnyModel = Scenario | Several
 
 
+def checked_model(model: Any) -> AnyModel:
+    """What a user gave as her `model`."""
+    if not isinstance(model, Scenario | Several):
+        raise InputError(
+            f"model={show(model)} is not a model. Give a Model, Groups, Bayesian or Maximin; for a fit, that "
+            "is its model()."
+        )
+    return model
+
+
 class WeightedScenarios(NamedTuple):
     """The scenarios that count in a model."""
 
@@ -178,6 +189,8 @@ def with_arms(model: AnyModel, change: Callable[[Model], Model]) -> AnyModel:
     """The same kind of model, after a change to each arm of each scenario that counts."""
 
     def changed(scenario: Scenario) -> Scenario:
+        if isinstance(scenario, Informed):
+            return Informed(changed(scenario.whole), scenario.rows, scenario.subjects)
         if isinstance(scenario, Cohorts):
             return Cohorts(changed(scenario.whole), scenario.groups, scenario.shares)
         if isinstance(scenario, Groups):
@@ -186,6 +199,29 @@ def with_arms(model: AnyModel, change: Callable[[Model], Model]) -> AnyModel:
         return change(arms_of(scenario).models[0])
 
     return with_scenarios(model, changed)
+
+
+def informed(model: AnyModel, earlier: Earlier | None) -> AnyModel:
+    """The model whose information per subject includes what is known."""
+    if earlier is None:
+        return model
+    known = earlier.known
+    count = len(scenarios_of(model).scenarios)
+    if len(known.rows) not in (1, count):
+        raise InputError(
+            f"known is stated for {len(known.rows):,} models, but there are {count:,}. State it anew."
+        )
+    positions = itertools.count()
+
+    def with_known(scenario: Scenario) -> Scenario:
+        return Informed(scenario, rows_for(known, scenario, next(positions)), earlier.subjects)
+
+    return with_scenarios(model, with_known)
+
+
+def uninformed(model: AnyModel) -> AnyModel:
+    """The model without what `informed` has added."""
+    return with_scenarios(model, lambda each: each.whole if isinstance(each, Informed) else each)
 
 
 def with_finer_patterns(model: AnyModel, visited: Array) -> AnyModel:

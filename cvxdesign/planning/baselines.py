@@ -19,7 +19,7 @@ from ..errors import DesignError
 from ..support import checks, linalg
 from ..support.checks import Array
 from .efficiency import relative_efficiency
-from .objectives import MostPrecise, PlanObjective, cheapest_by_z_test
+from .objectives import objective_of
 from .request import PlanSolution, Request, subjects_for
 
 #: Up to so many times, a planner would use them all.
@@ -71,7 +71,7 @@ class _BaselineSearch:
         limits = [Bounds(upper=checks.MAX_ITEMS), *request.costs.constraints]
         self.problem = compiled(Statement(request.model, None, request.criterion, limits))
         self.allowed_positions = np.flatnonzero(self.problem.region.reach[0, : len(self.times)] >= 1)
-        self.objective = _objective_of(request)
+        self.objective = objective_of(request)
 
     def best_for_each_number_of_visits(self) -> list[BaselinePlan]:
         """They are in rising order of the visits. A number without a plan is left out."""
@@ -130,10 +130,3 @@ class _BaselineSearch:
             cost=request.cost(counts, subjects),
             efficiency=relative_efficiency(request, self.solution, counts, subjects),
         )
-
-
-def _objective_of(request: Request) -> PlanObjective:
-    if request.requirement is not None:
-        return cheapest_by_z_test(request.model, request.criterion, request.costs, request.requirement)
-    assert request.total is not None
-    return MostPrecise(request.costs, request.total)

@@ -20,7 +20,7 @@ from ..design.solving import solve_exact
 from ..design.statement import Statement
 from ..errors import DesignError
 from ..model.model import arms_of
-from ..model.several import measures_once, scenarios_of
+from ..model.several import informed, measures_once, scenarios_of
 from ..study.assignment import FixedSchedule
 from ..study.requirements import targets_of
 from ..study.study import Study
@@ -70,7 +70,9 @@ def better_schedules(study: Study) -> BetterSchedules | None:
         try:
             own = _sized(study, counts)
             fittable = Fittable(study.model)
-            fewer = _without_spare_visits(study, build([study.model], [criterion]), fittable)
+            fewer = _without_spare_visits(
+                study, build([informed(study.model, study.earlier)], [criterion]), fittable
+            )
             fewer_visits = _sized(study, fewer) if (fewer != counts).any() else None
             moved = _moved(study, criterion, fittable)
         except DesignError:
@@ -110,7 +112,8 @@ def _moved(study: Study, criterion: Criterion, fittable: Fittable) -> OtherSched
     total = int(study.assignment.totals.sum())
     if measures_once(study.model) and total == len(study.model.times):  # there is no other
         return None
-    best = solve_exact(Statement(study.model, total, criterion), Deadline.after(_SECONDS), _GAP)
+    earlier = {} if study.earlier is None else study.earlier._asdict()
+    best = solve_exact(Statement(study.model, total, criterion, **earlier), Deadline.after(_SECONDS), _GAP)
     if not fittable.allows(study.assignment.points.design(best.counts)):
         return None
     return _sized(study, best.counts)

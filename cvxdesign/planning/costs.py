@@ -18,8 +18,9 @@ import numpy as np
 from ..constraints import Bounds, Budget, Constraint, Draft
 from ..design.statement import Statement, compiled
 from ..errors import InputError
-from ..model.several import AnyModel, points_of
+from ..model.several import AnyModel, points_of, scenarios_of
 from ..study.enrolment import Enrolment
+from ..study.whole_clusters import clusters_per_subject
 from ..support import checks
 from ..support.checks import Array, show
 
@@ -45,7 +46,8 @@ class Costs:
     """The checked costs and limits of a study. `plan_for_budget` explains the arguments.
 
     Attributes:
-        subject: The cost of enrolling one subject.
+        subject: The cost of enrolling one subject, with her share of a cluster's.
+        cluster: The cost of one cluster.
         item: The cost of one item at each point, as in the row of a `Budget`.
         visit: The cost of a visit at each point, likewise.
         constraints: The limits on a subject's design, apart from its price.
@@ -64,10 +66,13 @@ class Costs:
         constraints: Iterable[Constraint] | Constraint,
         min_subjects: int,
         max_subjects: int | None,
+        cluster_cost: float = 0,
     ) -> None:
         # A statement checks the model and the constraints. Its items and its criterion play no part here.
         self.constraints = Statement(model, 1, "D", constraints).constraints
-        self.subject = checks.number("subject_cost", subject_cost, 0)
+        own_cost = checks.number("subject_cost", subject_cost, 0)
+        self.cluster = checks.number("cluster_cost", cluster_cost, 0)
+        self.subject = own_cost + _cluster_cost_per_subject(model, self.cluster)
         draft = Draft(points_of(model))
         points = draft.points
         self.points = points
@@ -77,7 +82,7 @@ class Costs:
         self._visit_cost_as_given = visit_cost
         self.enrolment = Enrolment.of(model, min_subjects, max_subjects)
         self.arguments = CostArguments(
-            subject_cost=self.subject,
+            subject_cost=own_cost,
             item_cost=np.asarray(item_cost, dtype=float).tolist(),
             visit_cost=np.asarray(visit_cost, dtype=float).tolist(),
             min_subjects=int(min_subjects),
@@ -131,12 +136,36 @@ class Costs:
         costs.constraints = (*self.constraints, constraint)
         return costs
 
+    def for_clusters_of(self, model: AnyModel) -> Costs:
+        """A copy for a model that differs only in the size of its clusters."""
+        costs = copy.copy(self)
+        costs.subject = self.arguments.subject_cost + _cluster_cost_per_subject(model, self.cluster)
+        costs.enrolment = Enrolment.of(model, self.arguments.min_subjects, self.arguments.max_subjects)
+        return costs
+
     def with_fixed_subjects(self, subjects: int, highest_price: float) -> Costs:
         """A copy that allows only this number of subjects, and has no use for higher prices than this."""
         costs = copy.copy(self)
         costs.enrolment = self.enrolment._replace(fewest=subjects, most=subjects)
         costs.highest_price = highest_price
         return costs
+
+
+def _cluster_cost_per_subject(model: AnyModel, cluster_cost: float) -> float:
+    if not cluster_cost:
+        return 0.0
+    per_subject = set(map(clusters_per_subject, scenarios_of(model).scenarios))
+    if per_subject == {0}:
+        raise InputError(
+            f"cluster_cost={cluster_cost:g}, but the model has no clusters. Give it, for example, "
+            "clusters=Clusters(20, icc=0.05)."
+        )
+    if len(per_subject) > 1:
+        raise InputError(
+            f"cluster_cost={cluster_cost:g}, but the models differ in their clusters or shares, so a study "
+            "has no single cost. Give all models the same sizes and shares."
+        )
+    return cluster_cost * per_subject.pop()
 
 
 def _most_items(model: AnyModel, constraints: Iterable[Constraint]) -> Array:

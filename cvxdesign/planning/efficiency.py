@@ -40,14 +40,22 @@ def relative_efficiency(request: Request, best: PlanSolution, counts: Array, sub
 
     A plan that does not meet the request is refused.
     """
-    _require_request_met(request, counts, subjects)
-    best_counts = design_of(best.design)
+    best_score = score(request, best.program, design_of(best.design), best.subjects)
+    return math.exp(best_score - checked_score(request, best.program, counts, subjects))
+
+
+def score(request: Request, program: Program | None, counts: Array, subjects: int) -> float:
+    """The log of a plan's cost or, for a budget, of the whole study's loss under that `program`."""
     if request.requirement is not None:
-        return request.cost(best_counts, best.subjects) / request.cost(counts, subjects)
-    assert best.program is not None
-    given_loss = study_loss(request, best.program, counts, subjects)
-    best_loss = study_loss(request, best.program, best_counts, best.subjects)
-    return math.exp(best_loss.log_loss - given_loss.log_loss)
+        return math.log(request.cost(counts, subjects))
+    assert program is not None
+    return study_loss(request, program, counts, subjects).log_loss
+
+
+def checked_score(request: Request, program: Program | None, counts: Array, subjects: int) -> float:
+    """The same, after refusing a plan that does not meet the request."""
+    _require_request_met(request, counts, subjects)
+    return score(request, program, counts, subjects)
 
 
 def _require_request_met(request: Request, counts: Array, subjects: int) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..model.model import Scenario
-from ..model.several import AnyModel, Several, has_response, measures_once, points_of, scenarios_of
+from ..model.known import Earlier, Known
+from ..model.several import AnyModel, has_response, measures_once, points_of, scenarios_of
 from ..model.targets import label, lists_targets
 from ..simulation.size import Runs, as_simulated, simulated_power, simulated_size
 from ..study.assignment import FixedSchedule
@@ -18,21 +18,15 @@ from ..study.enrolment import MAX_SUBJECTS
 from ..study.requirements import AnyRequirement, listed_targets
 from ..study.study import Study
 from ..study.variances import entries
+from ..study.whole_clusters import in_whole_clusters
 from ..support import checks
 from ..support.checks import Array, show
 
 #: By default there is no t test for a covariance with more parameters than this. No analysis would estimate
 #: them, and the degrees of freedom would take minutes.
 _MOST_VARIANCE_PARAMETERS = 1500
-
-
-def checked_model(model: Any) -> AnyModel:
-    if not isinstance(model, Scenario | Several):
-        raise InputError(
-            f"model={show(model)} is not a model. Give a Model, Groups, Bayesian or Maximin; for a fit, that "
-            "is its model()."
-        )
-    return model
+#: Until the subjects are known, earlier data are weighed against so many. Any number gives the same answer.
+_TRIAL_WAVE = 100
 
 
 def usual_test(model: AnyModel) -> str:
@@ -92,12 +86,33 @@ def _require_in_stock(counts: Array, kinds: tuple[str, ...], stock: tuple[float,
 
 
 def sized_study(
-    model: AnyModel, schedule: FixedSchedule, requirement: AnyRequirement, subjects: Any, runs: Runs | None
+    model: AnyModel,
+    schedule: FixedSchedule,
+    requirement: AnyRequirement,
+    subjects: Any,
+    runs: Runs | None,
+    known: Known | None,
 ) -> Study:
     """The study with the effects in its model, and the given subjects or else the fewest that suffice."""
-    placed = with_effects(model, requirement)
-    requirement = placed.requirement
-    study = Study(placed.model, schedule, requirement=requirement, remarks=placed.remarks)
+    study = _with_subjects(_unsized(model, schedule, requirement, subjects, known), subjects, runs)
+    if study.earlier is None or study.subjects is None:
+        return study
+    return dataclasses.replace(study, earlier=study.earlier._replace(subjects=study.subjects))
+
+
+def _unsized(
+    model: AnyModel, schedule: FixedSchedule, requirement: AnyRequirement, subjects: Any, known: Known | None
+) -> Study:
+    placed = with_effects(in_whole_clusters(model) if subjects is None else model, requirement)
+    earlier = None if known is None else Earlier(known, _TRIAL_WAVE)
+    return Study(
+        placed.model, schedule, requirement=placed.requirement, remarks=placed.remarks, earlier=earlier
+    )
+
+
+def _with_subjects(study: Study, subjects: Any, runs: Runs | None) -> Study:
+    requirement = study.requirement
+    assert requirement is not None
     if subjects is not None:
         size = checks.whole("subjects", subjects, 1, MAX_SUBJECTS)
         study.power(requirement, size)  # This refuses an empty arm, and a target that cannot be estimated.
@@ -110,5 +125,5 @@ def sized_study(
     by_formula = study.subjects_needed(requirement)
     if runs is None:
         return dataclasses.replace(study, subjects=by_formula)
-    raised = simulated_size(study, requirement, by_formula, schedule.enrolment(placed.model), runs)
+    raised = simulated_size(study, requirement, by_formula, study.assignment.enrolment(study.model), runs)
     return dataclasses.replace(study, subjects=raised.subjects, simulated=raised.simulated)

@@ -14,11 +14,14 @@ import numpy as np
 
 from ..certificate.allowance import allowance
 from ..certificate.judge import efficiency_bound
-from ..model.several import Maximin
+from ..criteria.base import Criterion
+from ..errors import InputError
+from ..model.several import AnyModel, Maximin
 from ..search.references import ALWAYS_SEARCHED
 from ..support import linalg
 from ..support.checks import Array
 from ..support.clock import TIME_LIMIT, Deadline, StopReason
+from .costs import Costs
 from .cutting_planes import search_fittable
 from .efficiency import study_loss
 from .finishing import NoPlanWords, require_plan, under_rounded_shares, with_certificate
@@ -39,12 +42,26 @@ class _ReferencePlans(NamedTuple):
     stopped: StopReason | None
 
 
-def most_precise(request: Request, deadline: Deadline) -> PlanSolution:
-    """The plan with the least loss among those that the request's total pays for."""
+def request_for_budget(
+    model: AnyModel, criterion: Criterion, costs: Costs, total: float, cluster_sizes: tuple[int, ...]
+) -> Request:
+    """The request for the most precise plan."""
+    if len(cluster_sizes) > 1 and isinstance(model, Maximin):
+        raise InputError(
+            "cluster_sizes lists several, but a Maximin plan for a budget measures each model against its "
+            "best plan with one size. Give one size or a Bayesian model, or use plan_for_power."
+        )
+    return Request(model, criterion, costs, total=total, cluster_sizes=cluster_sizes)
+
+
+def most_precise(
+    request: Request, deadline: Deadline, problems: ProblemsByPrice | None = None
+) -> PlanSolution:
+    """The plan with the least loss among those that the request's total pays for. `problems` keeps what is learnt."""
     assert request.total is not None
     objective = MostPrecise(request.costs, request.total)
     with linalg.quiet():
-        problems = ProblemsByPrice.of(request.model, request.criterion, request.costs)
+        problems = problems or ProblemsByPrice.of(request.model, request.criterion, request.costs)
         reference_gap = 0.0
         references_stopped = None
         if isinstance(request.model, Maximin):

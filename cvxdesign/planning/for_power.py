@@ -19,7 +19,7 @@ from ..arrays.loss import loss
 from ..certificate.allowance import allowance
 from ..design.record import design_of
 from ..errors import DesignError, InputError
-from ..model.several import AnyModel
+from ..model.several import AnyModel, has_clusters
 from ..simulation.size import Runs, simulated_size
 from ..study.enrolment import MAX_SUBJECTS
 from ..study.power import PowerCurve
@@ -49,12 +49,14 @@ class Shortlist(NamedTuple):
     candidates: list[Candidate]
 
 
-def cheapest(request: Request, requirement: AnyRequirement, deadline: Deadline) -> PlanSolution:
-    """The plan with the least cost among those that meet the requirement."""
+def cheapest(
+    request: Request, requirement: AnyRequirement, deadline: Deadline, problems: ProblemsByPrice | None = None
+) -> PlanSolution:
+    """The plan with the least cost among those that meet the requirement. `problems` keeps what is learnt."""
     costs = request.costs
     true_score = functools.partial(_true_score, request, requirement)
     with linalg.quiet():
-        problems = ProblemsByPrice.of(request.model, request.criterion, costs)
+        problems = problems or ProblemsByPrice.of(request.model, request.criterion, costs)
         shortlist = shortlist_for_power(problems, requirement, deadline)
         judged = [candidate._replace(score=true_score(candidate)) for candidate in shortlist.candidates]
         allowed = [candidate for candidate in judged if candidate.score < math.inf]
@@ -205,4 +207,7 @@ def _no_plan_words(request: Request, requirement: AnyRequirement) -> NoPlanWords
     # Without a limit of the user's, `most` is the last whole block below MAX_SUBJECTS.
     if most < MAX_SUBJECTS / 2:
         demand += f" with max_subjects={most}"
-    return NoPlanWords(demand, remedy="Loosen the limits")
+    remedy = "Loosen the limits"
+    if has_clusters(request.model):
+        remedy += ", or take smaller clusters: more subjects in each cannot make up for too few of them"
+    return NoPlanWords(demand, remedy)

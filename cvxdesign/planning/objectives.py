@@ -27,6 +27,7 @@ from ..model.several import AnyModel
 from ..study.requirements import AnyRequirement
 from ..support.checks import Array
 from .costs import Costs
+from .request import Request
 from .several_targets import subjects_per_loss
 
 
@@ -113,3 +114,10 @@ def cheapest_by_z_test(
 ) -> Cheapest:
     """The objective for a requirement, where the loss is that of `several_targets.criterion_for`."""
     return Cheapest(costs, subjects_per_loss(model, criterion, costs, requirement))
+
+
+def objective_of(request: Request) -> PlanObjective:
+    if request.requirement is not None:
+        return cheapest_by_z_test(request.model, request.criterion, request.costs, request.requirement)
+    assert request.total is not None
+    return MostPrecise(request.costs, request.total)

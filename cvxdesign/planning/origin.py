@@ -81,6 +81,12 @@ class PlanOrigin(Origin):
             f"Enrolling a subject costs {written(stated.subject_cost)}, a visit {written(stated.visit_cost)} "
             f"and an item {written(stated.item_cost)}."
         )
+        if costs.cluster:
+            text += f" Enrolling a cluster costs {written(costs.cluster)}."
+        sizes = self._request.cluster_sizes
+        if len(sizes) > 1:
+            choice = f"The cluster size was chosen among {len(sizes):,} from {sizes[0]:,} to {sizes[-1]:,}."
+            assumptions.append(Assumption("Limits", choice))
         return [*assumptions, Assumption("Costs", text)]
 
     def purpose(self, aim: str) -> str:

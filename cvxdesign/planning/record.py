@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..design.record import DesignRecord, design_of
 from ..study.enrolment import subjects_by_arm
 from ..study.requirements import chance_name
+from ..study.whole_clusters import clusters_by_arm, common_size
 from ..support.clock import StopReason
 from .request import PlanSolution, Request, study_with
 
@@ -35,6 +36,8 @@ class PlanRecord:
     subjects_by_group: dict[str, int]
     simulated_power: float | None
     _source: PlanSource
+    clusters_by_group: dict[str, int] = field(default_factory=dict)
+    cluster_size: int | tuple[int, ...] | None = None
 
 
 def source_of(record: PlanRecord) -> PlanSource:
@@ -62,5 +65,7 @@ def record_of(
         stopped=solution.stopped,
         subjects_by_group=subjects_by_arm(request.model, solution.subjects),
         simulated_power=None if solution.simulated is None else solution.simulated.power,
+        clusters_by_group=clusters_by_arm(request.model, solution.subjects),
+        cluster_size=common_size(request.model),
         _source=PlanSource(request, solution, recorded_cautions),
     )

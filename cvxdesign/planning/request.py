@@ -14,6 +14,7 @@ from ..study.assignment import CommonSchedule
 from ..study.enrolment import with_whole_arms
 from ..study.requirements import AnyRequirement
 from ..study.study import SimulatedPower, Study
+from ..study.whole_clusters import with_size
 from ..support.checks import Array
 from ..support.clock import StopReason
 from .costs import Costs
@@ -30,6 +31,12 @@ class Request(NamedTuple):
     costs: Costs
     total: float | None = None
     requirement: AnyRequirement | None = None
+    #: The sizes of cluster to choose from, if there is a choice. The model has one of them.
+    cluster_sizes: tuple[int, ...] = ()
+
+    def with_cluster_size(self, size: int) -> Request:
+        model = with_size(self.model, size)
+        return self._replace(model=model, costs=self.costs.for_clusters_of(model))
 
     def cost(self, design: Array, subjects: int) -> float:
         """That of the whole study."""

@@ -21,6 +21,7 @@ from ..design.words import (
 )
 from ..model.several import scenarios_of
 from ..study import requirement_words
+from ..study.cluster_words import on_clusters
 from ..study.precision import variances
 from ..study.requirements import chance_name
 from ..study.sampling import on_patterns
@@ -49,8 +50,10 @@ def schedule(record: PlanRecord) -> Table:
     spent = by_time(costs.points.counts(costs.item) * record.design.counts)
     spent += costs.visit[: len(times)] * (counts > 0)
     rows = [[f"{times[j]:.10g}", f"{counts[j]:,}", money(spent[j])] for j in listed_times(counts)]
+    rows.append(["enrolment", "", money(costs.arguments.subject_cost)])
+    if costs.cluster:
+        rows.append(["share of a cluster", "", money(costs.subject - costs.arguments.subject_cost)])
     rows += [
-        ["enrolment", "", money(costs.subject)],
         ["one subject", f"{counts.sum():,}", money(record.cost / record.subjects)],
         ["all subjects", f"{int(counts.sum()) * record.subjects:,}", money(record.cost)],
     ]
@@ -86,6 +89,7 @@ def _notes(record: PlanRecord) -> Iterator[str]:
             yield requirement_words.by_simulation(source.solution.simulated)
         wanted = f"that {chance_name(requirement) or 'width'}"
         yield f"Certified for the formula, which is an approximation: it {claim_on_cost(record, wanted)}."
+    yield from on_clusters(study.asked_for(requirement, record.subjects))
     yield from on_patterns(study.asked_for(requirement, record.subjects))
     yield from measured_against(model, "plan")
     yield from on_stand_ins(model, source.request.criterion)
@@ -109,7 +113,11 @@ def claim_on_cost(record: PlanRecord, wanted: str) -> str:
 
 
 def _rivals(record: PlanRecord) -> str:
-    return "plan with these shares" if record.subjects_by_group else "plan"
+    kept = ["these shares"] if record.subjects_by_group else []
+    if record.clusters_by_group:
+        chose_size = len(source_of(record).request.cluster_sizes) > 1
+        kept.append("one of the listed cluster sizes" if chose_size else "these cluster sizes")
+    return f"plan with {' and '.join(kept)}" if kept else "plan"
 
 
 def _rounded_down(amount: float) -> float:

@@ -8,6 +8,7 @@ close to them in what matters:
 - The random effects are compared by their covariance Σ, however it is split into a nugget and a factor.
 - The stored regressors may be in other coordinates. They must be close to AT, where A holds the stated
   regressors and T is nearly a rotation. The stated targets Q then become T'Q.
+- The rows of a constant term are compared as further regressors.
 - The stored targets may be a *mix* of those, which is any combination that leaves all efficiencies the same.
 
 What difference is left is measured and handed to the exact checker as a `Link`, which charges for it. The
@@ -77,6 +78,7 @@ def _exact_parts(matrices: Matrices) -> dict[str, object]:
         "pooling": matrices["pooling"],
         "targets": [np.shape(model["targets"]) for model in matrices["models"]],
         "blocks": [len(model["blocks"]) for model in matrices["models"]],
+        "known": [np.shape(model.get("known", ())) for model in matrices["models"]],
         "rows": len(region["rows"]),
         "step": region["step"],
         "least": region["least"],
@@ -131,7 +133,16 @@ class ModelLink:
 
         stated_rows = _attended_rows(stated)
         stored_rows = _attended_rows(stored)
-        self.turn = _change_of_coordinates(stored_rows, stated_rows, tolerance)
+        stated_known = _known_rows(stated)
+        self._known = _known_rows(stored)
+        unit = np.abs(stated_known).max(initial=0) or 1  # these rows hold precisions, unlike the regressors
+        self.turn = _change_of_coordinates(
+            np.vstack([stored_rows, self._known / unit]),
+            np.vstack([stated_rows, stated_known / unit]),
+            tolerance,
+        )
+        known_distance = np.linalg.norm(self._known - stated_known @ self.turn)
+        self._known_error = float(known_distance + self._rounding * np.linalg.norm(stated_known))
         distances = np.linalg.norm(stored_rows - stated_rows @ self.turn, axis=1)
         roundings = self._rounding * np.linalg.norm(stated_rows, axis=1)
         self._regressor_error = float((distances + roundings).max())
@@ -174,6 +185,8 @@ class ModelLink:
             for block, estimator in zip(self._blocks, design["estimator"], strict=True)
         ]
         mean = np.sum(means_by_block, axis=0)
+        if "known" in design:
+            mean += self._known.T @ np.array(design["known"], dtype=float)
         require(np.isfinite(mean).all(), "precision", "the estimator does not estimate the targets")
         mix = self._nearest_mix(mean)
         p, s = mean.shape
@@ -188,6 +201,7 @@ class ModelLink:
             scale=_finite(scale),
             regressors=_finite(self._regressor_error),
             targets=_finite(target_error),
+            known=_finite(self._known_error),
         )
 
 
@@ -203,6 +217,11 @@ def _attended_rows(model: SavedModel) -> Array:
         present = np.array(block["precision"]) > 0
         by_block.append(np.array(block["regressors"], dtype=float)[present])
     return np.vstack(by_block)
+
+
+def _known_rows(model: SavedModel) -> Array:
+    """The rows (rows, p) of the information's constant term. Mostly there are none."""
+    return np.array(model.get("known", []), dtype=float).reshape(-1, len(model["targets"]))
 
 
 def _change_of_coordinates(stored_rows: Array, stated_rows: Array, tolerance: float) -> Array:

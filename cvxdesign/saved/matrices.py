@@ -80,11 +80,14 @@ def _stored_model(program: Program, scenario: int) -> SavedModel:
     layout = ScenarioLayout(program, scenario)
     # A maximin program's weights are the scenarios' own optimal losses, which the proof has to show.
     weight = float(program.weights[0, scenario]) if program.pool.smooth else 1.0
-    return {
+    saved: SavedModel = {
         "weight": weight,
         "targets": program.targets[0, scenario, : layout.size, : layout.width].tolist(),
         "blocks": [_stored_block(program, scenario, block, layout.size) for block in layout.blocks],
     }
+    if program.known.size:
+        saved["known"] = program.known[0, scenario, :, : layout.size].tolist()
+    return saved
 
 
 def _stored_block(program: Program, scenario: int, block: BlockLayout, parameters: int) -> SavedBlock:

@@ -12,18 +12,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..arrays.program import build
 from ..checker.saved import require
 from ..design.record import DesignRecord, design_of
 from ..design.statement import Statement, compiled
 from ..errors import DesignError, VerificationError
 from ..files.studies.plain_data import state
 from ..files.studies.reader import problem_from
+from ..model.several import has_clusters
+from ..planning.cluster_sizes import ClusterChoice, best_plan
 from ..planning.costs import CostArguments, Costs
-from ..planning.efficiency import relative_efficiency
-from ..planning.for_budget import most_precise
-from ..planning.for_power import cheapest, request_for_power
+from ..planning.efficiency import checked_score
+from ..planning.for_budget import request_for_budget
+from ..planning.for_power import request_for_power
 from ..planning.record import PlanRecord, record_of, source_of
 from ..planning.request import PlanSolution, Request
+from ..study.whole_clusters import common_size, keeps_shares
 from ..support import linalg
 from ..support.clock import DEFAULT_LIMIT, STOP_REASONS, Deadline
 from . import document, saving, schema
@@ -74,23 +78,31 @@ def save(record: PlanRecord, cautions: Sequence[str], path: Any) -> None:
         wish=None if request.requirement is None else requirement_data(request.requirement),
         claim=claim._asdict(),
     )
-    document.write(saving.checked_data(record.design, path) | {"plan": plan._asdict()}, path)
+    part = plan._asdict()
+    if request.costs.cluster or request.cluster_sizes:
+        part["clusters"] = {"cost": request.costs.cluster, "sizes": list(request.cluster_sizes)}
+    document.write(saving.checked_data(record.design, path) | {"plan": part}, path)
 
 
 def plan_from(part: Any, design: DesignRecord, verify: bool) -> PlanRecord:
     """The plan around a loaded design. Its bound is proven again, by a new search."""
+    clusters = {"cost": 0, "sizes": []}
+    if isinstance(part, dict) and "clusters" in part:
+        part = dict(part)
+        clusters = part.pop("clusters")
     saved = _SavedPlan(*schema.table("plan", part, *_SavedPlan._fields))
     claim = _read_claim(saved.claim)
     try:
-        request = _read_request(saved)
+        request = _read_request(saved, clusters)
         _check_allowed(request, design, claim.subjects)
-        deadline = Deadline.after(DEFAULT_LIMIT)
-        if request.requirement is None:
-            fresh = most_precise(request, deadline)
-        else:
-            fresh = cheapest(request, request.requirement, deadline)
+        best = best_plan(request, Deadline.after(DEFAULT_LIMIT))
+        fresh = best.solution
+        if fresh.program is not None and best.request.model != request.model:  # it has another cluster size
+            fresh = fresh._replace(program=build([request.model], [request.criterion]))
         with linalg.quiet():
-            against_fresh = relative_efficiency(request, fresh, design_of(design), claim.subjects)
+            against_fresh = math.exp(
+                best.score - checked_score(request, fresh.program, design_of(design), claim.subjects)
+            )
     except VerificationError:
         raise
     except DesignError as error:
@@ -123,20 +135,32 @@ def _read_claim(part: Any) -> _SavedClaim:
     return claim._replace(simulated=simulated_from("plan.claim.simulated", claim.simulated))
 
 
-def _read_request(saved: _SavedPlan) -> Request:
+def _read_request(saved: _SavedPlan, clusters: Any) -> Request:
     one_purpose = (saved.total is None) != (saved.wish is None)
     require(isinstance(saved.problem, dict) and one_purpose, "plan", "it needs a total or a wish")
     problem = problem_from(saved.problem | {"items": 1}, "plan.problem", saved=True)
     stated = CostArguments(*schema.table("plan.costs", saved.costs, *CostArguments._fields))
-    costs = Costs(problem.model, constraints=problem.constraints, **stated._asdict())
+    cluster_cost, listed_sizes = schema.table("plan.clusters", clusters, "cost", "sizes")
+    sizes = ClusterChoice.checked(problem.model, None if listed_sizes == [] else listed_sizes).sizes
+    require(
+        not sizes or common_size(problem.model) in sizes, "plan", "the cluster size is not among those listed"
+    )
+    require(
+        not has_clusters(problem.model) or keeps_shares(problem.model),
+        "plan",
+        "whole clusters cannot have these shares",
+    )
+    costs = Costs(
+        problem.model, constraints=problem.constraints, cluster_cost=cluster_cost, **stated._asdict()
+    )
     if saved.wish is None:
         schema.numbers("plan.total", [saved.total], 1, math.ulp(0))
-        return Request(problem.model, problem.criterion, costs, total=float(saved.total))
+        return request_for_budget(problem.model, problem.criterion, costs, float(saved.total), sizes)
     requirement = requirement_from("plan.wish", saved.wish, problem)
     request = request_for_power(problem.model, costs, requirement)
     is_its_criterion = type(problem.criterion) is type(request.criterion) and requirement.require == "each"
     require(is_its_criterion, "plan", "the criterion is not that of a plan for this power")
-    return request._replace(criterion=problem.criterion)
+    return request._replace(criterion=problem.criterion, cluster_sizes=sizes)
 
 
 def _check_allowed(request: Request, design: DesignRecord, subjects: int) -> None:

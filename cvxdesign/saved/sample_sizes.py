@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..checker.saved import require
 from ..criteria.trace import AOptimal
-from ..design.statement import Statement
+from ..design.statement import Statement, earlier_of
 from ..errors import DesignError, VerificationError
 from ..files.studies.reader import problem_from
 from ..planning.fixed import fixed_schedule
@@ -41,7 +41,8 @@ def save(study: Study, path: Any) -> None:
     """See `Plan.save`. The model is the one that holds the effects."""
     assert study.requirement is not None and study.subjects is not None
     counts = study.assignment.rows[0].counts
-    problem = Statement(study.model, int(counts.sum()), AOptimal(targets_of(study.requirement)))
+    earlier = {} if study.earlier is None else study.earlier._asdict()
+    problem = Statement(study.model, int(counts.sum()), AOptimal(targets_of(study.requirement)), **earlier)
     size = _SavedSize(
         counts=counts.tolist(),
         requirement=requirement_data(study.requirement),
@@ -63,7 +64,14 @@ def study_from(data: dict[str, Any], verify: bool) -> Study:
         problem = problem_from(data["problem"], "problem", saved=True)
         requirement = requirement_from(f"{PART}.requirement", saved.requirement, problem)
         schedule = fixed_schedule(problem.model, saved.counts)
-        study = Study(problem.model, schedule, saved.subjects, requirement, simulated=simulated)
+        study = Study(
+            problem.model,
+            schedule,
+            saved.subjects,
+            requirement,
+            simulated=simulated,
+            earlier=earlier_of(problem),
+        )
         power = study.power(requirement, saved.subjects)
     except VerificationError:
         raise

@@ -12,7 +12,7 @@ from __future__ import annotations
 import importlib.metadata
 import json
 import platform
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -256,43 +256,60 @@ def _saved_designs(program: Program, counts: Array, layouts: list[ScenarioLayout
     """
     factored = information(program, counts)
     estimators = _best_estimators(program, factored)
-    estimators = estimators.reshape(-1, *estimators.shape[2:])  # (K, B, J, s)
+    of_blocks = estimators.of_blocks.reshape(-1, *estimators.of_blocks.shape[2:])  # (K, B, J, s)
+    of_known = np.concatenate(estimators.of_known)  # (K, rows, s)
     # Half of the margin keeps the stored loss above the estimator's exact one. The claim has paid for it.
     losses = np.exp(loss_from(program, factored).each + factored.margin / 2).ravel()
-    return [
-        {
+    designs = []
+    for k, layout in enumerate(layouts):
+        design: SavedDesign = {
             "loss": float(losses[k]),
-            "estimator": [estimators[k, block.place, :, : layout.width].tolist() for block in layout.blocks],
+            "estimator": [of_blocks[k, block.place, :, : layout.width].tolist() for block in layout.blocks],
         }
-        for k, layout in enumerate(layouts)
-    ]
+        if program.known.size:
+            design["known"] = of_known[k, :, : layout.width].tolist()
+        designs.append(design)
+    return designs
 
 
-def _best_estimators(program: Program, factored: Information) -> Array:
-    """The generalised least-squares estimators Z = DRM⁻Q of the targets, as (N, K, B, J, s).
+class _Estimators(NamedTuple):
+    of_blocks: Array  # (N, K, B, J, s)
+    of_known: Array  # (N, K, rows, s)
+
+
+def _best_estimators(program: Program, factored: Information) -> _Estimators:
+    """The generalised least-squares estimators Z = DRM⁻Q of the targets.
 
     D holds the precisions of the points' mean scores, R is what the random effects leave of A, and M is the
-    information. Z is unbiased if its mean, the weighted sum of the blocks' A'Z, is Q.
+    information. Z is unbiased if its mean, the weighted sum of the blocks' A'Z, is Q. The rows of a constant
+    term count as further observations with the precision 1.
     """
     blocks = program.blocks
     precision = factored.left.worth
+    root = factored.inverse  # M⁻ = root'·root
+    known_factor = program.known @ root.mT
+    of_known = np.zeros((*known_factor.shape[:-1], program.targets.shape[-1]))
     if _has_identity_regressors(program):
         # The only unbiased estimator, written without rounding, so that symmetries hold exactly.
-        return program.targets[:, :, None] / blocks.weight[..., None, None] * (precision > 0)[..., None]
-    root = factored.inverse  # M⁻ = root'·root
+        exact = program.targets[:, :, None] / blocks.weight[..., None, None] * (precision > 0)[..., None]
+        return _Estimators(exact, of_known)
     left_factor = (precision[..., None] * factored.left.residual) @ root.mT[:, :, None]
-    estimators = np.zeros((*left_factor.shape[:-1], program.targets.shape[-1]))
+    of_blocks = np.zeros((*left_factor.shape[:-1], program.targets.shape[-1]))
     for _ in range(_ESTIMATOR_PASSES):
-        mean = np.einsum("nkb,nkbjp,nkbjs->nkps", blocks.weight, blocks.regressors, estimators)
-        estimators = estimators + left_factor @ (root @ (program.targets - mean))[:, :, None]
-    return estimators
+        mean = np.einsum("nkb,nkbjp,nkbjs->nkps", blocks.weight, blocks.regressors, of_blocks)
+        missing = root @ (program.targets - mean - program.known.mT @ of_known)
+        of_blocks = of_blocks + left_factor @ missing[:, :, None]
+        of_known = of_known + known_factor @ missing
+    return _Estimators(of_blocks, of_known)
 
 
 def _has_identity_regressors(program: Program) -> bool:
     """Whether each scenario has one block with A = I, so that each point has a parameter of its own."""
     regressors = program.blocks.regressors
     J = program.points
-    return regressors.shape[2:] == (1, J, J) and bool((regressors == np.eye(J)).all())
+    return (
+        not program.known.size and regressors.shape[2:] == (1, J, J) and bool((regressors == np.eye(J)).all())
+    )
 
 
 def _saved_cover(

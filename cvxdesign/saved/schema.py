@@ -173,6 +173,7 @@ class _ModelSizes(NamedTuple):
     parameters: int
     targets: int
     effects: list[int]  # for each block: the columns of its factor, and with a chain one more for each point
+    known_rows: int  # those of the information's constant term
 
 
 class _ProblemSizes(NamedTuple):
@@ -224,7 +225,7 @@ def _check_matrices(matrices: Any, points: int) -> _ProblemSizes:
 
 
 def _check_model(where: str, model: Any, points: int) -> _ModelSizes:
-    table(where, model, "weight", "targets", "blocks")
+    table(where, model, "weight", "targets", "blocks", *_known_key(model))
     number(f"{where}.weight", model["weight"], low=_ABOVE_ZERO)
     parameters, targets = matrix(f"{where}.targets", model["targets"], rows=None)
     listed(f"{where}.targets", model["targets"][0])  # there must be a target
@@ -232,7 +233,14 @@ def _check_model(where: str, model: Any, points: int) -> _ModelSizes:
         _check_block(f"{where}.blocks", block, points, parameters)
         for block in listed(f"{where}.blocks", model["blocks"])
     ]
-    return _ModelSizes(parameters=parameters, targets=targets, effects=effects)
+    known_rows = 0
+    if "known" in model:
+        known_rows, _ = matrix(f"{where}.known", listed(f"{where}.known", model["known"]), None, parameters)
+    return _ModelSizes(parameters=parameters, targets=targets, effects=effects, known_rows=known_rows)
+
+
+def _known_key(model: Any) -> list[str]:
+    return ["known"] if isinstance(model, dict) and "known" in model else []
 
 
 def _check_block(where: str, block: Any, points: int, parameters: int) -> int:
@@ -270,7 +278,11 @@ def _check_region(where: str, region: Any, points: int) -> None:
 
 
 def _check_design(where: str, design: Any, model: _ModelSizes, points: int) -> None:
-    loss, estimators = table(where, design, "loss", "estimator")
+    loss, estimators, *of_known = table(
+        where, design, "loss", "estimator", *["known"] * bool(model.known_rows)
+    )
+    for estimator in of_known:
+        matrix(f"{where}.known", estimator, model.known_rows, model.targets)
     number(f"{where}.loss", loss, low=_ABOVE_ZERO)
     blocks = len(model.effects)
     for estimator in listed(f"{where}.estimator", estimators, blocks):

@@ -73,7 +73,7 @@ def check(data: Any) -> Statement:
     schema.check(data)
     problem = stated_problem(data)
     with linalg.quiet():
-        program = as_searched(data, compiled(problem).arrays, problem.model)
+        program = as_searched(data, compiled(problem).arrays, compiled(problem).model)
         outcome = proven(data, program, compiled(problem).stated, data["claim"]["efficiency_bound"])
         _check_report(data, problem, program, outcome.design_loss)
         if outcome.reference_loss is not None:

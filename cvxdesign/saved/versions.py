@@ -9,7 +9,9 @@ USUAL_VERSION = 2
 #: Files are read in this format version and all earlier ones.
 NEWEST_VERSION = 3
 #: Version 3 has added these keys to the statement of a problem or a plan, and these parts to a file.
-_NEW_KEYS = frozenset({"dropout", "attendance", "outcome", "steps", "scoring", "require", "sample_size"})
+_NEW_KEYS = frozenset(
+    {"dropout", "attendance", "outcome", "steps", "scoring", "require", "sample_size", "clusters", "known"}
+)
 #: It has added these types, too.
 _NEW_TYPES = frozenset(
     {"TotalCovariance", "LargestVariance", "NonInferiority", "Equivalence", "HalfWidth", "Normal"}

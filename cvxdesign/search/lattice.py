@@ -164,7 +164,7 @@ def _each_mean_is_a_target(program: Program) -> bool:
     """Whether the parameters are the points' means, and the targets are all of those with equal weights."""
     regressors = program.blocks.regressors
     targets = program.targets
-    if not regressors.shape[-1] == targets.shape[-1] == program.points:
+    if program.known.size or not regressors.shape[-1] == targets.shape[-1] == program.points:
         return False
     identity = np.eye(program.points)
     return bool((regressors == identity).all() and (targets == targets[..., :1, :1] * identity).all())

@@ -99,7 +99,7 @@ class Evaluation:
             self._residuals = residuals(blocks, self.counts)
         else:
             self._residuals, self._chain_couplings = _along_chain(blocks, links, self.counts)
-        whiten = _whitening(self._residuals.root(blocks.weight), program.spare)
+        whiten = _whitening(program.information_root(self._residuals), program.spare)
         self.whitened = whiten @ program.targets
         self.rows = linalg.each_block_times(self._residuals.residual, np.ascontiguousarray(whiten.mT))
         self.slope = blocks.marginal(self.counts, self.counts)

@@ -7,7 +7,8 @@ information a Schur complement,
     M(n) = A'DA − A'DL (I + L'DL)⁻¹ L'DA    of    K(n) = [A L]' D [A L] + diag(0, I),
 
 and K is affine in n. So T ⪯ M(n) exactly when K(n) − diag(T, 0) ⪰ 0. Every criterion improves
-with T, which the solver therefore raises to M(n).
+with T, which the solver therefore raises to M(n). Clusters and earlier data add a constant matrix to the sum
+of the blocks' T, which keeps it affine.
 """
 
 from __future__ import annotations
@@ -39,6 +40,7 @@ class AffineScenario(NamedTuple):
     """The numbers of one scenario."""
 
     blocks: tuple[AffineBlock, ...]
+    known: Any  # the constant term of the information, p × p, or 0
     targets: Any  # p × s
 
 
@@ -48,7 +50,8 @@ def state(scenario: Scaled) -> AffineScenario:
     for block in scenario.blocks:
         slopes = np.einsum("j,ja,jb->abj", block.precision, block.rows, block.rows)
         blocks.append(AffineBlock(block.points, slopes.reshape(-1, len(block.points)), block.prior))
-    return AffineScenario(tuple(blocks), scenario.targets)
+    known = scenario.known.T @ scenario.known if scenario.known.size else 0
+    return AffineScenario(tuple(blocks), known, scenario.targets)
 
 
 def formulate(measure: Measure, scenario: AffineScenario, shares: Any) -> tuple[Any, list[Any]]:
@@ -56,7 +59,7 @@ def formulate(measure: Measure, scenario: AffineScenario, shares: Any) -> tuple[
     import cvxpy as cp
 
     p = scenario.targets.shape[0]
-    information = 0
+    information = scenario.known
     constraints = []
     for block in scenario.blocks:
         K = block.prior + cp.reshape(block.slopes @ shares[block.points], block.prior.shape, order="F")

@@ -37,6 +37,7 @@ class Scaled(NamedTuple):
     """One scenario, in the scaled coordinates."""
 
     blocks: list[ScaledBlock]
+    known: Array  # the rows of the information's constant term; mostly there are none
     targets: Array  # p × s, upper triangular
     log_scale: float  # the log of the loss at the central design; the targets make that loss one
 
@@ -54,7 +55,8 @@ def scale(program: Program, scenario: int, centre: Array) -> Scaled:
     p = int((program.spare[0, scenario] == 0).sum())
     s = int(program.width[0, scenario])
     blocks = _central_blocks(program, scenario, p, centre)
-    root = np.vstack([each.residuals.root(each.block.weight) for each in blocks])
+    known = program.known[0, scenario, :, :p]
+    root = np.vstack([known, *(each.residuals.root(each.block.weight) for each in blocks)])
     whiten = linalg.invert_lower(linalg.triangle(root)).T
     targets = whiten.T @ program.targets[0, scenario, :p, :s]
     log_loss, _ = program.measure.loss(targets, np.array(s))
@@ -63,7 +65,7 @@ def scale(program: Program, scenario: int, centre: Array) -> Scaled:
     rotation, targets = np.linalg.qr(targets[:, targets.any(axis=0)], mode="complete")
     whiten = whiten @ rotation
     scaled_blocks = [_scaled_block(each, whiten, centre.sum()) for each in blocks]
-    return Scaled(scaled_blocks, targets * np.exp(-log_scale / 2), log_scale)
+    return Scaled(scaled_blocks, known @ whiten, targets * np.exp(-log_scale / 2), log_scale)
 
 
 def _central_blocks(program: Program, scenario: int, parameters: int, centre: Array) -> list[_CentralBlock]:

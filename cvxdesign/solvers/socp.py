@@ -52,6 +52,10 @@ def formulate(measure: Measure, scenario: Scaled, shares: Any) -> tuple[Any, lis
             if block.factor.shape[1]:
                 effects = (root * block.factor).T @ y
                 variances = variances + cp.hstack([cp.sum_squares(effects[:, k]) for k in range(columns)])
+        if scenario.known.size:  # each known row is like one more observation, with the variance 1
+            z = cp.Variable((len(scenario.known), columns))
+            means = means + scenario.known.T @ z
+            variances = variances + cp.hstack([cp.sum_squares(z[:, k]) for k in range(columns)])
         return means, variances
 
     loss, loss_constraints = measure.socp(estimators, scenario.targets)

@@ -47,7 +47,7 @@ class ArmSums(abc.ABC):
         """`arm` is the position of the arm, and `share` is its share of all subjects."""
         self.arm = arm
         self.model = model
-        self._share = share
+        self.share = share
         with np.errstate(all="ignore"):  # a time without items has an infinite error
             errors, shows_variance = visit_errors(model, design)
         totals = design[: len(model.times)]
@@ -190,11 +190,11 @@ class UnderMissedVisits(ArmSums):
         return self._known[key]
 
     def weighted(self, columns: Array) -> Array:
-        return np.sqrt(self._share) * self._patterns.root_of_mean @ columns
+        return np.sqrt(self.share) * self._patterns.root_of_mean @ columns
 
     def information(self, derivatives: Array) -> Array:
         sandwiches = self._patterns.sandwiches(derivatives)
-        return self._share * np.tensordot(sandwiches, derivatives, ([1, 2], [1, 2])) / 2
+        return self.share * np.tensordot(sandwiches, derivatives, ([1, 2], [1, 2])) / 2
 
     def for_reml(self, derivatives: Array, regressors: Array) -> RemlSums:
         patterns = self._patterns
@@ -208,7 +208,7 @@ class UnderMissedVisits(ArmSums):
             weighted = patterns.weights[:, None, None] * (patterns.inverses @ columns)
             traces = columns.reshape(parameters, -1) @ weighted.reshape(parameters, -1).T
         mean_slopes = regressors.T @ patterns.sandwiches(derivatives) @ regressors
-        return RemlSums(mean_slopes=self._share * mean_slopes, traces=self._share * traces)
+        return RemlSums(mean_slopes=self.share * mean_slopes, traces=self.share * traces)
 
 
 def sums_by_arm(scenario: Scenario, counts: Array) -> list[ArmSums]:

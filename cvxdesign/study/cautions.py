@@ -17,6 +17,7 @@ from ..support import linalg
 from ..support.phrases import items_at_times
 from . import effect_cautions, model_cautions, power_cautions, score_cautions
 from .alternatives import Figures
+from .cluster_words import on_few_clusters
 from .requirements import chance_name
 from .sampling import on_sampled_patterns
 from .stand_ins import on_stand_ins
@@ -137,7 +138,9 @@ def _on_subjects(figures: Figures, simulated: bool = False) -> list[str]:
     if study.subjects is None:
         return []
     if study.requirement is None:
-        return power_cautions.on_size(study.model, study.subjects)
+        if study.earlier is not None:
+            return []
+        return on_few_clusters(study, study.subjects) or power_cautions.on_size(study.model, study.subjects)
     as_run = study.enrolled(study.subjects) if figures.whole_subjects else study
     return power_cautions.on_power(
         as_run, study.requirement, study.subjects, simulated or bool(study.simulated)

@@ -18,10 +18,13 @@ from ..arrays.program import Program, build
 from ..criteria.base import Criterion
 from ..model.arms import misses_visits
 from ..model.blocks import Blocks, padded
+from ..model.known import Informed
 from ..model.model import Model, arms_of, with_arguments
 from ..model.several import AnyModel, all_arms, has_response, scenarios_of, with_arms
+from ..support import linalg
 from ..support.checks import Array
 from .arm_sums import ArmSums, sums_by_arm
+from .earlier import EarlierShares
 
 
 class DesignInformation(NamedTuple):
@@ -29,44 +32,68 @@ class DesignInformation(NamedTuple):
 
     matrices: Information  # as a stack of one design
     targets: Array  # (scenarios, p, targets)
-    regressors: list[Array]  # each is (arms, points, p)
+    regressors: list[Array]  # each is (arms, points, p), with zeros for the clusters' effects
     sums: list[list[ArmSums]] | None  # each arm's, if they were needed
+    earlier: EarlierShares | None
+
+    def variances(self, subjects: Array | None = None) -> Array:
+        """The targets' variances per subject, as (scenarios, targets), and infinite for one that is lost.
+
+        They depend on the `subjects` only if something is known. The axes of those then come first.
+        """
+        whitened = self.matrices.inverse[0] @ self.targets
+        if self.earlier is not None and subjects is not None:
+            whitened = self.earlier.whitened_for(whitened, subjects)
+        return np.where(self.matrices.lost[0], np.inf, linalg.squares(whitened.mT))
 
 
 def design_information(model: AnyModel, counts: Array, criterion: Criterion) -> DesignInformation:
     """It raises NotEstimableError if no design at all could estimate the criterion's targets."""
     counts = np.asarray(counts, dtype=float)
     scenarios, _ = scenarios_of(model)
+    sums = None
     if has_response(model) or not any(map(misses_visits, all_arms(model))):
         program = build([model], [criterion])
-        first_blocks = [np.cumsum([0, *arms_of(scenario).patterns[:-1]]) for scenario in scenarios]
-        regressors = [program.blocks.regressors[0, k, blocks] for k, blocks in enumerate(first_blocks)]
+        blocks_by_arm = [arms_of(scenario).patterns for scenario in scenarios]
         matrices = information(*_with_arm_counts(model, program, counts))
-        return DesignInformation(matrices, program.targets[0], regressors, sums=None)
+    else:
+        complete = with_arms(model, _with_everyone_present)
+        program = build([complete], [criterion])  # it has one block for each arm, or each size of cluster
+        blocks_by_arm = [arms_of(scenario).patterns for scenario in scenarios_of(complete).scenarios]
+        sums = [sums_by_arm(scenario, counts) for scenario in scenarios]
+        averaged = program._replace(blocks=_averaged_blocks(program.blocks, blocks_by_arm, sums))
+        matrices = information(averaged, np.ones((1, program.points)))
 
-    program = build([with_arms(model, _with_everyone_present)], [criterion])  # it has one block for each arm
-    sums = [sums_by_arm(scenario, counts) for scenario in scenarios]
-    averaged = program._replace(blocks=_averaged_blocks(program.blocks, sums))
-    matrices = information(averaged, np.ones((1, program.points)))
-    return DesignInformation(matrices, program.targets[0], list(program.blocks.regressors[0]), sums)
+    is_parameter = np.arange(program.targets.shape[-2]) >= program.cluster_effects
+    first_blocks = [np.cumsum([0, *blocks[:-1]]) for blocks in blocks_by_arm]
+    regressors = [
+        program.blocks.regressors[0, k, first] * is_parameter for k, first in enumerate(first_blocks)
+    ]
+    earlier = None
+    if isinstance(scenarios[0], Informed):
+        rows = program.known[0, :, program.cluster_effects :] @ np.nan_to_num(matrices.inverse[0]).mT
+        earlier = EarlierShares.of(rows, scenarios[0].subjects)
+    return DesignInformation(matrices, program.targets[0], regressors, sums, earlier)
 
 
 def _with_everyone_present(arm: Model) -> Model:
     return with_arguments(arm, retention=None, attendance=None)
 
 
-def _averaged_blocks(complete: Blocks, sums: list[list[ArmSums]]) -> Blocks:
+def _averaged_blocks(complete: Blocks, blocks_by_arm: list[list[int]], sums: list[list[ArmSums]]) -> Blocks:
     """Blocks of independent rows RA with R'R = W̄, which have the arms' information at one item each."""
     regressors = np.zeros(complete.regressors.shape)
     precision = np.zeros(complete.precision.shape)
     for k, of_scenario in enumerate(sums):
-        for arm in of_scenario:
+        arm_of_block = np.repeat(np.arange(len(of_scenario)), blocks_by_arm[k])
+        for block, position in enumerate(arm_of_block.tolist()):
+            arm = of_scenario[position]
             if arm.present.any():
-                place = (0, k, arm.arm, arm.visits)
+                place = (0, k, block, arm.visits)
                 # The rows are kept of the order 1, as those of any program are.
                 size = np.mean(arm.present / arm.variances)
                 regressors[place] = arm.weighted(complete.regressors[place]) / np.sqrt(size)
-                precision[place] = size
+                precision[place] = size * complete.weight[0, k, block] / arm.share
     return Blocks(
         weight=np.ones(complete.weight.shape),
         regressors=regressors,

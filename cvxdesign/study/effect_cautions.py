@@ -100,7 +100,7 @@ def _power_at_own_effects(study: Study, requirement: Requirement, effects: Array
     test = requirement.test
     curve = study.curve(requirement.target, test)
     freedom = curve.freedom(study.subjects)
-    shifts = effects * np.sqrt(study.subjects / curve.variances)
+    shifts = effects * np.sqrt(study.subjects / curve.variances_with(study.subjects))
     return float(pooled_power(study.model, test.one_tail().power(shifts, freedom)))
 
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, NotEstimableError
-from ..model.groups import Groups, group_sizes
+from ..model.groups import Groups
 from ..model.model import Scenario, arms_of
-from ..model.several import AnyModel, scenarios_of, with_scenarios
+from ..model.several import AnyModel, has_clusters, scenarios_of, with_scenarios
 from ..support import checks
+from .whole_clusters import arm_sizes, block_of, keeps_shares
 
 #: Up to this number of subjects, floats count exactly.
 MAX_SUBJECTS = 2**53
@@ -39,6 +40,8 @@ class Enrolment(NamedTuple):
         low = checks.whole("min_subjects", min_subjects, 1, MAX_SUBJECTS)
         high = MAX_SUBJECTS if max_subjects is None else checks.whole("max_subjects", max_subjects, low)
         scenarios, _ = scenarios_of(model)
+        if has_clusters(model):
+            return cls._in_clusters(model, low, high)
         shares = np.unique(np.concatenate([arms_of(scenario).shares for scenario in scenarios]))
         for block in range(1, _LARGEST_BLOCK + 1):
             quotas = block * shares
@@ -54,6 +57,23 @@ class Enrolment(NamedTuple):
             )
         return cls(fewest=fewest, most=high, step=1, slack=per_smallest_arm)
 
+    @classmethod
+    def _in_clusters(cls, model: AnyModel, low: int, high: int) -> Enrolment:
+        """Blocks of whole clusters. Where they miss the shares, `slack` only calls for a check.
+
+        No bound rests on that, since plans first give their model the blocks' shares.
+        """
+        step = math.lcm(*(int(block_of(scenario).sum()) for scenario in scenarios_of(model).scenarios))
+        fewest = -(-low // step) * step
+        if fewest > high:
+            raise InputError(
+                f"max_subjects={high} allows no study in whole clusters, which come {step:,} subjects at a "
+                f"time. Allow {fewest:,}, or make the clusters smaller."
+            )
+        return cls(
+            fewest=fewest, most=high // step * step, step=step, slack=0.0 if keeps_shares(model) else step
+        )
+
     def up(self, subjects: float) -> int:
         """The next allowed number, if `most` is ignored."""
         return max(math.ceil(subjects / self.step) * self.step, self.fewest)
@@ -65,7 +85,7 @@ def subjects_by_arm(model: AnyModel, subjects: int) -> dict[str, int]:
     def sizes(scenario: Scenario) -> dict[str, int]:
         if not isinstance(scenario, Groups):
             return {}
-        return dict(zip(scenario.models, group_sizes(scenario.shares, subjects).tolist(), strict=True))
+        return dict(zip(scenario.models, arm_sizes(scenario, subjects).tolist(), strict=True))
 
     scenarios, _ = scenarios_of(model)
     first, *others = map(sizes, scenarios)
@@ -78,7 +98,7 @@ def with_whole_arms(model: AnyModel, subjects: int) -> AnyModel:
     def rounded(scenario: Scenario) -> Scenario:
         if not isinstance(scenario, Groups):
             return scenario
-        sizes = group_sizes(scenario.shares, subjects)
+        sizes = arm_sizes(scenario, subjects)
         if not sizes.all():
             raise NotEstimableError(f"subjects={subjects} leaves an arm without any. Give more.")
         if np.abs(sizes / subjects - scenario.shares).max() < _SAME_SHARE:

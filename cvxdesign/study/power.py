@@ -117,6 +117,10 @@ class PowerCurve:
     def of(cls, model: AnyModel, counts: Array, target: Any, test: WaldTest) -> PowerCurve:
         return cls(TargetEstimates(model, counts, [target]), test)
 
+    def variances_with(self, subjects: ArrayLike) -> Array:
+        """The variances per subject, with a last axis over the scenarios. Earlier data make them vary."""
+        return self._estimates.variances_with(subjects)[..., self._position]
+
     def freedom(self, subjects: ArrayLike) -> Array | None:
         """Satterthwaite's degrees of freedom, with a last axis over the scenarios; None for a z test."""
         return self._estimates.freedom(self._position, subjects) if self.test.kind == "t" else None
@@ -124,7 +128,7 @@ class PowerCurve:
     def _pooled(self, figure: _Figure, goal: Goal, subjects: ArrayLike) -> Array:
         distance, subjects = np.broadcast_arrays(goal.distance, subjects)
         with np.errstate(all="ignore"):
-            shift = distance[..., None] * np.sqrt(subjects[..., None] / self.variances)
+            shift = distance[..., None] * np.sqrt(subjects[..., None] / self.variances_with(subjects))
             return pooled_power(self.model, figure(self.test, shift, self.freedom(subjects)))
 
     def power(self, goal: Goal, subjects: ArrayLike) -> Array:
@@ -147,13 +151,18 @@ class PowerCurve:
         if not by_z_test < MAX_SUBJECTS:
             raise too_small(goal)
         # Rounding may tip the z test's number either way, and a t test needs more. So we start just below it.
-        start = max(math.ceil(by_z_test) - 1, most_arms(self.model))
-        return fewest_subjects(functools.partial(self.suffices, goal, power), start)
+        start = math.ceil(by_z_test) - 1 if self._estimates.earlier is None else 1
+        subjects = fewest_subjects(
+            functools.partial(self.suffices, goal, power), max(start, most_arms(self.model))
+        )
+        if subjects >= MAX_SUBJECTS:
+            raise too_small(goal)
+        return subjects
 
     def detectable_effect(self, subjects: ArrayLike, power: ArrayLike) -> Array:
         """The least effect that has this power. It is infinite if there are too few subjects for the test."""
         sizes, powers = np.broadcast_arrays(subjects, power)
-        error = np.sqrt(self.variances.max() / sizes)
+        error = np.sqrt(self.variances_with(sizes).max(axis=-1) / sizes)
         largest = error * _LARGEST_SHIFT
 
         def effect_suffices(effect: Array) -> Array:

@@ -10,17 +10,22 @@ from ..model.arms import seen_shares
 from ..model.custom import Tabulated
 from ..model.linear import LinearCurve
 from ..model.model import Scenario, arms_of
-from ..model.several import AnyModel, has_response, most_arms, scenarios_of
+from ..model.several import AnyModel, has_clusters, has_response, most_arms, scenarios_of
 from ..model.targets import Gradients
 from ..support import linalg
+from .cluster_words import on_few_clusters
 from .curvature import curved_power
 from .model_cautions import QUICK_ENTRIES, sampled_scenarios
+from .precision import variances
 from .requirements import AnyRequirement, Requirement, chance_name
 from .study import Study
 from .variances import entries
+from .whole_clusters import clusters_by_arm, with_clusters
 
 #: A z test is too optimistic if the t test has this much less power.
 _OPTIMISM = 0.045
+#: With clusters a smaller loss counts, since two more clusters are many more subjects.
+_OPTIMISM_WITH_CLUSTERS = 0.025
 #: That happens below about so many degrees of freedom, which decides where no t test is worked out.
 _FEW_DEGREES = 17
 #: A variance between subjects needs this many subjects beyond one per arm.
@@ -59,6 +64,8 @@ def on_power(study: Study, requirement: AnyRequirement, subjects: int, simulated
 def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -> list[str]:
     model = study.model
     scenarios, _ = scenarios_of(model)
+    if study.earlier is not None:  # the earlier data tell about the variances too, by an unknown amount
+        return []
     subjects_differ = any(arm.covariance for arm in arms_of(scenarios[0]).models)
     if subjects_differ and subjects - most_arms(model) < _FEWEST_SPARE:
         return [
@@ -68,7 +75,7 @@ def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -
     if requirement.test.kind == "t":
         return []
     if sum(map(entries, scenarios)) > QUICK_ENTRIES or has_response(model) or not chance_name(requirement):
-        return on_size(model, subjects)
+        return on_few_clusters(study, subjects) or on_size(model, subjects)
 
     def power_by(kind: str) -> float:
         test = dataclasses.replace(requirement.test, kind=kind)
@@ -77,9 +84,11 @@ def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -
 
     by_z = power_by("z")
     by_t = power_by("t")
-    if by_z - by_t > _OPTIMISM:
+    if by_z - by_t > (_OPTIMISM_WITH_CLUSTERS if has_clusters(model) else _OPTIMISM):
+        clusters = sum(clusters_by_arm(model, subjects).values())
+        few = f"{clusters} cluster(s)" if clusters else f"{subjects:g} subject(s)"
         return [
-            f"With only {subjects:g} subject(s) the z test is optimistic, and a t test has {by_t:.0%} power "
+            f"With only {few} the z test is optimistic, and a t test has {by_t:.0%} power "
             f'where it has {by_z:.0%}; use test="t", or see check_precision.'
         ]
     return []
@@ -118,8 +127,14 @@ def _on_curvature(study: Study, members: list[Requirement], subjects: int) -> li
 
 
 def _change_by_curvature(study: Study, requirement: Requirement, subjects: int) -> float:
-    """Compare the formula with a second-order one, for the test against the goal's nearest value."""
-    model, counts = study.arrays
+    """Compare the formula with a second-order one, for the test against the goal's nearest value.
+
+    That one knows neither clusters nor earlier data. So it gets a study without them that is equally precise.
+    """
+    plain = study
+    if study.earlier is not None or has_clusters(study.model):
+        plain = dataclasses.replace(study, model=with_clusters(study.model, lambda _: None), earlier=None)
+    model, counts = plain.arrays
     distance = requirement.goal.distance
     test = requirement.goal.own_test(requirement.test)
     changes = []
@@ -127,8 +142,13 @@ def _change_by_curvature(study: Study, requirement: Requirement, subjects: int) 
         if not distance or not _has_curvature_to_judge(scenario, requirement):
             changes.append(0.0)
             continue
-        second_order = curved_power(scenario, position, counts, subjects, requirement._replace(test=test))
-        variance = study.curve(requirement.target, test).variances[position]
+        variance = study.curve(requirement.target, test).variances_with(subjects)[position]
+        plain_subjects = subjects * variances(model, counts, [requirement.target])[position, 0] / variance
+        if not np.isfinite(plain_subjects):  # only the earlier data make the target estimable
+            changes.append(0.0)
+            continue
+        own_test = requirement._replace(test=test)
+        second_order = curved_power(scenario, position, counts, round(plain_subjects), own_test)
         first_order = float(test.power(distance * np.sqrt(subjects / variance)))
         # Where many fits would fail, the formula may be off by any amount.
         changes.append(1.0 if second_order is None else abs(second_order - first_order))

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..criteria.base import Listed
 from ..criteria.trace import AOptimal
 from ..errors import InputError, NotEstimableError
-from ..model.several import AnyModel, Maximin, has_response, points_of, scenarios_of
+from ..model.several import AnyModel, Maximin, all_arms, has_response, points_of, scenarios_of
 from ..model.targets import as_targets, label
 from ..support import checks, linalg
 from ..support.checks import Array, show
@@ -21,12 +21,14 @@ from .design_information import design_information
 from .variances import VarianceInformation
 
 
-def variances(model: AnyModel, counts: Array, targets: Any) -> Array:
+def variances(model: AnyModel, counts: Array, targets: Any, subjects: Array | None = None) -> Array:
     """The variance per subject, with a row for each scenario and a column for each target.
 
     It is infinite for a target that the design cannot estimate. Without `targets`, they are the parameters.
+    The axes of `subjects` come first. Their number matters only beside earlier data.
     """
     criterion = AOptimal(targets)
+    sizes_shape = () if subjects is None else subjects.shape
     with linalg.quiet():
         try:
             design = design_information(model, counts, criterion)
@@ -34,10 +36,12 @@ def variances(model: AnyModel, counts: Array, targets: Any) -> Array:
             scenarios, _ = scenarios_of(model)
             listed = criterion.of or scenarios[0].parameters
             if len(listed) == 1:
-                return np.full((len(scenarios), 1), np.inf)
-            return np.hstack([variances(model, counts, [target]) for target in listed])
-        whitened_targets = design.matrices.inverse @ design.targets
-        return np.where(design.matrices.lost, np.inf, linalg.squares(whitened_targets.mT))[0]
+                return np.full((*sizes_shape, len(scenarios), 1), np.inf)
+            return np.concatenate(
+                [variances(model, counts, [target], subjects) for target in listed], axis=-1
+            )
+        by_scenario = design.variances(subjects)
+        return np.broadcast_to(by_scenario, (*sizes_shape, *by_scenario.shape[-2:]))
 
 
 def target_variances(model: AnyModel, counts: Array, target: Any) -> Array:
@@ -63,16 +67,22 @@ def standard_errors(
             "variances=True is for normal scores; under a response the variances' precision has no such "
             "formula. Leave it out, or fit data from simulate(), whose fit has their standard errors."
         )
+    if with_variances and any(arm.clusters and arm.clusters.icc is not None for arm in all_arms(model)):
+        raise InputError(
+            "variances=True needs the variances of subjects and of clusters apart, which icc= does not name. "
+            "Give Clusters a covariance of their own."
+        )
     if of is None and len({scenario.parameters for scenario in scenarios}) > 1:
         raise InputError("of=None, but the models have different parameters. Name the targets with of=.")
-    by_scenario = variances(model, counts, of)
+    by_scenario = variances(model, counts, of, sizes)
     names = list(Listed(as_targets("of", of)).labels(scenarios[0]))
     if with_variances:
         more_names, more_columns = _of_variance_parameters(model, counts)
         names += more_names
-        by_scenario = np.hstack([by_scenario, more_columns])
-    pooled = by_scenario.max(axis=0) if isinstance(model, Maximin) else weights @ by_scenario
-    pairs = zip(_numbered(names), pooled, strict=True)
+        more_columns = np.broadcast_to(more_columns, (*sizes.shape, *more_columns.shape))
+        by_scenario = np.concatenate([by_scenario, more_columns], axis=-1)
+    pooled = by_scenario.max(axis=-2) if isinstance(model, Maximin) else weights @ by_scenario
+    pairs = zip(_numbered(names), np.moveaxis(pooled, -1, 0), strict=True)
     return {name: plain(np.sqrt(variance / sizes)) for name, variance in pairs}
 
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from ..errors import NotEstimableError
-from ..model.several import AnyModel
+from ..model.known import Earlier
+from ..model.several import AnyModel, informed
 from ..model.targets import as_target
 from . import precision
 from .assignment import Assignment, StudyArrays
@@ -47,7 +48,7 @@ class _KnownEstimates:
         self._last: tuple[list[object], TargetEstimates] | None = None
 
     def of(self, study: Study, targets: Sequence[Any]) -> TargetEstimates:
-        question = [study.model, study.assignment, *targets]
+        question = [study.model, study.assignment, study.earlier, *targets]
         last = self._last
         if last is not None:
             known_question, estimates = last
@@ -76,12 +77,15 @@ class Study:
     simulated: SimulatedPower | None = None
     #: Sentences on how the effect was put into the model.
     remarks: tuple[str, ...] = ()
+    #: What is known from before. Standard errors and power include it.
+    earlier: Earlier | None = None
     #: What has been worked out so far. Copies share it, since most differ only in their subjects or goal.
     _estimates: _KnownEstimates = dataclasses.field(default_factory=_KnownEstimates, repr=False)
 
     @functools.cached_property
     def arrays(self) -> StudyArrays:
-        return self.assignment.arrays(self.model)
+        arrays = self.assignment.arrays(self.model)
+        return arrays._replace(model=informed(arrays.model, self.earlier))
 
     @property
     def planned_model(self) -> AnyModel:

@@ -89,14 +89,23 @@ class Success:
     def __init__(self, estimates: TargetEstimates, requirement: AnyRequirement) -> None:
         """The `estimates` are those of the requirement's targets."""
         self.estimates = estimates
+        self._at_size = estimates
         self.requirement = requirement
         self._goals = [member.goal for member in requirement.members]
         self._own_test = self._goals[0].own_test(requirement.test)
 
+    def _among(self, subjects: float | None) -> Success:
+        """Beside earlier data, the variances and correlations of the estimates depend on the subjects."""
+        if self.estimates.earlier is None or subjects is None:
+            return self
+        sized = Success(self.estimates, self.requirement)
+        sized._at_size = self.estimates.among(subjects)
+        return sized
+
     def members(self, subjects: float | None) -> list[Requirement]:
         """Each test at its own level. Without `subjects`, it is the level that a z test would have."""
         test = self.requirement.test
-        adjusted = test.at_level(test.alpha * self._share_of_level(subjects))
+        adjusted = test.at_level(test.alpha * self._among(subjects)._share_of_level(subjects))
         return [member._replace(test=adjusted) for member in self.requirement.members]
 
     def curves(self, subjects: float) -> list[PowerCurve]:
@@ -113,7 +122,8 @@ class Success:
         """The chance of what the family's rule asks for; under "each", the lowest of any test."""
         if self.requirement.require == "each":
             return min(self.powers(subjects))
-        by_scenario = self._joint(subjects) if self.requirement.require == "joint" else self._some(subjects)
+        sized = self._among(subjects)
+        by_scenario = sized._joint(subjects) if self.requirement.require == "joint" else sized._some(subjects)
         return float(pooled_power(self.estimates.model, np.array(by_scenario)))
 
     def suffices(self, subjects: float) -> bool:
@@ -135,8 +145,12 @@ class Success:
         if not by_z_test[deciding] < MAX_SUBJECTS:
             raise too_small(self._goals[deciding])
         # Rounding may tip the z test's number either way, and a t test needs more. So we start just below it.
-        start = math.ceil(by_z_test[deciding]) - 1 if needs_every_test else 1
-        return fewest_subjects(self.suffices, max(start, most_arms(model)))
+        is_floor = needs_every_test and self.estimates.earlier is None
+        start = math.ceil(by_z_test[deciding]) - 1 if is_floor else 1
+        subjects = fewest_subjects(self.suffices, max(start, most_arms(model)))
+        if subjects >= MAX_SUBJECTS:
+            raise too_small(self._goals[deciding])
+        return subjects
 
     def false_success(self, subjects: float) -> float:
         """The chance that some test errs, when every target has the value that the study must rule out."""
@@ -148,7 +162,10 @@ class Success:
             return self._own_test.alpha
         freedom = self._fewest_freedom(subjects)
         each = self._own_test.at_level(self._own_test.alpha * self._share_of_level(subjects))
-        return max(largest.passes(float(each.critical_value(freedom)), freedom) for largest in self._largest)
+        return max(
+            largest.passes(float(each.critical_value(freedom)), freedom)
+            for largest in self._among(subjects)._largest
+        )
 
     def _share_of_level(self, subjects: float | None) -> float:
         """Each test's level over the family's. Of several scenarios, the strictest counts."""
@@ -169,7 +186,7 @@ class Success:
     def _correlations(self) -> Array:
         """Those of the statistics, each turned so that its good side is the positive one."""
         directions = np.array([goal.direction for goal in self._goals])
-        return self.estimates.correlations * np.outer(directions, directions)
+        return self._at_size.correlations * np.outer(directions, directions)
 
     @functools.cached_property
     def _largest(self) -> list[LargestStatistic]:
@@ -185,7 +202,7 @@ class Success:
         critical = np.full(len(self._goals), each.critical_value(freedom))
         unlimited = np.full(len(self._goals), np.inf)
         shifts = np.array([goal.distance for goal in self._goals]) * np.sqrt(
-            subjects / self.estimates.variances
+            subjects / self._at_size.variances
         )
         pairs = zip(self._correlations, shifts, strict=True)
         if self.requirement.require == "all":
@@ -201,7 +218,9 @@ class Success:
         powers = []
         for k, joint in enumerate(self._joint_tests):
             freedom = None
-            if self.requirement.test.kind == "t":
+            if self.requirement.test.kind == "t" and self.estimates.earlier is not None:
+                freedom = self._fewest_freedom(subjects)
+            elif self.requirement.test.kind == "t":
                 combinations = self.estimates.whitened[k] @ joint.combinations
                 of_each = [
                     self.estimates.satterthwaite[k].of(column)(np.array(subjects))
@@ -219,10 +238,10 @@ class Success:
     def _joint_tests(self) -> list[JointTest]:
         """One for each scenario. Where a target follows from others, so must its effect."""
         effects = np.array([goal.effect for goal in self._goals])
-        covariances = linalg.gram(self.estimates.whitened.mT)
+        covariances = linalg.gram(self._at_size.whitened.mT)
         tests = [JointTest.of(covariance) for covariance in covariances]
         possible = covariances[0] @ tests[0].combinations @ (effects @ tests[0].combinations)
-        deviations = np.sqrt(self.estimates.variances[0])
+        deviations = np.sqrt(self._at_size.variances[0])
         if np.abs((possible - effects) / deviations).max() > _CONSISTENT * np.abs(effects / deviations).max():
             raise InputError(
                 f"effect={show(effects)} cannot hold, since one of the targets is a sum of the others, and "

@@ -9,8 +9,8 @@ Under a response this holds only to first order, with known errors. That serves 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from ..support import checks, linalg
 from ..support.checks import Array
 from ..support.immutable import same
 from .arm_sums import ArmSums, has_error_parameter, sums_by_arm
+from .cluster_sums import ClusterSlope, InClusters
 
 #: This is the name of the parameter σ².
 _ERROR_VARIANCE = "error_variance"
@@ -36,7 +37,7 @@ _INVOLVED = 1e-8
 #: One arm's derivatives by the variance parameters that it has, under their positions among all of them.
 #: A matrix (times, times) is a derivative of Σ. The last entry may be a number, which is the derivative of
 #: the log of the error variances. If these differ by time, their common factor is the parameter.
-ArmSlopes = dict[int, Array | float]
+ArmSlopes = dict[int, Array | float | ClusterSlope]
 
 
 def variance_slopes(scenario: Scenario) -> tuple[list[str], list[ArmSlopes]]:
@@ -49,8 +50,13 @@ def variance_slopes(scenario: Scenario) -> tuple[list[str], list[ArmSlopes]]:
         )
     positions: dict[str, int] = {}
     slopes_by_arm = []
-    for prefix, model in zip(_name_prefixes(scenario), arms_of(scenario).models, strict=True):
+    prefixes = zip(
+        _name_prefixes(scenario, _of_subjects), _name_prefixes(scenario, _of_clusters), strict=True
+    )
+    for (prefix, cluster_prefix), model in zip(prefixes, arms_of(scenario).models, strict=True):
         slopes: ArmSlopes = {}
+        for name, of_clusters in _cluster_slopes(model).items():
+            slopes[positions.setdefault(f"{cluster_prefix}clusters.{name}", len(positions))] = of_clusters
         for name, slope in _slopes_by_name(model).items():
             position = positions.setdefault(prefix + name, len(positions))
             slopes[position] = slope
@@ -68,16 +74,35 @@ def _slopes_by_name(model: Model) -> dict[str, Array | float]:
     return slopes
 
 
-def _name_prefixes(scenario: Scenario) -> list[str]:
+def _cluster_slopes(model: Model) -> dict[str, ClusterSlope]:
+    """Under an `icc`, the analysis gives the clusters a covariance of the same form as the subjects'."""
+    if model.clusters is None:
+        return {}
+    slopes = covariance_base.slopes(model.clusters.covariance or model.covariance, moments([model]).setting)
+    return {name: ClusterSlope(slope) for name, slope in slopes.items()}
+
+
+def _of_subjects(model: Model) -> tuple[object, ...]:
+    """All that decides how a cluster's subjects vary."""
+    return model.covariance, model.error_variance, model.clusters and model.clusters.icc
+
+
+def _of_clusters(model: Model) -> tuple[object, ...]:
+    if model.clusters is None:
+        return ()
+    return _of_subjects(model) if model.clusters.covariance is None else (model.clusters.covariance,)
+
+
+def _name_prefixes(scenario: Scenario, values_of: Callable[[Model], tuple[object, ...]]) -> list[str]:
     """What stands before the names of each arm's variance parameters.
 
-    Groups with equal covariances and error variances share their parameters, which are named after the first
+    Groups with equal values share their parameters, which are named after the first
     of them. If all groups do, there is no prefix. Several arms are one group if they differ only in schedule.
     """
     stated, group_of_arm = unsplit(scenario)
     if not isinstance(stated, Groups):
         return [""] * len(group_of_arm)
-    values = {name: (model.covariance, model.error_variance) for name, model in stated.models.items()}
+    values = {name: values_of(model) for name, model in stated.models.items()}
     first_alike = [next(other for other in values if same(values[other], values[name])) for name in values]
     if len(set(first_alike)) == 1:
         return [""] * len(group_of_arm)
@@ -89,7 +114,8 @@ def entries(scenario: Scenario) -> int:
     times = len(scenario.times)
     parameters = 1  # the error variance
     for model in arms_of(scenario).models:
-        for term in covariance_base.terms(model.covariance):
+        of_clusters = None if model.clusters is None else model.clusters.covariance or model.covariance
+        for term in covariance_base.terms(model.covariance) + covariance_base.terms(of_clusters):
             # A term without a matrix is counted as if it had one of order 2, which has three parameters.
             order = len(term.matrix) if hasattr(term, "matrix") else 2
             if isinstance(term, TotalCovariance) and analysed_as(term, times) == "unstructured":
@@ -141,6 +167,7 @@ class _ArmDerivatives(NamedTuple):
     """An arm with the derivatives of its V."""
 
     sums: ArmSums
+    whole: ArmSums | InClusters  # the same, or with clusters the sums over those
     positions: list[int]  # of its variance parameters among all; that of σ², if it has one, is the last
     derivatives: Array  # (parameters, visits, visits)
 
@@ -167,13 +194,14 @@ class VarianceInformation:
     def _add(self, sums: ArmSums, slopes: ArmSlopes) -> None:
         """Add one arm's information to the matrix."""
         positions = list(slopes)
-        derivatives = np.array([sums.derivative(slope) for slope in slopes.values()])
-        self._derivatives.append(_ArmDerivatives(sums, positions, derivatives))
-        self.matrix[np.ix_(positions, positions)] += sums.information(derivatives)
+        whole: Any = sums if sums.model.clusters is None else InClusters(sums)
+        derivatives = np.array([whole.derivative(slope) for slope in slopes.values()])
+        self._derivatives.append(_ArmDerivatives(sums, whole, positions, derivatives))
+        self.matrix[np.ix_(positions, positions)] += whole.information(derivatives)
         if sums.estimates_error:
             error = positions[-1]
             within_visits = sums.present @ np.maximum(sums.counts - 1, 0) / 2
-            self.matrix[error, error] += within_visits * slopes[error] ** 2
+            self.matrix[error, error] += within_visits * np.square(slopes[error])
 
     @functools.cached_property
     def variances(self) -> Array:
@@ -210,7 +238,7 @@ class VarianceInformation:
         T = np.zeros((len(self.names), p, p))
         L = np.zeros((len(self.names), len(self.names)))
         for arm in self._derivatives:
-            reml = arm.sums.for_reml(arm.derivatives, regressors[arm.sums.arm][arm.sums.visits])
+            reml = arm.whole.for_reml(arm.derivatives, regressors[arm.sums.arm][arm.sums.visits])
             T[arm.positions] += reml.mean_slopes
             L[np.ix_(arm.positions, arm.positions)] += reml.traces
         L -= np.tensordot(T, T, ([1, 2], [1, 2])) / 2
@@ -232,7 +260,9 @@ def inseparable(scenario: Scenario, counts: Array) -> list[str]:
     that case by a design with items at all times, which then does no better.
     """
     models = arms_of(scenario).models
-    has_variance_parameters = any(model.covariance or not model.response for model in models)
+    has_variance_parameters = any(
+        model.covariance or model.clusters or not model.response for model in models
+    )
     if not has_variance_parameters:
         return []
     information = VarianceInformation(scenario, counts)

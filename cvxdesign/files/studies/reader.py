@@ -17,6 +17,7 @@ from ...criteria.names import BY_LETTER, as_criterion
 from ...design.statement import Statement
 from ...model import contrasts, covariance_base
 from ...model.bank import ItemBank
+from ...model.clusters import Clusters
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.covariances import RandomSlope
 from ...model.groups import Groups
@@ -145,6 +146,8 @@ class _ProblemReader:
             "curve": self.curve,
             "covariance": self.covariance,
             "response": self.response,
+            "clusters": self.clusters,
+            "known": self.known,
             "criterion": self.criterion,
             "constraints": self.constraints,
             "target": self.target,
@@ -206,6 +209,17 @@ class _ProblemReader:
         if names_table and self.named_type(node, TYPES["response"]) is ItemBank:
             return _bank_from_table(node)
         return self.instance(node, "response")
+
+    def clusters(self, node: DataNode) -> Any:
+        """There is only one type, so the table need not name it."""
+        fields = node.fields(["type", *arguments(Clusters)], MISPLACED_KEYS | MISPLACED_MODEL_KEYS)
+        return _build(node, self.named_type(node, TYPES["clusters"], default=Clusters), self.values(fields))
+
+    def known(self, node: DataNode) -> Any:
+        """A saved result holds the information itself. A study file has no words for fits or designs."""
+        if not self.saved:
+            raise node.error("earlier data need Python, as in Problem(model, items, known=fit, subjects=50).")
+        return self.instance(node, "known")
 
     def criterion(self, node: DataNode) -> Any:
         """A criterion by its letter, or as any other object."""

@@ -12,7 +12,7 @@ import re
 import tomllib
 from typing import Any, NamedTuple
 
-from ...design.statement import Statement
+from ...design.statement import Statement, restated
 from ...errors import InputError
 from ...model.several import scenarios_of
 from ...support.checks import fold, show
@@ -110,7 +110,7 @@ def _study_file(problem: Statement, contents: _Contents) -> StudyFile:
     sample_size = sample_size_arguments(contents.sample_size, scenarios_of(problem.model).scenarios[0])
     if "target" in sample_size and "criterion" not in keys:
         criterion = criterion_for(sample_size["target"])
-        problem = Statement(problem.model, problem.items, criterion, problem.constraints)
+        problem = restated(problem, criterion=criterion)
     return StudyFile(problem, "items" in keys, contents.allocation, sample_size)
 
 

@@ -15,10 +15,12 @@ from ...constraints import Constraint
 from ...criteria.base import Criterion, OfMeans, OfTargets
 from ...criteria.largest import LargestVariance
 from ...model import bank  # noqa: F401  (A class is found only once its module is loaded.)
+from ...model.clusters import Clusters
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.curves import MeanCurve
 from ...model.custom import Curve, Tabulated
 from ...model.groups import Groups
+from ...model.known import Known
 from ...model.model import Model
 from ...model.priors import Distribution, Normal
 from ...model.responses import Response
@@ -61,6 +63,8 @@ TYPES: dict[str, tuple[type, ...]] = {
     "curve": _types_below(MeanCurve),
     "covariance": _types_below(Covariance),
     "response": _types_below(Response),
+    "clusters": (Clusters,),
+    "known": (Known,),
     "criterion": _types_below(Criterion),
     "constraint": _types_below(Constraint),
     "prior": _types_below(Distribution),
@@ -70,7 +74,19 @@ TYPES: dict[str, tuple[type, ...]] = {
 #: Only a saved result may hold these. Two stand in for a user's function, and the last is a plan's.
 SAVED_ONLY = (Tabulated, Gradients, LargestVariance)
 #: These keys hold names. Keys that hold neither names nor objects hold numbers.
-NAME_KEYS = ("names", "on", "shared", "label", "unit", "source", "outcome", "kind", "better", "scoring")
+NAME_KEYS = (
+    "names",
+    "on",
+    "shared",
+    "label",
+    "unit",
+    "source",
+    "outcome",
+    "kind",
+    "better",
+    "scoring",
+    "parameters",
+)
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
 #: These are the keys of the table `sample_size`, which are the arguments of that function after the model.

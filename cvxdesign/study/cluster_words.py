@@ -1,0 +1,110 @@
+"""What clusters cost a study, in figures and in sentences."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import DesignError
+from ..model import clusters as clustering
+from ..model.clusters import MAX_CLUSTER_SIZE, Clusters, mean_size
+from ..model.several import all_arms, has_clusters, has_response
+from ..support import linalg
+from ..support.phrases import plural
+from .alternatives import Figures
+from .requirements import chance_name
+from .study import Study
+from .whole_clusters import clusters_by_arm, common_size, with_clusters, with_size
+
+#: Clusters that are this many times as large stand for clusters without any limit on their size.
+_ENLARGED = 1000
+#: With fewer clusters than this in all, a z test is too hopeful. That is the usual rule of cluster trials.
+_FEW_CLUSTERS = 40
+
+
+def clusters_in_words(study: Study, subjects: int) -> str:
+    """A phrase such as "12 clusters of 20 (usual 6, program 6)"."""
+    by_arm = clusters_by_arm(study.model, subjects)
+    total = sum(by_arm.values())
+    size = common_size(study.model)
+    phrase = f"{total:,} {plural('cluster', total)}"
+    if isinstance(size, int):
+        phrase += f" of {size:,}"
+    elif size is not None:
+        phrase += f" of {min(size):,} to {max(size):,} subjects"
+    if study.assignment.subjects_by_arm(study.model, subjects):
+        phrase += f" ({', '.join(f'{arm} {count:,}' for arm, count in by_arm.items())})"
+    return phrase
+
+
+def design_effect(study: Study) -> float:
+    """How many times as many subjects the clusters take, beside subjects who are each in another one."""
+    apart = dataclasses.replace(study, model=with_size(study.model, 1), earlier=None)
+    with linalg.quiet():
+        return Figures(apart, whole_subjects=False).subjects_ratio(dataclasses.replace(study, earlier=None))
+
+
+def fewest_clusters(study: Study) -> int | None:
+    """The clusters that the requirement takes, however large they are. None if that is not known."""
+    if study.requirement is None:
+        return None
+    largest = max(np.max(arm.clusters.size) for arm in all_arms(study.model) if arm.clusters)
+    factor = min(_ENLARGED, MAX_CLUSTER_SIZE // int(largest))
+
+    def enlarged(clusters: Clusters) -> Clusters:
+        return clustering.with_arguments(clusters, size=clusters.size * factor)
+
+    unlimited = study.under(with_clusters(study.model, enlarged))
+    try:
+        with linalg.quiet():
+            subjects = unlimited.subjects_needed(study.requirement)
+    except DesignError:
+        return None
+    return sum(clusters_by_arm(unlimited.model, subjects).values())
+
+
+def on_clusters(study: Study) -> Iterator[str]:
+    """The remarks on a study whose subjects are known."""
+    if not has_clusters(study.model) or study.subjects is None:
+        return
+    of_what = "" if study.requirement is not None else ", for the target that it raises most,"
+    yield (
+        f"The subjects come in {clusters_in_words(study, study.subjects)}. The design effect{of_what} is "
+        f"{design_effect(study):.3g}."
+    )
+    fewest = fewest_clusters(study)
+    if fewest is not None and study.requirement is not None:
+        wanted = chance_name(study.requirement) or "width"
+        yield (
+            f"With fewer than {fewest:,} clusters, more subjects in each can never reach that {wanted} on "
+            "this schedule."
+        )
+
+
+def on_few_clusters(study: Study, subjects: int) -> list[str]:
+    """The caution on a z test, where no t test has been worked out beside it."""
+    count = sum(clusters_by_arm(study.model, subjects).values())
+    if not 0 < count < _FEW_CLUSTERS:
+        return []
+    remedy = "add one or two clusters to each arm" if has_response(study.model) else 'use test="t" for power'
+    return [
+        f"With only {count} {plural('cluster', count)}, how much clusters differ is poorly known, so z tests "
+        f"and their intervals are optimistic; {remedy}."
+    ]
+
+
+def on_partial_clusters(study: Study) -> list[str]:
+    """The caution on a number of subjects that the user gave, if those do not fill whole clusters."""
+    if not has_clusters(study.model) or study.subjects is None:
+        return []
+    step = study.assignment.enrolment(study.model).step
+    is_listed = any(mean_size(arm.clusters) % 1 for arm in all_arms(study.model))
+    if study.subjects % step == 0 or is_listed:  # unequal clusters take up any number
+        return []
+    return [
+        f"{study.subjects:,} subjects do not fill whole clusters in every arm, so the power is that of a "
+        f"fraction of a cluster; {math.ceil(study.subjects / step) * step:,} would fill them."
+    ]
