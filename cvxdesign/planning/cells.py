@@ -60,6 +60,11 @@ class PriceCells(NamedTuple):
         previous_high = np.append(-np.inf, high[:-1])
         return parents._replace(low=np.maximum(parents.low, previous_high), high=high)
 
+    def up_to(self, price: float) -> PriceCells:
+        """Without the prices above this one."""
+        cells = self.split_at(np.array([price]))
+        return cells.select(cells.high <= price)
+
     def raised_by(self, floors: LossFloors) -> PriceCells:
         """With what a tree proves. A floor for the designs up to a cell's top holds for the whole cell."""
         covered = self.high <= floors.price

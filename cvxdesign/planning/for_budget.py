@@ -57,7 +57,7 @@ def request_for_budget(
 def most_precise(
     request: Request, deadline: Deadline, problems: ProblemsByPrice | None = None
 ) -> PlanSolution:
-    """The plan with the least loss among those that the request's total pays for. `problems` keeps what is learnt."""
+    """The plan with the least loss that the request's total pays for. `problems` keeps what is learnt."""
     assert request.total is not None
     objective = MostPrecise(request.costs, request.total)
     with linalg.quiet():

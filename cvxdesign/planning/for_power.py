@@ -40,6 +40,8 @@ from .several_targets import criterion_for, level_is_fixed
 
 #: An effect is refused at once if no study could detect it even with this many items at every point.
 _AMPLE_ITEMS = 1e3
+#: With clusters, the subjects that a t test adds are measured at so many designs at most.
+_ROUNDS_WITH_CLUSTERS = 3
 
 
 class Shortlist(NamedTuple):
@@ -54,7 +56,7 @@ def cheapest(
 ) -> PlanSolution:
     """The plan with the least cost among those that meet the requirement. `problems` keeps what is learnt."""
     costs = request.costs
-    true_score = functools.partial(_true_score, request, requirement)
+    true_score = functools.partial(true_score_of, request, requirement)
     with linalg.quiet():
         problems = problems or ProblemsByPrice.of(request.model, request.criterion, costs)
         shortlist = shortlist_for_power(problems, requirement, deadline)
@@ -116,7 +118,7 @@ def shortlist_for_power(
         and level_is_fixed(problems.model, problems.costs, requirement)
     )
     first_deadline = deadline if formula_is_exact else deadline.share(2)
-    outcome = _search_by_formula(problems, objective, requirement, first_deadline)
+    outcome = search_by_formula(problems, objective, requirement, first_deadline)
     if outcome.best is None:
         return Shortlist(outcome, [])
     if formula_is_exact:
@@ -124,17 +126,36 @@ def shortlist_for_power(
 
     candidates = [outcome.best, *outcome.candidates]
     if not has_mean_power(problems.model) and outcome.stopped != INTERRUPT:
-        extra_subjects = _extra_subjects(problems, requirement, outcome.best.design)
-        with_cuts = outcome.problems
-        adjusted = dataclasses.replace(objective, costs=with_cuts.costs, extra_subjects=extra_subjects)
-        second = search_fittable(with_cuts, adjusted, deadline)
+        second = search_with_extra_subjects(outcome.problems, requirement, outcome.best, deadline)
         candidates += second.candidates
         outcome = outcome._replace(stopped=second.stopped or outcome.stopped)
     distinct = {candidate.counts: candidate for candidate in candidates}.values()
     return Shortlist(outcome, [each for each in distinct if problems.fittable.allows(each.design)])
 
 
-def _search_by_formula(
+def search_with_extra_subjects(
+    problems: ProblemsByPrice, requirement: AnyRequirement, start: Candidate, deadline: Deadline
+) -> PriceOutcome:
+    """Search with the further subjects that the design `start` needs. Its floor proves nothing.
+
+    With clusters, a design that just misses the power costs a whole cluster more in each arm. So the further
+    subjects are then measured again at the design that was found.
+    """
+    objective = cheapest_by_z_test(problems.model, problems.criterion, problems.costs, requirement)
+    candidates = []
+    for _ in range(_ROUNDS_WITH_CLUSTERS if has_clusters(problems.model) else 1):
+        extra_subjects = extra_subjects_for(problems, requirement, start.design)
+        outcome = search_fittable(
+            problems, dataclasses.replace(objective, extra_subjects=extra_subjects), deadline
+        )
+        candidates += outcome.candidates
+        if outcome.best is None or outcome.best.counts == start.counts or outcome.stopped:
+            break
+        start = outcome.best
+    return outcome._replace(candidates=candidates)
+
+
+def search_by_formula(
     problems: ProblemsByPrice, objective: Cheapest, requirement: AnyRequirement, deadline: Deadline
 ) -> PriceOutcome:
     """The search whose floor holds for every plan that can be fitted."""
@@ -161,20 +182,22 @@ def _floor_if_noise_helps(
     return search_fittable(problems, lenient, deadline).score_floor
 
 
-def _extra_subjects(problems: ProblemsByPrice, requirement: AnyRequirement, counts: Array) -> float:
+def extra_subjects_for(problems: ProblemsByPrice, requirement: AnyRequirement, counts: Array) -> float:
     """What to add to the formula's subjects, so that they come close to the true number for this design.
 
     A t test or rounded shares take about equally many more subjects under any other design.
     """
     log_loss = loss(problems.program, np.array([counts], dtype=float)).pooled[0]
     objective = cheapest_by_z_test(problems.model, problems.criterion, problems.costs, requirement)
-    really_needed = subjects_for(problems.model, problems.costs, requirement, counts)
     by_formula = objective.subjects_per_variance * math.exp(log_loss)
+    if has_clusters(problems.model):  # rounding to whole clusters differs too much from design to design
+        return study_with(problems.model, problems.costs, counts).success(requirement).subjects() - by_formula
+    really_needed = subjects_for(problems.model, problems.costs, requirement, counts)
     # Rounding up has added at most 1 to the true number, and the objective takes the slack off again.
     return really_needed - by_formula - 1 + problems.costs.enrolment.slack
 
 
-def _true_score(request: Request, requirement: AnyRequirement, candidate: Candidate) -> float:
+def true_score_of(request: Request, requirement: AnyRequirement, candidate: Candidate) -> float:
     """The log of the cost with the subjects that the design really needs; infinite if they are too many."""
     costs = request.costs
     try:

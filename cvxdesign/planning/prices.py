@@ -97,6 +97,11 @@ class Candidate(NamedTuple):
         )
 
     @property
+    def cutoff(self) -> float:
+        """A rival is no better than this plan, to its tolerance, if the rival's score reaches this."""
+        return self.score - _CLOSING_SHARE * self.tolerance
+
+    @property
     def design(self) -> Array:
         """The counts as an array, (points,)."""
         return np.array(self.counts)
@@ -135,6 +140,11 @@ class _PriceSearch:
         self.error: DesignError | None = None
         # These are the open cells. Of the closed ones, only the lowest floor on the score is kept.
         self.cells = PriceCells.covering(objective.costs.lowest_price, objective.highest_price)
+        self.rival_cutoff = math.inf
+        head_start = problems.head_start
+        if head_start is not None and head_start.program is problems.program:
+            self.cells = head_start.cells.up_to(objective.highest_price)
+            self.rival_cutoff = head_start.cutoff
         self.score_floor = float(self.cells.score_floors(objective).min(initial=np.inf))
         self.closed_score_floor = math.inf
         self.searched_prices: list[float] = []  # in rising order
@@ -219,8 +229,8 @@ class _PriceSearch:
     def _cutoff(self) -> float:
         """A cell closes when the floor on its scores reaches this."""
         if self.best is None:
-            return math.inf
-        return self.best.score - _CLOSING_SHARE * self.best.tolerance
+            return self.rival_cutoff
+        return min(self.best.cutoff, self.rival_cutoff)
 
     def _close_cells(self) -> None:
         """Close the cells that can no longer hold a better plan, and bring `score_floor` up to date."""
@@ -239,7 +249,7 @@ class _PriceSearch:
         A cell's lower part gets a higher floor from the same proofs. Its upper part has a higher price.
         """
         untried = self.cells.select(~self.cells.tried)
-        parts = _CELLS // len(untried.low)
+        parts = max(_CELLS // len(untried.low), 1)
         edges = np.geomspace(untried.low + _LOG_SHIFT, untried.high + _LOG_SHIFT, parts + 1)
         split_prices = np.floor(edges[1:-1]).ravel() - _LOG_SHIFT
         if len(untried.low) < _MOST_CELLS:

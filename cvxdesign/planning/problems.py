@@ -16,6 +16,7 @@ from ..criteria.base import Criterion
 from ..design.statement import Statement
 from ..model.several import AnyModel
 from ..support.checks import Array
+from .cells import PriceCells
 from .costs import Costs
 from .fittable import Fittable
 from .floors import LossFloors
@@ -27,6 +28,14 @@ class _ProvenFloors(NamedTuple):
     program: Program
     constraints: tuple[Constraint, ...]
     floors: LossFloors
+
+
+class HeadStart(NamedTuple):
+    """What searches with other sizes of cluster have shown about this loss."""
+
+    program: Program
+    cells: PriceCells  # they cover all prices
+    cutoff: float  # a plan is of no use unless it scores below this
 
 
 class ProblemsByPrice(NamedTuple):
@@ -41,6 +50,7 @@ class ProblemsByPrice(NamedTuple):
     #: The counts of each design that has been found. The dict serves as a set that keeps its order.
     designs: dict[tuple[float, ...], None]
     proofs: list[_ProvenFloors]
+    head_start: HeadStart | None = None
 
     @classmethod
     def of(cls, model: AnyModel, criterion: Criterion, costs: Costs) -> ProblemsByPrice:

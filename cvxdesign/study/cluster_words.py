@@ -19,8 +19,6 @@ from .requirements import chance_name
 from .study import Study
 from .whole_clusters import clusters_by_arm, common_size, with_clusters, with_size
 
-#: Clusters that are this many times as large stand for clusters without any limit on their size.
-_ENLARGED = 1000
 #: With fewer clusters than this in all, a z test is too hopeful. That is the usual rule of cluster trials.
 _FEW_CLUSTERS = 40
 
@@ -52,7 +50,7 @@ def fewest_clusters(study: Study) -> int | None:
     if study.requirement is None:
         return None
     largest = max(np.max(arm.clusters.size) for arm in all_arms(study.model) if arm.clusters)
-    factor = min(_ENLARGED, MAX_CLUSTER_SIZE // int(largest))
+    factor = MAX_CLUSTER_SIZE // int(largest)  # the largest that are allowed stand for clusters without limit
 
     def enlarged(clusters: Clusters) -> Clusters:
         return clustering.with_arguments(clusters, size=clusters.size * factor)
