@@ -26,7 +26,7 @@ html_show_copyright = html_copy_source = False
 #: The sidebar.
 contents = {
     "Plan a study": "recipes sample-size guide tutorial planning report criteria constraints uncertainty "
-    "visits items allocation pilot-data command-line",
+    "visits items clusters allocation pilot-data command-line",
     "Look up": "reference tables study-files limits upgrading",
     "Learn": "lessons theory paper",
     "Check and compare": "proofs methods comparison benchmarks contributing",
