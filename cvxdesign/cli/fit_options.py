@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from ..fitting.cluster_structure import CLUSTER_STRUCTURES
 from ..fitting.fit import CURVES
 from ..fitting.variances import STRUCTURES
 from .parsing import FILE, PATH, number
@@ -18,6 +19,12 @@ def fit_options(command: argparse.ArgumentParser) -> None:
         "--covariance",
         default="intercept",
         help=f"{', '.join(STRUCTURES)}, or a sum such as intercept+ar1 (default: intercept)",
+    )
+    add(
+        "--cluster-covariance",
+        default="intercept",
+        metavar="NAME",
+        help=f"{' or '.join(CLUSTER_STRUCTURES)}, for --cluster (default: intercept)",
     )
     add("--method", default="ML", help="ML or REML (default: ML)")
     add(
@@ -36,6 +43,9 @@ def _pilot_data_options(command: argparse.ArgumentParser) -> None:
     add("--time", default="time", metavar="COLUMN", help="the column of times (default: time)")
     add("--score", default="score", metavar="COLUMN", help="the column of scores (default: score)")
     add("--group", metavar="COLUMN", help="the column of arms, each of which gets its own curve")
+    add(
+        "--cluster", metavar="COLUMN", help="the column of clusters, such as schools; ids may restart in each"
+    )
     add("--covariates", nargs="+", default=(), metavar="COLUMN", help="columns that shift the mean")
     add(
         "--where",

@@ -30,6 +30,8 @@ _PASSED_ON = (
     "time",
     "score",
     "group",
+    "cluster",
+    "cluster_covariance",
     "covariates",
     "method",
     "response",

@@ -4,11 +4,12 @@
 
 1. The scores are reduced to sufficient statistics (`schedule.py`, `sample.py`, `visits.py`, `batches.py`).
 2. The mean is written in a form that suits a search (`means.py`, `separable.py`, `joint.py`), and so is the
-   covariance (`variances.py`, `parts.py`, `unstructured.py`).
-3. For normal scores, `estimation.py` maximises the likelihood (`likelihood.py`, `factors.py`, `kalman.py`)
-   with the optimiser in `ascent.py`. For right-or-wrong items and counts, `items/` does.
-4. The estimates are named and checked (`results.py`, `diagnostics.py`, `misfit.py`), and `presence.py` finds
-   who came. `fitted.py` offers all that to the user, and `planned_models.py` makes a new study's model of it.
+   covariance (`variances.py`, `parts.py`, `unstructured.py`, `cluster_structure.py`).
+3. For normal scores, `estimation.py` maximises the likelihood (`likelihood.py`, `factors.py`, `kalman.py`,
+   `cluster_factor.py`) with the optimiser in `ascent.py`. For right-or-wrong items and counts, `items/` does.
+4. The estimates are named and checked (`results.py`, `clusters.py`, `diagnostics.py`, `misfit.py`), and
+   `presence.py` finds who came. `fitted.py` offers all that to the user, and `planned_models.py` makes a new
+   study's model of it.
 
 These words have one meaning throughout:
 

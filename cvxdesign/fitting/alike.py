@@ -39,6 +39,13 @@ def subject_summaries(sample: Sample, residuals: Array) -> dict[str, Array]:
     }
 
 
+def cluster_means(values: Array, codes: Array) -> Array:
+    """Each cluster's mean of the values that are known; NaN if it has none."""
+    known = np.isfinite(values) & (codes >= 0)
+    count = codes.max() + 1
+    return np.bincount(codes[known], values[known], count) / np.bincount(codes[known], minlength=count)
+
+
 def normal_scores(values: Array) -> Array:
     """The normal quantiles of the values' ranks. Among these, an outlier cannot pass for an odd cluster."""
     from scipy.special import ndtri

@@ -3,6 +3,9 @@
 Subjects with the same conditions and numbers of items have the same mean and covariance matrix. They enter
 the likelihood only through their number, the average of their visit means, and their scatter matrix around
 that average. So the cost of a fit depends on the number of different schedules, and not on that of subjects.
+
+Subjects in clusters are grouped within each cluster, and a batch holds whole clusters. So the batches are
+always independent of each other.
 """
 
 from __future__ import annotations
@@ -36,6 +39,7 @@ class Batch(NamedTuple):
     """Schedules of about the same length, padded to the longest. Most arrays are schedules × visits."""
 
     subjects: Array  # how many follow each schedule
+    cluster: Array  # of each schedule, in rising order; −1 for none
     condition: Array  # each visit's position among the sample's `Conditions`
     time: Array
     occasion: Array
@@ -54,7 +58,8 @@ class _Schedules(NamedTuple):
     """The different schedules in one class of lengths, with the subjects who follow them."""
 
     subjects: Array  # how many follow each schedule
-    lengths: Array  # each schedule's number of visits
+    cluster: Array  # of each schedule, in rising order; −1 for none
+    representative: Array  # the position of one subject of each schedule, among those of the class
     condition: Array  # schedules × visits
     items: Array  # schedules × visits, 0 for padding
     subject_means: Array  # subjects × visits, with the subjects of one schedule in consecutive rows
@@ -62,21 +67,28 @@ class _Schedules(NamedTuple):
 
 
 def make_batches(
-    visits: VisitSummaries, first_visit: Array, lengths: Array, times: Array, occasions: Array
+    visits: VisitSummaries,
+    first_visit: Array,
+    lengths: Array,
+    clusters: Array,
+    times: Array,
+    occasions: Array,
 ) -> tuple[list[Batch], int]:
     """The batches of a sample, and its entries as `MAX_SCHEDULE_ENTRIES` counts them.
 
-    `first_visit` and `lengths` locate each subject in `visits`. `times` and `occasions` are those of the
-    conditions.
+    `first_visit` and `lengths` locate each subject in `visits`. `clusters` has each subject's cluster, or −1.
+    `times` and `occasions` are those of the conditions.
     """
     batches: list[Batch] = []
     entries = 0
+    widths = _longest_in_cluster(lengths, clusters)
     # Apart from the short ones, the lengths in one class differ by a factor below √2, which limits padding.
-    length_classes = np.ceil(2 * np.log2(np.maximum(lengths, _SHORT_SCHEDULE)))
+    length_classes = np.ceil(2 * np.log2(np.maximum(widths, _SHORT_SCHEDULE)))
     for length_class in np.unique(length_classes):
         members = length_classes == length_class
-        schedules = _distinct_schedules(visits, first_visit[members], lengths[members])
-        entries += int((schedules.lengths * np.minimum(schedules.lengths, _FEW_VISITS)).sum())
+        schedules = _distinct_schedules(visits, first_visit[members], lengths[members], clusters[members])
+        schedule_widths = widths[members][schedules.representative]
+        entries += int((schedule_widths * np.minimum(schedule_widths, _FEW_VISITS)).sum())
         if entries > MAX_SCHEDULE_ENTRIES:
             raise InputError(
                 "data has so many different schedules that their covariance matrices pass the limit "
@@ -86,8 +98,17 @@ def make_batches(
     return batches, entries
 
 
-def _distinct_schedules(visits: VisitSummaries, first_visit: Array, lengths: Array) -> _Schedules:
-    """Group these subjects by schedule. Padding repeats a subject's last visit, with no items."""
+def _longest_in_cluster(lengths: Array, clusters: Array) -> Array:
+    """The most visits that anyone in each subject's cluster has, or her own if she is in none."""
+    longest = np.zeros(clusters.max() + 2, dtype=int)  # The last entry serves the code −1.
+    np.maximum.at(longest, clusters, lengths)
+    return np.where(clusters < 0, lengths, longest[clusters])
+
+
+def _distinct_schedules(
+    visits: VisitSummaries, first_visit: Array, lengths: Array, clusters: Array
+) -> _Schedules:
+    """Group these subjects by cluster and schedule. Padding repeats a subject's last visit, with no items."""
     positions = np.arange(int(lengths.max()))
     is_real = positions < lengths[:, None]
     rows = first_visit[:, None] + np.minimum(positions, lengths[:, None] - 1)
@@ -95,7 +116,7 @@ def _distinct_schedules(visits: VisitSummaries, first_visit: Array, lengths: Arr
     items = visits.items[rows] * is_real
 
     # One number codes each visit, and sorting the rows of codes brings equal schedules together.
-    codes = condition * (items.max() + 1) + items
+    codes = np.column_stack([condition * (items.max() + 1) + items, clusters])  # The last column sorts first.
     order = np.lexsort(codes.T)
     codes = codes[order]
     differs_from_previous = (codes[1:] != codes[:-1]).any(axis=1)
@@ -103,7 +124,8 @@ def _distinct_schedules(visits: VisitSummaries, first_visit: Array, lengths: Arr
     representatives = order[first_row]
     return _Schedules(
         subjects=np.diff(first_row, append=len(codes)),
-        lengths=lengths[representatives],
+        cluster=clusters[representatives],
+        representative=representatives,
         condition=condition[representatives],
         items=items[representatives],
         subject_means=visits.mean[rows[order]],
@@ -115,10 +137,11 @@ def _batches_of(schedules: _Schedules, times: Array, occasions: Array) -> Iterat
     count, width = schedules.condition.shape
     long = width > _FEW_VISITS and count * width**2 > _FEW_ENTRIES
     averages = np.add.reduceat(schedules.subject_means, schedules.first_row) / schedules.subjects[:, None]
-    for chosen in _batch_members(schedules.subjects, width, long):
+    for chosen in _batch_members(schedules, width, long):
         condition = schedules.condition[chosen]
         yield Batch(
             subjects=schedules.subjects[chosen].astype(float),
+            cluster=schedules.cluster[chosen],
             condition=condition,
             time=times[condition],
             occasion=occasions[condition],
@@ -129,13 +152,20 @@ def _batches_of(schedules: _Schedules, times: Array, occasions: Array) -> Iterat
         )
 
 
-def _batch_members(subjects: Array, width: int, long: bool) -> Iterator[Array]:
-    """The schedules of each batch. Those with many subjects come first, since their scatter is wider."""
-    remaining = np.argsort(-subjects, kind="stable")
+def _batch_members(schedules: _Schedules, width: int, long: bool) -> Iterator[Array]:
+    """The schedules of each batch.
+
+    Within a cluster, or among those without one, schedules with many subjects come first, since their scatter
+    is wider.
+    """
+    remaining = np.lexsort([-schedules.subjects, schedules.cluster])
     while len(remaining):
-        most_subjects = subjects[remaining[0]]
+        most_subjects = schedules.subjects[remaining[0]]
         columns = min(width, most_subjects + _EXTRA_COLUMNS) if long else width
         count = max(1, _BATCH_ENTRIES // (width * columns))
+        last_cluster = schedules.cluster[remaining[:count][-1]]
+        if last_cluster >= 0:  # The batch goes on to the end of that cluster.
+            count = int(np.count_nonzero(schedules.cluster[remaining] <= last_cluster))
         yield remaining[:count]
         remaining = remaining[count:]
 

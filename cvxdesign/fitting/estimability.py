@@ -59,6 +59,28 @@ def _check_subjects(sample: Sample, covariance: str, reml: bool) -> None:
         )
 
 
+def check_clusters(sample: Sample, cluster_covariance: str) -> None:
+    """Refuse clusters whose variance cannot be told from the arms' curves, or from that of subjects."""
+    subjects = sample.subjects_by_cluster_and_arm
+    if np.count_nonzero(subjects, axis=0).max(initial=0) < 2:
+        whose = "each arm has" if subjects.shape[1] > 1 else "data has"
+        raise NotEstimableError(
+            f"The variance between clusters cannot be estimated: {whose} at most one cluster. "
+            "Check the column in cluster=, or leave it out."
+        )
+    if sample.cluster_sizes.max() < 2:
+        raise NotEstimableError(
+            "The variance between clusters cannot be estimated: each cluster has one subject only. "
+            "Check the columns in cluster= and subject=, or leave the clusters out."
+        )
+    times = sample.times[sample.visits.condition[np.repeat(sample.clusters >= 0, sample.lengths)]]
+    if cluster_covariance == "intercept+slope" and not np.ptp(times):
+        raise NotEstimableError(
+            "cluster_covariance='intercept+slope' cannot be estimated: the clusters have scores at one time "
+            "only. Give cluster_covariance='intercept'."
+        )
+
+
 def check_duplicates(sample: Sample, structure: Structure) -> None:
     """Refuse repeated items that never differ, if an effect of each occasion can take up all the variance.
 

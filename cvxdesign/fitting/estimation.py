@@ -19,7 +19,8 @@ from ..errors import NotEstimableError
 from ..support import linalg
 from ..support.checks import Array
 from .ascent import LocalMaximum, best_maximum, maximise, move_to_boundaries, resumed_start
-from .estimability import check_covariates, check_duplicates, check_sample
+from .cluster_structure import ClusteredStructure
+from .estimability import check_clusters, check_covariates, check_duplicates, check_sample
 from .estimates import Estimate
 from .joint import MeanModel, form_for
 from .likelihood import ExpectedInformation, Likelihood, Point, checked_start
@@ -49,6 +50,7 @@ def estimate_normal(
     mean: MeanModel,
     covariance: str,
     *,
+    cluster_covariance: str | None = None,
     covariates: Sequence[str] = (),
     reml: bool = False,
     no_error: bool = False,
@@ -61,6 +63,7 @@ def estimate_normal(
         sample: The data.
         mean: The curves. Of `Groups`, only the curves and their shared parameters count.
         covariance: The covariance's name, as `structure_name` spells it.
+        cluster_covariance: The name of the covariance between the sample's clusters, if it has any.
         covariates: The names of the sample's covariates.
         reml: Whether to maximise the restricted likelihood.
         no_error: Whether the error variance is known to be 0.
@@ -71,16 +74,22 @@ def estimate_normal(
     with linalg.quiet():
         form = form_for(mean, sample, nominal, covariates)
         check_sample(sample, form, covariance, reml)
-        structure: Structure
+        of_subjects: Structure
         if covariance == UNSTRUCTURED:
             check_visits(sample)
             subsample = sample  # A part of the subjects might be too few for so many parameters.
             rough = _ordinary_least_squares(sample, form, thorough)
-            structure = FreeCovariance(sample, rough.residuals)
+            of_subjects = FreeCovariance(sample, rough.residuals)
         else:
             subsample = sample.subsample(_SEARCH_ENTRIES)
             rough = _ordinary_least_squares(subsample, form, thorough)
-            structure = Structure(covariance, sample, rough.within, rough.between, no_error)
+            of_subjects = Structure(covariance, sample, rough.within, rough.between, no_error)
+        structure = of_subjects
+        if cluster_covariance is not None:
+            check_clusters(sample, cluster_covariance)
+            structure = ClusteredStructure(
+                of_subjects, cluster_covariance, sample, rough.within, rough.between
+            )
         check_duplicates(sample, structure)
         starts = [np.concatenate([rough.shape, x]) for x in structure.starts(sample.variance_within_visits)]
         first_start = starts[0]
@@ -99,8 +108,8 @@ def estimate_normal(
         if reml and form.shape_size:
             likelihood, best = _relinearise(likelihood, best, first_start)
         point = move_to_boundaries(likelihood, best)
-        if isinstance(structure, FreeCovariance):
-            structure.check_regular(structure.theta(point.covariance_x))
+        if isinstance(of_subjects, FreeCovariance):
+            of_subjects.check_regular(of_subjects.theta(point.covariance_x[: len(of_subjects.lower)]))
         information = best.information if point is best.point else likelihood.information(point)
         return _estimate_at(likelihood, point, information, best.converged)
 

@@ -22,6 +22,7 @@ from ..model.step_arguments import as_scoring
 from ..model.steps import PARTIAL_CREDIT
 from ..support import checks
 from ..support.checks import show
+from .cluster_structure import cluster_structure_name
 from .diagnostics import FitWarning
 from .estimates import Estimate
 from .estimation import estimate_normal
@@ -40,6 +41,9 @@ _SLOPE_TRIAL_ROWS = 5_000
 _SLOPE_TRIAL_VISITS = 3
 #: It gets a warning if it gains more log-likelihood than this. By chance, under 1 in 1,000 pilots do.
 _CLEARLY_BETTER = 7.0
+#: The clusters' slopes need only this gain, which about 1 in 100 pilots reach by chance. Few clusters can
+#: hardly show more, and even a small variance of their slopes changes a sample size greatly.
+_CLEARLY_BETTER_FOR_CLUSTERS = 4.0
 
 
 def _named_curves() -> tuple[dict[str, MeanCurve], dict[str, str]]:
@@ -73,6 +77,8 @@ def fit(
     time: str | int = "time",
     score: str | int = "score",
     group: str | int | None = None,
+    cluster: str | int | None = None,
+    cluster_covariance: str = "intercept",
     covariates: Sequence[str | int] | str = (),
     where: Mapping[Any, Any] | None = None,
     method: str = "ML",
@@ -106,6 +112,9 @@ def fit(
         score: The column of scores.
         group: The column that names each subject's arm. Each arm has its own curve, and all share the
             covariance.
+        cluster: For normal scores, the column of clusters such as schools. The subjects' ids may start again
+            in each. An arm whose cells are all empty has no clusters.
+        cluster_covariance: A cluster's random effects: "intercept", or "intercept+slope".
         covariates: Columns of numbers or categories that shift the mean. The curve holds at their means.
             A value that never changes within subjects need stand in only one row of each.
         where: The rows to keep, as in {"PARAMCD": "SYSBP", "DTYPE": None}. A value may be a list, and None
@@ -145,6 +154,7 @@ def fit(
     binary_columns = {"discrimination": discrimination, "guessing": guessing, "steps": steps}
     response = _checked_response(response, covariance_name, reml, binary_columns)
     scoring = _checked_scoring(scoring, steps)
+    cluster_name = _checked_cluster_covariance(cluster, cluster_covariance, response)
     layout = Layout(
         subject=subject,
         time=time,
@@ -152,6 +162,7 @@ def fit(
         difficulty=difficulty,
         wide=wide,
         group=group,
+        cluster=cluster,
         covariates=covariates,
         discrimination=discrimination,
         guessing=guessing,
@@ -176,9 +187,15 @@ def fit(
     mean = dict.fromkeys(pilot.arms, mean_curve) if pilot.arms else mean_curve
     nominal = isinstance(curve, MeanCurve)  # The values of a curve that was only named say nothing.
 
-    def estimate_with(name: str) -> Estimate:
+    def estimate_with(name: str, of_clusters: str | None = cluster_name) -> Estimate:
         return estimate_normal(
-            sample, mean, name, covariates=pilot.covariate_names, reml=reml, nominal=nominal
+            sample,
+            mean,
+            name,
+            cluster_covariance=of_clusters,
+            covariates=pilot.covariate_names,
+            reml=reml,
+            nominal=nominal,
         )
 
     if response == "normal":
@@ -186,6 +203,8 @@ def fit(
         estimate = estimate_with(covariance_name)
         if covariance_name == "intercept":
             notes += _random_slope_notes(sample, estimate, estimate_with)
+        if cluster_name == "intercept":
+            notes += _cluster_slope_notes(estimate, lambda: estimate_with(covariance_name, "intercept+slope"))
         notes += normal_misfit_notes(pilot, sample, estimate)
         score_label = str(score) if difficulty is None else f"{score} + {difficulty}"
     else:
@@ -214,16 +233,51 @@ def _random_slope_notes(
     """
     if sample.rows > _SLOPE_TRIAL_ROWS or np.median(sample.lengths) < _SLOPE_TRIAL_VISITS:
         return []
-    try:
-        gain = estimate_with("intercept+slope").log_likelihood - estimate.log_likelihood
-    except DesignError:
-        return []
+    gain = _gain(estimate, lambda: estimate_with("intercept+slope"))
     if not gain > _CLEARLY_BETTER:
         return []
     return [
         f"A random slope fits clearly better (by {gain:.1f} in log-likelihood), and without it sample sizes "
         "for slopes are too small. Give covariance='intercept+slope'."
     ]
+
+
+def _cluster_slope_notes(estimate: Estimate, with_slopes: Callable[[], Estimate]) -> list[str]:
+    """The same warning for the clusters."""
+    gain = _gain(estimate, with_slopes)
+    if not gain > _CLEARLY_BETTER_FOR_CLUSTERS:
+        return []
+    return [
+        f"The clusters differ in their slopes too (by {gain:.1f} in log-likelihood), and without that, "
+        "sample sizes for changes are too small. Give cluster_covariance='intercept+slope'."
+    ]
+
+
+def _gain(estimate: Estimate, larger_fit: Callable[[], Estimate]) -> float:
+    """The log-likelihood that a larger model adds; 0 if it cannot be fitted."""
+    try:
+        return larger_fit().log_likelihood - estimate.log_likelihood
+    except DesignError:
+        return 0.0
+
+
+def _checked_cluster_covariance(cluster: Any, cluster_covariance: Any, response: str) -> str | None:
+    """The name of the covariance between clusters; None without a column of them."""
+    name = cluster_structure_name(cluster_covariance)
+    if cluster is None:
+        if name != "intercept":
+            raise InputError(
+                f"cluster_covariance={name!r} is for clusters, but none are given. Name their column, as in "
+                "cluster='school'."
+            )
+        return None
+    if response != "normal":
+        raise InputError(
+            f"cluster={show(cluster)} is for normal scores, but response={response!r}. Fit each visit's mean "
+            "score with response='normal'. Or leave the clusters out, and add them to the model with a "
+            "published intraclass correlation."
+        )
+    return name
 
 
 def _checked_response(response: Any, covariance: str, reml: bool, binary_columns: Mapping[str, Any]) -> str:

@@ -42,7 +42,8 @@ class Fit(Frozen):
         aic: Akaike's information criterion.
         estimates: The curves' parameters, the covariates' effects, the covariance's parameters, and for
             normal scores `"error_variance"`. The unstructured covariance has `"sd1"`, `"correlation1_2"` and
-            so on, by the visits' numbers, and no error variance.
+            so on, by the visits' numbers, and no error variance. Those of the clusters have names such as
+            `"clusters.variance"`.
         standard_errors: From the expected information, or with a response the observed one; NaN where the
             data do not determine a parameter.
         response: "normal", "binary" or "poisson".
@@ -50,6 +51,11 @@ class Fit(Frozen):
         curve: The fitted mean curve, at the covariates' means. With a group, a dict of arms and curves.
         covariance: The fitted within-subject covariance. The unstructured one is a `TotalCovariance`.
         error_variance: The fitted error variance of one item; 0 if unstructured, and None with a response.
+        cluster_covariance: The fitted covariance of a cluster's effects; None without clusters.
+        cluster_sizes: The number of subjects in each cluster, by its label; empty without clusters.
+        icc: The intraclass correlation of one score at the first time, which is the clusters' share of its
+            whole variance, error included; None without clusters.
+        slope_icc: The clusters' share of the variance of slopes; None unless both covariances have slopes.
         times: The times of the planned visits; where the data form none, their different times.
         retention: The share of subjects seen at each of those times or later; NaN without visits.
         attendance: At each of those times, the estimated share who came, of the subjects who had not left;
@@ -67,6 +73,10 @@ class Fit(Frozen):
     curve: MeanCurve | dict[str, MeanCurve]
     covariance: Covariance | None
     error_variance: float | None
+    cluster_covariance: Covariance | None
+    cluster_sizes: dict[str, int]
+    icc: float | None
+    slope_icc: float | None
     response: str
     method: str
     times: Array
@@ -91,6 +101,13 @@ class Fit(Frozen):
         self.covariance = estimate.structure.covariance(estimate.theta)
         error_variance = estimate.structure.error_variance(estimate.theta)
         self.error_variance = error_variance if fitted.cells is None else None
+        clusters = fitted.clusters
+        self.cluster_covariance = None if clusters is None else clusters.covariance
+        self.cluster_sizes = (
+            {} if clusters is None else dict(zip(clusters.labels, clusters.sizes.tolist(), strict=True))
+        )
+        self.icc = None if clusters is None else clusters.icc
+        self.slope_icc = None if clusters is None else clusters.slope_icc
         self.response = "normal" if fitted.cells is None else fitted.cells.response
         self.method = estimate.method
         self.times = fitted.presence.times
@@ -116,7 +133,8 @@ class Fit(Frozen):
     ) -> Model | Groups:
         """The model with the estimates as its values. With a group, `Groups` with the pilot's shares.
 
-        It names the pilot as its `source`, and has the `unit` in which dates were counted.
+        It names the pilot as its `source`, and has the `unit` in which dates were counted. An arm with
+        clusters gets `Clusters` with the fitted covariance, and the sizes that they have in the pilot.
 
         Args:
             times: The times of the planned study, in the pilot's units; by default its visits.
@@ -178,6 +196,8 @@ class Fit(Frozen):
         arm_presence = planned_presence(fitted, checked_times, asked)
         response, response_notes = planned_response(fitted.cells, response)
         notes = time_cautions(fitted, checked_times) + presence_cautions(fitted, asked)
+        if fitted.clusters is not None:
+            notes += fitted.clusters.plan_cautions()
         for note in (*notes, *response_notes):
             warnings.warn(note, FitWarning, stacklevel=3)
         return ModelBuilder(fitted, checked_times, arm_presence, response, self._outcome())

@@ -10,7 +10,8 @@ The mean's coefficients are profiled out: at each x, generalised least squares g
 The restricted likelihood (REML) adds log det X'V⁻¹X to the deviance, for the derivatives X of the mean.
 A non-linear curve is linearised: X is held fixed during a search, and renewed afterwards.
 
-V_a is the derivative of V by θ_a. `factors.py` and `kalman.py` do all the algebra with V.
+V_a is the derivative of V by θ_a. `factors.py` and `kalman.py` do all the algebra with V. With clusters, V
+belongs to all the subjects of one, and `cluster_factor.py` adds what they share.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ from ..errors import SolverError
 from ..support import linalg
 from ..support.checks import Array
 from .batches import Batch
+from .cluster_factor import Clustered
+from .cluster_structure import ClusteredStructure
 from .factors import Dense, Factor, Selected
 from .kalman import Filtered
 from .means import MeanForm, Whitened
@@ -102,13 +105,7 @@ class Likelihood:
         self._within_basis = form.covariate_basis(sample.within_covariates)
 
     def _factors(self, theta: Array) -> _Factors:
-        if isinstance(self.structure, FreeCovariance):
-            return [(batch, Selected(self.structure, theta, batch)) for batch in self.sample.batches]
-        factors: _Factors = []
-        for batch in self.sample.batches:
-            algorithm = Filtered if batch.long else Dense
-            factors.append((batch, algorithm(self.structure, theta, batch)))
-        return factors
+        return [(batch, _factor(self.structure, theta, batch)) for batch in self.sample.batches]
 
     def mean_columns(self, point: Point) -> MeanColumns:
         """The derivatives of the mean by the coefficients and the shape."""
@@ -147,18 +144,22 @@ class Likelihood:
         by_theta = np.zeros(len(theta))
         by_theta[0] = (sample.repeats - within_term - within_leverage) / error_variance
 
-        # The visit means. Column 0 has each schedule's average residuals, and their scatter follows.
+        # The visit means. Column 0 has each schedule's average residuals.
         by_mean = np.zeros(len(mean))
         for batch, factor in factors:
             weights = batch.weights
-            columns = [weights * (batch.mean - mean[batch.condition])[:, :, None], batch.scatter]
-            residual_count = 1 + batch.scatter.shape[2]
+            columns = [weights * (batch.mean - mean[batch.condition])[:, :, None]]
             if normalised is not None:  # The REML term has the gradient that these would have as residuals.
                 columns.append(weights * normalised.at_conditions[batch.condition])
             whitened = factor.whiten(np.concatenate(columns, axis=2))
             solved = factor.whiten_transposed(whitened)
-            deviance += factor.log_det + (whitened[:, :, :residual_count] ** 2).sum()
-            by_theta += factor.gradient(solved)
+            # A cluster's effects cancel in the scatter of its subjects around their average.
+            of_subjects = factor.of_subjects if isinstance(factor, Clustered) else factor
+            scatter = of_subjects.whiten(batch.scatter)
+            deviance += factor.log_det + (whitened[:, :, 0] ** 2).sum() + (scatter**2).sum()
+            by_theta += factor.gradient(
+                np.concatenate([of_subjects.whiten_transposed(scatter), solved], axis=2)
+            )
             if shape_size:
                 np.add.at(by_mean, batch.condition.ravel(), -2 * (weights * solved[:, :, :1]).ravel())
 
@@ -226,8 +227,8 @@ class Likelihood:
         changes[0] = columns.within_visits.T @ columns.within_visits / error_variance**2
         traces[0, 0] = np.trace(changes[0]) / error_variance
         for batch, factor in self._factors(theta):
-            solved = factor.whiten_transposed(factor.whiten(columns.at_conditions[batch.condition]))
-            solved = batch.weights * solved
+            weighted = batch.weights * columns.at_conditions[batch.condition]
+            solved = factor.whiten_transposed(factor.whiten(weighted))
             solved_rows = solved.reshape(batch.condition.size, rank)
             for first in range(0, rank, _COLUMNS_AT_ONCE):
                 chosen = slice(first, first + _COLUMNS_AT_ONCE)
@@ -254,9 +255,19 @@ class Likelihood:
         return Whitened(whiten, scores[:, 0], arms)
 
 
+def _factor(structure: Structure, theta: Array, batch: Batch) -> Factor:
+    """The batch's V, by the algorithm that suits it."""
+    if isinstance(structure, ClusteredStructure):
+        of_subjects = _factor(structure.of_subjects, theta[structure.subject_entries], batch)
+        return Clustered(of_subjects, structure.cluster_part, theta[structure.cluster_entries], batch)
+    if isinstance(structure, FreeCovariance):
+        return Selected(structure, theta, batch)
+    return Filtered(structure, theta, batch) if batch.long else Dense(structure, theta, batch)
+
+
 def _whitened_rows(batch: Batch, factor: Factor, columns: Array) -> Array:
     """Columns (schedules × visits × any number) as rows of least squares, weighted by the subjects."""
-    return (batch.weights * factor.whiten(columns)).reshape(batch.condition.size, -1)
+    return factor.whiten(batch.weights * columns).reshape(batch.condition.size, -1)
 
 
 def _mean_information_root(columns: MeanColumns, error_variance: float, factors: _Factors) -> Array:

@@ -20,7 +20,7 @@ from .unused_columns import unused_column_notes
 def normal_misfit_notes(pilot: Pilot, sample: Sample, estimate: Estimate) -> list[str]:
     """The warnings for normal scores."""
     residuals = sample.visits.mean - estimate.point.mean[sample.visits.condition]
-    return unused_column_notes(sample, residuals, pilot.traits, has_group=bool(pilot.arms))
+    return unused_column_notes(sample, residuals, pilot.traits, bool(pilot.arms), is_normal=True)
 
 
 def item_misfit_notes(
@@ -39,7 +39,7 @@ def item_misfit_notes(
         visit_means = estimate.point.mean[sample.visits.condition]
         cell_means = visit_means[cells.visit] + cells.covariate_offsets @ effects
         residuals = _ability_residuals(cells, cell_means, integration)
-        notes += unused_column_notes(sample, residuals, pilot.traits, has_group=bool(pilot.arms))
+        notes += unused_column_notes(sample, residuals, pilot.traits, bool(pilot.arms), is_normal=False)
     return notes
 
 

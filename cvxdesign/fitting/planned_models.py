@@ -168,7 +168,10 @@ class ModelBuilder:
         self._arm_presence = arm_presence
         self._outcome = outcome
         self._response = response
-        self._source = f"a pilot of {fitted.sample.subjects:,} subjects, fitted by {fitted.estimate.method}"
+        pilot = f"a pilot of {fitted.sample.subjects:,} subjects"
+        if fitted.clusters is not None:
+            pilot += f" with {len(fitted.clusters.labels):,} clusters"
+        self._source = f"{pilot}, fitted by {fitted.estimate.method}"
         if fitted.covariate_means:
             self._source += f" with the covariates {', '.join(fitted.covariate_means)}"
         self._source_items = int(np.median(fitted.sample.visits.items))
@@ -224,13 +227,14 @@ class ModelBuilder:
                 covariance,
                 retention=presence.retention,
                 attendance=presence.attendance,
+                clusters=None if fitted.clusters is None else fitted.clusters.for_arm(arm, theta),
                 outcome=self._outcome,
                 unit=fitted.time_unit,
                 source=self._source,
                 source_items=self._source_items,
                 **noise,
             )
-            for curve, presence in zip(curves, self._arm_presence, strict=True)
+            for arm, (curve, presence) in enumerate(zip(curves, self._arm_presence, strict=True))
         ]
         if not fitted.has_arms:
             return arms[0]

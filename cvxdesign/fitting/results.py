@@ -11,6 +11,7 @@ from ..files.tables.pilot import Pilot
 from ..model.curves import MeanCurve, with_nominal
 from ..support import linalg
 from ..support.checks import Array
+from .clusters import FittedClusters
 from .diagnostics import fit_cautions
 from .estimates import Estimate
 from .items.cells import Cells
@@ -45,6 +46,7 @@ class FittedPilot(NamedTuple):
     curves: dict[str, MeanCurve]  # each arm's, at the estimates; without a group, that of `LONE_ARM`
     parameters: ReportedParameters
     presence: ObservedPresence
+    clusters: FittedClusters | None
     covariate_means: dict[str, float]
     time_unit: str  # if the times were dates; otherwise ""
     rows_dropped: dict[str, int]
@@ -66,17 +68,21 @@ class FittedPilot(NamedTuple):
             curves = _fitted_curves(curve, pilot.arms or (LONE_ARM,), estimate, sample)
             parameters = _reported_parameters(estimate, variance_errors)
         covariate_means = pilot.covariates.mean(axis=0).tolist()
+        presence = ObservedPresence.of(pilot, sample)
+        clusters = FittedClusters.of(pilot, sample, estimate, first_time=presence.times[0])
+        cluster_notes = [] if clusters is None else clusters.fit_cautions(pilot.arms, estimate.is_restricted)
         return cls(
             sample=sample,
             cells=cells,
             estimate=estimate,
             curves=curves,
             parameters=parameters,
-            presence=ObservedPresence.of(pilot, sample),
+            presence=presence,
+            clusters=clusters,
             covariate_means=dict(zip(pilot.covariate_names, covariate_means, strict=True)),
             time_unit=pilot.unit,
             rows_dropped=pilot.dropped,
-            warnings=(*notes, *fit_cautions(sample, estimate, variance_errors)),
+            warnings=(*notes, *cluster_notes, *fit_cautions(sample, estimate, variance_errors)),
         )
 
     @property

@@ -40,6 +40,7 @@ class Sample:
         first_visit: The position of each subject's first visit in `visits`.
         lengths: Each subject's number of visits.
         subjects: The number of subjects.
+        clusters: Each subject's cluster, numbered from 0 without gaps; −1 for a subject who is in none.
         rows: The number of scores.
         repeats: The number of items beyond the first of each visit: the degrees of freedom within visits.
         deviance_constant: The part of the deviance that depends on no parameter.
@@ -54,6 +55,7 @@ class Sample:
         occasions: Array,
         within_rows: Array | None = None,
         visit_of_item: Array | None = None,
+        visit_clusters: Array | None = None,
     ) -> None:
         if within_rows is None:
             within_rows = np.empty((0, conditions.covariates.shape[1] + 1))
@@ -71,6 +73,10 @@ class Sample:
         self.first_visit = np.flatnonzero(np.diff(visits.subject, prepend=-1))
         self.lengths = np.diff(self.first_visit, append=len(visits.subject))
         self.subjects = len(self.first_visit)
+        self.clusters = np.full(self.subjects, -1)
+        if visit_clusters is not None:
+            codes = visit_clusters[self.first_visit]
+            _, self.clusters[codes >= 0] = np.unique(codes[codes >= 0], return_inverse=True)
         self.rows = int(visits.items.sum())
         self.repeats = self.rows - len(visits.items)
         self.deviance_constant = self.rows * np.log(2 * np.pi) + np.log(visits.items).sum()
@@ -80,7 +86,7 @@ class Sample:
                 "Check the subject column, or round the times to visits."
             )
         self.batches, self.entries = make_batches(
-            visits, self.first_visit, self.lengths, self.times, occasions
+            visits, self.first_visit, self.lengths, self.clusters, self.times, occasions
         )
 
     @classmethod
@@ -93,11 +99,13 @@ class Sample:
         *,
         occasion: Array | None = None,
         covariates: Array | None = None,
+        cluster: Array | None = None,
     ) -> Sample:
         """The sample of arrays with one entry per item, none of which is missing.
 
         Subjects, arms and occasions are whole numbers from 0. `occasion` is the planned visit, in which lags
         are counted. By default each different time is one. `covariates` is items × covariates.
+        `cluster` is −1 for the items of a subject who is in none.
         """
         conditions, occasions, item_condition = _distinct_conditions(time, occasion, arm)
         count = len(conditions.times)
@@ -127,7 +135,10 @@ class Sample:
             mean=mean,
             squares=np.bincount(item_visit, residuals**2),
         )
-        return cls(visits, conditions, occasions, within_rows, item_visit)
+        visit_clusters = np.full(len(items), -1)
+        if cluster is not None:
+            visit_clusters[item_visit] = cluster
+        return cls(visits, conditions, occasions, within_rows, item_visit, visit_clusters)
 
     @property
     def visit_of_item(self) -> Array:
@@ -140,6 +151,19 @@ class Sample:
     def subject_arms(self) -> Array:
         """Each subject's arm."""
         return self.arms[self.visits.condition[self.first_visit]]
+
+    @property
+    def subjects_by_cluster_and_arm(self) -> Array:
+        """How many subjects each cluster (row) has in each arm."""
+        counts = np.zeros((self.clusters.max() + 1, self.arms.max() + 1), dtype=int)
+        is_clustered = self.clusters >= 0
+        np.add.at(counts, (self.clusters[is_clustered], self.subject_arms[is_clustered]), 1)
+        return counts
+
+    @property
+    def cluster_sizes(self) -> Array:
+        """The number of subjects in each cluster. It is empty for a sample without any."""
+        return np.bincount(self.clusters[self.clusters >= 0])
 
     @property
     def covariate_count(self) -> int:
@@ -171,9 +195,10 @@ class Sample:
     def subsample(self, entries: int) -> Sample:
         """Evenly spread subjects of each arm, whose schedules have about this many entries.
 
-        A sample that is small enough already is returned itself.
+        A sample that is small enough already is returned itself. So is one with clusters, whose variance a
+        part of their subjects would show badly.
         """
-        if self.entries < 2 * entries:
+        if self.entries < 2 * entries or len(self.cluster_sizes):
             return self
         chosen = np.zeros(self.subjects, dtype=bool)
         arms = self.subject_arms

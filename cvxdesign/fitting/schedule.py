@@ -75,7 +75,10 @@ def _check_planned_visits(pilot: Pilot) -> None:
 def _sample_at(pilot: Pilot, time: Array, occasion: Array | None = None) -> Sample:
     """The pilot's sample, with its items at these times."""
     covariates = centred_covariates(pilot)
-    return Sample.of(pilot.subject, time, pilot.score, pilot.arm, occasion=occasion, covariates=covariates)
+    cluster = None if pilot.clusters is None else pilot.clusters.codes
+    return Sample.of(
+        pilot.subject, time, pilot.score, pilot.arm, occasion=occasion, covariates=covariates, cluster=cluster
+    )
 
 
 def _one_time_per_visit(time: Array, item_visit: Array, longest: float) -> tuple[Array, list[str]]:

@@ -8,6 +8,8 @@ from ..files.tables.pilot import describe_dropped
 from ..model.total_covariance import TotalCovariance
 from ..support.checks import show
 from ..support.display import Table
+from .cluster_structure import CLUSTER_PREFIX
+from .clusters import FittedClusters
 from .results import FittedPilot
 
 #: The attendance of up to this many visits fits into one line.
@@ -32,8 +34,12 @@ def summary_tables(fitted: FittedPilot) -> list[Table]:
     covariance = estimate.structure.covariance(estimate.theta)
     if not isinstance(covariance, TotalCovariance):
         return [listed._replace(notes=warnings)]
-    of_mean = listed._replace(rows=rows[: len(estimate.names)])
-    return [of_mean, _covariance_table(fitted, covariance)._replace(notes=warnings)]
+    of_mean = rows[: len(estimate.names)]
+    of_clusters = [row for row in rows[len(of_mean) :] if row[0].startswith(CLUSTER_PREFIX)]
+    return [
+        listed._replace(rows=of_mean + of_clusters),
+        _covariance_table(fitted, covariance)._replace(notes=warnings),
+    ]
 
 
 def _error_cell(error: float) -> str:
@@ -64,6 +70,8 @@ def _description(fitted: FittedPilot) -> list[str]:
     if fitted.has_arms:
         sizes = [f"{arm} ({size:,})" for arm, size in zip(fitted.curves, fitted.arm_sizes, strict=True)]
         lines.append(f"Arms: {', '.join(sizes)}")
+    if fitted.clusters is not None:
+        lines += [_clusters_line(fitted, fitted.clusters), _correlations_line(fitted, fitted.clusters)]
     label = "Restricted log-likelihood" if fitted.estimate.is_restricted else "Log-likelihood"
     lines.append(f"{label} {fitted.estimate.log_likelihood:.3f}, AIC {fitted.aic:.3f}")
     if fitted.time_unit:
@@ -81,6 +89,8 @@ def _description(fitted: FittedPilot) -> list[str]:
 def _model_line(fitted: FittedPilot) -> str:
     curve = next(iter(fitted.curves.values()))  # All arms have the same kind.
     model = f"{type(curve).__name__} with covariance {fitted.estimate.structure.name!r}"
+    if fitted.clusters is not None:
+        model += f" and cluster covariance {fitted.clusters.structure.cluster_name!r}"
     if fitted.cells is not None:
         model += f" and response {fitted.cells.response!r}"
         if fitted.cells.items.has_steps.any():
@@ -99,6 +109,24 @@ def _data_line(fitted: FittedPilot) -> str:
         when = f"{len(times):,} times that form no visits"
     left_out = describe_dropped(fitted.rows_dropped) or "none"
     return f"{sample.rows:,} scores of {sample.subjects:,} subjects at {when}; left out: {left_out}"
+
+
+def _clusters_line(fitted: FittedPilot, clusters: FittedClusters) -> str:
+    sizes = clusters.sizes
+    size = f"{sizes.min():,} to {sizes.max():,}" if np.ptp(sizes) else f"{sizes[0]:,}"
+    line = f"Clusters: {len(sizes):,} in {clusters.column!r}, of {size} subjects"
+    if clusters.in_several_arms:
+        return f"{line}; {clusters.in_several_arms:,} of them in several arms"
+    if not fitted.has_arms:
+        return line
+    counts = np.count_nonzero(clusters.subjects, axis=0)
+    by_arm = [f"{arm} {count:,}" for arm, count in zip(fitted.curves, counts, strict=True)]
+    return f"{line} ({', '.join(by_arm)})"
+
+
+def _correlations_line(fitted: FittedPilot, clusters: FittedClusters) -> str:
+    line = f"Intraclass correlation: {clusters.icc:.3f} for a score at time {fitted.presence.times[0]:g}"
+    return line if clusters.slope_icc is None else f"{line}, and {clusters.slope_icc:.3f} for slopes"
 
 
 def _retention_line(fitted: FittedPilot) -> str:

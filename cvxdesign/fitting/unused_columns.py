@@ -12,10 +12,11 @@ A column gets one warning, with each reading that suits it. `alike.py` has the s
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..files.tables.people import MAX_SUSPECT_LEVELS
+from ..files.tables.people import MAX_SUSPECT_LEVELS, SubjectLevels
 from ..files.tables.traits import Trait
 from ..support import linalg
 from ..support.checks import Array
@@ -40,39 +41,102 @@ _LEAST_DESIGN_EFFECT = 1.1
 #: Numbers are measurements and not codes if the subjects' curves follow them with a p-value below this.
 _MEASUREMENT_P_VALUE = 0.002
 
+_REMEDY_UNDER_RESPONSE = (
+    "Clusters can be fitted to normal scores only. For a study with clusters of this size and kind, multiply "
+    "the sample size by that rough factor, or give the model Clusters with a known intraclass correlation."
+)
+
+
+class _Reading(NamedTuple):
+    """One way in which a column matters, in words."""
+
+    column: str
+    text: str
+
+
+class _Units(NamedTuple):
+    """The subjects or the clusters that the fit takes to be independent."""
+
+    noun: str
+    summaries: Mapping[str, Array]  # each one's level and change
+    arms: Array
+
 
 def unused_column_notes(
-    sample: Sample, residuals: Array, traits: Sequence[Trait], has_group: bool
+    sample: Sample, residuals: Array, traits: Sequence[Trait], has_group: bool, is_normal: bool
 ) -> list[str]:
     """A warning for each trait that explains the subjects' curves. There is one residual for each visit."""
     if not traits:
         return []
-    arms = sample.subject_arms
-    arm_suspects = [] if has_group else [trait for trait in traits if _may_be_arms(trait)]
-    likely_clusters = [trait for trait in traits if _looks_like_clusters(trait, arms)]
-    # Two values are far more often a sex or an answer than two schools.
-    other_clusters = [
-        trait for trait in traits if trait.value_count > 2 and not _looks_like_clusters(trait, arms)
-    ]
-    readings: dict[str, list[str]] = {trait.name: [] for trait in traits}
     with linalg.quiet():
-        summaries = alike.subject_summaries(sample, residuals)
-        if not summaries:
+        subjects = _Units("subjects", alike.subject_summaries(sample, residuals), sample.subject_arms)
+        if not subjects.summaries:
             return []
-        normal_scores = {summary: alike.normal_scores(values) for summary, values in summaries.items()}
-        for suspects, rate in [
-            (likely_clusters, _FALSE_LIKELY_CLUSTERS_RATE),
-            (other_clusters, _FALSE_OTHER_CLUSTERS_RATE),
-        ]:
-            for trait in suspects:
-                significance = rate / len(suspects) / len(summaries)
-                readings[trait.name] += _read_as_clusters(trait, summaries, normal_scores, arms, significance)
-        for trait in arm_suspects:
-            significance = _FALSE_ARMS_RATE / len(arm_suspects) / len(summaries)
-            readings[trait.name] += _read_as_arms(trait, summaries, arms, significance)
+        if len(sample.cluster_sizes):
+            readings = _readings_beside_clusters(subjects, sample.clusters, traits, has_group)
+        else:
+            readings = _cluster_readings(subjects, traits, is_normal)
+            readings += _arm_readings(subjects, traits, has_group)
+    by_trait = [[text for name, text in readings if name == trait.name] for trait in traits]
+    return [" If they are not clusters, the opposite holds. ".join(texts) for texts in by_trait if texts]
+
+
+def _readings_beside_clusters(
+    subjects: _Units, clusters: Array, traits: Sequence[Trait], has_group: bool
+) -> list[_Reading]:
+    """A trait of whole clusters is compared between their means, and any other within them.
+
+    Smaller clusters, such as the classes of a school, get no warning. What they add to the variance of a
+    school's mean is part of the fitted variance between schools.
+    """
+    is_clustered = clusters >= 0
+    codes = clusters[is_clustered]
+    of_clusters = []
+    of_subjects = []
+    for trait in traits:
+        levels = SubjectLevels.of(codes, trait.codes[is_clustered])
+        if levels.varies.any():
+            of_subjects.append(trait)
+        else:
+            of_clusters.append(trait._replace(codes=levels.highest))
+
+    means = {name: alike.cluster_means(values, clusters) for name, values in subjects.summaries.items()}
+    between = _Units("clusters", means, SubjectLevels.of(codes, subjects.arms[is_clustered]).highest)
+    deviations = {
+        name: values - np.where(is_clustered, means[name][clusters], 0)
+        for name, values in subjects.summaries.items()
+    }
     return [
-        " If they are not clusters, the opposite holds. ".join(texts) for texts in readings.values() if texts
+        *_cluster_readings(between, of_clusters, is_normal=True),
+        *_arm_readings(between, of_clusters, has_group),
+        *_arm_readings(subjects._replace(summaries=deviations), of_subjects, has_group),
     ]
+
+
+def _cluster_readings(units: _Units, traits: Sequence[Trait], is_normal: bool) -> list[_Reading]:
+    likely = [trait for trait in traits if _looks_like_clusters(trait, units.arms)]
+    # Two values are far more often a sex or an answer than two schools.
+    others = [
+        trait for trait in traits if trait.value_count > 2 and not _looks_like_clusters(trait, units.arms)
+    ]
+    normal_scores = {summary: alike.normal_scores(values) for summary, values in units.summaries.items()}
+    readings = []
+    for suspects, rate in [(likely, _FALSE_LIKELY_CLUSTERS_RATE), (others, _FALSE_OTHER_CLUSTERS_RATE)]:
+        for trait in suspects:
+            significance = rate / len(suspects) / len(units.summaries)
+            remedy = f"Give cluster={trait.name!r} to fit them." if is_normal else _REMEDY_UNDER_RESPONSE
+            for finding in _read_as_clusters(trait, units, normal_scores, significance):
+                readings.append(_Reading(trait.name, f"{finding} {remedy}"))
+    return readings
+
+
+def _arm_readings(units: _Units, traits: Sequence[Trait], has_group: bool) -> list[_Reading]:
+    suspects = [] if has_group else [trait for trait in traits if _may_be_arms(trait)]
+    readings = []
+    for trait in suspects:
+        significance = _FALSE_ARMS_RATE / len(suspects) / len(units.summaries)
+        readings += [_Reading(trait.name, text) for text in _read_as_arms(trait, units, significance)]
+    return readings
 
 
 def _may_be_arms(trait: Trait) -> bool:
@@ -84,13 +148,11 @@ def _looks_like_clusters(trait: Trait, arms: Array) -> bool:
     return trait.is_named_like_clusters or alike.lie_within_arms(trait.codes, arms)
 
 
-def _read_as_arms(
-    trait: Trait, summaries: Mapping[str, Array], arms: Array, significance: float
-) -> list[str]:
+def _read_as_arms(trait: Trait, units: _Units, significance: float) -> list[str]:
     """What pooling the trait's values does, if they differ."""
     shares = {}
-    for summary, values in summaries.items():
-        explained = alike.explained_by_clusters(values, trait.codes, arms, _LEAST_ARM_SIZE)
+    for summary, values in units.summaries.items():
+        explained = alike.explained_by_clusters(values, trait.codes, units.arms, _LEAST_ARM_SIZE)
         if explained.p_value < significance and explained.share >= _LEAST_EXPLAINED:
             shares[summary] = explained.share
     if not shares:
@@ -98,20 +160,18 @@ def _read_as_arms(
     clearest = max(shares, key=shares.__getitem__)
     differing = "trends" if clearest == "change" else "levels"
     return [
-        f"The column {trait.name!r} explains {shares[clearest]:.0%} of the differences between the subjects' "
-        f"{differing}, but the fit pools its values, which inflates the variances and any sample size. Give "
-        f"group={trait.name!r} for a curve each, or covariates={trait.name!r} for a shift."
+        f"The column {trait.name!r} explains {shares[clearest]:.0%} of the differences between the "
+        f"{units.noun}' {differing}, but the fit pools its values, which inflates the variances and any "
+        f"sample size. Give group={trait.name!r} for a curve each, or covariates={trait.name!r} for a shift."
     ]
 
 
 def _read_as_clusters(
-    trait: Trait,
-    summaries: Mapping[str, Array],
-    normal_scores: Mapping[str, Array],
-    arms: Array,
-    significance: float,
+    trait: Trait, units: _Units, normal_scores: Mapping[str, Array], significance: float
 ) -> list[str]:
     """What ignoring the trait's clusters does, if the `normal_scores` of the summaries show them."""
+    summaries = units.summaries
+    arms = units.arms
     alike_in = [
         summary
         for summary, scores in normal_scores.items()
@@ -126,7 +186,7 @@ def _read_as_clusters(
     if not any(np.nanmax(effects[summary]) >= _LEAST_DESIGN_EFFECT for summary in alike_in):
         return []
     return [
-        f"Subjects with the same value in the column {trait.name!r} are alike in "
+        f"{units.noun.capitalize()} with the same value in the column {trait.name!r} are alike in "
         f"{' and in '.join(alike_in)}, but the fit takes them to be independent. If its "
         f"{trait.value_count:,} values are clusters, {_consequences(trait, arms, effects)}"
     ]
@@ -143,22 +203,16 @@ def _is_measurement(trait: Trait, summaries: Mapping[str, Array], arms: Array) -
 
 
 def _consequences(trait: Trait, arms: Array, effects: Mapping[str, alike.DesignEffects]) -> str:
-    """What the clusters do to standard errors and sample sizes, and what to do about it."""
+    """What the clusters do to standard errors and sample sizes."""
     of_means = _factors_in_words({summary: effect.of_means for summary, effect in effects.items()})
     if not arms.any():
-        finding = f"then {of_means}."
-    elif alike.lie_within_arms(trait.codes, arms):
-        finding = f"each lies within one arm, so for the arms' curves and their differences, {of_means}."
-    else:
-        of_differences = {summary: effect.of_differences for summary, effect in effects.items()}
-        finding = (
-            "they cross the arms, so what the arms share cancels in a comparison. For a difference between "
-            f"arms, {_factors_in_words(of_differences)}. For an arm's own curve, {of_means}."
-        )
+        return f"then {of_means}."
+    if alike.lie_within_arms(trait.codes, arms):
+        return f"each lies within one arm, so for the arms' curves and their differences, {of_means}."
+    of_differences = {summary: effect.of_differences for summary, effect in effects.items()}
     return (
-        f"{finding} Clusters cannot be modelled yet. For a study with clusters of this size and kind, "
-        "multiply the sample size by that rough factor, or fit the clusters' mean scores with each cluster "
-        "as one subject."
+        "they cross the arms, so what the arms share cancels in a comparison. For a difference between "
+        f"arms, {_factors_in_words(of_differences)}. For an arm's own curve, {of_means}."
     )
 
 

@@ -13,7 +13,7 @@ Pilot data pass through these steps:
    as units and totals.
 4. `scores.py` gives each score its time (`times.py`, `time_labels.py`, `dates.py`) and its item's parameters
    (`items.py`). `covariates.py` codes the covariates. All of them read cells by `columns.py` and `cells.py`.
-5. `people.py` and `restarting_ids.py` decide which rows belong to one subject.
+5. `people.py`, `clusters.py` and `restarting_ids.py` decide which rows belong to one subject.
 6. `visits.py` and `time_grouping.py` find the planned visits behind the observed times.
 7. `entry_errors.py` adds notes on what looks like a mistake in the table. `markers.py`, `visit_codes.py` and
    `missing_codes.py` add those on rows and numbers that are no measurements.

@@ -57,13 +57,13 @@ def data_rows(
     return keep
 
 
-def refuse_many_blanks(column: Column, blank_rows: Array) -> None:
+def refuse_many_blanks(column: Column, blank_rows: Array, further_advice: str = "") -> None:
     """Refuse a column that is missing in too many rows. `blank_rows` has their positions."""
     if len(blank_rows) > _MAX_BLANK_SHARE * len(column.cells) + _EXTRA_BLANKS:
         raise column.error_at(
             blank_rows[0],
             f"so it is missing, as in {len(blank_rows):,} of {len(column.cells):,} rows. If cells were "
-            "merged or a value stands only in its first row, fill it in on every row.",
+            f"merged or a value stands only in its first row, fill it in on every row.{further_advice}",
         )
 
 
@@ -121,7 +121,7 @@ def _summaries(table: DataTable, ids: list[LabelColumn], time_labels: Collection
 def _total_in_first_column(table: DataTable) -> Iterator[Array]:
     """A mask of the last row, if it alone has a word for a total in a first column that holds no ids."""
     first_columns = [column for column in table.unused if column.name == table.header[0]]
-    if 0 in table.roles.group:
+    if 0 in table.roles.group + table.roles.cluster:
         first_columns.append(table.columns[0].labels())
     for column in first_columns:
         is_total = column.among(_TOTAL_WORDS)

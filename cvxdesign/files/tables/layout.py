@@ -64,6 +64,7 @@ class Layout:
     difficulty: Any
     wide: Any
     group: Any = dataclasses.field(default=None, kw_only=True)
+    cluster: Any = dataclasses.field(default=None, kw_only=True)
     covariates: Any = dataclasses.field(default=(), kw_only=True)
     discrimination: Any = dataclasses.field(default=None, kw_only=True)
     guessing: Any = dataclasses.field(default=None, kw_only=True)
@@ -92,6 +93,11 @@ class Layout:
         if isinstance(self.group, list | set):
             raise InputError(
                 f"group={show(self.group)} is not one column. Give the column that names the arms."
+            )
+        if isinstance(self.cluster, list | tuple | set):
+            raise InputError(
+                f"cluster={show(self.cluster)} is not one column, and a fit has one level of clusters. Give "
+                "the column of those that are assigned to arms, such as schools rather than their classes."
             )
 
     def read(
@@ -156,6 +162,8 @@ class Layout:
             wanted += [_WantedColumn("wide", name) for name in self.wide]
         if self.group is not None:
             wanted.append(_WantedColumn("group", self.group))
+        if self.cluster is not None:
+            wanted.append(_WantedColumn("cluster", self.cluster))
         wanted += [_WantedColumn("covariates", name) for name in _as_list(self.covariates)]
         wanted += [_WantedColumn("where", name) for name in self.where]
         return wanted
@@ -245,7 +253,7 @@ def _locate(wanted: list[_WantedColumn], header: list[str], keys: list[str]) -> 
         if further_matches:
             raise InputError(f"{column} names more than one column. Give each its own column and name.")
         other_roles = {role for role, positions in positions_of.items() if position in positions}
-        if column.argument in ("group", "covariates") and len(positions_of["subject"]) > 1:
+        if column.argument in ("group", "cluster", "covariates") and len(positions_of["subject"]) > 1:
             other_roles.discard("subject")  # An arm or centre may be part of what tells subjects apart.
         if column.argument == "group":
             other_roles.discard("time")  # The names of REDCap's events hold the time and the arm.

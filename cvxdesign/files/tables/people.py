@@ -116,23 +116,20 @@ def split_by_level(subject: Array, codes: Array) -> Array:
     return crossed(codes + 1, subject)
 
 
-def subjects_and_arms(
-    table: DataTable, ids: list[LabelColumn], missing: Collection[str], notes: list[str]
-) -> tuple[Array, LabelColumn | None]:
-    """Each row's subject, and its arm if the user has named a column of arms.
-
-    Several columns of ids tell subjects apart together, and a table without any has one subject a row. An id
-    that occurs in two arms is two subjects.
-    """
+def subjects_by_ids(table: DataTable, ids: list[LabelColumn]) -> Array:
+    """Each row's subject. Several columns of ids tell them apart together. Without any, each row is one."""
     if ids:
-        subject = functools.reduce(crossed, [column.codes for column in ids])
-    else:
-        subject = np.arange(len(table.columns[table.roles.score[0]].cells))
-    if not len(subject):
-        return subject, None
+        return functools.reduce(crossed, [column.codes for column in ids])
+    return np.arange(len(table.columns[table.roles.score[0]].cells))
+
+
+def read_arms(
+    table: DataTable, subject: Array, missing: Collection[str], notes: list[str]
+) -> LabelColumn | None:
+    """Each row's arm, if the user has named a column of arms."""
     if not table.roles.group:
         notes += _notes_on_pooled_events(table)
-        return subject, None
+        return None
     column = table.columns[table.roles.group[0]]
     if table.roles.group == table.roles.time:
         arms = _arms_of_events(column)
@@ -149,14 +146,19 @@ def subjects_and_arms(
         )
     arms = arms._replace(codes=fill_within_subjects(subject, arms.codes))
     refuse_many_blanks(column, np.flatnonzero(arms.codes < 0))
+    return arms
+
+
+def split_by_arms(subject: Array, arms: LabelColumn, notes: list[str]) -> Array:
+    """The subjects, where an id that occurs in two arms is two of them."""
     ids_in_several_arms = int(SubjectLevels.of(subject, arms.codes).varies.sum())
-    if ids_in_several_arms:
-        subject = split_by_level(subject, arms.codes)
-        notes.append(
-            f"{ids_in_several_arms:,} of the ids occur in more than one arm of {arms.name!r}, and count as a "
-            "different person in each. If a subject changed arms, give all its rows the same one."
-        )
-    return subject, arms
+    if not ids_in_several_arms:
+        return subject
+    notes.append(
+        f"{ids_in_several_arms:,} of the ids occur in more than one arm of {arms.name!r}, and count as a "
+        "different person in each. If a subject changed arms, give all its rows the same one."
+    )
+    return split_by_level(subject, arms.codes)
 
 
 def _arms_of_events(column: Column) -> LabelColumn:

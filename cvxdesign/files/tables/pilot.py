@@ -21,6 +21,7 @@ from ...support.collector import no_collection
 from . import entry_errors, markers, people, visits
 from .cells import LEVEL_WORDS, MISSING, folded
 from .cleaning import data_rows
+from .clusters import lacks_cluster, notes_on_moves, read_clusters
 from .columns import LabelColumn
 from .covariates import Covariate, carried_within_subjects, covariate_matrix, read_covariate
 from .dates import DATE_ORDERS
@@ -59,6 +60,16 @@ class Pilot(NamedTuple):
     traits: list[Trait]  # the unused columns and the covariates that describe subjects
     parameters: Items | None  # None for normal scores
     unit: str = ""  # of the times, if they were dates
+    clusters: LabelColumn | None = None  # (items,), with the code −1 in an arm that has none
+
+
+class _Members(NamedTuple):
+    """Whose each row is."""
+
+    id_codes: Array  # by the columns of ids alone
+    subject: Array  # an id in several clusters or arms is a different subject in each
+    arms: LabelColumn | None = None
+    clusters: LabelColumn | None = None
 
 
 class _MissingValues(NamedTuple):
@@ -124,7 +135,7 @@ def read_pilot(
         items = read_items(
             table, layout.wide, response, scoring, time_options, missing_values.for_scores, notes
         )
-    subject, arms = people.subjects_and_arms(table, ids, missing_values.for_levels, notes)
+    id_codes, subject, arms, clusters = _members(table, ids, missing_values, notes)
     covariates = [
         read_covariate(table.columns[position], missing_values.for_levels, decimal)
         for position in table.roles.covariates
@@ -138,7 +149,8 @@ def read_pilot(
         subject = _subjects_of_items(table, layout, subject, adjusted_items, covariate_labels, notes)
     subject_of_row = subject[:: len(table.roles.score)]
     covariates = [carried_within_subjects(covariate, subject_of_row) for covariate in covariates]
-    usable = _usable_items(table.source, _missing_by_field(items, arms, covariates), dropped, notes)
+    missing_by_field = _missing_by_field(table, items, arms, clusters, covariates)
+    usable = _usable_items(table.source, missing_by_field, dropped, notes)
     notes += entry_errors.missing_codes_among_times(missing_values.numeric_codes(), items.time[usable])
     time = from_origin(subject, items.time, items.times_are_dates, origin, notes)
 
@@ -152,6 +164,9 @@ def read_pilot(
     unused = [column.take(rows) for column in table.unused]
     if arms is not None:
         arms = arms.take(rows).without_unused_levels()
+    if clusters is not None:
+        clusters = clusters.take(rows).without_unused_levels()
+        notes += notes_on_moves(id_codes[rows], [column.name for column in ids], clusters, items.time[usable])
 
     planned: visits.PlannedVisits | None
     if planned_times is not None:
@@ -162,7 +177,7 @@ def read_pilot(
         day_length = 1 / DAYS_PER_UNIT[unit] if unit else None
         planned = visits.infer_visits(subject, time, day_length, unused, notes)
 
-    notes += _notes_on_labels(ids, arms)
+    notes += _notes_on_labels(ids, arms, clusters)
     first_scores = table.columns[table.roles.score[0]]
     notes += missing_code_notes(first_scores, items.score[usable], missing_values.for_scores - MISSING)
     findings, is_measured = markers.unmeasured_rows(table, rows, items.score[usable])
@@ -196,6 +211,7 @@ def read_pilot(
         traits=subject_traits(subject, unused, [column.take(rows) for column in covariate_labels]),
         parameters=None if is_normal else stacks.select(items.parameters, usable),
         unit=unit,
+        clusters=clusters,
     )
 
 
@@ -239,12 +255,28 @@ def _keep_data_rows(
 
     unused = [column.take(keep) for column in table.unused]
     for position in possible_traits:
-        if position not in roles.group + roles.covariates:
+        if position not in roles.group + roles.cluster + roles.covariates:
             unused.append(as_unused(table.columns[position]).take(keep))
     columns = table.columns
     if not keep.all():
         columns = {position: column.take(keep) for position, column in columns.items()}
     return table._replace(columns=columns, unused=unused), [column.take(keep) for column in ids]
+
+
+def _members(table: DataTable, ids: list[LabelColumn], missing: _MissingValues, notes: list[str]) -> _Members:
+    id_codes = people.subjects_by_ids(table, ids)
+    if not len(id_codes):
+        return _Members(id_codes, subject=id_codes)
+    subject = id_codes
+    arms = people.read_arms(table, id_codes, missing.for_levels, notes)
+    clusters = None
+    if table.roles.cluster:
+        column = table.columns[table.roles.cluster[0]]
+        clusters = read_clusters(column, id_codes, arms, missing.for_ids_and_times)
+        subject = people.split_by_level(id_codes, clusters.codes)
+    if arms is not None:
+        subject = people.split_by_arms(subject, arms, notes)
+    return _Members(id_codes, subject, arms, clusters)
 
 
 def _stated_visit_column(table: DataTable, label_times: Mapping[str, float]) -> LabelColumn | None:
@@ -268,7 +300,11 @@ def _stated_visit_column(table: DataTable, label_times: Mapping[str, float]) -> 
 
 
 def _missing_by_field(
-    items: ScoredItems, arms: LabelColumn | None, covariates: list[Covariate]
+    table: DataTable,
+    items: ScoredItems,
+    arms: LabelColumn | None,
+    clusters: LabelColumn | None,
+    covariates: list[Covariate],
 ) -> dict[str, Array]:
     """For each value that an item needs, by its name in messages, a mask of the items that lack it."""
     is_missing = {"time": np.isnan(items.time), "score": np.isnan(items.score)}
@@ -276,6 +312,10 @@ def _missing_by_field(
         is_missing[name] = np.isnan(getattr(items.parameters, name))
     if arms is not None:
         is_missing["group"] = arms.codes[items.row] < 0
+    if clusters is not None:
+        is_missing["cluster"] = lacks_cluster(table.columns[table.roles.cluster[0]], clusters, arms)[
+            items.row
+        ]
     for covariate in covariates:
         is_missing[f"value of {covariate.name}"] = covariate.is_missing()[items.row]
     return is_missing
@@ -360,8 +400,10 @@ def _unit_of_times(unit: str | None, times_are_dates: bool) -> str:
     return ""
 
 
-def _notes_on_labels(ids: list[LabelColumn], arms: LabelColumn | None) -> list[str]:
-    """Notes on ids and arms that may be misspelt, or may be summaries."""
+def _notes_on_labels(
+    ids: list[LabelColumn], arms: LabelColumn | None, clusters: LabelColumn | None
+) -> list[str]:
+    """Notes on ids, arms and clusters that may be misspelt, or may be summaries."""
     notes = []
     for column in ids:
         notes += entry_errors.similar_labels("subjects", column.levels)
@@ -369,4 +411,6 @@ def _notes_on_labels(ids: list[LabelColumn], arms: LabelColumn | None) -> list[s
         notes += entry_errors.words_below_numbered_ids(column.without_unused_levels().levels)
     if arms is not None:
         notes += entry_errors.similar_labels("arms", arms.levels)
+    if clusters is not None:
+        notes += entry_errors.similar_labels("clusters", clusters.levels)
     return notes

@@ -51,6 +51,7 @@ class ColumnRoles(NamedTuple):
     guessing: tuple[int, ...] = ()
     steps: tuple[int, ...] = ()
     group: tuple[int, ...] = ()
+    cluster: tuple[int, ...] = ()
     covariates: tuple[int, ...] = ()
     row_labels: tuple[int, ...] = ()  # in a table without subjects, the column where "Total" would stand
     where: tuple[int, ...] = ()  # the columns that select rows, which may have another role too
