@@ -41,9 +41,6 @@ _SLOPE_TRIAL_ROWS = 5_000
 _SLOPE_TRIAL_VISITS = 3
 #: It gets a warning if it gains more log-likelihood than this. By chance, under 1 in 1,000 pilots do.
 _CLEARLY_BETTER = 7.0
-#: The clusters' slopes need only this gain, which about 1 in 100 pilots reach by chance. Few clusters can
-#: hardly show more, and even a small variance of their slopes changes a sample size greatly.
-_CLEARLY_BETTER_FOR_CLUSTERS = 4.0
 
 
 def _named_curves() -> tuple[dict[str, MeanCurve], dict[str, str]]:
@@ -187,12 +184,12 @@ def fit(
     mean = dict.fromkeys(pilot.arms, mean_curve) if pilot.arms else mean_curve
     nominal = isinstance(curve, MeanCurve)  # The values of a curve that was only named say nothing.
 
-    def estimate_with(name: str, of_clusters: str | None = cluster_name) -> Estimate:
+    def estimate_with(name: str) -> Estimate:
         return estimate_normal(
             sample,
             mean,
             name,
-            cluster_covariance=of_clusters,
+            cluster_covariance=cluster_name,
             covariates=pilot.covariate_names,
             reml=reml,
             nominal=nominal,
@@ -203,8 +200,6 @@ def fit(
         estimate = estimate_with(covariance_name)
         if covariance_name == "intercept":
             notes += _random_slope_notes(sample, estimate, estimate_with)
-        if cluster_name == "intercept":
-            notes += _cluster_slope_notes(estimate, lambda: estimate_with(covariance_name, "intercept+slope"))
         notes += normal_misfit_notes(pilot, sample, estimate)
         score_label = str(score) if difficulty is None else f"{score} + {difficulty}"
     else:
@@ -233,32 +228,16 @@ def _random_slope_notes(
     """
     if sample.rows > _SLOPE_TRIAL_ROWS or np.median(sample.lengths) < _SLOPE_TRIAL_VISITS:
         return []
-    gain = _gain(estimate, lambda: estimate_with("intercept+slope"))
+    try:
+        gain = estimate_with("intercept+slope").log_likelihood - estimate.log_likelihood
+    except DesignError:
+        return []
     if not gain > _CLEARLY_BETTER:
         return []
     return [
         f"A random slope fits clearly better (by {gain:.1f} in log-likelihood), and without it sample sizes "
         "for slopes are too small. Give covariance='intercept+slope'."
     ]
-
-
-def _cluster_slope_notes(estimate: Estimate, with_slopes: Callable[[], Estimate]) -> list[str]:
-    """The same warning for the clusters."""
-    gain = _gain(estimate, with_slopes)
-    if not gain > _CLEARLY_BETTER_FOR_CLUSTERS:
-        return []
-    return [
-        f"The clusters differ in their slopes too (by {gain:.1f} in log-likelihood), and without that, "
-        "sample sizes for changes are too small. Give cluster_covariance='intercept+slope'."
-    ]
-
-
-def _gain(estimate: Estimate, larger_fit: Callable[[], Estimate]) -> float:
-    """The log-likelihood that a larger model adds; 0 if it cannot be fitted."""
-    try:
-        return larger_fit().log_likelihood - estimate.log_likelihood
-    except DesignError:
-        return 0.0
 
 
 def _checked_cluster_covariance(cluster: Any, cluster_covariance: Any, response: str) -> str | None:

@@ -10,17 +10,42 @@ import numpy as np
 from ..files.tables.pilot import Pilot
 from ..support import linalg
 from ..support.checks import Array
+from . import alike
+from .cluster_structure import ClusteredStructure
 from .estimates import Estimate, Integration
 from .items.cells import Cells, mean_scores
 from .items.dispersion import between_visit_notes, within_visit_notes
 from .sample import Sample
 from .unused_columns import unused_column_notes
 
+#: Clusters with equal slopes get a warning with this chance. It is not lower, since few clusters can hardly
+#: show more, and even a small variance of their slopes changes a sample size greatly.
+_FALSE_SLOPES_RATE = 0.01
+
 
 def normal_misfit_notes(pilot: Pilot, sample: Sample, estimate: Estimate) -> list[str]:
     """The warnings for normal scores."""
     residuals = sample.visits.mean - estimate.point.mean[sample.visits.condition]
-    return unused_column_notes(sample, residuals, pilot.traits, bool(pilot.arms), is_normal=True)
+    notes = unused_column_notes(sample, residuals, pilot.traits, bool(pilot.arms), is_normal=True)
+    if isinstance(estimate.structure, ClusteredStructure) and estimate.structure.cluster_name == "intercept":
+        notes += _cluster_slope_notes(sample, residuals)
+    return notes
+
+
+def _cluster_slope_notes(sample: Sample, residuals: Array) -> list[str]:
+    """A warning if the subjects of a cluster are alike in their changes, which its level does not explain."""
+    with linalg.quiet():
+        changes = alike.subject_summaries(sample, residuals).get("change")
+        if changes is None:
+            return []
+        scores = alike.normal_scores(changes)
+        explained = alike.explained_by_clusters(scores, sample.clusters, sample.subject_arms, least_size=1)
+    if explained.p_value >= _FALSE_SLOPES_RATE:
+        return []
+    return [
+        "The clusters differ in their changes too, but the fit gives them only a level each, so standard "
+        "errors and sample sizes for changes are too small. Give cluster_covariance='intercept+slope'."
+    ]
 
 
 def item_misfit_notes(

@@ -71,6 +71,7 @@ def check_precision(
         runs: The number of data sets.
         model: The truth, as in `simulate`. The predictions are then those under this model.
         covariance: The covariance to fit, named as in `fit`, or "none"; by default the true one's kind.
+            Clusters are always fitted with a covariance that holds their true one.
         seed: The same seed gives the same results, with any executor. None draws one.
         executor: A `concurrent.futures` executor, as in `solve_many`.
         test: `"z"`, or `"t"` for REML with Satterthwaite's degrees of freedom; by default the plan's, or

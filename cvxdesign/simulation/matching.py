@@ -3,21 +3,27 @@
 A covariance of a class that `fit` knows is fitted by that name. Any other is compared, as a matrix, with the
 sums of a level, a line and a nugget. One serial term may stand beside those. A `TotalCovariance` is fitted as
 its study will be analysed, and a plain total matrix that nothing simpler holds is fitted as unstructured.
+
+The covariance between clusters is fitted as a level or a line if one holds it, and otherwise as unstructured.
+That is so where `icc=` gives the clusters a share of a serial or a total covariance.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..fitting.cluster_structure import CLUSTER_STRUCTURES
 from ..fitting.unstructured_checks import check_schedules
 from ..fitting.variances import FITTABLE, STRUCTURES, UNSTRUCTURED, parts_of
 from ..model.covariance_base import Covariance, Matrix, Sum, terms
 from ..model.model import Model
-from ..model.moments import is_total
+from ..model.moments import cluster_factors, is_total, moments
 from ..model.total_covariance import TotalCovariance, analysed_as
+from ..support import linalg
 from ..support.checks import Array
 from .scores import Cohort
 
@@ -29,6 +35,9 @@ NAME_A_COVARIANCE = (
 _NAMES = {kind: name for name, kind in FITTABLE.items()}
 #: Covariances that differ by less than this share differ by rounding alone.
 _ROUNDING = 1e-9
+#: An unstructured covariance between clusters may have this many visits. It then has 36 parameters, which
+#: is already more than most studies have clusters.
+_MAX_CLUSTER_VISITS = 8
 
 
 class CovarianceToFit(NamedTuple):
@@ -39,16 +48,62 @@ class CovarianceToFit(NamedTuple):
 
 
 def same_covariance(model: Model, other: Model) -> bool:
-    """Whether two arms have the same covariance and the same error variances."""
+    """Whether two arms have the same covariance within clusters, and the same error variances."""
     if model is other:
         return True
     errors = _error_variances(model)
     other_errors = _error_variances(other)
-    matrix = model.covariance_matrix() + np.diag(errors)
-    other_matrix = other.covariance_matrix() + np.diag(other_errors)
+    matrix = _within_clusters(model) + np.diag(errors)
+    other_matrix = _within_clusters(other) + np.diag(other_errors)
     same_total = np.allclose(matrix, other_matrix, rtol=_ROUNDING, atol=0)
     same_error = abs(errors.mean() - other_errors.mean()) <= _ROUNDING * errors.mean()
     return bool(same_total and same_error)
+
+
+def same_clusters(model: Model, other: Model) -> bool:
+    """Whether two arms have the same covariance between clusters, or both have no clusters."""
+    if model.clusters is None or other.clusters is None:
+        return model.clusters is other.clusters
+    return bool(np.allclose(_between_clusters(model), _between_clusters(other), rtol=_ROUNDING, atol=0))
+
+
+def _within_clusters(model: Model) -> Array:
+    within = moments([model])
+    return np.diag(within.nugget[0]) + linalg.gram(within.factor[0])
+
+
+def _between_clusters(model: Model) -> Array:
+    return linalg.gram(cluster_factors([model])[0])
+
+
+def cluster_covariance_to_fit(models: Sequence[Model], visited: Array) -> str | None:
+    """The simplest covariance between clusters that holds those of these arms; None if they have none."""
+    names = [_cluster_covariance_name(model, visited) for model in models if model.clusters is not None]
+    return max(names, key=[*CLUSTER_STRUCTURES, UNSTRUCTURED].index, default=None)
+
+
+def _cluster_covariance_name(model: Model, visited: Array) -> str:
+    assert model.clusters is not None
+    if model.response is not None:
+        raise InputError(
+            f"response={model.response!r} cannot be refitted with clusters, which fit takes for normal "
+            "scores only. Draw the data with simulate, and fit them with other software."
+        )
+    if visited.sum() == 1:
+        return "intercept"
+    stated = model.clusters.covariance or model.covariance  # Under icc=, the clusters share the model's.
+    if stated is not None and _NAMES.get(type(stated)) in CLUSTER_STRUCTURES:
+        return _NAMES[type(stated)]
+    match = _linear_match(model, Matrix(_between_clusters(model)), visited)
+    if match is not None and not match.has_nugget:
+        return match.name
+    if visited.sum() > _MAX_CLUSTER_VISITS:
+        raise InputError(
+            f"clusters={model.clusters!r} differ in more than a level and a slope, which can be refitted at "
+            f"up to {_MAX_CLUSTER_VISITS} visits, but the design has {visited.sum()}. Give Clusters a "
+            "RandomIntercept or a RandomSlope."
+        )
+    return UNSTRUCTURED
 
 
 def covariance_to_fit(model: Model, visited: Array) -> CovarianceToFit:

@@ -23,7 +23,15 @@ from ..model.responses import Items, items_of, scores_of
 from ..model.steps import PARTIAL_CREDIT
 from ..support import linalg, stacks
 from ..support.checks import Array
-from .matching import NAME_A_COVARIANCE, CovarianceToFit, check_design, covariance_to_fit, same_covariance
+from .matching import (
+    NAME_A_COVARIANCE,
+    CovarianceToFit,
+    check_design,
+    cluster_covariance_to_fit,
+    covariance_to_fit,
+    same_clusters,
+    same_covariance,
+)
 from .scores import Cohort, Scores, drawn
 from .simulation import Simulation
 
@@ -44,9 +52,17 @@ class ArmSet(NamedTuple):
     mean: MeanModel
     columns: list[int]  # the positions of the mean's parameters among all
     covariance: str  # as `fit` takes it
+    cluster_covariance: str | None  # None if none of the arms has clusters
     no_error: bool  # whether the error variance is held at 0
     response: str  # as `fit` takes it
     scoring: str  # likewise
+
+    @property
+    def covariances(self) -> str:
+        """In words."""
+        if self.cluster_covariance is None:
+            return repr(self.covariance)
+        return f"{self.covariance!r} and cluster covariance {self.cluster_covariance!r}"
 
 
 class Experiment(NamedTuple):
@@ -61,7 +77,8 @@ class Experiment(NamedTuple):
     def of(cls, simulation: Simulation, index: int, covariance: str | None, reml: bool = False) -> Experiment:
         """The experiment under the simulation's scenario with this index.
 
-        `covariance` names the one to fit. By default each arm gets the one that holds its own.
+        `covariance` names the one to fit. By default each arm gets the one that holds its own. The clusters
+        always get the one that holds theirs.
         """
         scenario = simulation.scenarios[index]
         models = arms_of(scenario).models
@@ -69,12 +86,13 @@ class Experiment(NamedTuple):
             raise InputError(
                 "A saved curve cannot be refitted. Build the model again, and give it as model=."
             )
+        visited = simulation.totals > 0
         if covariance is None:
-            to_fit = [covariance_to_fit(model, visited=simulation.totals > 0) for model in models]
+            to_fit = [covariance_to_fit(model, visited) for model in models]
         else:
             to_fit = [CovarianceToFit(covariance)] * len(models)
         together = _arms_fitted_together(scenario, covariance_is_named=covariance is not None, reml=reml)
-        arm_sets = [_arm_set(scenario, arms, to_fit[arms[0]]) for arms in together]
+        arm_sets = [_arm_set(scenario, arms, to_fit[arms[0]], visited) for arms in together]
         cohorts = simulation.cohorts(index)
         for arm_set in arm_sets:
             of_arms = [cohort for cohort in cohorts if cohort.group in arm_set.arms]
@@ -118,6 +136,7 @@ class Experiment(NamedTuple):
                     sample,
                     arm_set.mean,
                     arm_set.covariance,
+                    cluster_covariance=arm_set.cluster_covariance,
                     reml=self.reml,
                     no_error=arm_set.no_error,
                     thorough=thorough,
@@ -167,12 +186,17 @@ def _arms_fitted_together(scenario: Scenario, covariance_is_named: bool, reml: b
     """Divide the arms into sets, each of which is one fit with one covariance.
 
     Arms that share a parameter must be fitted together. Others are fitted one by one, except that REML pools
-    those with equal covariances, as the t test does.
+    those with equal covariances, as the t test does. A fit has one covariance between clusters too, but some
+    of its arms may have no clusters.
     """
     models = arms_of(scenario).models
     by_first_alike: dict[int, list[int]] = {}
     for arm, model in enumerate(models):
-        first_alike = next(k for k, other in enumerate(models) if same_covariance(model, other))
+        first_alike = next(
+            k
+            for k, other in enumerate(models)
+            if same_covariance(model, other) and same_clusters(model, other)
+        )
         by_first_alike.setdefault(first_alike, []).append(arm)
 
     if isinstance(scenario, Groups) and scenario.shared:
@@ -182,7 +206,10 @@ def _arms_fitted_together(scenario: Scenario, covariance_is_named: bool, reml: b
                 f"The groups share {shared}, so they are fitted together, but their scores differ in kind. "
                 "Give all arms the same kind of response."
             )
-        if len(by_first_alike) > 1 and not covariance_is_named:
+        clustered = [model for model in models if model.clusters is not None]
+        subjects_agree = all(same_covariance(models[0], model) for model in models)
+        clusters_agree = all(same_clusters(clustered[0], model) for model in clustered)
+        if not (covariance_is_named or (subjects_agree and clusters_agree)):
             raise InputError(
                 f"The groups share {shared}, so they are fitted with one covariance, but theirs differ. "
                 f"{NAME_A_COVARIANCE}"
@@ -193,10 +220,12 @@ def _arms_fitted_together(scenario: Scenario, covariance_is_named: bool, reml: b
     return [[arm] for arm in range(len(models))]
 
 
-def _arm_set(scenario: Scenario, arms: list[int], to_fit: CovarianceToFit) -> ArmSet:
-    """What to fit to these arms of the scenario."""
+def _arm_set(scenario: Scenario, arms: list[int], to_fit: CovarianceToFit, visited: Array) -> ArmSet:
+    """What to fit to these arms of the scenario. `visited` marks the times that have items."""
     all_arms = arms_of(scenario)
-    first = all_arms.models[arms[0]]
+    models = [all_arms.models[arm] for arm in arms]
+    first = models[0]
+    cluster_covariance = cluster_covariance_to_fit(models, visited)
     response = scores_of(first.response)
     if response != "normal":
         check_structure(to_fit.name)
@@ -214,9 +243,10 @@ def _arm_set(scenario: Scenario, arms: list[int], to_fit: CovarianceToFit) -> Ar
         mean=mean,
         columns=columns,
         covariance=to_fit.name,
+        cluster_covariance=cluster_covariance,
         no_error=to_fit.no_error,
         response=response,
-        scoring=_common_scoring([all_arms.models[arm] for arm in arms]),
+        scoring=_common_scoring(models),
     )
 
 
@@ -251,4 +281,4 @@ def _sample_of(scores: Scores, arms: list[int], times: Array) -> Sample:
     )
     condition_arms, occasions = np.divmod(np.arange(len(arms) * len(times)), len(times))
     conditions = Conditions(times[occasions], condition_arms, np.empty((len(occasions), 0)))
-    return Sample(visits, conditions, occasions)
+    return Sample(visits, conditions, occasions, visit_clusters=scores.cluster[first_item])

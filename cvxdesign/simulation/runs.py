@@ -80,7 +80,7 @@ def refitted(
     def under(index: int) -> _UnderScenario:
         scenario = simulation.scenarios[index]
         experiment = Experiment.of(simulation, index, structure, reml=test.kind == "t")
-        covariances.update(arm_set.covariance for arm_set in experiment.arm_sets)
+        covariances.update(arm_set.covariances for arm_set in experiment.arm_sets)
         quantities = [as_quantity(target, scenario, index) for target in targets.all]
         at_truth = [quantity(true_values(scenario)) for quantity in quantities]
         return _UnderScenario(experiment, quantities, [value for value, _ in at_truth])
@@ -118,7 +118,7 @@ def refitted(
         tested=targets.tested,
         joint=[row.joint for row in rows],
         failures=dict(failures.most_common()),
-        covariances=" or ".join(map(repr, sorted(covariances))),
+        covariances=" or ".join(sorted(covariances)),
     )
 
 

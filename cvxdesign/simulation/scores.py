@@ -19,6 +19,7 @@ class Scores(NamedTuple):
 
     subject: Array  # counted from 0
     group: Array
+    cluster: Array  # counted from 0; −1 in an arm without clusters
     occasion: Array
     kind: Array
     score: Array
@@ -38,6 +39,10 @@ class Cohort(NamedTuple):
     #: The abilities at the times have the covariance Σ = diag(nugget) + factor·factor'.
     nugget: Array
     factor: Array
+    #: The subjects fill clusters of these sizes, if any. Their effects add cluster_factor·cluster_factor' to
+    #: Σ.
+    cluster_sizes: Array
+    cluster_factor: Array
     attendance: Attendance
     noise: Array | Response  # for normal scores, the error variance at each time
 
@@ -62,6 +67,11 @@ class Cohort(NamedTuple):
         random_effects = random.standard_normal((self.subjects, self.factor.shape[1]))
         ability = self.mean + random_effects @ self.factor.T
         ability += np.sqrt(self.nugget) * random.standard_normal(ability.shape)
+        cluster = np.full(self.subjects, -1)
+        if len(self.cluster_sizes):
+            cluster = np.repeat(np.arange(len(self.cluster_sizes)), self.cluster_sizes)
+            cluster_effects = random.standard_normal((len(self.cluster_sizes), self.cluster_factor.shape[1]))
+            ability += (cluster_effects @ self.cluster_factor.T)[cluster]
         occasion, kind = self.given
         items = self.items
         if isinstance(self.noise, Response):
@@ -73,6 +83,7 @@ class Cohort(NamedTuple):
         return Scores(
             subject=subject,
             group=np.full(len(subject), self.group),
+            cluster=cluster[subject],
             occasion=occasion[item],
             kind=kind[item],
             score=scores[subject, item],
@@ -84,13 +95,16 @@ class Cohort(NamedTuple):
 
 
 def drawn(cohorts: Sequence[Cohort], random: np.random.Generator) -> Scores:
-    """One data set, in which the subjects are numbered through all cohorts."""
+    """One data set, in which the subjects and the clusters are numbered through all cohorts."""
     by_cohort = []
     earlier_subjects = 0
+    earlier_clusters = 0
     for cohort in cohorts:
         scores = cohort.draw(random)
-        by_cohort.append(scores._replace(subject=scores.subject + earlier_subjects))
+        cluster = np.where(scores.cluster < 0, -1, scores.cluster + earlier_clusters)
+        by_cohort.append(scores._replace(subject=scores.subject + earlier_subjects, cluster=cluster))
         earlier_subjects += cohort.subjects
+        earlier_clusters += len(cohort.cluster_sizes)
     most_steps = max(scores.steps.shape[1] for scores in by_cohort)  # Arms may have different banks.
     by_cohort = [scores._replace(steps=widened(scores.steps, most_steps)) for scores in by_cohort]
     return Scores(*map(np.concatenate, zip(*by_cohort, strict=True)))

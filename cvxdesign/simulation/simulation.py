@@ -8,13 +8,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.arms import attendance_of
+from ..model.clusters import sizes_for
 from ..model.cohorts import unsplit
 from ..model.curves import mean_at
 from ..model.groups import Groups, group_sizes
 from ..model.model import Model, Scenario, arms_of
-from ..model.moments import moments
+from ..model.moments import cluster_factors, moments
 from ..model.responses import items_of, scores_of
-from ..model.several import AnyModel, Maximin, Several, all_arms, points_of, scenarios_of
+from ..model.several import AnyModel, Maximin, Several, all_arms, has_clusters, points_of, scenarios_of
 from ..study.assignment import StudyArrays
 from ..study.source import StudySource, study_of
 from ..study.study import Study
@@ -112,6 +113,8 @@ def _cohort(group: int, subjects: int, counts: Array, model: Model, values: Arra
         mean=mean,
         nugget=nuggets[0],
         factor=factors[0],
+        cluster_sizes=np.empty(0, int) if model.clusters is None else sizes_for(model.clusters, subjects),
+        cluster_factor=cluster_factors([model])[0],
         attendance=attendance_of(model),
         noise=model.response or np.ones(len(model.times)) * np.asarray(model.error_variance),
     )
@@ -165,6 +168,7 @@ def simulate(
     Subjects who drop out have no rows from then on. A response adds the column `difficulty`, for
     right-or-wrong items also `discrimination` and `guessing`, and for a bank the name of the `item`.
     A bank with steps adds `step1`, `step2` and so on, which are NaN where an item has no such step.
+    `Clusters` add the column `cluster` (from 1), which is NaN in an arm that has none.
 
     Args:
         design: A whole-number design, a plan or an allocation.
@@ -188,6 +192,10 @@ def simulate(
     data = {"subject": scores.subject + 1, "time": scenario.times[scores.occasion], "score": scores.score}
     if isinstance(scenario, Groups):
         data["group"] = np.array(list(scenario.models))[scores.group]
+    if has_clusters(scenario):
+        is_clustered = scores.cluster >= 0
+        labels = scores.cluster + 1
+        data["cluster"] = labels if is_clustered.all() else np.where(is_clustered, labels, np.nan)
     if simulation.points.kinds:
         data["item"] = np.array(simulation.points.kinds)[scores.kind]
     responses = {scores_of(arm.response) for arm in arms_of(scenario).models}
