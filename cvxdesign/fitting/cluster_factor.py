@@ -22,26 +22,26 @@ import numpy as np
 from ..support import linalg
 from ..support.checks import Array
 from .batches import Batch
+from .cluster_structure import ClusterEffects
 from .factors import Factor
-from .parts import Part
 
 
 class Clustered:
-    """The subjects' factor, with the effects of their clusters. `theta` has the entries of that `part`."""
+    """The subjects' factor, with the effects of their clusters."""
 
-    def __init__(self, of_subjects: Factor, part: Part, theta: Array, batch: Batch) -> None:
+    def __init__(self, of_subjects: Factor, effects: ClusterEffects, batch: Batch) -> None:
         self.of_subjects = of_subjects
         self._scatter_columns = batch.scatter.shape[2]
         begins_cluster = np.r_[True, np.diff(batch.cluster) != 0]
         self._first_schedules = np.flatnonzero(begins_cluster)
         self._cluster = np.cumsum(begins_cluster) - 1  # of each schedule, counted within the batch
 
-        loadings, self._patterns = part.effects(batch)  # G_a: the part's θ × effects × effects
+        self._patterns = effects.derivatives  # G_a
         has_effects = (batch.items > 0) & (batch.cluster >= 0)[:, None]
-        self._loadings = batch.weights * loadings * has_effects[:, :, None]  # Z
+        self._loadings = batch.weights * effects.loadings * has_effects[:, :, None]  # Z
         self._whitened_loadings = of_subjects.whiten(self._loadings)  # W₀·Z
 
-        variances, directions = linalg.eigh(np.tensordot(theta, self._patterns, 1))
+        variances, directions = linalg.eigh(effects.covariance)
         whitened = self._whitened_loadings @ (directions * np.sqrt(np.maximum(variances, 0)))
         squared_lengths, rotation = linalg.eigh(self._products(whitened, whitened))
         self._effects = whitened @ rotation[self._cluster]  # Y

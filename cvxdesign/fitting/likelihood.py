@@ -259,7 +259,7 @@ def _factor(structure: Structure, theta: Array, batch: Batch) -> Factor:
     """The batch's V, by the algorithm that suits it."""
     if isinstance(structure, ClusteredStructure):
         of_subjects = _factor(structure.of_subjects, theta[structure.subject_entries], batch)
-        return Clustered(of_subjects, structure.cluster_part, theta[structure.cluster_entries], batch)
+        return Clustered(of_subjects, structure.cluster_effects(theta, batch), batch)
     if isinstance(structure, FreeCovariance):
         return Selected(structure, theta, batch)
     return Filtered(structure, theta, batch) if batch.long else Dense(structure, theta, batch)

@@ -159,9 +159,7 @@ class Structure:
         self._error = Part(sample, self._rough)
         if no_error:
             self._error.upper[:] = 0
-        self.parts = [
-            part for term in self._terms for part in _make_parts(_RECIPES[term], sample, self._rough)
-        ]
+        self.parts = self.make_parts(sample, self._rough)
         self.per_occasion = any(part.per_occasion for part in self.parts)
 
         self.nugget_in_error = False
@@ -179,6 +177,10 @@ class Structure:
                 self.nugget_in_error = True
         self.lower = np.concatenate([part.lower for part in (self._error, *self.parts)])
         self.upper = np.concatenate([part.upper for part in (self._error, *self.parts)])
+
+    def make_parts(self, sample: Sample, rough: RoughVariances) -> list[Part]:
+        """The parts of all terms."""
+        return [part for term in self._terms for part in _make_parts(_RECIPES[term], sample, rough)]
 
     def theta(self, x: Array) -> Array:
         """θ at the coordinates x."""

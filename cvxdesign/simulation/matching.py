@@ -4,8 +4,8 @@ A covariance of a class that `fit` knows is fitted by that name. Any other is co
 sums of a level, a line and a nugget. One serial term may stand beside those. A `TotalCovariance` is fitted as
 its study will be analysed, and a plain total matrix that nothing simpler holds is fitted as unstructured.
 
-The covariance between clusters is fitted as a level or a line if one holds it, and otherwise as unstructured.
-That is so where `icc=` gives the clusters a share of a serial or a total covariance.
+The covariance between clusters is matched in the same way, or else fitted as unstructured. Under `icc=` it
+has the form of the model's, and parameters of its own.
 """
 
 from __future__ import annotations
@@ -35,9 +35,9 @@ NAME_A_COVARIANCE = (
 _NAMES = {kind: name for name, kind in FITTABLE.items()}
 #: Covariances that differ by less than this share differ by rounding alone.
 _ROUNDING = 1e-9
-#: An unstructured covariance between clusters may have this many visits. It then has 36 parameters, which
-#: is already more than most studies have clusters.
-_MAX_CLUSTER_VISITS = 8
+#: An unstructured covariance between clusters may have this many visits. It then has 78 parameters, which
+#: is more than most studies have clusters.
+_MAX_CLUSTER_VISITS = 12
 
 
 class CovarianceToFit(NamedTuple):
@@ -77,9 +77,18 @@ def _between_clusters(model: Model) -> Array:
 
 
 def cluster_covariance_to_fit(models: Sequence[Model], visited: Array) -> str | None:
-    """The simplest covariance between clusters that holds those of these arms; None if they have none."""
-    names = [_cluster_covariance_name(model, visited) for model in models if model.clusters is not None]
-    return max(names, key=[*CLUSTER_STRUCTURES, UNSTRUCTURED].index, default=None)
+    """A covariance between clusters that holds those of these arms; None if they have none."""
+    names = {_cluster_covariance_name(model, visited) for model in models if model.clusters is not None}
+    if names == set(CLUSTER_STRUCTURES):
+        return "intercept+slope"
+    name = UNSTRUCTURED if len(names) > 1 else next(iter(names), None)
+    if name == UNSTRUCTURED and visited.sum() > _MAX_CLUSTER_VISITS:
+        raise InputError(
+            "The covariance between clusters can be refitted only as unstructured, at up to "
+            f"{_MAX_CLUSTER_VISITS} visits, but the design has {visited.sum()}. Give Clusters a covariance "
+            "such as RandomIntercept, RandomSlope or AR1."
+        )
+    return name
 
 
 def _cluster_covariance_name(model: Model, visited: Array) -> str:
@@ -89,21 +98,15 @@ def _cluster_covariance_name(model: Model, visited: Array) -> str:
             f"response={model.response!r} cannot be refitted with clusters, which fit takes for normal "
             "scores only. Draw the data with simulate, and fit them with other software."
         )
-    if visited.sum() == 1:
+    stated = model.clusters.covariance or model.covariance
+    if stated is None or visited.sum() == 1:
         return "intercept"
-    stated = model.clusters.covariance or model.covariance  # Under icc=, the clusters share the model's.
-    if stated is not None and _NAMES.get(type(stated)) in CLUSTER_STRUCTURES:
-        return _NAMES[type(stated)]
-    match = _linear_match(model, Matrix(_between_clusters(model)), visited)
-    if match is not None and not match.has_nugget:
-        return match.name
-    if visited.sum() > _MAX_CLUSTER_VISITS:
-        raise InputError(
-            f"clusters={model.clusters!r} differ in more than a level and a slope, which can be refitted at "
-            f"up to {_MAX_CLUSTER_VISITS} visits, but the design has {visited.sum()}. Give Clusters a "
-            "RandomIntercept or a RandomSlope."
-        )
-    return UNSTRUCTURED
+    try:
+        if isinstance(stated, TotalCovariance):
+            return _as_analysed(stated, visited).name
+        return covariance_to_fit(Model(model.curve, model.times, stated), visited).name
+    except InputError:  # Nothing simpler holds it.
+        return UNSTRUCTURED
 
 
 def covariance_to_fit(model: Model, visited: Array) -> CovarianceToFit:

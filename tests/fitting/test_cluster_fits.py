@@ -332,7 +332,7 @@ def test_few_clusters_and_no_variance_between_them_get_warnings():
     equal_means = data.assign(score=data.score - data.groupby("school").score.transform("mean"))
     fit = cd.fit(equal_means, cluster="school")
     assert fit.icc == 0 and warned(fit, "variance between clusters is estimated as zero")
-    assert not warned(fit, "only")
+    assert not warned(fit, "With only")
     data = pilot(layout="partial")
     lumped = cd.fit(data.assign(school=data.school.fillna(99)), group="arm", cluster="school")
     assert warned(lumped, "All subjects of arm '1' are in the one cluster '99'")
