@@ -96,7 +96,8 @@ class FittedClusters(NamedTuple):
             f"{self.in_several_arms:,} of the {len(self.labels):,} clusters in {self.column!r} lie in "
             "several arms, but the model's are assigned to arms whole, which needs far more subjects. To "
             f"plan a study that randomises within clusters, fit with covariates={self.column!r} in place of "
-            "the clusters. If the labels only start again in each arm, give each cluster its own."
+            "the clusters, and with labels that are not numbers. If the labels only start again in each arm, "
+            "give each cluster its own."
         ]
 
 

@@ -53,8 +53,8 @@ def main():
     for name, school_effects in SCHOOL_EFFECTS.items():
         for own_times in (False, True):
             data = pupils(schools, size, school_effects, own_times)
-            our_value, our_time = timed(ours, data, name, repeats=3)
-            their_value, their_time = timed(theirs, data, name, repeats=3)
+            our_value, our_time = timed(ours, data, name, repeats=5)
+            their_value, their_time = timed(theirs, data, name, repeats=5)
             times = "each pupil's own" if own_times else "common"
             speeds = [seconds(our_time), seconds(their_time), f"{their_time / our_time:.0f}"]
             rows.append([f"`{name}`", times, *speeds, f"{our_value - their_value:.1e}"])
