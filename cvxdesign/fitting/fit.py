@@ -22,6 +22,7 @@ from ..model.step_arguments import as_scoring
 from ..model.steps import PARTIAL_CREDIT
 from ..support import checks
 from ..support.checks import show
+from .cluster_structure import cluster_structure_name
 from .diagnostics import FitWarning
 from .estimates import Estimate
 from .estimation import estimate_normal
@@ -73,6 +74,8 @@ def fit(
     time: str | int = "time",
     score: str | int = "score",
     group: str | int | None = None,
+    cluster: str | int | None = None,
+    cluster_covariance: str = "intercept",
     covariates: Sequence[str | int] | str = (),
     where: Mapping[Any, Any] | None = None,
     method: str = "ML",
@@ -106,6 +109,9 @@ def fit(
         score: The column of scores.
         group: The column that names each subject's arm. Each arm has its own curve, and all share the
             covariance.
+        cluster: For normal scores, the column of clusters such as schools. The subjects' ids may start again
+            in each. An arm whose cells are all empty has no clusters.
+        cluster_covariance: A cluster's random effects: "intercept", or "intercept+slope".
         covariates: Columns of numbers or categories that shift the mean. The curve holds at their means.
             A value that never changes within subjects need stand in only one row of each.
         where: The rows to keep, as in {"PARAMCD": "SYSBP", "DTYPE": None}. A value may be a list, and None
@@ -145,6 +151,7 @@ def fit(
     binary_columns = {"discrimination": discrimination, "guessing": guessing, "steps": steps}
     response = _checked_response(response, covariance_name, reml, binary_columns)
     scoring = _checked_scoring(scoring, steps)
+    cluster_name = _checked_cluster_covariance(cluster, cluster_covariance, response)
     layout = Layout(
         subject=subject,
         time=time,
@@ -152,6 +159,7 @@ def fit(
         difficulty=difficulty,
         wide=wide,
         group=group,
+        cluster=cluster,
         covariates=covariates,
         discrimination=discrimination,
         guessing=guessing,
@@ -178,7 +186,13 @@ def fit(
 
     def estimate_with(name: str) -> Estimate:
         return estimate_normal(
-            sample, mean, name, covariates=pilot.covariate_names, reml=reml, nominal=nominal
+            sample,
+            mean,
+            name,
+            cluster_covariance=cluster_name,
+            covariates=pilot.covariate_names,
+            reml=reml,
+            nominal=nominal,
         )
 
     if response == "normal":
@@ -224,6 +238,25 @@ def _random_slope_notes(
         f"A random slope fits clearly better (by {gain:.1f} in log-likelihood), and without it sample sizes "
         "for slopes are too small. Give covariance='intercept+slope'."
     ]
+
+
+def _checked_cluster_covariance(cluster: Any, cluster_covariance: Any, response: str) -> str | None:
+    """The name of the covariance between clusters; None without a column of them."""
+    name = cluster_structure_name(cluster_covariance)
+    if cluster is None:
+        if name != "intercept":
+            raise InputError(
+                f"cluster_covariance={name!r} is for clusters, but none are given. Name their column, as in "
+                "cluster='school'."
+            )
+        return None
+    if response != "normal":
+        raise InputError(
+            f"cluster={show(cluster)} is for normal scores, but response={response!r}. Fit each visit's mean "
+            "score with response='normal'. Or leave the clusters out, and add them to the model with a "
+            "published intraclass correlation."
+        )
+    return name
 
 
 def _checked_response(response: Any, covariance: str, reml: bool, binary_columns: Mapping[str, Any]) -> str:

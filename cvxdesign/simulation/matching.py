@@ -3,21 +3,27 @@
 A covariance of a class that `fit` knows is fitted by that name. Any other is compared, as a matrix, with the
 sums of a level, a line and a nugget. One serial term may stand beside those. A `TotalCovariance` is fitted as
 its study will be analysed, and a plain total matrix that nothing simpler holds is fitted as unstructured.
+
+The covariance between clusters is matched in the same way, or else fitted as unstructured. Under `icc=` it
+has the form of the model's, and parameters of its own.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..fitting.cluster_structure import CLUSTER_STRUCTURES
 from ..fitting.unstructured_checks import check_schedules
 from ..fitting.variances import FITTABLE, STRUCTURES, UNSTRUCTURED, parts_of
 from ..model.covariance_base import Covariance, Matrix, Sum, terms
 from ..model.model import Model
-from ..model.moments import is_total
+from ..model.moments import cluster_factors, is_total, moments
 from ..model.total_covariance import TotalCovariance, analysed_as
+from ..support import linalg
 from ..support.checks import Array
 from .scores import Cohort
 
@@ -29,6 +35,9 @@ NAME_A_COVARIANCE = (
 _NAMES = {kind: name for name, kind in FITTABLE.items()}
 #: Covariances that differ by less than this share differ by rounding alone.
 _ROUNDING = 1e-9
+#: An unstructured covariance between clusters may have this many visits. It then has 78 parameters, which
+#: is more than most studies have clusters.
+_MAX_CLUSTER_VISITS = 12
 
 
 class CovarianceToFit(NamedTuple):
@@ -39,16 +48,65 @@ class CovarianceToFit(NamedTuple):
 
 
 def same_covariance(model: Model, other: Model) -> bool:
-    """Whether two arms have the same covariance and the same error variances."""
+    """Whether two arms have the same covariance within clusters, and the same error variances."""
     if model is other:
         return True
     errors = _error_variances(model)
     other_errors = _error_variances(other)
-    matrix = model.covariance_matrix() + np.diag(errors)
-    other_matrix = other.covariance_matrix() + np.diag(other_errors)
+    matrix = _within_clusters(model) + np.diag(errors)
+    other_matrix = _within_clusters(other) + np.diag(other_errors)
     same_total = np.allclose(matrix, other_matrix, rtol=_ROUNDING, atol=0)
     same_error = abs(errors.mean() - other_errors.mean()) <= _ROUNDING * errors.mean()
     return bool(same_total and same_error)
+
+
+def same_clusters(model: Model, other: Model) -> bool:
+    """Whether two arms have the same covariance between clusters, or both have no clusters."""
+    if model.clusters is None or other.clusters is None:
+        return model.clusters is other.clusters
+    return bool(np.allclose(_between_clusters(model), _between_clusters(other), rtol=_ROUNDING, atol=0))
+
+
+def _within_clusters(model: Model) -> Array:
+    within = moments([model])
+    return np.diag(within.nugget[0]) + linalg.gram(within.factor[0])
+
+
+def _between_clusters(model: Model) -> Array:
+    return linalg.gram(cluster_factors([model])[0])
+
+
+def cluster_covariance_to_fit(models: Sequence[Model], visited: Array) -> str | None:
+    """A covariance between clusters that holds those of these arms; None if they have none."""
+    names = {_cluster_covariance_name(model, visited) for model in models if model.clusters is not None}
+    if names == set(CLUSTER_STRUCTURES):
+        return "intercept+slope"
+    name = UNSTRUCTURED if len(names) > 1 else next(iter(names), None)
+    if name == UNSTRUCTURED and visited.sum() > _MAX_CLUSTER_VISITS:
+        raise InputError(
+            "The covariance between clusters can be refitted only as unstructured, at up to "
+            f"{_MAX_CLUSTER_VISITS} visits, but the design has {visited.sum()}. Give Clusters a covariance "
+            "such as RandomIntercept, RandomSlope or AR1."
+        )
+    return name
+
+
+def _cluster_covariance_name(model: Model, visited: Array) -> str:
+    assert model.clusters is not None
+    if model.response is not None:
+        raise InputError(
+            f"response={model.response!r} cannot be refitted with clusters, which fit takes for normal "
+            "scores only. Draw the data with simulate, and fit them with other software."
+        )
+    stated = model.clusters.covariance or model.covariance
+    if stated is None or visited.sum() == 1:
+        return "intercept"
+    try:
+        if isinstance(stated, TotalCovariance):
+            return _as_analysed(stated, visited).name
+        return covariance_to_fit(Model(model.curve, model.times, stated), visited).name
+    except InputError:  # Nothing simpler holds it.
+        return UNSTRUCTURED
 
 
 def covariance_to_fit(model: Model, visited: Array) -> CovarianceToFit:
