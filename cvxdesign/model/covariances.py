@@ -75,7 +75,7 @@ class AR1(_Correlated):
     """Correlation `rho` (0 to 1) to the power of the lag, which is counted in occasions."""
 
     _words = (
-        "subjects deviate from the curve by an AR(1) process with variance {variance}, and with correlation "
+        "serial deviations within a subject follow an AR(1) process with variance {variance} and correlation "
         "{rho} between neighbouring occasions"
     )
     _recipe = Recipe("ar1", ("occasions",))
@@ -117,7 +117,7 @@ class ContinuousAR1(AR1):
     """Correlation `rho` (0 to 1) to the power of the lag, which is measured in time."""
 
     _words = (
-        "subjects deviate from the curve by an AR(1) process with variance {variance}, and with correlation "
+        "serial deviations within a subject follow an AR(1) process with variance {variance} and correlation "
         "{rho} over one unit of time"
     )
     _recipe = Recipe("car1", ("time",))

@@ -14,11 +14,21 @@ from ..support.checks import Array, show
 from . import curves
 from .covariance_base import Covariance, terms
 from .curves import MeanCurve
-from .responses import Response
+from .responses import Poisson, Response
 from .total_covariance import TotalCovariance
 
 #: The times 0, 1, ..., J − 1 are kept for this many J, since sweeps build models by the thousand.
 _CACHED_COUNTS = 64
+#: These say how to correlate visits under a response. The logistic distribution has the variance 3.29.
+_FOR_YES_OR_NO = (
+    "To correlate a subject's visits, give a RandomIntercept with the variance 3.29 r / (1 − r), for a "
+    "latent correlation r. The curve then has the logits of a given subject, and the rates in the population "
+    'lie nearer to 50%. The recipe "A repeated yes-or-no outcome" finds the logits for your rates.'
+)
+_FOR_COUNTS = (
+    "To correlate a subject's visits, give a RandomIntercept with the variance v of the subjects' log rates. "
+    "For a mean count m in the population, the curve is then log(m) − v / 2."
+)
 
 
 class _DefaultNumber(float):
@@ -162,8 +172,8 @@ def error_variance_beside(covariance: Covariance, error_variance: Any, response:
         )
     if response is not None:
         raise InputError(
-            f"covariance={covariance!r} is that of normal scores, but under response={response!r} the "
-            "covariance is that of the abilities. Give one such as RandomIntercept(1), in logits or logs."
+            f"covariance={covariance!r} is for a normal outcome, but response={response!r} is given. "
+            f"{_FOR_COUNTS if isinstance(response, Poisson) else _FOR_YES_OR_NO}"
         )
     if error_variance is not UNIT_VARIANCE and np.any(checks.array("error_variance", error_variance, 0, 1)):
         raise InputError(

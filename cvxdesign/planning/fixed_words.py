@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from ..design.words import cautioned, on_unit
 from ..model.arms import seen_shares
 from ..model.model import arms_of
-from ..model.several import has_response, outcome_of, scenarios_of
+from ..model.responses import Poisson
+from ..model.several import all_arms, has_response, outcome_of, scenarios_of, unit_of
+from ..model.targets import as_sum
 from ..study import requirement_words
+from ..study.expected_values import on_expected_values
+from ..study.loss_words import has_dropout, on_dropout
+from ..study.requirements import targets_of
 from ..study.sampling import on_patterns
 from ..study.study import Study
 from ..support.checks import Array
@@ -32,9 +37,33 @@ def table(study: Study, cautions: Iterable[str]) -> Table:
         notes.append(requirement_words.by_simulation(study.simulated))
     notes += study.remarks
     if has_response(study.model):
-        notes.append("Effects and means are those of the abilities, in logits or on the log scale.")
+        notes += _on_response(study)
+    if has_dropout(study.model):
+        notes.append(on_dropout(study.model, unit_of(study.model)))
     notes += [*on_patterns(study), *cautioned(cautions)]
     return visits(study)._replace(title=_title(study, study.subjects), notes=notes)
+
+
+def _on_response(study: Study) -> Iterator[str]:
+    """The rates that the curves imply, which are not those that their logits suggest if subjects differ."""
+    expected = on_expected_values(study, _tested_occasions(study), unit_of(study.model))
+    if expected is not None:
+        yield expected
+    arms = all_arms(study.model)
+    scale = "on the log scale" if isinstance(arms[0].response, Poisson) else "in logits"
+    if any(arm.covariance is not None for arm in arms):
+        yield f"Means and effects are {scale}, and are those of a given subject, not of the population."
+    else:
+        yield f"Means and effects are {scale}."
+
+
+def _tested_occasions(study: Study) -> Array:
+    """The positions of the times that the targets name, or else of all visits."""
+    assert study.requirement is not None
+    scenario = scenarios_of(study.model).scenarios[0]
+    sums = [as_sum(target, scenario) for target in targets_of(study.requirement)]
+    named = [term.occasion for terms in sums if terms is not None for term in terms.means]
+    return np.unique(named) if named else np.flatnonzero(study.assignment.totals[0])
 
 
 def _title(study: Study, subjects: int) -> str:

@@ -168,6 +168,8 @@ def _needed(study: Study, requirement: AnyRequirement, sizes: Array) -> int:
 def _name_of_line(requirement: AnyRequirement) -> str:
     if isinstance(requirement, Requirement):
         return requirement.goal.label()
+    if chance_name(requirement) is None:
+        return f"the widest of {len(requirement.members)} intervals"
     return _FAMILY_LINES[requirement.require].format(len(requirement.members))
 
 

@@ -35,6 +35,7 @@ from ..version import __version__
 from . import prose, protocol, tables
 from .case import Case
 from .figures import figures
+from .protocol_assumptions import stated_assumptions
 
 #: A report's name must have one of these endings, or it might replace the saved proof or the data.
 _ENDINGS = ("", ".html", ".htm")
@@ -108,7 +109,7 @@ def _fixed_parts(case: Case, unit: str | None) -> dict[str, Any]:
     study = case.study
     assert study.requirement is not None
     words = protocol.vocabulary(study, unit)
-    stated = protocol.stated_assumptions(study, words)
+    stated = stated_assumptions(study, words)
     methods = protocol.methods(case, words, stated)
     notes = [Assumption("Missed visits", remark) for remark in on_patterns(study)]
     return {
@@ -117,7 +118,8 @@ def _fixed_parts(case: Case, unit: str | None) -> dict[str, Any]:
         "enrolment": prose.enrolment(case),
         "schedule": protocol.schedule(study, words),
         "unit": None if unit is None else in_unit(unit),
-        "power": protocol.result(case, words),
+        "power": f"{protocol.basis(case, words)} {protocol.result(case, words)}",
+        "has_items": study.assignment.totals.max() > 1,
         "cautions": case.cautions(),
         "visits": fixed_words.visits(study),
         "assumptions": [*stated, *notes, *_implied_effects(case)],
@@ -139,7 +141,7 @@ def _parts(case: Case, unit: str | None) -> dict[str, Any]:
     stated = [
         _times(case, unit),
         *origin.assumptions(),
-        *assumptions.of_model(case.study.model),
+        *assumptions.of_model(case.study.model, unit),
         *(Assumption("Record", text) for text in on_stand_ins(case.study.model, origin.criterion)),
         *_implied_effects(case),
     ]
@@ -156,6 +158,7 @@ def _parts(case: Case, unit: str | None) -> dict[str, Any]:
         "one_schedule": case.study.assignment.common,
         "schedule": prose.schedule(case),
         "power": prose.power(case),
+        "has_items": True,
         "gain": origin.gain(),
         "table_of_schedule": origin.table(case.as_run.assignment),
         "items": tables.items_table(case.study),

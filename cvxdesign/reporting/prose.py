@@ -9,8 +9,9 @@ import numpy as np
 from ..model.several import Several, has_response, scenarios_of
 from ..model.targets import label
 from ..study import assumptions, requirement_words
+from ..study.arm_words import arms_by_text, the_arms
 from ..study.assumptions import Assumption
-from ..study.requirements import targets_of
+from ..study.requirements import chance_name, targets_of
 from ..study.sampling import on_patterns
 from ..study.stand_ins import RECORD
 from ..study.study import RecordedPower
@@ -40,7 +41,12 @@ def enrolment(case: Case) -> str:
     subjects = counted(case.size, "subject")
     if not by_arm:
         return subjects
-    return f"{subjects} ({joined(f'{size:,} in {arm}' for arm, size in by_arm.items())})"
+    arms_by_size = arms_by_text({arm: f"{size:,}" for arm, size in by_arm.items()})
+    sizes = [
+        f"{size} in {'each of ' if len(arms) > 1 else ''}{the_arms(arms)}"
+        for size, arms in arms_by_size.items()
+    ]
+    return f"{subjects} ({joined(sizes)})"
 
 
 def schedule(case: Case) -> str:
@@ -67,18 +73,22 @@ def power(case: Case, cited: bool = False) -> str:
     if requirement is None:
         return ""
     tests = requirement_words.tests(requirement)
-    is_one_test = len(requirement.members) == 1 or requirement.require == "joint"
+    is_one_test = requirement_words.is_one_test(requirement)
     targets = joined(map(label, targets_of(requirement)))
     level = requirement_words.level(requirement, in_percent=True)
     subject = f"{with_article(tests) if is_one_test else tests} of {targets} {level}"
+    has_power = chance_name(requirement) is not None
+    if not has_power:
+        subject = f"the {requirement_words.intervals(requirement)} of {targets}"
     if cited and requirement.test.kind == "t":
         subject += " (REML, with the degrees of freedom of Satterthwaite, 1946)"
     name, value = requirement_words.achieved(case.as_run.success(requirement), case.size)
     goals = joined(dict.fromkeys(member.goal.phrase() for member in requirement.members))
+    purpose = f" for {goals}" if has_power else ""
     smallest = f", the smallest that reaches {requirement.percent}" if case.detected else ""
     sentence = (
         f"With {counted(case.size, 'subject')}, {subject} {'has' if is_one_test else 'have'} "
-        f"{with_article(name)} of {value} for {goals}{smallest}."
+        f"{with_article(name)} of {value}{purpose}{smallest}."
     )
     return " ".join([sentence, *on_simulations(case)])
 

@@ -6,54 +6,42 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.arms import is_total
 from ..model.covariance_base import Matrix, terms
 from ..model.covariances import AR1, CompoundSymmetry, RandomIntercept, RandomSlope
-from ..model.curves import Emax, Exponential, Gompertz, Logistic, nominal
-from ..model.groups import Groups
-from ..model.linear import Line, LinearCurve, PiecewiseLinear, Polynomial, Ratio, Unstructured
 from ..model.model import Model, means_of
-from ..model.responses import Binary, Poisson, items_of, scores_of
+from ..model.responses import scores_of
 from ..model.several import has_response, outcome_of, scenarios_of
 from ..model.total_covariance import TotalCovariance, analysed_as
 from ..planning.better_schedules import BetterSchedules, OtherSchedule
-from ..study import assumptions, requirement_words
+from ..study import requirement_words
+from ..study.arm_words import MOST_LISTED_TIMES
 from ..study.assumptions import Assumption
-from ..study.requirements import AnyRequirement, chance_name
+from ..study.expected_values import is_plain
+from ..study.goals import Goal
+from ..study.requirements import AnyRequirement, chance_name, targets_of
 from ..study.study import Study
 from ..support.checks import Array
 from ..support.phrases import counted, joined, with_article
 from ..version import __version__
 from . import prose
 from .case import Case
-from .target_words import Vocabulary
+from .protocol_assumptions import is_linear, mean_model
+from .target_words import TargetName, Vocabulary
 
 #: For each kind of scores, this is what the curve gives of the outcome.
 _SCALES = {"normal": "mean", "binary": "log odds of", "poisson": "log rate of"}
+#: For a plain outcome of each kind, a difference on that scale is the log of this.
+_RATIOS = {"binary": "odds ratio", "poisson": "rate ratio"}
 #: The methods paragraph repeats the assumptions under these topics.
 _IN_PARAGRAPH = ("Uncertainty", "Expected values", "Subjects", "Scores", "Dropout", "Missed visits", "Source")
 #: These name the covariances that an analysis estimates.
 _COVARIANCES = {
     RandomIntercept: "a random intercept",
     RandomSlope: "a random intercept and slope",
-    CompoundSymmetry: "compound symmetry",
-    AR1: "an autoregressive covariance",
-    Matrix: "an unstructured covariance",
+    CompoundSymmetry: "a compound-symmetry covariance matrix",
+    AR1: "autoregressive errors",
+    Matrix: "an unstructured covariance matrix",
 }
-#: These name the usual curves without their parameters.
-_CURVES = {
-    Line: "a straight line",
-    Ratio: "a straight line through zero",
-    PiecewiseLinear: "a line with bends",
-    Exponential: "an exponential curve",
-    Logistic: "a logistic curve",
-    Emax: "an Emax curve",
-    Gompertz: "a Gompertz curve",
-}
-#: A mean score is an average over so many Gauss points of the abilities.
-_NODES = 80
-#: The expected values are listed for up to so many visits, and else given for the first and the last.
-_MOST_VALUES = 12
 
 
 def vocabulary(study: Study, unit: str | None) -> Vocabulary:
@@ -62,16 +50,13 @@ def vocabulary(study: Study, unit: str | None) -> Vocabulary:
     response = _first_arm(study).response
     scale = _SCALES[scores_of(response)]
     outcome = outcome_of(study.model) or ("score" if response is None else "the outcome")
-    return Vocabulary(scenario, outcome, scale, unit)
+    ratio = _RATIOS[scores_of(response)] if is_plain(response) else None
+    return Vocabulary(scenario, outcome, scale, unit, ratio)
 
 
 def _first_arm(study: Study) -> Model:
     scenario = scenarios_of(study.model).scenarios[0]
     return next(iter(means_of(scenario).values())).model
-
-
-def _visited(study: Study) -> Array:
-    return study.assignment.totals[0] > 0
 
 
 def schedule(study: Study, words: Vocabulary, verb: str = "is") -> str:
@@ -89,21 +74,102 @@ def _when(totals: Array, words: Vocabulary) -> str:
     if np.ptp(counts) == 0:
         each = " each" if len(times) > 1 else ""
         return f"with {counted(counts[0], 'item')}{each} at {words.at(times)}"
-    if len(times) > _MOST_VALUES:
+    if len(times) > MOST_LISTED_TIMES:
         return f"with {counts.sum():,} items in all at {words.at(times)}"
     return f"with {joined(f'{count:,}' for count in counts)} items at {words.at(times)}"
 
 
+def basis(case: Case, words: Vocabulary) -> str:
+    """What is tested or estimated, as a sentence."""
+    names = _target_names(case, words)
+    if len(names) == 1:
+        what = names[0].full
+    elif _compare_one_quantity(names):
+        what = f"{len(names)} comparisons of {names[0].quantity}: {joined(_short_names(names))}"
+    else:
+        numbered = [f"({number}) {name.full}" for number, name in enumerate(names, 1)]
+        what = f"{len(names)} quantities: {'; '.join(numbered)}"
+    text = f"The sample size is based on {what}."
+    if has_response(case.study.model) and _first_arm(case.study).covariance is not None:
+        text += " Effects are subject-specific, that is, conditional on the random effects."
+    return text
+
+
+def _target_names(case: Case, words: Vocabulary) -> list[TargetName]:
+    return [words.target(target) for target in targets_of(_requirement(case))]
+
+
+def _compare_one_quantity(names: list[TargetName]) -> bool:
+    return all(name.quantity is not None and name.quantity == names[0].quantity for name in names)
+
+
+def _short_names(names: list[TargetName]) -> list[str]:
+    """How several targets are told apart, once `basis` has named them."""
+    if _compare_one_quantity(names):
+        return [str(name.arms) for name in names]
+    return [f"quantity {number}" for number in range(1, len(names) + 1)]
+
+
 def result(case: Case, words: Vocabulary) -> str:
-    """What the subjects achieve, and what simulations found."""
+    """What the subjects achieve, and what simulations found. It follows the `basis`."""
+    names = _target_names(case, words)
+    has_power = chance_name(_requirement(case)) is not None
+    achieved = _power(case, names) if has_power else _widths(case, names)
+    return " ".join([f"With {counted(case.size, 'subject')}, {achieved}.", *prose.on_simulations(case)])
+
+
+def _widths(case: Case, names: list[TargetName]) -> str:
     requirement = _requirement(case)
-    name, value = requirement_words.achieved(case.as_run.success(requirement), case.size)
-    sentence = (
-        f"With {counted(case.size, 'subject')}, the study has {with_article(name)} of {value} for "
-        f"{requirement_words.goals(requirement, words.target)} ({requirement_words.tests(requirement)} "
-        f"{requirement_words.level(requirement, in_percent=True)})."
-    )
-    return " ".join([sentence, *prose.on_simulations(case)])
+    curves = case.as_run.success(requirement).curves(case.size)
+    widths = [f"{float(curve.half_width(case.size)):.3g}" for curve in curves]
+    intervals = requirement_words.intervals(requirement)
+    verb = "has" if len(names) == 1 else "have"
+    return f"the {intervals} {verb} an expected half-width of {_for_each(widths, names)}"
+
+
+def _power(case: Case, names: list[TargetName]) -> str:
+    requirement = _requirement(case)
+    success = case.as_run.success(requirement)
+    chance, value = requirement_words.achieved(success, case.size)
+    tests = requirement_words.tests(requirement)
+    level = requirement_words.level(requirement, in_percent=True)
+    goals = [_goal(member.goal, name) for member, name in zip(requirement.members, names, strict=True)]
+    verb = requirement.members[0].goal.verb
+    purpose = f"to {verb} {_for_each(goals, names)}"
+    if requirement_words.is_one_test(requirement):
+        return f"{with_article(tests)} {level} has {with_article(chance)} of {value} {purpose}"
+    if requirement.require == "each":
+        powers = map(requirement_words.percent, success.powers(case.size))
+        clauses = [f"{power} to {verb} {goal}" for power, goal in zip(powers, goals, strict=True)]
+        achieved = f"the {chance} is {_for_each(clauses, names)}"
+    else:
+        achieved = f"there is a chance of {value}. The tests are {purpose}"
+    return f"{achieved}. We will use {tests} {level}"
+
+
+def _goal(goal: Goal, name: TargetName) -> str:
+    """Such as "a log odds ratio of 0.6931 (an odds ratio of 2)"."""
+    phrase = goal.phrase(name.noun)
+    if name.ratio is None or not goal.assumes_effect:
+        return phrase
+    return f"{phrase} ({with_article(name.ratio)} of {np.exp(goal.effect):.3g})"
+
+
+def _for_each(clauses: list[str], names: list[TargetName]) -> str:
+    """A clause for each target, with that target's name if the clauses differ."""
+    if len(clauses) == 1:
+        return clauses[0]
+    if len(set(clauses)) == 1:
+        noun = "comparisons" if _compare_one_quantity(names) else "quantities"
+        return f"{clauses[0]} in each of the {len(clauses)} {noun}"
+    pairs = zip(clauses, _short_names(names), strict=True)
+    return _with_commas([f"{clause} for {name}" for clause, name in pairs])
+
+
+def _with_commas(clauses: list[str]) -> str:
+    """A list of long clauses, which may have an "and" of their own."""
+    *leading, last = clauses
+    return f"{', '.join(leading)}, and {last}" if leading else last
 
 
 def _requirement(case: Case) -> AnyRequirement:
@@ -111,95 +177,17 @@ def _requirement(case: Case) -> AnyRequirement:
     return case.study.requirement
 
 
-def stated_assumptions(study: Study, words: Vocabulary) -> list[Assumption]:
-    """Those of the model, with its curves by their shape and their values over time."""
-    stated = [each for each in assumptions.of_model(study.model) if each.topic not in ("Mean curve", "Arms")]
-    if is_total(_first_arm(study)):  # that a score includes its error goes without saying
-        stated = [each for each in stated if each.topic != "Scores"]
-    shape = Assumption("Mean", f"The analysis allows for {_mean_model(study, words)}.")
-    effects = [Assumption("Effect", remark) for remark in study.remarks]
-    return [shape, *_expected_values(study, words), *effects, *stated]
-
-
-def _mean_model(study: Study, words: Vocabulary) -> str:
-    """Such as "a straight line over time in each arm"."""
-    scenario = words.scenario
-    shapes = joined(dict.fromkeys(_shape(arm.model) for arm in means_of(scenario).values()), "or")
-    if not isinstance(scenario, Groups):
-        return shapes
-    text = f"{shapes} in each arm"
-    if not scenario.shared:
-        return text
-    first = _first_arm(study)
-    jacobian = first.curve.jacobian(first.times)
-    at_start = {name for name, slope in zip(first.parameters, jacobian[0], strict=True) if slope}
-    if at_start == set(scenario.shared):
-        return f"{text}, with a common mean at {words.at(first.times[:1])}"
-    return f"{text}, with a common {joined(scenario.shared)}"
-
-
-def _shape(model: Model) -> str:
-    curve = model.curve
-    if isinstance(curve, Unstructured):
-        return "a separate mean at each visit" if len(model.times) > 1 else "one mean"
-    if isinstance(curve, Polynomial):
-        return f"a polynomial in time of degree {curve.degree}"
-    if type(curve) in _CURVES:
-        return f"{_CURVES[type(curve)]} over time"
-    return "a linear model of the means" if isinstance(curve, LinearCurve) else "a non-linear curve over time"
-
-
-def _expected_values(study: Study, words: Vocabulary) -> Iterator[Assumption]:
-    """They are stated only where the variance depends on them, and for a single model."""
-    arms = means_of(words.scenario)
-    linear = all(isinstance(arm.model.curve, LinearCurve) for arm in arms.values())
-    if (linear and not has_response(study.model)) or len(scenarios_of(study.model).scenarios) > 1:
-        return
-    shown = np.flatnonzero(_visited(study))
-    if len(shown) > _MOST_VALUES:
-        shown = shown[[0, -1]]
-    clauses = []
-    for name, arm in arms.items():
-        if nominal(arm.model.curve):
-            values = joined(_observable_means(arm.model)[j] for j in shown)
-            clauses.append(f"{values} in {name}" if isinstance(words.scenario, Groups) else values)
-    response = _first_arm(study).response
-    what = "share with the outcome" if isinstance(response, Binary) else "mean"
-    if response is not None and len(study.assignment.points.kinds):
-        what = "mean ability in logits"
-    text = f"At {words.at(words.scenario.times[shown])}, the expected {what} is {'; and '.join(clauses)}."
-    yield Assumption("Expected values", text)
-
-
-def _observable_means(model: Model) -> list[str]:
-    """At each time: the mean score over all subjects, or under a bank the mean ability."""
-    from scipy.special import expit
-
-    means = model.curve.mean(model.times)
-    if not isinstance(model.response, Binary | Poisson):
-        return [f"{mean:.3g}" for mean in means]
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-    weights = weights / weights.sum()
-    items = items_of(model.response, len(means))
-    abilities = means[:, None] + np.sqrt(np.diag(model.covariance_matrix()))[:, None] * nodes
-    if isinstance(model.response, Poisson):
-        return [f"{mean:.3g}" for mean in np.exp(abilities - items.difficulty) @ weights]
-    chances = items.guessing + (1 - items.guessing) * expit(
-        items.discrimination * (abilities - items.difficulty)
-    )
-    return [f"{share:.1%}" for share in chances @ weights]
-
-
 def methods(case: Case, words: Vocabulary, stated: list[Assumption]) -> str:
     """The paragraph for a protocol."""
     study = case.study
     sentences = [f"We will enrol {prose.enrolment(case)}.", schedule(study, words, verb="will be")]
     sentences.append(_analysis(case, words))
-    sentences.append("The sample size rests on the following assumptions.")
+    sentences.append(basis(case, words))
+    sentences.append("We make the following assumptions.")
     sentences += [each.text for topic in _IN_PARAGRAPH for each in stated if each.topic == topic]
     sentences.append(result(case, words))
     source = " from the quasi-likelihood information (Wedderburn, 1974)" if has_response(study.model) else ""
-    sentences.append(f"This was calculated{source} with cvxdesign {__version__}.")
+    sentences.append(f"The calculation was made{source} with cvxdesign {__version__}.")
     return " ".join(sentences)
 
 
@@ -207,16 +195,16 @@ def _analysis(case: Case, words: Vocabulary) -> str:
     study = case.study
     arm = _first_arm(study)
     repeated = study.assignment.totals.sum() > 1 and arm.covariance is not None
-    family = {"normal": "linear", "binary": "logistic", "poisson": "Poisson"}[scores_of(arm.response)]
-    sentence = (
-        f"The analysis will use all observed data in a {family} {'mixed model' if repeated else 'model'}"
-    )
-    sentence += f" with {_mean_model(study, words)}"
+    normal = "linear" if is_linear(study) else "non-linear"
+    family = {"normal": normal, "binary": "logistic", "poisson": "Poisson"}[scores_of(arm.response)]
+    parts = mean_model(words)
     if repeated:
-        sentence += f", and {joined(dict.fromkeys(_covariance_names(arm)))} within subjects"
+        parts += dict.fromkeys(_covariance_names(arm))
+    kind = "mixed model" if repeated else "regression model"
+    text = f"All observed data will be analysed in a {family} {kind} with {_with_commas(parts)}."
     if repeated and _requirement(case).test.kind == "t":
-        sentence += " (REML, with the degrees of freedom of Satterthwaite, 1946)"
-    return f"{sentence}."
+        text += " It will be fitted by REML, with degrees of freedom according to Satterthwaite (1946)."
+    return text
 
 
 def _covariance_names(arm: Model) -> Iterator[str]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import DesignError
+from ..errors import DesignError, InputError
 from ..model.model import means_of
 from ..model.responses import items_of
 from ..model.several import AnyModel, all_arms, has_response, scenarios_of
@@ -16,8 +17,9 @@ from ..study.requirement_words import percent
 from ..study.requirements import AnyRequirement, Requirement, chance_name, targets_of
 from ..study.study import Study
 from ..support.display import Table
-from ..support.phrases import among, joined, percent_as_given
+from ..support.phrases import among, joined, percent_as_given, written
 from .case import Case, rounded_up, with_own_effects
+from .spread_effects import with_spread_effects
 from .variations import Variation, variations
 
 #: The effect is tried this share smaller and larger.
@@ -128,8 +130,7 @@ def sensitivity(case: Case) -> Sensitivity:
     tested = [] if study.requirement is None else targets_of(study.requirement)
     targets = tested if study.origin is None else case.targets()
     saved_function = any(isinstance(target, Gradients) for target in targets)
-    # Several normal scores at a visit are taken to average their errors away, which is an assumption too.
-    repeats = bool(study.arrays.counts.max() > 1) and not has_response(study.model)
+    repeats = bool(study.arrays.counts.max() > 1)
     varied = list(variations(study.model, curves=not saved_function, repeats=repeats))
     if study.requirement is None:
         rows = [_error_row(case, variation) for variation in varied]
@@ -163,25 +164,25 @@ def _of_power(case: Case, requirement: AnyRequirement, varied: list[Variation]) 
 def _effect_row(case: Case, requirement: AnyRequirement) -> list[str]:
     """Each true effect moves by a share of its distance from the value to be ruled out, the smaller first."""
 
-    def effects(changed: AnyRequirement, digits: int) -> str:
-        return ", ".join(dict.fromkeys(f"{member.goal.effect:.{digits}g}" for member in changed.members))
+    def effects(changed: AnyRequirement, in_words: Callable[[float], str]) -> str:
+        return ", ".join(dict.fromkeys(in_words(member.goal.effect) for member in changed.members))
 
     def moved(member: Requirement, step: int) -> Requirement:
         goal = member.goal
         away_from_zero = math.copysign(_EFFECT_OFF * goal.distance, goal.effect)
         return member._replace(goal=goal.with_effect(goal.effect + step * away_from_zero))
 
-    row = ["effect", effects(requirement, 6)]
+    row = ["effect", effects(requirement, written)]
     for step in (-1, 1):
         changed = requirement.with_members([moved(member, step) for member in requirement.members])
-        row += _power_cells(effects(changed, 3), _outcome(case, case.study.model, changed))
+        row += _power_cells(effects(changed, "{:.3g}".format), _outcome(case, case.study.model, changed))
     return row
 
 
 def _outcome(case: Case, model: AnyModel, requirement: AnyRequirement) -> _Outcome | None:
     """It is None if the target cannot be estimated under that model."""
     try:
-        study = with_own_effects(case.study.under(model), requirement)
+        study = _with_effects(case.study.under(model), requirement)
         success = study.enrolled(case.size).success(requirement)
         power = success.power(case.size)
     except DesignError:
@@ -193,6 +194,14 @@ def _outcome(case: Case, model: AnyModel, requirement: AnyRequirement) -> _Outco
         return _Outcome(power, achieved, study.subjects_needed(requirement))
     except DesignError:  # as above the ceiling of an assurance
         return _Outcome(power, achieved, None)
+
+
+def _with_effects(study: Study, requirement: AnyRequirement) -> Study:
+    """Where `sample_size` would ask which parameter is to carry an effect, a table cannot ask."""
+    try:
+        return with_own_effects(study, requirement)
+    except InputError:
+        return with_own_effects(study.under(with_spread_effects(study.model, requirement)), requirement)
 
 
 def _power_cells(value: str, outcome: _Outcome | None) -> list[str]:

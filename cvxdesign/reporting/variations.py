@@ -22,15 +22,17 @@ from ..model.linear import LinearCurve
 from ..model.matrices import correlations_of
 from ..model.model import Model, with_arguments
 from ..model.model_arguments import steady_retention
+from ..model.responses import Binary
 from ..model.several import AnyModel, all_arms, with_arms
 from ..model.total_covariance import TotalCovariance
+from ..study.expected_values import is_plain, population_means
 from ..support.checks import Array
 from ..support.immutable import Value, arguments_of
 from ..support.phrases import among, joined
 
 #: A variance, a curve's parameter or a rate of dropout is made this many times as large, or as small.
 _FACTOR = 1.5
-#: Items are made so many logits harder, or easier.
+#: Items are made so many logits harder, or easier. A plain outcome's level moves as far.
 _DIFFICULTY_SHIFT = 0.5
 #: Items are made to discriminate this many times as well, or as badly.
 _DISCRIMINATION_FACTOR = 1.25
@@ -81,7 +83,8 @@ _ChangesByArm = dict[int, dict[str, _ArmChange]]
 def variations(model: AnyModel, curves: bool, repeats: bool) -> Iterator[Variation]:
     """Every assumption that can be changed to at least one side. Without `curves`, the mean curves stay.
 
-    With `repeats`, a visit has several items, so it matters how much of their error they share.
+    With `repeats`, a visit has several items, so it matters how much of their error they share. Without
+    them, a plain yes-or-no outcome or count has no items to speak of, and its level is varied in their place.
     """
     arms = all_arms(model)
 
@@ -147,10 +150,12 @@ def _changes(model: Model, step: int, curves: bool, repeats: bool) -> Iterator[_
         yield _of_dropout(model, step)
     if misses_visits(model):
         yield _of_attendance(model, factor)
+    has_items = model.response is not None and (repeats or not is_plain(model.response))
     if model.response is not None:
-        yield from _of_items(model.response, step)
-    # With normal scores, the precision does not depend on the values of a linear curve.
-    if curves and (model.response or not isinstance(model.curve, LinearCurve)):
+        yield from _of_items(model.response, step) if has_items else [_of_level(model, step)]
+    # With normal scores, the precision does not depend on the values of a linear curve. For a plain outcome,
+    # their level has just been varied.
+    if curves and (has_items or not isinstance(model.curve, LinearCurve)):
         yield from _of_curve(model, factor)
 
 
@@ -280,11 +285,20 @@ def _of_dropout(model: Model, step: int) -> _ArmChange:
 
 
 def _of_attendance(model: Model, factor: float) -> _ArmChange:
-    """The rate of missing visits is multiplied."""
+    """The rate of missing visits is multiplied. Its mean leaves out the visits that everyone attends."""
     attendance = np.asarray(model.attendance) ** factor
-    return _ArmChange(
-        "missed visits, in %", 100 * (1 - attendance.mean()), lambda: {"attendance": attendance}
-    )
+    percent_missed = 100 * (1 - attendance[attendance < 1].mean())
+    return _ArmChange("missed visits, in %", percent_missed, lambda: {"attendance": attendance})
+
+
+def _of_level(model: Model, step: int) -> _ArmChange:
+    """All logits or log counts move alike, which keeps the differences between arms and between times."""
+    assert model.response is not None
+    arguments = {"response": _rebuilt(model.response, difficulty=-step * _DIFFICULTY_SHIFT)}
+    level = population_means(model, step * _DIFFICULTY_SHIFT).mean()
+    if isinstance(model.response, Binary):
+        return _ArmChange("rate of the outcome, in %", 100 * level, lambda: arguments)
+    return _ArmChange("mean count", level, lambda: arguments)
 
 
 def _of_items(response: Value, step: int) -> Iterator[_ArmChange]:

@@ -14,20 +14,22 @@ import numpy as np
 
 from ..constraints import Constraint
 from ..criteria.base import Criterion, Means, aim_of
-from ..model.arms import is_total, misses_visits
+from ..model.arms import is_total
 from ..model.covariance_base import terms
 from ..model.curves import nominal
 from ..model.groups import Groups
-from ..model.model import Model, Scenario, arms_of
+from ..model.model import Model, Scenario
 from ..model.responses import scores_of
 from ..model.several import AnyModel, Maximin, all_arms, scenarios_of
 from ..support.immutable import Value, words_of
 from ..support.phrases import among, counted, joined, plural, sentence, written
+from . import loss_words
+from .arm_words import named_arms, the_arms
 
 #: For each kind of scores, this is what the curve gives the mean of.
 _MODELLED = {"normal": "score", "binary": "ability, in logits,", "poisson": "ability, on the log scale,"}
 #: These are the topics of one arm's assumptions, in the order in which they are listed.
-_ARM_TOPICS = ("Mean curve", "Subjects", "Scores", "Dropout", "Missed visits")
+_ARM_TOPICS = ("Mean curve", "Subjects", "Scores")
 
 #: The values for the fields of a template.
 _Figures = dict[str, Any]
@@ -56,10 +58,13 @@ class _Clause(NamedTuple):
     figures: _Figures
 
 
-def of_model(model: AnyModel) -> list[Assumption]:
+def of_model(model: AnyModel, unit: str | None) -> list[Assumption]:
     """What is said of all arms alike is said once. A value that differs between models is a range."""
     scenarios = scenarios_of(model).scenarios
-    return [*_of_uncertainty(model), *_of_sources(model), *_of_groups(scenarios), *_of_arms(scenarios)]
+    stated = [*_of_uncertainty(model), *_of_sources(model), *_of_groups(scenarios), *_of_arms(scenarios)]
+    stated.append(Assumption("Dropout", loss_words.on_dropout(model, unit)))
+    missed = loss_words.on_missed_visits(model, unit)
+    return stated if missed is None else [*stated, Assumption("Missed visits", missed)]
 
 
 def _of_uncertainty(model: AnyModel) -> Iterator[Assumption]:
@@ -98,23 +103,18 @@ def _of_groups(scenarios: Sequence[Scenario]) -> list[Assumption]:
 
 
 def _of_arms(scenarios: Sequence[Scenario]) -> Iterator[Assumption]:
-    """The sentences on the arms' curves, subjects, scores and dropout."""
+    """The sentences on the arms' curves, subjects and scores."""
     # For each form and each arm's name, these are the figures in every scenario in which it has that form.
     figures: dict[_ClauseForm, dict[str, list[_Figures]]] = collections.defaultdict(dict)
     scenarios_with_arm: collections.Counter[str] = collections.Counter()
     for scenario in scenarios:
-        for arm, model in _named_arms(scenario).items():
+        for arm, model in named_arms(scenario).items():
             scenarios_with_arm[arm] += 1
             for clause in _clauses(model):
                 figures[clause.form].setdefault(arm, []).append(clause.figures)
     for form in sorted(figures, key=_ClauseForm.order):
         for text in _sentences(form.template, figures[form], scenarios_with_arm):
             yield Assumption(form.topic, text)
-
-
-def _named_arms(scenario: Scenario) -> Mapping[str, Model]:
-    """The only arm of a study without groups has an empty name."""
-    return scenario.models if isinstance(scenario, Groups) else {"": arms_of(scenario).models[0]}
 
 
 def _sentences(
@@ -132,7 +132,7 @@ def _sentences(
         if of_all_arms or arms == [""]:
             yield sentence(text)
         else:
-            yield sentence(f"in the {plural('arm', len(arms))} {joined(arms)}, {text}")
+            yield sentence(f"in {the_arms(arms)}, {text}")
 
 
 def _filled(template: str, figures_by_scenario: Sequence[_Figures]) -> str:
@@ -150,9 +150,6 @@ def _clauses(model: Model) -> Iterator[_Clause]:
     if model.covariance is None:
         yield _Clause(_ClauseForm("Subjects", "subjects do not differ from each other"), {})
     yield _scores_clause(model)
-    yield _dropout_clause(model)
-    if misses_visits(model):
-        yield _attendance_clause(model)
 
 
 def _own_clause(topic: str, component: Value, place: int = 0) -> _Clause:
@@ -183,31 +180,6 @@ def _scores_clause(model: Model) -> _Clause:
     else:
         template += "variance {variance}"
     return _Clause(_ClauseForm("Scores", template), {"variance": model.error_variance})
-
-
-def _dropout_clause(model: Model) -> _Clause:
-    if model.retention is None or model.retention.min() == 1:
-        return _Clause(_ClauseForm("Dropout", "no subject drops out"), {})
-    percent_lost = float(f"{100 * (1 - model.retention[-1]):.3g}")
-    template = "{lost}% of the subjects drop out by time {last}, whatever their scores"
-    if model.dropout is None:
-        template += "; the shares still present over the times are {kept}"
-    elif len(model.times) > 1:
-        template += ", at a constant rate"
-    return _Clause(
-        _ClauseForm("Dropout", template),
-        {"lost": percent_lost, "last": model.times[-1], "kept": model.retention},
-    )
-
-
-def _attendance_clause(model: Model) -> _Clause:
-    chance = (
-        "the chances {chance} over the times"
-        if isinstance(model.attendance, np.ndarray)
-        else "the chance {chance}"
-    )
-    template = f"a subject who has not left comes to each visit with {chance}, whatever she did at the others"
-    return _Clause(_ClauseForm("Missed visits", template), {"chance": model.attendance})
 
 
 def of_limits(items: float | None, constraints: Sequence[Constraint]) -> list[Assumption]:

@@ -3,7 +3,8 @@
 Each caution names its cause and a remedy, and none costs a simulation. They come from:
 
 - `model_cautions.py`, on the model and its analysis;
-- `score_cautions.py` and `effect_cautions.py`, on what the user may have meant otherwise;
+- `score_cautions.py`, `effect_cautions.py`, `goal_cautions.py` and `trial_cautions.py`, on what the user may
+  have meant otherwise;
 - `power_cautions.py`, on the number of subjects;
 - the study's origin, on its question and its search.
 """
@@ -15,7 +16,7 @@ import dataclasses
 from ..errors import InputError
 from ..support import linalg
 from ..support.phrases import items_at_times
-from . import effect_cautions, model_cautions, power_cautions, score_cautions
+from . import effect_cautions, goal_cautions, model_cautions, power_cautions, score_cautions, trial_cautions
 from .alternatives import Figures
 from .requirements import chance_name
 from .sampling import on_sampled_patterns
@@ -125,6 +126,8 @@ def _on_meaning(figures: Figures) -> list[str]:
             *score_cautions.on_repeated_items(figures.study),
             *score_cautions.on_default_error(figures),
             *score_cautions.on_level_retention(figures),
+            *trial_cautions.on_trial(figures),
+            *goal_cautions.on_goals(figures),
         ]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.checks import Array
 from ..support.immutable import Value, arguments_of
-from ..support.phrases import percent_as_given
+from ..support.phrases import percent_as_given, with_article, written
 from .wald import WaldTest
 
 #: A mean over the distribution of an estimated standard error is taken at so many Gauss points.
@@ -36,6 +36,8 @@ class Goal(Value):
     chance_name: ClassVar[str | None] = "power"
     #: Whether success is just the rejection by `own_test` at a known effect. Only such goals can be joined.
     is_one_test: ClassVar[bool] = False
+    #: It stands before the `phrase` in a protocol, as in "a power of 80% to detect ...".
+    verb: ClassVar[str] = "detect"
 
     @property
     def distance(self) -> Any:
@@ -81,8 +83,11 @@ class Goal(Value):
         """Whether each simulated study succeeds, from its estimate less the truth and its standard error."""
         return self.own_test(test).rejects(self.distance + self.direction * misses, errors, freedom)
 
-    def phrase(self) -> str:
-        """The words that complete "a power of 80% for ... in the slope", in printed plans and reports."""
+    def phrase(self, noun: str = "effect") -> str:
+        """The words that complete "a power of 80% for ... in the slope", in printed plans and reports.
+
+        `noun` is what the target's value is called, such as "difference".
+        """
         raise NotImplementedError
 
     def label(self) -> str:
@@ -116,8 +121,8 @@ class Superiority(Goal):
     def direction(self) -> float:
         return math.copysign(1, self.effect)
 
-    def phrase(self) -> str:
-        return f"an effect of {self.effect:g}"
+    def phrase(self, noun: str = "effect") -> str:
+        return f"{with_article(noun)} of {written(self.effect)}"
 
     def label(self) -> str:
         return f"effect {self.effect:.4g}"
@@ -127,6 +132,7 @@ class BeyondMargin(Goal):
     """Non-inferiority: one confidence limit lies on the good side of the margin."""
 
     is_one_test = True
+    verb = "show"
     margin: float
     better: str
 
@@ -146,10 +152,10 @@ class BeyondMargin(Goal):
     def own_test(self, test: WaldTest) -> WaldTest:
         return test.one_tail()
 
-    def phrase(self) -> str:
+    def phrase(self, noun: str = "effect") -> str:
         return (
             f"non-inferiority within a margin of {self.margin:g} ({self.better} is better), given a true "
-            f"effect of {self.effect:g}"
+            f"{noun} of {written(self.effect)}"
         )
 
     def label(self) -> str:
@@ -159,6 +165,7 @@ class BeyondMargin(Goal):
 class WithinMargins(Goal):
     """Equivalence: two one-sided tests, each at alpha, rule out the `lower` margin and the `upper` one."""
 
+    verb = "show"
     lower: float
     upper: float
 
@@ -198,8 +205,8 @@ class WithinMargins(Goal):
         from_nearer_margin = np.minimum(estimates - self.lower, self.upper - estimates)
         return self.own_test(test).rejects(from_nearer_margin, errors, freedom)
 
-    def phrase(self) -> str:
-        return f"{self.label()}, given a true effect of {self.effect:g}"
+    def phrase(self, noun: str = "effect") -> str:
+        return f"{self.label()}, given a true {noun} of {written(self.effect)}"
 
     def label(self) -> str:
         if self.lower == -self.upper:
@@ -265,8 +272,11 @@ class NarrowInterval(Goal):
     def met_in_runs(self, test: WaldTest, misses: Array, errors: Array, freedom: Array | None) -> Array:
         return test.critical_value(freedom) * errors <= self.width
 
-    def phrase(self) -> str:
+    def phrase(self, noun: str = "effect") -> str:
         return f"a half-width of {self.width:g}"
+
+    def label(self) -> str:
+        return "expected half-width"
 
     def analysis(self, test: WaldTest) -> str:
         return str(test).replace("test", "interval")
@@ -317,8 +327,8 @@ class Assurance(Goal):
         from_prior = self.sd * ndtri((np.arange(len(misses)) + 0.5) / len(misses))
         return super().met_in_runs(test, misses + from_prior, errors, freedom)
 
-    def phrase(self) -> str:
-        return f"a normally distributed effect with a mean of {self.effect:g} and an SD of {self.sd:g}"
+    def phrase(self, noun: str = "effect") -> str:
+        return f"a normally distributed {noun} with a mean of {self.effect:g} and an SD of {self.sd:g}"
 
     def label(self) -> str:
         return f"effect {self.effect:.4g}, SD {self.sd:.4g}"

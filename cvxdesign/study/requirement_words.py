@@ -2,23 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 from ..model.targets import label
 from ..support.phrases import capital, joined, percent_as_given
 from .power import name_of_power
-from .requirements import AnyRequirement, chance_name
+from .requirements import AnyRequirement, chance_name, targets_of
 from .stand_ins import RECORD
 from .study import RecordedPower, SimulatedPower
 from .success import Success
 
-#: These say how a family's tests share their level.
-_ADJUSTED = {
-    "dunnett": "for all together, by Dunnett's method",
-    "bonferroni": "for all together, by Bonferroni's method",
-    "none": "each, without adjustment",
-}
+#: These name the methods by which a family's tests share their level.
+_METHODS = {"dunnett": "Dunnett's method", "bonferroni": "Bonferroni's method"}
 #: These follow the power of a family whose tests must succeed in some way together.
 _TOGETHER = {"all": " that all tests succeed", "any": " that at least one test succeeds"}
 
@@ -36,12 +29,12 @@ def aim_as_argument(requirement: AnyRequirement) -> str:
     return f"power={requirement.power:g}" if chance_name(requirement) else aim(requirement)
 
 
-def goals(requirement: AnyRequirement, name_of: Callable[[Any], str] = label) -> str:
+def goals(requirement: AnyRequirement) -> str:
     """The goals with their targets, such as "an effect of 4 in slope"."""
     members = requirement.members
     if len(members) > 1 and all(member.goal == members[0].goal for member in members):
-        return f"{members[0].goal.phrase()} in each of {joined(name_of(each.target) for each in members)}"
-    return joined(f"{member.goal.phrase()} in {name_of(member.target)}" for member in members)
+        return f"{members[0].goal.phrase()} in each of {joined(label(each.target) for each in members)}"
+    return joined(f"{member.goal.phrase()} in {label(member.target)}" for member in members)
 
 
 def aim_and_goals(requirement: AnyRequirement) -> str:
@@ -65,9 +58,28 @@ def level(requirement: AnyRequirement, in_percent: bool = False) -> str:
     """The level of those tests, such as "at alpha=0.05" or "at the 5% level", and how a family shares it."""
     alpha = requirement.members[0].goal.own_test(requirement.test).alpha
     stated = f"at the {percent_as_given(alpha)} level" if in_percent else f"at alpha={alpha:g}"
-    if len(requirement.members) == 1 or requirement.require == "joint":
+    if is_one_test(requirement):
         return stated
-    return f"{stated} {_ADJUSTED[requirement.adjust]}"
+    if requirement.adjust == "none":
+        return f"{stated} each, without adjustment"
+    shared = f"level of {percent_as_given(alpha)}" if in_percent else f"alpha={alpha:g}"
+    return f"at a family-wise {shared}, by {_METHODS[requirement.adjust]}"
+
+
+def is_one_test(requirement: AnyRequirement) -> bool:
+    return len(requirement.members) == 1 or requirement.require == "joint"
+
+
+def intervals(requirement: AnyRequirement) -> str:
+    """The analysis of a study that is sized for a width, such as "two-sided 95% confidence interval"."""
+    test = requirement.test
+    sides = "one" if test.sides == 1 else "two"
+    interval = f"{sides}-sided {percent_as_given(1 - test.alpha)} confidence interval"
+    if is_one_test(requirement):
+        return interval
+    if requirement.adjust == "none":
+        return f"{interval}s"
+    return f"simultaneous {interval}s by {_METHODS[requirement.adjust]}"
 
 
 def percent(power: float) -> str:
@@ -98,6 +110,9 @@ def by_formula(success: Success, subjects: int) -> str:
     """The sentence on that in a printed plan."""
     requirement = success.requirement
     name, value = achieved(success, subjects)
+    if chance_name(requirement) is None:
+        targets = joined(map(label, targets_of(requirement)))
+        return f"{capital(name)} {value} by the formula, for the {intervals(requirement)} of {targets}."
     together = "," if requirement.require in _TOGETHER else ""
     return (
         f"{capital(name)} {value}{together} by the formula, for {goals(requirement)} ({tests(requirement)} "

@@ -13,6 +13,19 @@ from ..support.immutable import Value
 from .goals import Assurance, BeyondMargin, Goal, NarrowInterval, Superiority, WithinMargins
 
 
+class _DefaultWord(str):
+    """A default that can be told from the same word when a user gives it."""
+
+
+#: This is the default of `better`. It is handed on as it is, so that a caution can know it.
+_HIGHER = _DefaultWord("higher")
+
+
+def better_is_default(goal: BeyondMargin) -> bool:
+    """Whether the user left `better` out, so that the good side may not be the one that she meant."""
+    return isinstance(goal.better, _DefaultWord)
+
+
 class StatedGoal(Value):
     """The base of the public goals."""
 
@@ -33,10 +46,11 @@ class NonInferiority(StatedGoal):
     effect: float
     better: str
 
-    def __init__(self, margin: float, effect: float = 0, better: str = "higher") -> None:
+    def __init__(self, margin: float, effect: float = 0, better: str = _HIGHER) -> None:
         self.margin = checks.number("margin", margin)
         self.effect = checks.number("effect", effect)
-        self.better = checks.choice("better", better, ("higher", "lower"))
+        side = checks.choice("better", better, ("higher", "lower"))
+        self.better = better if isinstance(better, _DefaultWord) else side
         if self.margin <= 0:
             raise InputError(
                 f"margin={self.margin:g} is not positive. Give the size of the loss that is still "

@@ -37,8 +37,9 @@ def joined(phrases: Iterable[str], conjunction: str = "and") -> str:
 
 
 def with_article(noun: str) -> str:
-    """A noun with "a" or "an", as its first letter asks."""
-    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
+    """A noun with "a" or "an", as its first sound asks."""
+    begins_with_vowel = noun[0] in "aeiou" and not noun.startswith("one-")
+    return f"{'an' if begins_with_vowel else 'a'} {noun}"
 
 
 def sentence(clause: str) -> str:

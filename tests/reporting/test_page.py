@@ -82,7 +82,7 @@ def test_the_subjects_and_each_changed_power_are_those_of_the_full_covariance(wr
         return [f"{power(counts, [half, half], **changed):.1%}", str(2 * needed)]
 
     half = next(n for n in range(1, 999) if power(counts, [n, n]) >= 0.8)
-    assert f"Enrol {2 * half} subjects ({half} in a and {half} in b)" in report["summary"]
+    assert f"Enrol {2 * half} subjects ({half} in each of the a and b arms)" in report["summary"]
     assert f"has a power of {cells()[0]}" in report["summary"]
     assert report["effect"] == ["0.2", "0.16", *cells(effect=0.16), "0.24", *cells(effect=0.24)]
     assert report["error variance"] == ["1.5", "1", *cells(error=1), "2.25", *cells(error=2.25)]
@@ -96,7 +96,7 @@ def test_the_subjects_and_each_changed_power_are_those_of_the_full_covariance(wr
 def test_subjects_that_are_given_are_split_whole_and_too_few_get_a_caution(written):
     design = cd.Problem(cd.Groups({"a": ARM, "b": ARM}, [2, 1]), 6).certify([2, 1, 0, 3])
     report = written(design, GAIN, 0.2, 40)
-    assert "(27 in a and 13 in b)" in report["summary"]
+    assert "(27 in the a arm and 13 in the b arm)" in report["summary"]
     assert f"{power([2, 1, 0, 3], [27, 13]):.1%}" in report["summary"]
     assert "below the 80% that is wanted" in report["cautions"]
     effect = float(
@@ -188,7 +188,7 @@ BANK = cd.ItemBank({"easy": -1.25, "hard": 1.75, "mid": 0.35}, 1.45, 0.15, stock
         (
             cd.Model(cd.Unstructured(), 2, retention=[0.9, 0.62]),
             cd.LinearConstraint([1, 3], upper=17),
-            "38% 0.9 0.62 17",
+            "38% 90 62 17",
         ),
         (
             cd.Model(cd.Ratio(0.3), 3, cd.RandomIntercept(0.41), response=cd.Poisson(0.65)),

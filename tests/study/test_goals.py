@@ -33,7 +33,7 @@ class Within(Goal):
     def met_in_runs(self, test, misses, errors, freedom):
         return np.abs(misses) + test.critical_value(freedom) * errors < self.margin
 
-    def phrase(self):
+    def phrase(self, noun="effect"):
         return f"an interval within {self.margin:g}"
 
 
@@ -58,7 +58,7 @@ class NotWorse(Goal):
     def own_test(self, test):
         return test.one_tail()
 
-    def phrase(self):
+    def phrase(self, noun="effect"):
         return f"non-inferiority within {self.margin:g}"
 
 

@@ -37,7 +37,7 @@ def by_z_test(goal, standard_error):
 
 GOALS = [
     cd.NonInferiority(1),
-    cd.NonInferiority(1, 0.3),
+    cd.NonInferiority(1, 0.3, "higher"),
     cd.NonInferiority(1, 0.3, "lower"),
     cd.Equivalence(1),
     cd.Equivalence((-0.8, 1.5), 0.1),
