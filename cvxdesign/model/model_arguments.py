@@ -22,8 +22,9 @@ _CACHED_COUNTS = 64
 #: These say how to correlate visits under a response. The logistic distribution has the variance 3.29.
 _FOR_YES_OR_NO = (
     "To correlate a subject's visits, give a RandomIntercept with the variance 3.29 r / (1 − r), for a "
-    "latent correlation r. The curve then has the logits of a given subject, and the rates in the population "
-    'lie nearer to 50%. The recipe "A repeated yes-or-no outcome" finds the logits for your rates.'
+    "latent correlation r, which is higher than that of the answers themselves. The curve then has the "
+    "logits of a given subject, and the rates in the population lie nearer to 50%. The recipe on a repeated "
+    "yes-or-no outcome finds both from your rates and your correlation."
 )
 _FOR_COUNTS = (
     "To correlate a subject's visits, give a RandomIntercept with the variance v of the subjects' log rates. "

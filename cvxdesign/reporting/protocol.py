@@ -21,7 +21,7 @@ from ..study.goals import Goal
 from ..study.requirements import AnyRequirement, chance_name, targets_of
 from ..study.study import Study
 from ..support.checks import Array
-from ..support.phrases import counted, joined, with_article
+from ..support.phrases import counted, joined, joined_clauses, with_article
 from ..version import __version__
 from . import prose
 from .case import Case
@@ -163,13 +163,7 @@ def _for_each(clauses: list[str], names: list[TargetName]) -> str:
         noun = "comparisons" if _compare_one_quantity(names) else "quantities"
         return f"{clauses[0]} in each of the {len(clauses)} {noun}"
     pairs = zip(clauses, _short_names(names), strict=True)
-    return _with_commas([f"{clause} for {name}" for clause, name in pairs])
-
-
-def _with_commas(clauses: list[str]) -> str:
-    """A list of long clauses, which may have an "and" of their own."""
-    *leading, last = clauses
-    return f"{', '.join(leading)}, and {last}" if leading else last
+    return joined_clauses([f"{clause} for {name}" for clause, name in pairs])
 
 
 def _requirement(case: Case) -> AnyRequirement:
@@ -201,7 +195,7 @@ def _analysis(case: Case, words: Vocabulary) -> str:
     if repeated:
         parts += dict.fromkeys(_covariance_names(arm))
     kind = "mixed model" if repeated else "regression model"
-    text = f"All observed data will be analysed in a {family} {kind} with {_with_commas(parts)}."
+    text = f"All observed data will be analysed in a {family} {kind} with {joined_clauses(parts)}."
     if repeated and _requirement(case).test.kind == "t":
         text += " It will be fitted by REML, with degrees of freedom according to Satterthwaite (1946)."
     return text

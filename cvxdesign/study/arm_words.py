@@ -9,7 +9,7 @@ from ..model.groups import Groups
 from ..model.model import Model, Scenario, arms_of
 from ..model.several import AnyModel, scenarios_of
 from ..support.checks import Array
-from ..support.phrases import among, joined, plural, written
+from ..support.phrases import among, joined, joined_clauses, plural, written
 
 #: These units count the visits, so that the first is number 1 even if it is the baseline.
 COUNTING_UNITS = ("visit", "session", "wave")
@@ -63,7 +63,8 @@ def by_arm(model: AnyModel, value_in: Callable[[Model], Any], suffix: str = "") 
     arms = arms_by_text({name: among(of_arm) + suffix for name, of_arm in values.items()})
     if len(arms) == 1:
         return next(iter(arms))
-    return joined(f"{text} in {the_arms(names)}" if all(names) else text for text, names in arms.items())
+    join = joined_clauses if any(" and " in text for text in arms) else joined
+    return join(f"{text} in {the_arms(names)}" if all(names) else text for text, names in arms.items())
 
 
 def in_percent(share: float) -> float:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.curves import nominal
-from ..model.groups import Groups
 from ..model.model import Model
 from ..model.responses import Binary, Poisson, Response, items_of
 from ..model.several import all_arms, scenarios_of
@@ -46,24 +45,30 @@ def population_means(model: Model, shift: float = 0) -> Array:
 
 def on_expected_values(study: Study, occasions: Array, unit: str | None) -> str | None:
     """A sentence on those means at these positions among the times. A list of models has none."""
-    scenarios = scenarios_of(study.model).scenarios
-    if len(scenarios) > 1:
+    if len(scenarios_of(study.model).scenarios) > 1:
         return None
     if len(occasions) > MOST_LISTED_TIMES:
         occasions = occasions[[0, -1]]
 
+    arms = all_arms(study.model)
+    are_level = all(len(set(_means_in_words(arm, occasions))) == 1 for arm in arms)
+    shown = occasions[:1] if are_level else occasions
+
     def values_in(arm: Model) -> str:
-        if not nominal(arm.curve):
-            return "not stated"
-        form = ".1%" if isinstance(arm.response, Binary) else ".3g"
-        values = [format(mean, form) for mean in population_means(arm)[occasions]]
-        return values[0] if len(set(values)) == 1 else joined(values)
+        return joined(_means_in_words(arm, shown))
 
     values = by_arm(study.model, values_in)
-    if isinstance(scenarios[0], Groups) and len(set(map(values_in, all_arms(study.model)))) == 1:
+    if len(arms) > 1 and len(set(map(values_in, arms))) == 1:
         values += " in each arm"
     when = named_times(study.model.times[occasions], unit)
-    return f"At {when}, the expected {_name_of_mean(all_arms(study.model)[0].response)} is {values}."
+    return f"At {when}, the expected {_name_of_mean(arms[0].response)} is {values}."
+
+
+def _means_in_words(arm: Model, occasions: Array) -> list[str]:
+    if not nominal(arm.curve):
+        return ["not stated"]
+    form = ".1%" if isinstance(arm.response, Binary) else ".3g"
+    return [format(mean, form) for mean in population_means(arm)[occasions]]
 
 
 def _name_of_mean(response: Response | None) -> str:

@@ -36,6 +36,12 @@ def joined(phrases: Iterable[str], conjunction: str = "and") -> str:
     return f"{', '.join(leading)} {conjunction} {last}" if leading else last
 
 
+def joined_clauses(clauses: Iterable[str]) -> str:
+    """The same with a comma before the last, for long clauses that may have an "and" of their own."""
+    *leading, last = clauses
+    return f"{', '.join(leading)}, and {last}" if leading else last
+
+
 def with_article(noun: str) -> str:
     """A noun with "a" or "an", as its first sound asks."""
     begins_with_vowel = noun[0] in "aeiou" and not noun.startswith("one-")
