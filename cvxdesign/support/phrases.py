@@ -36,9 +36,16 @@ def joined(phrases: Iterable[str], conjunction: str = "and") -> str:
     return f"{', '.join(leading)} {conjunction} {last}" if leading else last
 
 
+def joined_clauses(clauses: Iterable[str]) -> str:
+    """The same with a comma before the last, for long clauses that may have an "and" of their own."""
+    *leading, last = clauses
+    return f"{', '.join(leading)}, and {last}" if leading else last
+
+
 def with_article(noun: str) -> str:
-    """A noun with "a" or "an", as its first letter asks."""
-    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
+    """A noun with "a" or "an", as its first sound asks."""
+    begins_with_vowel = noun[0] in "aeiou" and not noun.startswith("one-")
+    return f"{'an' if begins_with_vowel else 'a'} {noun}"
 
 
 def sentence(clause: str) -> str:
