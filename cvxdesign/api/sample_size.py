@@ -18,7 +18,7 @@ from ..plot.powers import draw_power
 from ..saved import sample_sizes
 from ..simulation.size import Runs
 from ..study.arguments import PowerArguments
-from ..study.cautions import cautions_of, on_shortfall
+from ..study.cautions import cautions_of, on_shortfall, on_surplus
 from ..study.cluster_words import on_partial_clusters
 from ..study.requirements import chance_name, checked_requirement, is_same, targets_of
 from ..study.stated_goals import Effect
@@ -126,11 +126,9 @@ class FixedPlan(Plan):
     @functools.cached_property
     def cautions(self) -> tuple[str, ...]:
         """What to know before using this, each with its cause and a remedy; mostly nothing."""
-        return (
-            *cautions_of(self._fixed),
-            *on_partial_clusters(self._fixed),
-            *on_shortfall(self._fixed, self.subjects),
-        )
+        study = self._fixed
+        on_size = [*on_partial_clusters(study), *on_shortfall(study, self.subjects), *on_surplus(study)]
+        return (*cautions_of(study), *on_size)
 
     @functools.cached_property
     def design(self) -> Result:

@@ -13,6 +13,8 @@ from ..model.responses import Poisson
 from ..model.several import all_arms, has_response, outcome_of, scenarios_of, unit_of
 from ..model.targets import as_sum
 from ..study import requirement_words
+from ..study.cluster_words import on_clusters
+from ..study.earlier import on_earlier
 from ..study.expected_values import on_expected_values
 from ..study.loss_words import has_dropout, on_dropout
 from ..study.requirements import targets_of
@@ -35,7 +37,7 @@ def table(study: Study, cautions: Iterable[str]) -> Table:
     notes = [*on_unit(study.model), requirement_words.by_formula(success, study.subjects)]
     if study.simulated is not None:
         notes.append(requirement_words.by_simulation(study.simulated))
-    notes += study.remarks
+    notes += [*on_clusters(study), *on_earlier(study.earlier), *study.remarks]
     if has_response(study.model):
         notes += _on_response(study)
     if has_dropout(study.model):
@@ -51,7 +53,7 @@ def _on_response(study: Study) -> Iterator[str]:
         yield expected
     arms = all_arms(study.model)
     scale = "on the log scale" if isinstance(arms[0].response, Poisson) else "in logits"
-    if any(arm.covariance is not None for arm in arms):
+    if any(arm.covariance or arm.clusters for arm in arms):
         yield f"Means and effects are {scale}, and are those of a given subject, not of the population."
     else:
         yield f"Means and effects are {scale}."

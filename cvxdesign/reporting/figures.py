@@ -43,7 +43,7 @@ class Figure(NamedTuple):
 
 def figures(case: Case, unit: str | None) -> dict[str, Figure]:
     """Each by its name in the template. There are none without Matplotlib."""
-    study = Study(case.study.planned_model, case.as_run.assignment)
+    study = Study(case.study.planned_model, case.as_run.assignment, earlier=case.study.earlier)
     has_search = case.planned.origin is not None
 
     def schedules(ax: Any) -> None:

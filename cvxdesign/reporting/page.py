@@ -15,7 +15,7 @@ from ..design.words import in_unit
 from ..errors import InputError, NotEstimableError
 from ..files.writing import check_writable, write_whole
 from ..model.model import unit_among
-from ..model.several import outcome_of, scenarios_of, unit_of
+from ..model.several import has_clusters, outcome_of, scenarios_of, unit_of
 from ..model.targets import is_numerical, label
 from ..planning import fixed_words
 from ..planning.better_schedules import better_schedules
@@ -23,6 +23,8 @@ from ..saved.saving import libraries
 from ..study import assumptions, requirement_words
 from ..study.arguments import PowerArguments
 from ..study.assumptions import Assumption
+from ..study.cluster_words import on_design_effect, on_fewest_clusters
+from ..study.earlier import on_earlier
 from ..study.effects import effect_in, has_value
 from ..study.origin import Origin
 from ..study.sampling import on_patterns
@@ -109,7 +111,7 @@ def _fixed_parts(case: Case, unit: str | None) -> dict[str, Any]:
     study = case.study
     assert study.requirement is not None
     words = protocol.vocabulary(study, unit)
-    stated = stated_assumptions(study, words)
+    stated = [*stated_assumptions(study, words), *_beyond_subjects(case)]
     methods = protocol.methods(case, words, stated)
     notes = [Assumption("Missed visits", remark) for remark in on_patterns(study)]
     return {
@@ -119,6 +121,7 @@ def _fixed_parts(case: Case, unit: str | None) -> dict[str, Any]:
         "schedule": protocol.schedule(study, words),
         "unit": None if unit is None else in_unit(unit),
         "power": f"{protocol.basis(case, words)} {protocol.result(case, words)}",
+        "has_clusters": has_clusters(case.study.model),
         "has_items": study.assignment.totals.max() > 1,
         "cautions": case.cautions(),
         "visits": fixed_words.visits(study),
@@ -134,6 +137,16 @@ def _fixed_parts(case: Case, unit: str | None) -> dict[str, Any]:
     }
 
 
+def _beyond_subjects(case: Case) -> list[Assumption]:
+    """What clusters cost the study, and what it takes as known."""
+    study = case.study
+    stated = [Assumption("Earlier data", remark) for remark in on_earlier(study.earlier)]
+    if has_clusters(study.model):
+        stated.append(Assumption("Design effect", on_design_effect(study)))
+        stated += [Assumption("Fewest clusters", remark) for remark in on_fewest_clusters(study)]
+    return stated
+
+
 def _parts(case: Case, unit: str | None) -> dict[str, Any]:
     """All that the template shows, by the names that it uses."""
     origin = case.origin
@@ -142,6 +155,7 @@ def _parts(case: Case, unit: str | None) -> dict[str, Any]:
         _times(case, unit),
         *origin.assumptions(),
         *assumptions.of_model(case.study.model, unit),
+        *_beyond_subjects(case),
         *(Assumption("Record", text) for text in on_stand_ins(case.study.model, origin.criterion)),
         *_implied_effects(case),
     ]
@@ -158,6 +172,7 @@ def _parts(case: Case, unit: str | None) -> dict[str, Any]:
         "one_schedule": case.study.assignment.common,
         "schedule": prose.schedule(case),
         "power": prose.power(case),
+        "has_clusters": has_clusters(case.study.model),
         "has_items": True,
         "gain": origin.gain(),
         "table_of_schedule": origin.table(case.as_run.assignment),

@@ -15,6 +15,7 @@ from ..study.requirements import chance_name, targets_of
 from ..study.sampling import on_patterns
 from ..study.stand_ins import RECORD
 from ..study.study import RecordedPower
+from ..study.whole_clusters import clusters_by_arm
 from ..support.phrases import counted, items_at_times, joined, with_article
 from ..version import __version__
 from .case import Case
@@ -39,9 +40,21 @@ def enrolment(case: Case) -> str:
     """The subjects, with those of each arm."""
     by_arm = case.study.assignment.subjects_by_arm(case.study.model, case.size)
     subjects = counted(case.size, "subject")
+    clusters = clusters_by_arm(case.study.model, case.size)
+    if clusters and not by_arm:
+        return f"{subjects} in {counted(sum(clusters.values()), 'cluster')}"
     if not by_arm:
         return subjects
-    arms_by_size = arms_by_text({arm: f"{size:,}" for arm, size in by_arm.items()})
+
+    def in_arm(arm: str) -> str:
+        size = by_arm[arm]
+        return (
+            f"{counted(clusters[arm], 'cluster')} with {counted(size, 'subject')}"
+            if arm in clusters
+            else f"{size:,}"
+        )
+
+    arms_by_size = arms_by_text({arm: in_arm(arm) for arm in by_arm})
     sizes = [
         f"{size} in {'each of ' if len(arms) > 1 else ''}{the_arms(arms)}"
         for size, arms in arms_by_size.items()

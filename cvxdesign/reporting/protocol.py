@@ -10,7 +10,7 @@ from ..model.covariance_base import Matrix, terms
 from ..model.covariances import AR1, CompoundSymmetry, RandomIntercept, RandomSlope
 from ..model.model import Model, means_of
 from ..model.responses import scores_of
-from ..model.several import has_response, outcome_of, scenarios_of
+from ..model.several import has_clusters, has_response, outcome_of, scenarios_of
 from ..model.total_covariance import TotalCovariance, analysed_as
 from ..planning.better_schedules import BetterSchedules, OtherSchedule
 from ..study import requirement_words
@@ -33,7 +33,18 @@ _SCALES = {"normal": "mean", "binary": "log odds of", "poisson": "log rate of"}
 #: For a plain outcome of each kind, a difference on that scale is the log of this.
 _RATIOS = {"binary": "odds ratio", "poisson": "rate ratio"}
 #: The methods paragraph repeats the assumptions under these topics.
-_IN_PARAGRAPH = ("Uncertainty", "Expected values", "Subjects", "Scores", "Dropout", "Missed visits", "Source")
+_IN_PARAGRAPH = (
+    "Uncertainty",
+    "Expected values",
+    "Subjects",
+    "Clusters",
+    "Scores",
+    "Dropout",
+    "Missed visits",
+    "Source",
+    "Earlier data",
+    "Design effect",
+)
 #: These name the covariances that an analysis estimates.
 _COVARIANCES = {
     RandomIntercept: "a random intercept",
@@ -90,7 +101,9 @@ def basis(case: Case, words: Vocabulary) -> str:
         numbered = [f"({number}) {name.full}" for number, name in enumerate(names, 1)]
         what = f"{len(names)} quantities: {'; '.join(numbered)}"
     text = f"The sample size is based on {what}."
-    if has_response(case.study.model) and _first_arm(case.study).covariance is not None:
+    if has_response(case.study.model) and (
+        _first_arm(case.study).covariance or has_clusters(case.study.model)
+    ):
         text += " Effects are subject-specific, that is, conditional on the random effects."
     return text
 
@@ -194,9 +207,12 @@ def _analysis(case: Case, words: Vocabulary) -> str:
     parts = mean_model(words)
     if repeated:
         parts += dict.fromkeys(_covariance_names(arm))
-    kind = "mixed model" if repeated else "regression model"
+    if has_clusters(study.model):
+        parts.append("random effects of the clusters")
+    is_mixed = repeated or has_clusters(study.model)
+    kind = "mixed model" if is_mixed else "regression model"
     text = f"All observed data will be analysed in a {family} {kind} with {joined_clauses(parts)}."
-    if repeated and _requirement(case).test.kind == "t":
+    if is_mixed and _requirement(case).test.kind == "t":
         text += " It will be fitted by REML, with degrees of freedom according to Satterthwaite (1946)."
     return text
 

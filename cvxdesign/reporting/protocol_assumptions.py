@@ -72,7 +72,7 @@ def _in_own_words(study: Study, words: Vocabulary) -> dict[str, str | None]:
         own["Subjects"] = _on_total_covariance(study, words)
     elif all(arm.covariance is None for arm in arms):
         repeated = study.assignment.totals.sum() > 1
-        own["Subjects"] = "The measurements of a subject are independent." if repeated else None
+        own["Subjects"] = "Subjects have no random effects of their own." if repeated else None
     return own
 
 

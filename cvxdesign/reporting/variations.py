@@ -15,6 +15,7 @@ import numpy as np
 from ..errors import DesignError
 from ..model import covariance_base, covariances
 from ..model.arms import misses_visits
+from ..model.clusters import Clusters
 from ..model.covariance_base import Covariance, Sum
 from ..model.covariances import CompoundSymmetry, RandomCoefficients, RandomSlope
 from ..model.curves import fit_hooks, nominal, with_nominal
@@ -33,6 +34,8 @@ from ..support.phrases import among, joined
 
 #: A variance, a curve's parameter or a rate of dropout is made this many times as large, or as small.
 _FACTOR = 1.5
+#: The variance between clusters is changed by this factor, since it is known far less well.
+_CLUSTER_FACTOR = 2.0
 #: Items are made so many logits harder, or easier. A plain outcome's level moves as far.
 _DIFFICULTY_SHIFT = 0.5
 #: Items are made to discriminate this many times as well, or as badly.
@@ -146,7 +149,9 @@ def _changes(model: Model, step: int, curves: bool, repeats: bool) -> Iterator[_
         yield _of_error_variance(model, factor)
     if repeats and isinstance(model.error_variance, float) and model.error_variance:
         yield _of_common_error(model.covariance, model.error_variance, step)
-    yield from _of_covariance(model, factor)
+    yield from _of_covariance(model.covariance, model.parameters, factor)
+    if model.clusters is not None:
+        yield from _of_clusters(model, model.clusters, _CLUSTER_FACTOR**step)
     if len(model.times) > 1 or model.retention is not None:
         yield _of_dropout(model, step)
     if misses_visits(model):
@@ -177,8 +182,24 @@ def _of_common_error(covariance: Covariance | None, error_variance: float, step:
     return _ArmChange("% of the error common to a visit's items", 100 * share, lambda: arguments)
 
 
-def _of_covariance(model: Model, factor: float) -> Iterator[_ArmChange]:
-    terms = covariance_base.terms(model.covariance)
+def _of_clusters(model: Model, clusters: Clusters, factor: float) -> Iterator[_ArmChange]:
+    """The intraclass correlation or, where the clusters have a covariance of their own, its parts."""
+
+    def changed(arguments: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        return {"clusters": _rebuilt(clusters, **arguments())}
+
+    if clusters.icc is not None:
+        icc = factor * clusters.icc
+        yield _ArmChange("intraclass correlation", icc, functools.partial(changed, lambda: {"icc": icc}))
+    for change in _of_covariance(clusters.covariance, model.parameters, factor):
+        name = f"clusters: {change.name.replace('subject', 'cluster')}"
+        yield _ArmChange(name, change.value, functools.partial(changed, change.arguments))
+
+
+def _of_covariance(
+    covariance: Covariance | None, parameters: tuple[str, ...], factor: float
+) -> Iterator[_ArmChange]:
+    terms = covariance_base.terms(covariance)
 
     def with_term(place: int, arguments: dict[str, Any]) -> dict[str, Any]:
         changed = list(terms)
@@ -187,7 +208,7 @@ def _of_covariance(model: Model, factor: float) -> Iterator[_ArmChange]:
 
     for place, term in enumerate(terms):
         repeats_a_kind = any(type(earlier) is type(term) for earlier in terms[:place])
-        for change in _of_term(term, factor, model.parameters):
+        for change in _of_term(term, factor, parameters):
             name = f"{change.name} (term {place + 1})" if repeats_a_kind else change.name
             yield _ArmChange(name, change.value, functools.partial(with_term, place, change.arguments))
 

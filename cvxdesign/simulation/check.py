@@ -102,6 +102,11 @@ def simulated_precision(
 ) -> PrecisionCheck:
     """The check, for `arguments` that have their defaults. Without a target, nothing is tested."""
     runs = checks.whole("runs", runs, 2, MAX_RUNS)
+    if simulation.study.earlier is not None:
+        raise InputError(
+            "This study builds on what is known, but earlier data cannot be drawn again. Simulate each wave "
+            "with simulate(), and fit them together; or leave known out."
+        )
     if arguments.target is None and arguments.effect is not None:
         raise InputError(
             f"effect={checks.show(arguments.effect)} has no target. Say what is tested, with target=."

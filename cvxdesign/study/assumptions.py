@@ -14,6 +14,7 @@ import numpy as np
 
 from ..constraints import Constraint
 from ..criteria.base import Criterion, Means, aim_of
+from ..model.clusters import Clusters, mean_size
 from ..model.covariance_base import terms
 from ..model.curves import nominal
 from ..model.groups import Groups
@@ -29,7 +30,7 @@ from .arm_words import named_arms, the_arms
 #: For each kind of scores, this is what the curve gives the mean of.
 _MODELLED = {"normal": "score", "binary": "ability, in logits,", "poisson": "ability, on the log scale,"}
 #: These are the topics of one arm's assumptions, in the order in which they are listed.
-_ARM_TOPICS = ("Mean curve", "Subjects", "Scores")
+_ARM_TOPICS = ("Mean curve", "Subjects", "Clusters", "Scores")
 
 #: The values for the fields of a template.
 _Figures = dict[str, Any]
@@ -149,7 +150,29 @@ def _clauses(model: Model) -> Iterator[_Clause]:
         yield _own_clause("Subjects", term, place)
     if model.covariance is None:
         yield _Clause(_ClauseForm("Subjects", "subjects do not differ from each other"), {})
+    if model.clusters is not None:
+        yield from _cluster_clauses(model.clusters)
     yield _scores_clause(model)
+
+
+def _cluster_clauses(clusters: Clusters) -> Iterator[_Clause]:
+    size = f"{np.min(clusters.size):,}"
+    if np.ptp(clusters.size):
+        size += f" to {np.max(clusters.size):,}, with a mean of {mean_size(clusters):.3g}"
+    yield _Clause(
+        _ClauseForm("Clusters", "subjects are enrolled in whole clusters of {size}"), {"size": size}
+    )
+    if clusters.icc is not None:
+        template = (
+            "a score at the first time has an intraclass correlation of {icc}. The variation between subjects "
+            "includes that between clusters, which has the same pattern over time"
+        )
+        yield _Clause(_ClauseForm("Clusters", template), {"icc": clusters.icc})
+    for place, term in enumerate(terms(clusters.covariance)):
+        template, figures = words_of(term)  # a covariance's own words speak of subjects
+        yield _Clause(
+            _ClauseForm("Clusters", f"in addition, {template.replace('subject', 'cluster')}", place), figures
+        )
 
 
 def _own_clause(topic: str, component: Value, place: int = 0) -> _Clause:

@@ -26,6 +26,8 @@ from .study import Study
 
 #: Fractional counts mislead if their rounding needs this many times the subjects.
 _ROUNDING_MATTERS = 1.03
+#: This number of subjects stands for none, at which a variance per subject is not defined.
+_HARDLY_ANY = 1e-6
 _SIMULATION_FALLS_SHORT = (
     "The simulated power is clearly below the formula's; go by it, and enrol more subjects."
 )
@@ -106,6 +108,17 @@ def on_shortfall(study: Study, subjects: int) -> list[str]:
     except InputError as error:  # as above the ceiling of an assurance
         remedy = f"no number of subjects has it. {error}"
     return [f"With {subjects:,} subjects the {shortfall} is wanted; {remedy}"]
+
+
+def on_surplus(study: Study) -> list[str]:
+    """The caution on a sample size beside earlier data that need no more subjects."""
+    if study.earlier is None or study.requirement is None:
+        return []
+    z_test = dataclasses.replace(study.requirement.test, kind="z")
+    members = [member._replace(test=z_test) for member in study.requirement.members]
+    if not study.success(study.requirement.with_members(members)).suffices(_HARDLY_ANY):
+        return []
+    return ["What is known already meets the goal, so no further subjects are needed for it."]
 
 
 def _on_design(study: Study) -> list[str]:

@@ -15,7 +15,7 @@ from ..model.several import all_arms, has_clusters, has_response
 from ..support import linalg
 from ..support.phrases import plural
 from .alternatives import Figures
-from .requirements import chance_name
+from .requirement_words import aim
 from .study import Study
 from .whole_clusters import clusters_by_arm, common_size, with_clusters, with_size
 
@@ -65,20 +65,23 @@ def fewest_clusters(study: Study) -> int | None:
 
 
 def on_clusters(study: Study) -> Iterator[str]:
-    """The remarks on a study whose subjects are known."""
-    if not has_clusters(study.model) or study.subjects is None:
-        return
-    of_what = "" if study.requirement is not None else ", for the target that it raises most,"
-    yield (
-        f"The subjects come in {clusters_in_words(study, study.subjects)}. The design effect{of_what} is "
-        f"{design_effect(study):.3g}."
-    )
+    """The remarks for a printed study whose subjects are known."""
+    if has_clusters(study.model) and study.subjects is not None:
+        yield f"The subjects come in {clusters_in_words(study, study.subjects)}. {on_design_effect(study)}"
+        yield from on_fewest_clusters(study)
+
+
+def on_design_effect(study: Study) -> str:
+    has_one_target = study.requirement is not None and len(study.requirement.members) == 1
+    return f"The design effect is {'' if has_one_target else 'up to '}{design_effect(study):.3g}."
+
+
+def on_fewest_clusters(study: Study) -> Iterator[str]:
     fewest = fewest_clusters(study)
     if fewest is not None and study.requirement is not None:
-        wanted = chance_name(study.requirement) or "width"
         yield (
-            f"With fewer than {fewest:,} clusters, more subjects in each can never reach that {wanted} on "
-            "this schedule."
+            f"With fewer than {fewest:,} clusters, more subjects in each can never reach "
+            f"{aim(study.requirement)} on this schedule."
         )
 
 

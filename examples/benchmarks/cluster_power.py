@@ -1,7 +1,7 @@
-"""The third table of `power.py`: sample sizes with clusters under the t test, against simulation."""
+"""Sample sizes with clusters under the t test, against simulation."""
 
 import numpy as np
-from common import table
+from common import start, table
 
 import cvxdesign as cd
 
@@ -20,17 +20,23 @@ def one_score(clusters):
     return cd.Model(cd.Unstructured(), [0], cd.TotalCovariance(10, 0), clusters=clusters)
 
 
+def by_icc(curve):
+    return cd.Model(curve, 3, cd.TotalCovariance(10, 0.6), dropout=0.15, clusters=cd.Clusters(15, icc=0.05))
+
+
 #: Each trial has its two arms, its target, and the subjects for each of its clusters.
 TRIALS = {
     "One score, clusters of 20": (*[one_score(cd.Clusters(20, icc=0.05))] * 2, "b(0) - a(0)", 20),
-    "Slopes, clusters of 12": (*[growth(cd.Clusters(12, BETWEEN))] * 2, SLOPES, 12),
+    "The last of three visits, clusters of 15": (*[by_icc(cd.Unstructured())] * 2, "b(2) - a(2)", 15),
+    "Slopes under that covariance": (*[by_icc(cd.Line())] * 2, SLOPES, 15),
+    "Random slopes, clusters of 12": (*[growth(cd.Clusters(12, BETWEEN))] * 2, SLOPES, 12),
     "... with dropout and missed visits": (
         *[growth(cd.Clusters(12, BETWEEN), dropout=0.25, attendance=0.85)] * 2,
         SLOPES,
         12,
     ),
-    "Slopes, clusters of 4 and 24": (*[growth(cd.Clusters([4, 24], BETWEEN))] * 2, SLOPES, 14),
-    "Slopes, clusters of 8 in one arm": (growth(None), growth(cd.Clusters(8, BETWEEN)), SLOPES, 16),
+    "Random slopes, clusters of 4 and 24": (*[growth(cd.Clusters([4, 24], BETWEEN))] * 2, SLOPES, 14),
+    "Random slopes, clusters of 8 in one arm": (growth(None), growth(cd.Clusters(8, BETWEEN)), SLOPES, 16),
 }
 
 
@@ -43,7 +49,8 @@ def outcome(model, target, subjects, runs):
     return power.observed - power.predicted, bool(plan.cautions)
 
 
-def main(quick):
+def main():
+    quick = start(__doc__)
     counts = (8,) if quick else (8, 12, 20, 60)
     rows = []
     for name, (control, treated, target, per_cluster) in list(TRIALS.items())[: 2 if quick else None]:
@@ -53,3 +60,7 @@ def main(quick):
         silent = sum(np.abs(off) > GOOD and not cautioned for off, cautioned in outcomes)
         rows.append([name, *cells, silent])
     table(["Points off", *(f"{count} clusters" for count in counts), "Over 3, without a caution"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -115,7 +115,9 @@ def test_arms_grow_in_whole_clusters(model, block):
 def test_too_few_clusters_cannot_be_made_up_for():
     """An unlimited cluster's mean has the variance icc·100, so 85% power takes 7 in each arm."""
     study = cd.sample_size(schools(cd.Clusters(20, icc=0.05)), "b(0) - a(0)", 4, power=0.85, subjects=160)
-    assert "With fewer than 14 clusters, more subjects in each can never" in " ".join(str(study).split())
+    assert "With fewer than 14 clusters, more subjects in each can never reach 85%" in " ".join(
+        str(study).split()
+    )
 
 
 def test_cautions_on_a_z_test_and_on_partial_clusters():
