@@ -22,7 +22,7 @@ from ..model.priors import Normal
 from ..model.several import AnyModel, scenarios_of
 from ..support import checks, linalg
 from ..support.checks import Array, show
-from ..support.phrases import plural
+from ..support.phrases import joined, plural
 
 #: With its columns at length one, R has no information along an axis whose singular value is below this.
 _NO_INFORMATION = 1e-12
@@ -88,7 +88,7 @@ def _of_priors(priors: Mapping[Any, Any], scenarios: tuple[Scenario, ...]) -> _S
                 "Normal(0.5, 0.1)."
             )
     known = Known(list(priors), [np.diag([1 / prior.sd for prior in priors.values()])])
-    words = f"{plural('prior', len(priors))} on {', '.join(priors)}"
+    words = f"{'priors' if len(priors) > 1 else 'a prior'} on {joined(priors)}"
     return _Source([rows_for(known, scenario, 0) for scenario in scenarios], words)
 
 

@@ -203,6 +203,13 @@ def _plan_options(command: argparse.ArgumentParser) -> None:
     add("--visit-cost", nargs="+", default=["0"], metavar="COST", help="one, or one per time (default: 0)")
     add("--min-subjects", type=number, default=1, metavar="N", help="the fewest to enrol")
     add("--max-subjects", type=number, metavar="N", help="the most that can be enrolled")
+    add("--cluster-cost", type=number, default=0, metavar="COST", help="of enrolling a cluster (default: 0)")
+    add(
+        "--cluster-sizes",
+        nargs="+",
+        metavar="SIZE",
+        help="to choose from, such as 10 20 30, or 5-40 for a range",
+    )
     _time_limit_option(add)
 
     add = command.add_argument_group("with --effect, a goal, or the study file's [sample_size]").add_argument

@@ -77,6 +77,15 @@ def numbers(option: str, words: Sequence[str], read: Callable[[str], float] = nu
         raise InputError(f"{option}: {error}") from None
 
 
+def whole_range(option: str, words: Sequence[str]) -> Sequence[float]:
+    """A list of numbers, or all the whole ones in a range such as "5-40"."""
+    ends = re.fullmatch(r"(\d{1,9})(?:-|\.\.|:)(\d{1,9})", "".join(words))
+    if ends is None:
+        return numbers(option, words)
+    lowest, highest = sorted(map(int, ends.groups()))
+    return range(lowest, highest + 1)
+
+
 def given(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     """Those of the named options that the user gave. A function keeps its own defaults for the others."""
     values = {name: getattr(options, name, None) for name in names}

@@ -63,6 +63,9 @@ def plan(options: argparse.Namespace) -> None:
         "min_subjects": options.min_subjects,
         "max_subjects": options.max_subjects,
         "time_limit": options.time_limit,
+        "cluster_cost": options.cluster_cost,
+        "cluster_sizes": options.cluster_sizes
+        and parsing.whole_range("--cluster-sizes", options.cluster_sizes),
     }
     if options.total is not None:
         _refuse_test_options(options)
@@ -105,8 +108,16 @@ def _refuse_test_options(options: argparse.Namespace) -> None:
 
 
 def _arm_sizes(sized: Plan) -> dict[str, int]:
-    """The columns of CSV that hold each arm's subjects."""
-    return {f"subjects in {arm}": size for arm, size in sized.subjects_by_group.items()}
+    """The columns of CSV that hold each arm's subjects and clusters."""
+    subjects = {f"subjects in {arm}": size for arm, size in sized.subjects_by_group.items()}
+    return subjects | {f"clusters in {arm}": count for arm, count in sized.clusters_by_group.items()}
+
+
+def _cluster_fields(sized: Plan) -> dict[str, Any]:
+    """Those of JSON, if there are clusters."""
+    if not sized.clusters_by_group:
+        return {}
+    return {"clusters_by_group": sized.clusters_by_group, "cluster_size": sized.cluster_size}
 
 
 def _deliver_sample_size(sized: Plan, options: argparse.Namespace) -> None:
@@ -129,6 +140,7 @@ def _deliver_sample_size(sized: Plan, options: argparse.Namespace) -> None:
         "counts": counts,
         **figures,
         "subjects_by_group": sized.subjects_by_group,
+        **_cluster_fields(sized),
         "targets": [label(member.target) for member in members],
         "goals": [member.goal.phrase() for member in members],
         "remarks": study.remarks,
@@ -155,6 +167,7 @@ def _deliver_plan(best: Plan, options: argparse.Namespace) -> None:
         **response_fields(best.design),
         **figures,
         "subjects_by_group": best.subjects_by_group,
+        **_cluster_fields(best),
         "stopped": best.stopped,
     }
     deliver(best, options, rows, document, [best.plot])

@@ -22,9 +22,8 @@ import re
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 
-from ..design.statement import Statement
 from ..errors import DesignError
-from ..files.studies.vocabulary import TYPES, arguments
+from ..files.studies.vocabulary import PROBLEM_KEYS, TYPES, arguments
 from ..model.bank import ItemBank
 from ..support.display import wrapped_note
 from .goals import typed_goal
@@ -36,7 +35,7 @@ _CLASSES = {kind.__name__: kind for kinds in TYPES.values() for kind in kinds}
 #: These keys of a study file are arguments of no class.
 _FURTHER_KEYS = ("samples", "nodes", "priors", "grid", *arguments(ItemBank.from_table))
 #: These are the keys of a problem in a study file.
-_KEYS = {key for kind in (Statement, *_CLASSES.values()) for key in arguments(kind)} | set(_FURTHER_KEYS)
+_KEYS = {key for kind in _CLASSES.values() for key in arguments(kind)} | {*PROBLEM_KEYS, *_FURTHER_KEYS}
 #: Any command's message may state these, which are no keys of a problem.
 _FIGURES = ("counts", "require", "subjects", "alpha", "groups")
 #: The parser keeps these beside the options, but none is typed with dashes.

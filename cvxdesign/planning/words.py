@@ -31,8 +31,8 @@ from ..support.phrases import money, plural
 from .record import PlanRecord, source_of
 from .request import study_with
 
-#: A lower bound on a cost is shown with so many digits.
-_BOUND_DIGITS = 4
+#: A lower bound on a cost, or a share of one, is shown with so many digits.
+_SHOWN_DIGITS = 4
 
 
 def table(record: PlanRecord, cautions: Iterable[str]) -> Table:
@@ -51,13 +51,20 @@ def schedule(record: PlanRecord) -> Table:
     spent += costs.visit[: len(times)] * (counts > 0)
     rows = [[f"{times[j]:.10g}", f"{counts[j]:,}", money(spent[j])] for j in listed_times(counts)]
     rows.append(["enrolment", "", money(costs.arguments.subject_cost)])
-    if costs.cluster:
-        rows.append(["share of a cluster", "", money(costs.subject - costs.arguments.subject_cost)])
+    per_subject = record.cost / record.subjects
+    if costs.cluster:  # a share of a cost has endless digits
+        share = costs.subject - costs.arguments.subject_cost
+        rows.append(["share of a cluster", "", money(_to_few_digits(share))])
+        per_subject = _to_few_digits(per_subject)
     rows += [
-        ["one subject", f"{counts.sum():,}", money(record.cost / record.subjects)],
+        ["one subject", f"{counts.sum():,}", money(per_subject)],
         ["all subjects", f"{int(counts.sum()) * record.subjects:,}", money(record.cost)],
     ]
     return Table(_title(record), ["time", "items", "cost"], rows)
+
+
+def _to_few_digits(amount: float) -> float:
+    return float(f"{amount:.{_SHOWN_DIGITS}g}")
 
 
 def _title(record: PlanRecord) -> str:
@@ -122,5 +129,5 @@ def _rivals(record: PlanRecord) -> str:
 
 def _rounded_down(amount: float) -> float:
     """A lower bound, cut to a few digits on the side that keeps it true."""
-    step = 10.0 ** (math.floor(math.log10(amount or 1)) - (_BOUND_DIGITS - 1))
+    step = 10.0 ** (math.floor(math.log10(amount or 1)) - (_SHOWN_DIGITS - 1))
     return math.floor(amount / step) * step

@@ -58,6 +58,8 @@ class Case:
         subjects = arguments.subjects
         if subjects is not None:
             subjects = checks.whole("subjects", subjects, 1, MAX_SUBJECTS)
+        elif planned.earlier is not None and arguments.effect is None:
+            subjects = planned.earlier.subjects
         test = arguments.checked_test(planned.model)
         power = arguments.power
         requirement: AnyRequirement | None = None

@@ -48,11 +48,7 @@ def enrolment(case: Case) -> str:
 
     def in_arm(arm: str) -> str:
         size = by_arm[arm]
-        return (
-            f"{counted(clusters[arm], 'cluster')} with {counted(size, 'subject')}"
-            if arm in clusters
-            else f"{size:,}"
-        )
+        return f"{size:,} in {counted(clusters[arm], 'cluster')}" if arm in clusters else f"{size:,}"
 
     arms_by_size = arms_by_text({arm: in_arm(arm) for arm in by_arm})
     sizes = [

@@ -164,8 +164,8 @@ def _cluster_clauses(clusters: Clusters) -> Iterator[_Clause]:
     )
     if clusters.icc is not None:
         template = (
-            "a score at the first time has an intraclass correlation of {icc}. The variation between subjects "
-            "includes that between clusters, which has the same pattern over time"
+            "a score at the first time has an intraclass correlation of {icc}. The variation between "
+            "subjects includes that between clusters, which has the same pattern over time"
         )
         yield _Clause(_ClauseForm("Clusters", template), {"icc": clusters.icc})
     for place, term in enumerate(terms(clusters.covariance)):

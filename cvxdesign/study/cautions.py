@@ -18,7 +18,6 @@ from ..support import linalg
 from ..support.phrases import items_at_times
 from . import effect_cautions, goal_cautions, model_cautions, power_cautions, score_cautions, trial_cautions
 from .alternatives import Figures
-from .cluster_words import on_few_clusters
 from .requirements import chance_name
 from .sampling import on_sampled_patterns
 from .stand_ins import on_stand_ins
@@ -77,7 +76,7 @@ def for_report(planned: Study, asked: Study, subjects: int, on_power: list[str])
     as_planned = _on_subjects(Figures(planned, whole_subjects=True))
     cautions = [*_on_design(planned), *on_meaning, *as_planned, *_recorded(planned)]
     arrays = asked.enrolled(subjects).arrays
-    on_size = power_cautions.on_size(arrays.model, subjects)
+    on_size = power_cautions.on_study_size(asked, subjects)
     requirement = asked.requirement
     if requirement is not None:
         # A test's own cautions say more than the general one on few subjects.
@@ -154,9 +153,7 @@ def _on_subjects(figures: Figures, simulated: bool = False) -> list[str]:
     if study.subjects is None:
         return []
     if study.requirement is None:
-        if study.earlier is not None:
-            return []
-        return on_few_clusters(study, study.subjects) or power_cautions.on_size(study.model, study.subjects)
+        return power_cautions.on_study_size(study, study.subjects)
     as_run = study.enrolled(study.subjects) if figures.whole_subjects else study
     return power_cautions.on_power(
         as_run, study.requirement, study.subjects, simulated or bool(study.simulated)

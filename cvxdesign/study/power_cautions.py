@@ -6,6 +6,7 @@ import dataclasses
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.arms import seen_shares
 from ..model.custom import Tabulated
 from ..model.linear import LinearCurve
@@ -50,6 +51,13 @@ def on_size(model: AnyModel, subjects: int) -> list[str]:
     ]
 
 
+def on_study_size(study: Study, subjects: int) -> list[str]:
+    """The same for a study that may have clusters. Beside earlier data, its own size says little."""
+    if study.earlier is not None:
+        return []
+    return on_few_clusters(study, subjects) or on_size(study.model, subjects)
+
+
 def on_power(study: Study, requirement: AnyRequirement, subjects: int, simulated: bool) -> list[str]:
     """For a power by the formula. If it was `simulated` too, that has allowed for the curve already."""
     with linalg.quiet():
@@ -64,10 +72,9 @@ def on_power(study: Study, requirement: AnyRequirement, subjects: int, simulated
 def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -> list[str]:
     model = study.model
     scenarios, _ = scenarios_of(model)
-    if study.earlier is not None:  # the earlier data tell about the variances too, by an unknown amount
-        return []
     subjects_differ = any(arm.covariance for arm in arms_of(scenarios[0]).models)
-    if subjects_differ and subjects - most_arms(model) < _FEWEST_SPARE:
+    stands_alone = study.earlier is None  # earlier data tell about the variances too
+    if stands_alone and subjects_differ and subjects - most_arms(model) < _FEWEST_SPARE:
         return [
             f"With only {subjects:g} subject(s), how much subjects differ can hardly be estimated, so "
             "neither a z test nor a t test can be trusted; raise min_subjects, or see check_precision."
@@ -75,7 +82,7 @@ def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -
     if requirement.test.kind == "t":
         return []
     if sum(map(entries, scenarios)) > QUICK_ENTRIES or has_response(model) or not chance_name(requirement):
-        return on_few_clusters(study, subjects) or on_size(model, subjects)
+        return on_study_size(study, subjects)
 
     def power_by(kind: str) -> float:
         test = dataclasses.replace(requirement.test, kind=kind)
@@ -83,7 +90,10 @@ def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -
         return study.success(requirement.with_members(members)).power(subjects)
 
     by_z = power_by("z")
-    by_t = power_by("t")
+    try:
+        by_t = power_by("t")
+    except InputError:  # only the earlier data make the target estimable, so there is no t test
+        return []
     if by_z - by_t > (_OPTIMISM_WITH_CLUSTERS if has_clusters(model) else _OPTIMISM):
         clusters = sum(clusters_by_arm(model, subjects).values())
         few = f"{clusters} cluster(s)" if clusters else f"{subjects:g} subject(s)"

@@ -29,6 +29,7 @@ from .nodes import HINT_CHARACTERS, DataNode
 from .vocabulary import (
     INHERITED,
     NAME_KEYS,
+    PROBLEM_KEYS,
     SAMPLE_SIZE_KEYS,
     SAVED_ONLY,
     TYPES,
@@ -48,7 +49,7 @@ _MISPLACED_TEST_KEYS = dict.fromkeys(SAMPLE_SIZE_KEYS, "It belongs in the table 
 MISPLACED_KEYS = {
     **_MISPLACED_TEST_KEYS,
     **dict.fromkeys(
-        arguments(Statement), "It belongs at the top of the file, above the first line in square brackets."
+        PROBLEM_KEYS, "It belongs at the top of the file, above the first line in square brackets."
     ),
     **dict.fromkeys(("shares", "shared"), 'It belongs to type = "Groups".'),
     "models": 'It belongs to type = "Groups", "Bayesian" or "Maximin", without priors or a grid.',
@@ -123,7 +124,8 @@ class _ProblemReader:
 
     def problem(self, node: DataNode, variances: bool) -> Statement:
         """The model is read first, because the criterion's targets use the names of its parameters."""
-        fields = node.fields(arguments(Statement), _MISPLACED_TEST_KEYS | MISPLACED_MODEL_KEYS)
+        keys = arguments(Statement) if self.saved else PROBLEM_KEYS
+        fields = node.fields(keys, _MISPLACED_TEST_KEYS | MISPLACED_MODEL_KEYS)
         given = {}
         first_scenario = None
         if "model" in fields:
@@ -216,9 +218,6 @@ class _ProblemReader:
         return _build(node, self.named_type(node, TYPES["clusters"], default=Clusters), self.values(fields))
 
     def known(self, node: DataNode) -> Any:
-        """A saved result holds the information itself. A study file has no words for fits or designs."""
-        if not self.saved:
-            raise node.error("earlier data need Python, as in Problem(model, items, known=fit, subjects=50).")
         return self.instance(node, "known")
 
     def criterion(self, node: DataNode) -> Any:

@@ -46,6 +46,8 @@ _COMMENTS = {
     "dropout": "In place of retention: the share of subjects lost by the last time, at a constant rate.",
     "attendance": "For missed visits: the chance that a subject who has not left comes to a visit. "
     "One number, or one per time.",
+    "clusters": "For schools or clinics that are assigned whole: the subjects in each, and their intraclass "
+    "correlation `icc` or their own `covariance`.",
     "outcome": "The name of the score, for reports.",
     "unit": "That of the times, and so of slopes, rates and effects on them. It converts nothing.",
     "source": "What the values are based on, for reports.",

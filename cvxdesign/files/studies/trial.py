@@ -24,6 +24,9 @@ covariance = { type = "TotalCovariance", sd = [5, 6, 7], correlation = 0.55 }
 dropout = 0.15
 # attendance = 0.9
 
+# If whole clinics are randomised: the subjects in each, and their intraclass correlation.
+# clusters = { size = 20, icc = 0.05 }
+
 [sample_size]
 # What is tested: here the difference between the arms' means at week 8.
 target = "drug(8) - placebo(8)"

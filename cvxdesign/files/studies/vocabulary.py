@@ -71,8 +71,9 @@ TYPES: dict[str, tuple[type, ...]] = {
     "target": (Gradients,),
     "goal": (*_types_below(StatedGoal), Normal),
 }
-#: Only a saved result may hold these. Two stand in for a user's function, and the last is a plan's.
-SAVED_ONLY = (Tabulated, Gradients, LargestVariance)
+#: Only a saved result may hold these. Two stand in for a user's function, one is a plan's, and the last
+#: stands for earlier data.
+SAVED_ONLY = (Tabulated, Gradients, LargestVariance, Known)
 #: These keys hold names. Keys that hold neither names nor objects hold numbers.
 NAME_KEYS = (
     "names",
@@ -87,6 +88,8 @@ NAME_KEYS = (
     "scoring",
     "parameters",
 )
+#: These are the keys of a problem in a study file. What is known needs Python, so only saved results have it.
+PROBLEM_KEYS = ("model", "items", "criterion", "constraints")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
 #: These are the keys of the table `sample_size`, which are the arguments of that function after the model.
