@@ -174,6 +174,7 @@ class GeneratedCandidates(Candidates):
             pool=GEOMETRIC_MEAN,
             blocks=stacks.apply(lambda array: array[None, None], gain_blocks),
             targets=np.ones((1, 1, 1, 1)),
+            known=np.zeros((1, 1, 0, 1)),
             spare=np.zeros((1, 1, 1)),
             width=np.ones((1, 1), dtype=int),
             weights=np.ones((1, 1)),

@@ -15,11 +15,13 @@ from ..design.record import DesignRecord
 from ..errors import InputError
 from ..fitting.fitted import Fit, estimate_of
 from ..model.blocks import padded
+from ..model.groups import Groups
 from ..model.known import Known, rows_for
 from ..model.linear import GridCurve
 from ..model.model import Model, Scenario, arms_of, information_root, means_of, unit_among
 from ..model.priors import Normal
 from ..model.several import AnyModel, scenarios_of
+from ..planning.record import PlanRecord
 from ..support import checks, linalg
 from ..support.checks import Array, show
 from ..support.phrases import joined, plural
@@ -36,8 +38,12 @@ class _Source(NamedTuple):
     words: str
 
 
-def as_known(known: Any, model: AnyModel) -> Known | None:
-    """The user's argument, for this model. Its parameters are matched by name."""
+def as_known(known: Any, model: AnyModel, stated: AnyModel | None = None) -> Known | None:
+    """The user's argument, for this model. Its parameters are matched by name.
+
+    If an effect has been put into the model, `stated` is the user's own. The earlier subjects have that
+    effect too, so a design for `stated` is judged under `model`.
+    """
     if known is None or isinstance(known, Known):
         return known
     scenarios, _ = scenarios_of(model)
@@ -48,7 +54,7 @@ def as_known(known: Any, model: AnyModel) -> Known | None:
     listed = known if isinstance(known, list | tuple) and not _is_pair(known) else [known]
     if not listed:
         raise InputError(f"known={show(known)} is empty. {_KINDS}")
-    sources = [_source(each, scenarios) for each in listed]
+    sources = [_source(each, scenarios, stated) for each in listed]
     by_scenario = [np.vstack(rows) for rows in zip(*(source.rows for source in sources), strict=True)]
     if all(np.array_equal(rows, by_scenario[0]) for rows in by_scenario):
         by_scenario = by_scenario[:1]
@@ -60,11 +66,15 @@ def _is_pair(known: Any) -> bool:
     if not isinstance(known, list | tuple) or len(known) != 2:
         return False
     design, subjects = known
-    is_design = isinstance(design, DesignRecord) or checks.is_list(design)
-    return is_design and not isinstance(subjects, Fit | Mapping | list | tuple)
+    is_a_source = Fit | Mapping | Known
+    return not isinstance(design, is_a_source) and not isinstance(subjects, is_a_source | list | tuple)
 
 
-def _source(known: Any, scenarios: tuple[Scenario, ...]) -> _Source:
+def includes_fit(known: Any) -> bool:
+    return any(isinstance(each, Fit) for each in (known if isinstance(known, list | tuple) else [known]))
+
+
+def _source(known: Any, scenarios: tuple[Scenario, ...], stated: AnyModel | None) -> _Source:
     if isinstance(known, Known):
         rows = [rows_for(known, scenario, position) for position, scenario in enumerate(scenarios)]
         return _Source(rows, known.source or "earlier data")
@@ -73,15 +83,28 @@ def _source(known: Any, scenarios: tuple[Scenario, ...]) -> _Source:
     if isinstance(known, Mapping) and known:
         return _of_priors(known, scenarios)
     if _is_pair(known):
-        return _of_design(known[0], checks.positive("known's subjects", known[1]), scenarios)
-    if isinstance(known, DesignRecord):
-        raise InputError("known is a design without its subjects. Give the pair, as in known=(design, 40).")
+        design, subjects = known
+        if isinstance(design, PlanRecord):
+            design = design.design
+        if isinstance(design, DesignRecord) and design.problem.model == stated:
+            design = design.counts
+        return _of_design(design, checks.positive("known's subjects", subjects), scenarios)
+    if isinstance(known, DesignRecord | PlanRecord):
+        raise InputError(
+            "known is a design without the subjects who have followed it. Give the pair, as in "
+            "known=(design, 40)."
+        )
     raise InputError(f"known={show(known)} says nothing about the parameters. {_KINDS}")
 
 
 def _of_priors(priors: Mapping[Any, Any], scenarios: tuple[Scenario, ...]) -> _Source:
     """Only their standard deviations count. The model's own values say where the curve is expected."""
     for name, prior in priors.items():
+        if name not in scenarios[0].parameters:
+            raise InputError(
+                f"known has a prior on {show(name)}, which is not one of the model's parameters. "
+                f"{checks.hint(name, scenarios[0].parameters)}"
+            )
         if not isinstance(prior, Normal) or not prior.sd > 0:
             raise InputError(
                 f"known[{name!r}]={show(prior)} is not a normal prior with some spread. Give one such as "
@@ -109,10 +132,11 @@ def _of_fit(fit: Fit, scenarios: tuple[Scenario, ...]) -> _Source:
 def _of_design(design: Any, subjects: float, scenarios: tuple[Scenario, ...]) -> _Source:
     """A result is judged under its own model, and plain counts under the present one."""
     earlier = scenarios
-    counts = design
     if isinstance(design, DesignRecord):
         earlier, _ = scenarios_of(design.problem.model)
         counts = design.counts
+    else:
+        counts = _as_counts(design, scenarios[0])
     if len(earlier) == 1:
         earlier *= len(scenarios)
     if len(earlier) != len(scenarios):
@@ -127,8 +151,24 @@ def _of_design(design: Any, subjects: float, scenarios: tuple[Scenario, ...]) ->
     return _Source(by_scenario, f"an earlier design with {subjects:,g} {plural('subject', subjects)}")
 
 
+def _as_counts(counts: Any, scenario: Scenario) -> Array:
+    """One number for all times, or one for each."""
+    points = arms_of(scenario).points
+    try:
+        return points.read(
+            counts if checks.is_list(counts) else np.full(points.shape, checks.number("counts", counts))
+        )
+    except InputError as error:
+        raise InputError(f"known has no schedule of this model: {error}") from None
+
+
 def _carried_over(rows: Array, before: Scenario, now: Scenario) -> Array:
     """Rows over the parameters of `before`, over those of `now`. Equal names must mean the same in both."""
+    if isinstance(now, Groups) and not isinstance(before, Groups):
+        raise InputError(
+            "known has one curve for all subjects, but the model has arms. If the earlier subjects were in "
+            "these arms, give their schedule and their number, as in known=([1, 1, 1], 40)."
+        )
     carried = rows_for(Known(before.parameters, [_independent(rows)]), now, 0)
     arms_now = means_of(now)
     for name, arm in means_of(before).items():

@@ -135,8 +135,8 @@ def plan_for_power(
             "power, or give a schedule to sample_size."
         )
     simulation = Runs.checked(runs, seed, requirement)
-    request = request_for_power(model, costs, requirement)._replace(cluster_sizes=sizes)
-    request, solution, _ = best_plan(request, deadline)
+    request = deadline.despite_interrupt(lambda: request_for_power(model, costs, requirement))
+    request, solution, _ = best_plan(request._replace(cluster_sizes=sizes), deadline)
     if simulation is not None:
         solution = with_simulated_size(request, solution, simulation)
-    return as_plan(record_of(request, solution))
+    return deadline.despite_interrupt(lambda: as_plan(record_of(request, solution)))

@@ -40,7 +40,8 @@ class Problem(Statement):
         constraints: Further limits, such as `[Bounds(upper=20), MaxVisits(4)]`.
         known: What is known already: a `Fit`, a pair of an earlier design and its subjects, a dict of
             `Normal` priors by parameter, or a list of these. The design is then the best for the next wave,
-            and its standard errors and power include what is known.
+            and its standard errors and power include what is known. An earlier result is judged under its
+            own model, and plain counts under this one.
         subjects: With `known`, the number of subjects in that wave.
     """
 

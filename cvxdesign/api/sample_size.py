@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import os
 from collections.abc import Sequence
@@ -27,10 +28,15 @@ from ..study.wald import WaldTest
 from ..study.whole_clusters import clusters_by_arm, common_size
 from ..support.display import Table, frame
 from ..support.immutable import same
-from .known import as_known
+from .known import as_known, includes_fit
 from .plan import Plan
 from .problem import Problem
 from .result import Result
+
+_ON_OBSERVED_EFFECT = (
+    "The effect was taken from the model. If it is the one that the earlier data showed, sizing the study by "
+    "it inflates the false positives; give the effect that you planned for."
+)
 
 
 def sample_size(
@@ -86,16 +92,19 @@ def sample_size(
         112
     """
     model = checked_model(model)
-    knowledge = as_known(known, model)
     schedule = fixed.fixed_schedule(model, counts)
     if test is None:
-        test = fixed.usual_test(model) if knowledge is None else "z"
+        test = fixed.usual_test(model) if known is None else "z"
     wald = WaldTest.checked(model, alpha, test, sides)
+    sizes_by_own_result = effect is None and includes_fit(known)
     if effect is None:
         effect = fixed.effect_of_model(model, target)
     requirement = checked_requirement(target, effect, wald, power, require, adjust)
     simulation = Runs.checked(runs, seed, requirement)
-    return FixedPlan(fixed.sized_study(model, schedule, requirement, subjects, simulation, knowledge))
+    study = fixed.study_with_effects(model, schedule, requirement, subjects)
+    if sizes_by_own_result:
+        study = dataclasses.replace(study, remarks=(*study.remarks, _ON_OBSERVED_EFFECT))
+    return FixedPlan(fixed.sized_study(study, as_known(known, study.model, model), subjects, simulation))
 
 
 class FixedPlan(Plan):

@@ -108,7 +108,7 @@ def _plan(request: Request, deadline: Deadline, problems: ProblemsByPrice | None
         solution = deadline.despite_interrupt(lambda: most_precise(request, deadline, problems))
     else:
         solution = deadline.despite_interrupt(lambda: cheapest(request, requirement, deadline, problems))
-    return SizedPlan(request, solution, score_of(request, solution))
+    return SizedPlan(request, solution, deadline.despite_interrupt(lambda: score_of(request, solution)))
 
 
 def score_of(request: Request, solution: PlanSolution) -> float:

@@ -85,29 +85,21 @@ def _require_in_stock(counts: Array, kinds: tuple[str, ...], stock: tuple[float,
             )
 
 
-def sized_study(
-    model: AnyModel,
-    schedule: FixedSchedule,
-    requirement: AnyRequirement,
-    subjects: Any,
-    runs: Runs | None,
-    known: Known | None,
+def study_with_effects(
+    model: AnyModel, schedule: FixedSchedule, requirement: AnyRequirement, subjects: Any
 ) -> Study:
-    """The study with the effects in its model, and the given subjects or else the fewest that suffice."""
-    study = _with_subjects(_unsized(model, schedule, requirement, subjects, known), subjects, runs)
-    if study.earlier is None or study.subjects is None:
-        return study
-    return dataclasses.replace(study, earlier=study.earlier._replace(subjects=study.subjects))
-
-
-def _unsized(
-    model: AnyModel, schedule: FixedSchedule, requirement: AnyRequirement, subjects: Any, known: Known | None
-) -> Study:
+    """The study with the effects in its model. Unless the `subjects` are given, they will fill whole clusters."""
     placed = with_effects(in_whole_clusters(model) if subjects is None else model, requirement)
-    earlier = None if known is None else Earlier(known, _TRIAL_WAVE)
-    return Study(
-        placed.model, schedule, requirement=placed.requirement, remarks=placed.remarks, earlier=earlier
-    )
+    return Study(placed.model, schedule, requirement=placed.requirement, remarks=placed.remarks)
+
+
+def sized_study(study: Study, known: Known | None, subjects: Any, runs: Runs | None) -> Study:
+    """The study with the given subjects, or else with the fewest that suffice beside what is known."""
+    if known is None:
+        return _with_subjects(study, subjects, runs)
+    sized = _with_subjects(dataclasses.replace(study, earlier=Earlier(known, _TRIAL_WAVE)), subjects, runs)
+    assert sized.subjects is not None
+    return dataclasses.replace(sized, earlier=Earlier(known, sized.subjects))
 
 
 def _with_subjects(study: Study, subjects: Any, runs: Runs | None) -> Study:

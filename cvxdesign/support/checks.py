@@ -290,7 +290,7 @@ def gap(value: Any) -> float:
 
 def is_list(value: Any) -> bool:
     """Whether a value has entries. Unlike NumPy, this takes a ragged list."""
-    return isinstance(value, list | tuple) or np.ndim(value) > 0
+    return isinstance(value, list | tuple | range) or np.ndim(value) > 0
 
 
 def entries(value: Any) -> Iterator[Any]:

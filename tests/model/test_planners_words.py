@@ -73,7 +73,7 @@ def test_dropout_has_a_constant_rate_in_time():
         (lambda: cd.Model(cd.Line(), 3, cd.TotalCovariance(1, MATRIX)), "correlation is 4×4"),
         (lambda: cd.Model(cd.Line(), 3, TOTALS[0], 2), "Leave error_variance out"),
         (lambda: cd.Model(cd.Line(), 3, TOTALS[0] + cd.RandomIntercept(1)), "Give it alone"),
-        (lambda: cd.Model(cd.Line(0, 1), 3, TOTALS[0], response=cd.Binary()), "abilities"),
+        (lambda: cd.Model(cd.Line(0, 1), 3, TOTALS[0], response=cd.Binary()), "for a normal outcome"),
         (lambda: cd.Model(cd.Line(), 3, dropout=15), "0.15 for 15%"),
         (lambda: cd.Model(cd.Line(), 3, dropout=[0, 0.1, 0.2]), "retention"),
         (lambda: cd.Model(cd.Line(), 3, retention=[1, 1, 1], dropout=0.1), "Give only one"),

@@ -48,6 +48,14 @@ def test_more_of_the_same_design_fills_up_to_the_whole_size(target, arguments, t
     assert further.power == pytest.approx(whole.power, abs=1e-6)
 
 
+def test_the_earlier_subjects_have_the_effect_too():
+    arm = cd.Model(cd.Line(0, 0), 3, cd.RandomIntercept(0.2), response=cd.Poisson())
+    trial = cd.Groups({"a": arm, "b": arm})
+    whole = cd.sample_size(trial, SLOPES, -0.4)
+    for design in (1, [1, 1, 1], cd.Problem(trial).certify([1, 1, 1]), whole):
+        assert cd.sample_size(trial, SLOPES, -0.4, known=(design, 60)).subjects == whole.subjects - 60
+
+
 def test_the_same_holds_in_whole_clusters():
     arm = cd.Model(cd.Line(), 4, cd.RandomSlope.from_sd(2, 0.5), 1.5, clusters=cd.Clusters(10, icc=0.1))
     trial = cd.Groups({"a": arm, "b": arm})
@@ -63,6 +71,8 @@ def test_a_fit_brings_the_covariance_of_its_estimates(tmp_path):
         assert error == pytest.approx(pilot.standard_errors[name])
     further = cd.sample_size(pilot.model(), SLOPES, 0.3, known=pilot)
     assert "a fit to 80 subjects" in " ".join(str(further).split())
+    assert "false positives" not in " ".join(str(further).split())
+    assert "false positives" in " ".join(str(cd.sample_size(pilot.model(), SLOPES, known=pilot)).split())
     further.save(tmp_path / "size.json")
     assert cd.load(tmp_path / "size.json") == further
 
@@ -116,12 +126,14 @@ GRID = cd.Model(cd.Unstructured(), [0, 4], cd.RandomIntercept(1))
         (ARM, {"known": (ONCE, -5), "subjects": 20}, "subjects=-5"),
         (ARM, {"known": ([0, 0, 0, 0], 5), "subjects": 20}, "without any items"),
         (ARM, {"known": "pilot.csv", "subjects": 20}, "Give a Fit"),
+        (ARM, {"known": ([1, 2], 5), "subjects": 20}, "known has no schedule"),
+        (ARM, {"known": (cd.Problem(TRIAL).certify(ONCE), 9), "subjects": 20}, "which the model lacks"),
         (ARM, {"known": [], "subjects": 20}, "empty"),
         (ARM, {"known": cd.Problem(ARM).certify(ONCE), "subjects": 20}, r"\(design, 40\)"),
         (
             TRIAL,
             {"known": (cd.Problem(ARM).certify(ONCE), 9), "subjects": 20},
-            "'intercept', which the model lacks",
+            "but the model has arms",
         ),
         (
             cd.Model(cd.Unstructured(), [0, 2, 4], cd.RandomIntercept(1)),

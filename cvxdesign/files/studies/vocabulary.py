@@ -92,7 +92,8 @@ NAME_KEYS = (
 PROBLEM_KEYS = ("model", "items", "criterion", "constraints")
 #: Groups, Bayesian and Maximin may hold these keys for all their members that leave them out.
 INHERITED = tuple(arguments(Model))
-#: These are the keys of the table `sample_size`, which are the arguments of that function after the model.
+#: These are the keys of the table `sample_size`, which are that function's arguments but the model and
+#: `known`.
 SAMPLE_SIZE_KEYS = (
     "target",
     "effect",

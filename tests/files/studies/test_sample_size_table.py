@@ -26,7 +26,7 @@ def write(tmp_path):
 
 
 def test_the_keys_are_the_functions_arguments():
-    assert tuple(inspect.signature(cd.sample_size).parameters) == ("model", *SAMPLE_SIZE_KEYS)
+    assert tuple(inspect.signature(cd.sample_size).parameters) == ("model", *SAMPLE_SIZE_KEYS, "known")
 
 
 def test_the_trial_is_a_problem_for_its_target(tmp_path):

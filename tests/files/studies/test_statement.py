@@ -58,6 +58,8 @@ MODELS = [
     cd.Model(GROWTH, TIMES, dropout=THIRD, attendance=[1, 0.9, 0.9, THIRD, 1], outcome="Größe"),
     cd.Model(GROWTH, TIMES, response=cd.ItemBank([0, 1], steps=[[], [-THIRD, 1]], scoring="graded")),
     cd.Model(cd.Ratio(), [3], [[2.0]]),
+    cd.Model(GROWTH, TIMES, cd.AR1(1, 0.5), clusters=cd.Clusters(12, icc=THIRD)),
+    cd.Model(GROWTH, TIMES, clusters=cd.Clusters(range(5, 60), cd.RandomIntercept(THIRD) + MATRIX)),
     cd.Model(GROWTH, TIMES, response=cd.Binary(TIMES, THIRD, 0.25)),
     cd.Model(GROWTH, TIMES, cd.AR1(1, 0.5), response=cd.Poisson(THIRD)),
     cd.Model(GROWTH, TIMES, response=cd.ItemBank({"ü": THIRD, "type": 1}, [1, 2], stock=[None, 3])),
