@@ -88,7 +88,7 @@ def _require_in_stock(counts: Array, kinds: tuple[str, ...], stock: tuple[float,
 def study_with_effects(
     model: AnyModel, schedule: FixedSchedule, requirement: AnyRequirement, subjects: Any
 ) -> Study:
-    """The study with the effects in its model. Unless the `subjects` are given, they will fill whole clusters."""
+    """The study with the effects in its model. Unless `subjects` are given, they fill whole clusters."""
     placed = with_effects(in_whole_clusters(model) if subjects is None else model, requirement)
     return Study(placed.model, schedule, requirement=placed.requirement, remarks=placed.remarks)
 

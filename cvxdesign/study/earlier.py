@@ -46,6 +46,6 @@ def on_earlier(earlier: Earlier | None) -> list[str]:
         return []
     return [
         f"The schedule is judged for {counted(earlier.subjects, 'new subject')}, who add to what is known "
-        f"from {earlier.known.source or 'earlier data'}. Standard errors and power include that, so the analysis "
-        "must include it too."
+        f"from {earlier.known.source or 'earlier data'}. Standard errors and power include that, so the "
+        "analysis must include it too."
     ]
