@@ -13,7 +13,8 @@ from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
 from .arms import Arms
-from .model import ArmMean, Model, Scenario, arms_of, parameter_places, unit_among
+from .model import ArmMean, Model, Scenario, arms_of, unit_among
+from .places import parameter_places
 
 #: A study has at most this many arms. Their parameters share one matrix, whose time grows with their cube.
 MAX_ARMS = 1_000

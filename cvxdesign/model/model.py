@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,7 @@ from .arms import Arms, check_size, misses_visits, reduce
 from .blocks import residuals
 from .cluster_effects import as_parameters
 from .clusters import Clusters
-from .covariance_base import NO_COVARIANCE, Covariance, Sum, as_covariance
+from .covariance_base import NO_COVARIANCE, Covariance, as_covariance
 from .curves import MeanCurve
 from .linear import GridCurve, check_grid
 from .missed_visits import for_one_schedule
@@ -39,17 +39,8 @@ from .model_arguments import (
     steady_retention,
 )
 from .moments import cluster_factors, cluster_share, is_total, moments
+from .places import changed_arguments
 from .responses import Response, as_response, points_at
-
-_AnyValue = TypeVar("_AnyValue", bound=Value)
-
-
-class ParameterPlace(NamedTuple):
-    """Where a model keeps a number that `replace` can change."""
-
-    component: Literal["model", "curve", "covariance", "response", "clusters"]
-    name: str  # the number's name within that component
-    term: int = 0  # for a covariance, the index of the term in its sum
 
 
 class ArmMean(NamedTuple):
@@ -315,31 +306,7 @@ class Model(Scenario):
         return np.diag(nugget[0]) + linalg.gram(factor[0]) + linalg.gram(cluster_factors([self])[0])
 
     def _with(self, changes: Mapping[str, float]) -> Model:
-        settings = parameter_places(self)
-        curve = self.curve
-        response = self.response
-        clusters = self.clusters
-        own_numbers = {}
-        terms = list(covariance_base.terms(self.covariance))
-        for key, value in changes.items():
-            place = _place_named(key, settings)
-            if place.component == "model":
-                own_numbers[place.name] = value
-            elif place.component == "curve":
-                values = list(curves.nominal(curve) or [0.0] * len(self.parameters))
-                values[self.parameters.index(place.name)] = value
-                curve = curves.with_nominal(curve, values)
-            elif place.component == "covariance":
-                terms[place.term] = _with_argument(terms[place.term], place.name, value)
-            elif place.component == "clusters":
-                assert clusters is not None
-                clusters = _with_cluster_number(clusters, place, value)
-            else:
-                assert response is not None
-                response = _with_argument(response, place.name, value)
-        return with_arguments(
-            self, curve=curve, covariance=_sum_of(terms), response=response, clusters=clusters, **own_numbers
-        )
+        return with_arguments(self, **changed_arguments(self, changes))
 
 
 def has_unit_error(model: Model) -> bool:
@@ -392,75 +359,3 @@ def unit_among(name: str, units: Iterable[str | None]) -> str | None:
             "and state the times, slopes and rates in it, as fit(..., unit=...) does for a pilot's dates."
         )
     return next(iter(stated.values()), None)
-
-
-def parameter_places(model: Model) -> dict[str, list[ParameterPlace]]:
-    """The names that `replace` takes, each with all the places that it can mean."""
-    settings: dict[str, list[ParameterPlace]] = {}
-
-    def add(place: ParameterPlace, *prefixes: str) -> None:
-        settings.setdefault(place.name, []).append(place)
-        for prefix in prefixes:
-            settings.setdefault(f"{prefix}.{place.name}", []).append(place)
-
-    if model.response is None:
-        add(ParameterPlace("model", "error_variance"))
-    for name in ("dropout", "attendance"):
-        if getattr(model, name) is not None:
-            add(ParameterPlace("model", name))
-    for name in model.parameters:
-        add(ParameterPlace("curve", name), "curve")
-    for index, term in enumerate(covariance_base.terms(model.covariance)):
-        for name in _number_arguments(term):
-            add(ParameterPlace("covariance", name, index), "covariance", f"covariance{index + 1}")
-    if model.response is not None:
-        for name in _number_arguments(model.response):
-            add(ParameterPlace("response", name), "response")
-    if model.clusters is not None:
-        if model.clusters.icc is not None:
-            add(ParameterPlace("clusters", "icc"), "clusters")
-        # These need their prefix, so that a plain name still means the subjects' covariance.
-        for index, term in enumerate(covariance_base.terms(model.clusters.covariance)):
-            for name in _number_arguments(term):
-                for prefix in ("clusters", f"clusters{index + 1}"):
-                    settings.setdefault(f"{prefix}.{name}", []).append(
-                        ParameterPlace("clusters", name, index)
-                    )
-    return settings
-
-
-def _with_cluster_number(clusters: Clusters, place: ParameterPlace, value: float) -> Clusters:
-    if clusters.covariance is None:
-        return _with_argument(clusters, place.name, value)
-    terms = list(covariance_base.terms(clusters.covariance))
-    terms[place.term] = _with_argument(terms[place.term], place.name, value)
-    return Clusters(clusters.size, _sum_of(terms))
-
-
-def _number_arguments(component: Value) -> list[str]:
-    """The names of the constructor's arguments that hold one number."""
-    return [name for name, value in arguments_of(component).items() if isinstance(value, float)]
-
-
-def _place_named(key: str, settings: Mapping[str, list[ParameterPlace]]) -> ParameterPlace:
-    """The one place that a name in `replace` means. An unknown or ambiguous name is refused."""
-    if key not in settings:
-        plain = [name for name in settings if "." not in name]
-        raise InputError(f"{show(key)} is not a parameter of the model. {checks.hint(key, plain)}")
-    meant = settings[key]
-    if len(meant) > 1:
-        unambiguous = [name for name, places in settings.items() if len(places) == 1 and places[0] in meant]
-        raise InputError(f"{key!r} names more than one parameter. Say which: {', '.join(unambiguous)}.")
-    return meant[0]
-
-
-def _with_argument(component: _AnyValue, name: str, value: float) -> _AnyValue:
-    """The same covariance or response, built again with another value of one argument."""
-    return type(component)(**{**arguments_of(component), name: value})
-
-
-def _sum_of(terms: list[Covariance]) -> Covariance | None:
-    """The terms as a user would state them: None, one covariance, or their sum."""
-    if not terms:
-        return None
-    return terms[0] if len(terms) == 1 else Sum(terms)

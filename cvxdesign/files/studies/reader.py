@@ -21,7 +21,8 @@ from ...model.clusters import Clusters
 from ...model.covariance_base import Covariance, Matrix, Sum
 from ...model.covariances import RandomSlope
 from ...model.groups import Groups
-from ...model.model import Model, Scenario, arms_of, means_of, parameter_places
+from ...model.model import Model, Scenario, arms_of, means_of
+from ...model.places import parameter_places
 from ...model.several import Bayesian, Maximin, scenarios_of
 from ...model.targets import lists_targets, several_targets
 from ...support.checks import MAX_MODELS, fold, hint, show, spelled
