@@ -36,6 +36,13 @@ _FEWEST_SPARE = 3
 _CURVED = 0.025
 #: Chance losses get a caution if they may take this much power. That catches those of three points.
 _LOST_BY_CHANCE = 0.02
+#: With several visits, a t test may have three points less than the formula's power below so many clusters.
+#: This and the next two come from examples/benchmarks/cluster_power.py.
+_VERY_FEW_CLUSTERS = 10
+#: Where many visits are lost, that holds below so many clusters.
+_FEW_CLUSTERS_WITH_LOSSES = 25
+#: Many are lost if less than this share of them take place.
+_MANY_LOSSES = 0.8
 #: Of several targets, so many are checked for that.
 _MOST_CURVED_TARGETS = 5
 
@@ -64,6 +71,7 @@ def on_power(study: Study, requirement: AnyRequirement, subjects: int, simulated
         cautions = _on_few_subjects(study, requirement, subjects)
         if not simulated:
             cautions = cautions or _on_losses_by_chance(study, requirement, subjects)
+            cautions = cautions or _on_t_test_of_few_clusters(study, requirement, subjects)
             members = study.success(requirement).members(subjects)
             cautions += _on_curvature(study, members[:_MOST_CURVED_TARGETS], subjects)
         return cautions
@@ -124,6 +132,22 @@ def _on_losses_by_chance(study: Study, requirement: AnyRequirement, subjects: in
         f"With so few subjects in an arm, chance losses and missed visits may cost about {100 * lost:.0f} "
         "points of power more than the formula allows for; simulate it, with runs=1000, or see "
         "check_precision."
+    ]
+
+
+def _on_t_test_of_few_clusters(study: Study, requirement: AnyRequirement, subjects: int) -> list[str]:
+    """The estimated covariance of few clusters often lies on its boundary, which makes the test cautious."""
+    clusters = sum(clusters_by_arm(study.model, subjects).values())
+    visited = study.assignment.totals.any(axis=0)
+    if not clusters or requirement.test.kind != "t" or visited.sum() < 2 or study.earlier is not None:
+        return []
+    arms = arms_of(scenarios_of(study.model).scenarios[0]).models
+    loses_many = min(seen_shares(arm)[visited].mean() for arm in arms) < _MANY_LOSSES
+    if clusters >= (_FEW_CLUSTERS_WITH_LOSSES if loses_many else _VERY_FEW_CLUSTERS):
+        return []
+    return [
+        f"With only {clusters} clusters{' and many lost visits' if loses_many else ''}, the t test may have "
+        "several points less power than the formula says; simulate it, with runs=1000, or see check_precision."
     ]
 
 

@@ -129,6 +129,22 @@ def test_cautions_on_a_z_test_and_on_partial_clusters():
     assert "550 would fill them" in cd.sample_size(model, "b(0) - a(0)", 4, subjects=520).cautions[0]
 
 
+@pytest.mark.parametrize(
+    ("clusters", "attendance", "cautioned"), [(8, 1, True), (20, 1, False), (20, 0.7, True), (30, 0.7, False)]
+)
+def test_the_caution_on_a_t_test_with_few_clusters(clusters, attendance, cautioned):
+    arm = cd.Model(
+        cd.Line(),
+        4,
+        cd.RandomSlope.from_sd(2, 0.4),
+        2,
+        attendance=attendance,
+        clusters=cd.Clusters(12, icc=0.1),
+    )
+    study = cd.sample_size(cd.Groups({"a": arm, "b": arm}), SLOPES, 0.8, subjects=12 * clusters)
+    assert any("the t test may have" in caution for caution in study.cautions) == cautioned
+
+
 def test_a_saved_sample_size_keeps_its_clusters(tmp_path):
     study = cd.sample_size(schools(cd.Clusters([10, 30], icc=0.05), control=None), "b(0) - a(0)", 4)
     study.save(tmp_path / "size.json")
