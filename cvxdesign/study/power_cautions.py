@@ -147,7 +147,7 @@ def _on_t_test_of_few_clusters(study: Study, requirement: AnyRequirement, subjec
         return []
     return [
         f"With only {clusters} clusters{' and many lost visits' if loses_many else ''}, the t test may have "
-        "several points less power than the formula says; simulate it, with runs=1000, or see check_precision."
+        "several points less power than the formula says; simulate it, with runs=1000."
     ]
 
 

@@ -68,6 +68,15 @@ def test_saved_plans_and_allocations_open_whole(path, tmp_path):
     assert cd.load(tmp_path / "again.json") == found
 
 
+def test_a_saved_sample_size_opens_whole(tmp_path):
+    path = SAMPLES[0].parent / "size-v3-doses.json"
+    stated = json.loads(path.read_text())["sample_size"]
+    found = cd.load(path)
+    assert (found.subjects, found.power) == (stated["subjects"], pytest.approx(stated["power"], abs=1e-6))
+    found.save(tmp_path / "again.json")
+    assert cd.load(tmp_path / "again.json") == found
+
+
 def test_a_study_file_with_items_states_the_problem_of_its_saved_result():
     folder = SAMPLES[0].parent
     assert cd.read_study(folder / "study-v1-items.toml") == cd.load(folder / "result-v2-bank.json").problem
