@@ -6,13 +6,14 @@ independent add up, so their rows are stacked.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..design.record import DesignRecord
-from ..errors import InputError
+from ..errors import DesignWarning, InputError
 from ..fitting.fitted import Fit, estimate_of
 from ..model.blocks import padded
 from ..model.groups import Groups
@@ -20,7 +21,7 @@ from ..model.known import Known, rows_for
 from ..model.linear import GridCurve
 from ..model.model import Model, Scenario, arms_of, information_root, means_of, unit_among
 from ..model.priors import Normal
-from ..model.several import AnyModel, scenarios_of
+from ..model.several import AnyModel, has_clusters, scenarios_of
 from ..planning.record import PlanRecord
 from ..support import checks, linalg
 from ..support.checks import Array, show
@@ -28,6 +29,13 @@ from ..support.phrases import joined, plural
 
 #: With its columns at length one, R has no information along an axis whose singular value is below this.
 _NO_INFORMATION = 1e-12
+#: A warning points to the user's line, which called `Problem` or `sample_size`.
+_CALLER = 3
+_ON_LACKING_CLUSTERS = (
+    "known takes the earlier subjects to be independent, but the model has clusters. If those subjects came "
+    "in clusters too, they tell far less, and the further subjects are too few. Fit them with cluster=, or "
+    "give their schedule and number, as in known=([1, 1, 1], 200)."
+)
 _KINDS = (
     'Give a Fit, a pair such as (design, 40), priors such as {"slope": Normal(0.5, 0.1)}, or a list of these.'
 )
@@ -36,6 +44,7 @@ _KINDS = (
 class _Source(NamedTuple):
     rows: list[Array]  # for each scenario
     words: str
+    lacks_clusters: bool = False  # whether it takes its subjects to be independent, unlike the model
 
 
 def as_known(known: Any, model: AnyModel, stated: AnyModel | None = None) -> Known | None:
@@ -59,7 +68,12 @@ def as_known(known: Any, model: AnyModel, stated: AnyModel | None = None) -> Kno
     if all(np.array_equal(rows, by_scenario[0]) for rows in by_scenario):
         by_scenario = by_scenario[:1]
     rows = padded([_independent(rows)[None] for rows in by_scenario])
-    return Known(scenarios[0].parameters, rows, " and ".join(source.words for source in sources))
+    if any(source.lacks_clusters for source in sources):
+        warnings.warn(_ON_LACKING_CLUSTERS, DesignWarning, stacklevel=_CALLER)
+    words = [
+        source.words + (", taken to be in no clusters" if source.lacks_clusters else "") for source in sources
+    ]
+    return Known(scenarios[0].parameters, rows, " and ".join(words))
 
 
 def _is_pair(known: Any) -> bool:
@@ -126,7 +140,8 @@ def _of_fit(fit: Fit, scenarios: tuple[Scenario, ...]) -> _Source:
     deviations = np.sqrt(np.diag(fitted.covariance))
     rows = linalg.inverse_root(fitted.covariance / np.outer(deviations, deviations)) / deviations
     by_scenario = [_carried_over(rows, fitted.model, scenario) for scenario in scenarios]
-    return _Source(by_scenario, f"a fit to {fit.subjects:,} {plural('subject', fit.subjects)}")
+    words = f"a fit to {fit.subjects:,} {plural('subject', fit.subjects)}"
+    return _Source(by_scenario, words, _lacks_clusters(fitted.model, scenarios[0]))
 
 
 def _of_design(design: Any, subjects: float, scenarios: tuple[Scenario, ...]) -> _Source:
@@ -148,7 +163,12 @@ def _of_design(design: Any, subjects: float, scenarios: tuple[Scenario, ...]) ->
         _carried_over(np.sqrt(subjects) * information_root(before, counts), before, now)
         for before, now in zip(earlier, scenarios, strict=True)
     ]
-    return _Source(by_scenario, f"an earlier design with {subjects:,g} {plural('subject', subjects)}")
+    words = f"an earlier design with {subjects:,g} {plural('subject', subjects)}"
+    return _Source(by_scenario, words, _lacks_clusters(earlier[0], scenarios[0]))
+
+
+def _lacks_clusters(before: Scenario, now: Scenario) -> bool:
+    return has_clusters(now) and not has_clusters(before)
 
 
 def _as_counts(counts: Any, scenario: Scenario) -> Array:

@@ -69,7 +69,7 @@ def plan_for_budget(
         70
     """
     deadline = Deadline.from_time_limit(time_limit)
-    model, sizes = ClusterChoice.checked(model, cluster_sizes)
+    model, sizes = ClusterChoice.checked(model, cluster_sizes, min_subjects, max_subjects)
     costs = Costs(
         model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects, cluster_cost
     )
@@ -123,7 +123,7 @@ def plan_for_power(
         41
     """
     deadline = Deadline.from_time_limit(time_limit)
-    model, sizes = ClusterChoice.checked(model, cluster_sizes)
+    model, sizes = ClusterChoice.checked(model, cluster_sizes, min_subjects, max_subjects)
     costs = Costs(
         model, subject_cost, item_cost, visit_cost, constraints, min_subjects, max_subjects, cluster_cost
     )

@@ -23,6 +23,7 @@ from ..model.several import Bayesian, Maximin
 from ..model.targets import as_target, label
 from ..search.compiled import NEARLY
 from ..study.cautions import cautions_of
+from ..study.cluster_words import on_partial_clusters
 from ..study.goals import Goal, Superiority
 from ..study.power import PowerCurve
 from ..study.requirements import Requirement, listed_targets
@@ -201,12 +202,13 @@ def _row(study: Study, curve: PowerCurve, question: _Question, with_variances: b
     target_name, *variance_names = errors
     wanted = answer.power if question.power is None else question.power
     requirement = Requirement(curve.target, curve.test, goal, wanted)
+    sized = study.asked_for(requirement, answer.subjects)
     return _Row(
         goal=goal,
         answer=answer,
         standard_error=errors[target_name],
         variance_errors={name: errors[name] for name in variance_names},
-        cautions=list(cautions_of(study.asked_for(requirement, answer.subjects), whole_subjects=False)),
+        cautions=[*cautions_of(sized, whole_subjects=False), *on_partial_clusters(sized)],
     )
 
 

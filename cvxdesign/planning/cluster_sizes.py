@@ -27,6 +27,7 @@ from ..design.record import design_of
 from ..errors import DesignError, InputError
 from ..model.clusters import checked_sizes
 from ..model.several import AnyModel, checked_model, has_clusters
+from ..study.enrolment import Enrolment
 from ..study.whole_clusters import in_whole_clusters, with_size
 from ..support import linalg
 from ..support.checks import Array, show
@@ -64,11 +65,13 @@ _PLOT_SECONDS = 0.5
 class ClusterChoice(NamedTuple):
     """A user's model, in shares that whole clusters can have, and the sizes to choose from."""
 
-    model: AnyModel  # with the smallest of these
+    model: AnyModel  # with one of these
     sizes: tuple[int, ...]  # in rising order; empty if the model's own size stands
 
     @classmethod
-    def checked(cls, model: Any, cluster_sizes: Any) -> ClusterChoice:
+    def checked(
+        cls, model: Any, cluster_sizes: Any, min_subjects: int, max_subjects: int | None
+    ) -> ClusterChoice:
         model = checked_model(model)
         if cluster_sizes is None:
             return cls(in_whole_clusters(model), ())
@@ -83,7 +86,12 @@ class ClusterChoice(NamedTuple):
                 f"cluster_sizes has {len(sizes):,} sizes; the limit is {MAX_SIZES:,}. Give fewer."
             )
         # Shares that suit clusters of one subject suit any size, so all sizes have the same shares.
-        return cls(with_size(in_whole_clusters(with_size(model, 1)), sizes[0]), tuple(sizes))
+        model = in_whole_clusters(with_size(model, 1))
+        for size in sizes:
+            with contextlib.suppress(InputError):
+                Enrolment.of(with_size(model, size), min_subjects, max_subjects)
+                return cls(with_size(model, size), tuple(sizes))
+        return cls(with_size(model, sizes[0]), tuple(sizes))  # its costs will say why no size is allowed
 
 
 class SizedPlan(NamedTuple):
@@ -150,7 +158,7 @@ class _SizeSearch:
         self.requirement = request.requirement
         self.requests: dict[int, Request] = {}
         for size in request.cluster_sizes:
-            with contextlib.suppress(InputError):  # a single block of these clusters passes `max_subjects`
+            with contextlib.suppress(InputError):  # no whole clusters meet the limits on the subjects
                 self.requests[size] = request.with_cluster_size(size)
         self.objectives = {size: objective_of(each) for size, each in self.requests.items()}
         all_prices = PriceCells.covering(request.costs.lowest_price, math.inf)

@@ -21,7 +21,6 @@ from ..design.record import design_of
 from ..errors import DesignError, InputError
 from ..model.several import AnyModel, has_clusters
 from ..simulation.size import Runs, simulated_size
-from ..study.enrolment import MAX_SUBJECTS
 from ..study.power import PowerCurve
 from ..study.requirement_words import aim_as_argument
 from ..study.requirements import AnyRequirement
@@ -226,9 +225,8 @@ def request_for_power(model: AnyModel, costs: Costs, requirement: AnyRequirement
 
 def _no_plan_words(request: Request, requirement: AnyRequirement) -> NoPlanWords:
     demand = f"{aim_as_argument(requirement)} is reached"
-    most = request.costs.enrolment.most
-    # Without a limit of the user's, `most` is the last whole block below MAX_SUBJECTS.
-    if most < MAX_SUBJECTS / 2:
+    most = request.costs.arguments.max_subjects
+    if most is not None:
         demand += f" with max_subjects={most}"
     remedy = "Loosen the limits"
     if has_clusters(request.model):

@@ -19,7 +19,7 @@ from ..criteria.largest import LargestVariance
 from ..criteria.trace import COptimal
 from ..model.groups import Groups
 from ..model.linear import LinearCurve
-from ..model.model import Model, Scenario, arms_of
+from ..model.model import Model, Scenario, arms_of, with_arguments
 from ..model.several import AnyModel, scenarios_of
 from ..model.targets import gradient, is_numerical
 from ..study.estimates import TargetEstimates
@@ -91,5 +91,6 @@ def _tell_the_same(one: Model, other: Model) -> bool:
     same_curve = one.curve == other.curve
     if not one.response and isinstance(one.curve, LinearCurve) and one.parameters == other.parameters:
         same_curve = same(one.curve.jacobian(one.times), other.curve.jacobian(other.times))
-    names = ("covariance", "error_variance", "retention", "attendance", "response")
-    return same_curve and all(same(getattr(one, name), getattr(other, name)) for name in names)
+    same_losses = same(one.retention, other.retention)  # this covers a `dropout` too
+    rest = with_arguments(one, curve=other.curve, retention=None) if same_curve else None
+    return same_losses and rest == with_arguments(other, retention=None)

@@ -141,7 +141,9 @@ def _read_request(saved: _SavedPlan, clusters: Any) -> Request:
     problem = problem_from(saved.problem | {"items": 1}, "plan.problem", saved=True)
     stated = CostArguments(*schema.table("plan.costs", saved.costs, *CostArguments._fields))
     cluster_cost, listed_sizes = schema.table("plan.clusters", clusters, "cost", "sizes")
-    sizes = ClusterChoice.checked(problem.model, None if listed_sizes == [] else listed_sizes).sizes
+    sizes = ClusterChoice.checked(
+        problem.model, None if listed_sizes == [] else listed_sizes, stated.min_subjects, stated.max_subjects
+    ).sizes
     require(
         not sizes or common_size(problem.model) in sizes, "plan", "the cluster size is not among those listed"
     )

@@ -46,7 +46,7 @@ def design_effect(study: Study) -> float:
 
 
 def fewest_clusters(study: Study) -> int | None:
-    """The clusters that the requirement takes, however large they are. None if that is not known."""
+    """The clusters that the requirement takes, however large they are. None if there is nothing to say."""
     if study.requirement is None:
         return None
     largest = max(np.max(arm.clusters.size) for arm in all_arms(study.model) if arm.clusters)
@@ -60,6 +60,8 @@ def fewest_clusters(study: Study) -> int | None:
         with linalg.quiet():
             subjects = unlimited.subjects_needed(study.requirement)
     except DesignError:
+        return None
+    if subjects == unlimited.assignment.enrolment(unlimited.model).fewest:  # no study has fewer
         return None
     return sum(clusters_by_arm(unlimited.model, subjects).values())
 
@@ -98,7 +100,7 @@ def on_few_clusters(study: Study, subjects: int) -> list[str]:
 
 
 def on_partial_clusters(study: Study) -> list[str]:
-    """The caution on a number of subjects that the user gave, if those do not fill whole clusters."""
+    """The caution on a number of subjects who do not fill whole clusters."""
     if not has_clusters(study.model) or study.subjects is None:
         return []
     step = study.assignment.enrolment(study.model).step

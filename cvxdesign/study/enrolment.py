@@ -68,7 +68,7 @@ class Enrolment(NamedTuple):
         if fewest > high:
             raise InputError(
                 f"max_subjects={high} allows no study in whole clusters, which come {step:,} subjects at a "
-                f"time. Allow {fewest:,}, or make the clusters smaller."
+                f"time. Allow {fewest:,}, or take another size of cluster."
             )
         return cls(
             fewest=fewest, most=high // step * step, step=step, slack=0.0 if keeps_shares(model) else step

@@ -48,6 +48,11 @@ def test_a_plan_chooses_among_the_sizes(run, words, sizes):
     assert (answer["cost"], answer["cluster_size"]) == (plan.cost, plan.cluster_size)
 
 
+def test_power_says_when_its_subjects_fill_no_whole_clusters(run):
+    (answer,) = run("power", "--counts", "1")
+    assert "500 would fill them" in answer["cautions"][-1]
+
+
 def test_errors_name_the_key_or_the_option(run):
     assert "model.clusters" in run("sample-size", text=SCHOOLS.replace("icc = 0.05", "icc = 5"))
     assert "Did you mean 'icc'" in run("sample-size", text=SCHOOLS.replace("icc =", "ic ="))

@@ -143,12 +143,25 @@ def test_a_saved_plan_is_proven_again_over_all_sizes(for_power, tmp_path):
         cd.load(path)
 
 
+def test_dunnetts_level_depends_on_the_design_where_only_one_arm_has_clusters():
+    def arm(clusters):
+        return cd.Model(cd.Unstructured(), [0], None, 10, clusters=clusters)
+
+    model = cd.Groups({"c": arm(cd.Clusters(10, cd.RandomIntercept(0.3)))} | dict.fromkeys("xyz", arm(None)))
+    targets = [f"{name}(0) - c(0)" for name in "xyz"]
+    plan = cd.plan_for_power(model, targets, 0.4, subject_cost=20, constraints=cd.Bounds(upper=20))
+    rival = cd.sample_size(model, targets, 0.4, counts=13, test="z")
+    assert plan.efficiency_bound * plan.cost <= rival.subjects * (20 + 13)
+
+
 def test_sizes_that_pass_max_subjects_are_left_out():
     case = Case(0)
     plan = cd.plan_for_budget(case.model, 4000, max_subjects=20, **case.arguments)
     assert plan.subjects <= 20
-    with pytest.raises(cd.InfeasibleError, match="more subjects in each cannot"):
-        cd.plan_for_power(case.model, SLOPES, 0.1, max_subjects=40, **case.arguments)
+    exactly = case.arguments | {"cluster_sizes": [7, 10], "min_subjects": 40, "max_subjects": 40}
+    assert cd.plan_for_budget(case.model, 4000, **exactly).cluster_size == 10
+    with pytest.raises(cd.InfeasibleError, match=r"max_subjects=41\..*more subjects in each cannot"):
+        cd.plan_for_power(case.model, SLOPES, 0.1, max_subjects=41, **case.arguments)
 
 
 @pytest.mark.parametrize(

@@ -63,8 +63,18 @@ def test_the_same_holds_in_whole_clusters():
     assert cd.sample_size(trial, SLOPES, 0.4, test="t", known=(ONCE, 60)).subjects == whole.subjects - 60
 
 
+def test_earlier_subjects_without_the_models_clusters_get_a_warning():
+    first = cd.Problem(ARM).certify([2, 2, 2, 2])
+    pilot = cd.fit(cd.simulate(first, 60, seed=1), cd.Line(), "intercept+slope")
+    clustered = cd.Model(ARM.curve, ARM.times, ARM.covariance, 1.5, clusters=cd.Clusters(10, icc=0.1))
+    for known in (pilot, (first, 60)):
+        with pytest.warns(cd.DesignWarning, match="independent, but the model has clusters"):
+            study = cd.sample_size(clustered, "slope", 0.2, known=known)
+        assert "taken to be in no clusters" in " ".join(str(study).split())
+
+
 def test_a_fit_brings_the_covariance_of_its_estimates(tmp_path):
-    data = cd.simulate(cd.Problem(TRIAL).certify(ONCE), 80, seed=1)
+    data = cd.simulate(cd.Problem(TRIAL).certify([2, 2, 2, 2]), 80, seed=1)
     pilot = cd.fit(data, cd.Line(), "intercept+slope", group="group")
     second = cd.Problem(pilot.model(), 4, known=pilot, subjects=40).certify(ONCE)
     for name, error in second.standard_errors(1e-9).items():
