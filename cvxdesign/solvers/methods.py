@@ -17,6 +17,8 @@ METHODS = ("auto", "lmi", "socp", "newton", "epigraph")
 _QUICK_POINTS = 30
 #: It is quick up to this many blocks, counted over all scenarios.
 _QUICK_BLOCKS = 12
+#: The effects of clusters enlarge every block's cone, so each counts as so many.
+_COST_OF_CLUSTERS = 2
 #: It is quick up to this many rows in its largest semidefinite cone.
 _QUICK_ORDER = 20
 
@@ -30,9 +32,10 @@ def choose_method(program: Program, method: str) -> str:
     """The method that will run, for the one that was asked for."""
     method = choice("method", method, METHODS)
     if method == "auto":
+        blocks = program.blocks.weight.size * (_COST_OF_CLUSTERS if program.cluster_effects else 1)
         quick = (
             program.points <= _QUICK_POINTS
-            and program.blocks.weight.size <= _QUICK_BLOCKS
+            and blocks <= _QUICK_BLOCKS
             and max(lmi.cones(program)) <= _QUICK_ORDER
         )
         return "lmi" if quick else interior_method(program)

@@ -26,7 +26,7 @@ def time_of(build, times, method, clusters=None, **earlier):
         return getattr(cd.Problem(build(times, clusters), 100, **earlier), method)()
 
     design()  # imports, and the compilation of the LMI
-    return timed(design, repeats=REPEATS)[1]
+    return timed(design, repeats=3 * REPEATS)[1]  # these are short, so chance weighs more
 
 
 MODELS = [
