@@ -22,7 +22,7 @@ from ..model.linear import Regressors
 from ..model.model import ArmMean, Model, Scenario, arms_of, means_of
 from ..model.several import AnyModel, measures_once, scenarios_of, with_scenarios
 from ..study.variances import VarianceInformation, variance_slopes
-from ..support import linalg, stacks
+from ..support import stacks
 from ..support.checks import Array
 from .arm_rows import InformationRoots, VarianceDerivatives, rows_of_arms
 from .listing import Listing
@@ -206,9 +206,7 @@ def _independent_blocks(regressors: Array, precision: float, totals: int) -> Blo
 
 def _mean_score_precision(blocks: Blocks) -> float:
     """One over the total variance of a single score, averaged over the points that subjects attend."""
-    variances = blocks.nugget + blocks.by_block(linalg.squares(blocks.factor))
-    score_precision = blocks.precision / (1 + blocks.precision * variances)
-    return float(score_precision[blocks.precision > 0].mean())
+    return float(blocks.score_precisions[blocks.precision > 0].mean())
 
 
 def _variance_derivatives(

@@ -25,7 +25,7 @@ from ..model.several import AnyModel, has_clusters, scenarios_of
 from ..planning.record import PlanRecord
 from ..support import checks, linalg
 from ..support.checks import Array, show
-from ..support.phrases import joined, plural
+from ..support.phrases import counted, joined, plural
 
 #: With its columns at length one, R has no information along an axis whose singular value is below this.
 _NO_INFORMATION = 1e-12
@@ -140,7 +140,7 @@ def _of_fit(fit: Fit, scenarios: tuple[Scenario, ...]) -> _Source:
     deviations = np.sqrt(np.diag(fitted.covariance))
     rows = linalg.inverse_root(fitted.covariance / np.outer(deviations, deviations)) / deviations
     by_scenario = [_carried_over(rows, fitted.model, scenario) for scenario in scenarios]
-    words = f"a fit to {fit.subjects:,} {plural('subject', fit.subjects)}"
+    words = f"a fit to {counted(fit.subjects, 'subject')}"
     return _Source(by_scenario, words, _lacks_clusters(fitted.model, scenarios[0]))
 
 

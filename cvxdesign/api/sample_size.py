@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..criteria.trace import AOptimal, COptimal
 from ..design.counts import item_rows
+from ..design.statement import statement_for
 from ..model.several import AnyModel, checked_model
 from ..model.targets import Target
 from ..planning import fixed, fixed_words
@@ -31,6 +32,7 @@ from ..support.immutable import same
 from .known import as_known, includes_fit
 from .plan import Plan
 from .problem import Problem
+from .promotion import promoted
 from .result import Result
 
 _ON_OBSERVED_EFFECT = (
@@ -147,8 +149,7 @@ class FixedPlan(Plan):
         targets = targets_of(study.requirement)
         criterion = COptimal(targets[0]) if len(targets) == 1 else AOptimal(targets)
         counts = study.assignment.rows[0].counts
-        earlier = {} if study.earlier is None else study.earlier._asdict()
-        return Problem(study.model, int(counts.sum()), criterion, **earlier).certify(counts)
+        return promoted(Problem, statement_for(study, int(counts.sum()), criterion)).certify(counts)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         sample_sizes.save(self._fixed, path)

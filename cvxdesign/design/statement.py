@@ -16,9 +16,10 @@ from ..errors import InputError
 from ..model.known import Earlier, Known
 from ..model.several import AnyModel, checked_model, informed, points_of
 from ..search.compiled import Compiled
+from ..study.study import Study
 from ..support import checks
 from ..support.checks import show
-from ..support.immutable import Value, arguments_of, keep
+from ..support.immutable import Value, arguments_of, keep, rebuilt
 
 
 class Statement(Value):
@@ -67,6 +68,12 @@ class Statement(Value):
         return functools.partial(type(self), **arguments_of(self)), ()
 
 
+def statement_for(study: Study, items: int, criterion: Criterion) -> Statement:
+    """The problem of placing so many items, under a study's model and beside what it takes as known."""
+    earlier = {} if study.earlier is None else study.earlier._asdict()
+    return Statement(study.model, items, criterion, **earlier)
+
+
 def earlier_of(statement: Statement) -> Earlier | None:
     """What the problem takes as known, with its new subjects."""
     return _earlier(statement.known, statement.subjects)
@@ -84,11 +91,6 @@ def _earlier(known: Known | None, subjects: Any) -> Earlier | None:
             "any number. Leave it out, and give it to the result's standard_errors or power."
         )
     return None if known is None else Earlier(known, checks.whole("subjects", subjects, 1, checks.MAX_ITEMS))
-
-
-def restated(statement: Statement, **changes: Any) -> Statement:
-    """The problem, built again with some of its constructor's arguments changed."""
-    return type(statement)(**arguments_of(statement) | changes)
 
 
 def compiled(statement: Statement) -> Compiled:
@@ -114,4 +116,4 @@ def sized_by(statement: Statement, counts: ArrayLike, nearly: float) -> Statemen
         )
     is_whole = abs(total - round(total)) <= nearly * round(total)
     items = round(total) if is_whole else total
-    return restated(statement, items=items)
+    return rebuilt(statement, items=items)

@@ -22,14 +22,14 @@ import numpy as np
 from ..support import linalg
 from ..support.checks import Array
 from .batches import Batch
-from .cluster_structure import ClusterEffects
+from .cluster_structure import SharedEffects
 from .factors import Factor
 
 
 class Clustered:
     """The subjects' factor, with the effects of their clusters."""
 
-    def __init__(self, of_subjects: Factor, effects: ClusterEffects, batch: Batch) -> None:
+    def __init__(self, of_subjects: Factor, effects: SharedEffects, batch: Batch) -> None:
         self.of_subjects = of_subjects
         self._scatter_columns = batch.scatter.shape[2]
         begins_cluster = np.r_[True, np.diff(batch.cluster) != 0]

@@ -43,7 +43,7 @@ def cluster_structure_name(covariance: object) -> str:
     return checks.choice("cluster_covariance", name, CLUSTER_STRUCTURES)
 
 
-class ClusterEffects(NamedTuple):
+class SharedEffects(NamedTuple):
     """What a cluster adds to the covariance of any two of its visits, as Z·G·Z'."""
 
     loadings: Array  # Z: schedules × visits × effects
@@ -104,15 +104,15 @@ class _BetweenClusters(Structure):
     def make_parts(self, sample: Sample, rough: RoughVariances) -> list[Part]:
         return [_FreePart(sample, rough)] if self.name == UNSTRUCTURED else super().make_parts(sample, rough)
 
-    def effects(self, theta: Array, visits: VisitTimes) -> ClusterEffects:
+    def effects(self, theta: Array, visits: VisitTimes) -> SharedEffects:
         if self.name in CLUSTER_STRUCTURES:
             (part,) = self.parts
             loadings, patterns = part.effects(visits)
-            return ClusterEffects(loadings, np.tensordot(theta[1:], patterns, 1), patterns)
+            return SharedEffects(loadings, np.tensordot(theta[1:], patterns, 1), patterns)
         is_at_visit = visits.occasion[:, :, None] == self._planned.occasion
         covariance, derivatives = self.matrices(theta, self._planned)
         in_full = [np.broadcast_to(each, covariance.shape)[0] for each in derivatives]
-        return ClusterEffects(is_at_visit.astype(float), covariance[0], np.array(in_full))
+        return SharedEffects(is_at_visit.astype(float), covariance[0], np.array(in_full))
 
 
 class ClusteredStructure(Structure):
@@ -164,7 +164,7 @@ class ClusteredStructure(Structure):
         count = max(len(own), len(shared))
         return [np.concatenate([own[k % len(own)], shared[k % len(shared)]]) for k in range(count)]
 
-    def cluster_effects(self, theta: Array, visits: VisitTimes) -> ClusterEffects:
+    def cluster_effects(self, theta: Array, visits: VisitTimes) -> SharedEffects:
         return self._of_clusters.effects(self._for_clusters(theta), visits)
 
     def boundaries(self) -> list[Boundary]:

@@ -54,7 +54,7 @@ class _Reading(NamedTuple):
     text: str
 
 
-class _Units(NamedTuple):
+class _IndependentUnits(NamedTuple):
     """The subjects or the clusters that the fit takes to be independent."""
 
     noun: str
@@ -69,7 +69,9 @@ def unused_column_notes(
     if not traits:
         return []
     with linalg.quiet():
-        subjects = _Units("subjects", alike.subject_summaries(sample, residuals), sample.subject_arms)
+        subjects = _IndependentUnits(
+            "subjects", alike.subject_summaries(sample, residuals), sample.subject_arms
+        )
         if not subjects.summaries:
             return []
         if len(sample.cluster_sizes):
@@ -82,7 +84,7 @@ def unused_column_notes(
 
 
 def _readings_beside_clusters(
-    subjects: _Units, clusters: Array, traits: Sequence[Trait], has_group: bool
+    subjects: _IndependentUnits, clusters: Array, traits: Sequence[Trait], has_group: bool
 ) -> list[_Reading]:
     """A trait of whole clusters is compared between their means, and any other within them.
 
@@ -101,7 +103,9 @@ def _readings_beside_clusters(
             of_clusters.append(trait._replace(codes=levels.highest))
 
     means = {name: alike.cluster_means(values, clusters) for name, values in subjects.summaries.items()}
-    between = _Units("clusters", means, SubjectLevels.of(codes, subjects.arms[is_clustered]).highest)
+    between = _IndependentUnits(
+        "clusters", means, SubjectLevels.of(codes, subjects.arms[is_clustered]).highest
+    )
     deviations = {
         name: values - np.where(is_clustered, means[name][clusters], 0)
         for name, values in subjects.summaries.items()
@@ -113,7 +117,7 @@ def _readings_beside_clusters(
     ]
 
 
-def _cluster_readings(units: _Units, traits: Sequence[Trait], is_normal: bool) -> list[_Reading]:
+def _cluster_readings(units: _IndependentUnits, traits: Sequence[Trait], is_normal: bool) -> list[_Reading]:
     likely = [trait for trait in traits if _looks_like_clusters(trait, units.arms)]
     # Two values are far more often a sex or an answer than two schools.
     others = [
@@ -130,7 +134,7 @@ def _cluster_readings(units: _Units, traits: Sequence[Trait], is_normal: bool) -
     return readings
 
 
-def _arm_readings(units: _Units, traits: Sequence[Trait], has_group: bool) -> list[_Reading]:
+def _arm_readings(units: _IndependentUnits, traits: Sequence[Trait], has_group: bool) -> list[_Reading]:
     suspects = [] if has_group else [trait for trait in traits if _may_be_arms(trait)]
     readings = []
     for trait in suspects:
@@ -148,7 +152,7 @@ def _looks_like_clusters(trait: Trait, arms: Array) -> bool:
     return trait.is_named_like_clusters or alike.lie_within_arms(trait.codes, arms)
 
 
-def _read_as_arms(trait: Trait, units: _Units, significance: float) -> list[str]:
+def _read_as_arms(trait: Trait, units: _IndependentUnits, significance: float) -> list[str]:
     """What pooling the trait's values does, if they differ."""
     shares = {}
     for summary, values in units.summaries.items():
@@ -167,7 +171,7 @@ def _read_as_arms(trait: Trait, units: _Units, significance: float) -> list[str]
 
 
 def _read_as_clusters(
-    trait: Trait, units: _Units, normal_scores: Mapping[str, Array], significance: float
+    trait: Trait, units: _IndependentUnits, normal_scores: Mapping[str, Array], significance: float
 ) -> list[str]:
     """What ignoring the trait's clusters does, if the `normal_scores` of the summaries show them."""
     summaries = units.summaries

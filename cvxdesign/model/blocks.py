@@ -61,10 +61,15 @@ class Blocks(NamedTuple):
         return np.cumsum(self.precision[..., ::-1] > 0, axis=-1)[..., ::-1] > 0
 
     @property
-    def score_precision(self) -> Array:
-        """The precision of one item's score where it is highest, (...). It gives the information's unit."""
+    def score_precisions(self) -> Array:
+        """One over the total variance of one item's score, (..., B, J)."""
         variances = self.nugget + self.by_block(linalg.squares(self.factor))
-        return (self.precision / (1 + self.precision * variances)).max(axis=(-2, -1))
+        return self.precision / (1 + self.precision * variances)
+
+    @property
+    def score_precision(self) -> Array:
+        """The highest of these, (...). It gives the information's unit."""
+        return self.score_precisions.max(axis=(-2, -1))
 
     def by_block(self, values: Array) -> Array:
         """Values that have the leading axes of `factor`, with one entry for each block."""
@@ -139,11 +144,15 @@ class Blocks(NamedTuple):
 
     def full_factor(self) -> Array:
         """A factor of the whole covariance, nugget included, with at most J columns."""
-        factor = self.by_block(self.factor)
-        if not self.nugget.any():
-            return factor
-        nugget_factor = np.sqrt(self.nugget)[..., None] * np.eye(self.nugget.shape[-1])
-        return linalg.triangle(np.concatenate([factor, nugget_factor], axis=-1).mT)
+        return with_nugget(self.by_block(self.factor), self.nugget)
+
+
+def with_nugget(factor: Array, nugget: Array) -> Array:
+    """A factor of diag(nugget) + factor·factor', with at most J columns."""
+    if not nugget.any():
+        return factor
+    nugget_factor = np.sqrt(nugget)[..., None] * np.eye(nugget.shape[-1])
+    return linalg.triangle(np.concatenate([factor, nugget_factor], axis=-1).mT)
 
 
 class Residuals(NamedTuple):

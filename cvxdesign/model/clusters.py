@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..support import checks
 from ..support.checks import Array, show
-from ..support.immutable import Value, arguments_of
+from ..support.immutable import Value
 from . import covariance_base
 from .covariance_base import Covariance, as_covariance
 from .total_covariance import TotalCovariance
@@ -104,11 +104,6 @@ def family(clusters: Clusters) -> object:
     """A key that is equal for clusters that differ only in the numbers of their covariance, or in `icc`."""
     kind = None if clusters.covariance is None else covariance_base.family(clusters.covariance)
     return np.asarray(clusters.size).tobytes(), kind
-
-
-def with_arguments(clusters: Clusters, **changes: Any) -> Clusters:
-    """The clusters, built again with some of their constructor's arguments changed."""
-    return Clusters(**arguments_of(clusters) | changes)
 
 
 def as_clusters(clusters: Any) -> Clusters:

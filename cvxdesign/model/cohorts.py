@@ -9,28 +9,19 @@ from collections.abc import Sequence
 
 from .arms import Arms
 from .known import Informed
-from .model import ArmMean, Scenario, arms_of, means_of
+from .model import Derived, Scenario, arms_of
 
 
-class Cohorts(Scenario):
+class Cohorts(Derived):
     """`whole` with its arms split. Each cohort belongs to one of the `groups`, and has a share."""
 
-    whole: Scenario
     groups: tuple[int, ...]
     shares: tuple[float, ...]
 
     def __init__(self, whole: Scenario, groups: Sequence[int], shares: Sequence[float]) -> None:
-        self.whole = whole
+        super().__init__(whole)
         self.groups = tuple(groups)
         self.shares = tuple(shares)
-        self.times = whole.times
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        return self.whole.parameters
-
-    def _means(self) -> dict[str, ArmMean]:
-        return means_of(self.whole)
 
     def _arms(self) -> Arms:
         arms = arms_of(self.whole)

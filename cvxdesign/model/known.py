@@ -18,7 +18,7 @@ from ..support import checks
 from ..support.checks import Array, show
 from ..support.immutable import Value
 from .arms import Arms
-from .model import ArmMean, Scenario, arms_of, means_of
+from .model import Derived, Scenario, arms_of
 
 
 class Known(Value):
@@ -71,25 +71,16 @@ class Earlier(NamedTuple):
     subjects: int
 
 
-class Informed(Scenario):
+class Informed(Derived):
     """The scenario `whole`, whose information per subject has the constant term rows'·rows/subjects."""
 
-    whole: Scenario
     rows: Array
     subjects: int
 
     def __init__(self, whole: Scenario, rows: Array, subjects: int) -> None:
-        self.whole = whole
+        super().__init__(whole)
         self.rows = rows
         self.subjects = subjects
-        self.times = whole.times
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        return self.whole.parameters
-
-    def _means(self) -> dict[str, ArmMean]:
-        return means_of(self.whole)
 
     def _arms(self) -> Arms:
         return arms_of(self.whole)._replace(known=self.rows / np.sqrt(self.subjects))

@@ -110,6 +110,23 @@ class Scenario(Value):
         return root.T @ root
 
 
+class Derived(Scenario):
+    """The base of scenarios that keep the parameters and the means of a `whole`, and change only its arms."""
+
+    whole: Scenario
+
+    def __init__(self, whole: Scenario) -> None:
+        self.whole = whole
+        self.times = whole.times
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.whole.parameters
+
+    def _means(self) -> dict[str, ArmMean]:
+        return means_of(self.whole)
+
+
 def information_root(scenario: Scenario, counts: ArrayLike) -> Array:
     """Rows R such that R'R is the scenario's information per subject, for a user's counts."""
     arms = arms_of(scenario)

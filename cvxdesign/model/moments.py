@@ -17,8 +17,7 @@ from ..errors import InputError
 from ..support import linalg
 from ..support.checks import Array
 from . import covariance_base, curves
-from .blocks import padded
-from .covariance_base import FactoredCovariances
+from .blocks import padded, with_nugget
 from .marginal import Marginal, marginal, share_for_icc
 from .points import Points
 from .responses import points_at, shows_spread
@@ -64,23 +63,19 @@ def _stated_moments(family: Sequence[Model]) -> CurveMoments:
 
 
 def cluster_factors(family: Sequence[Model]) -> Array:
-    """The factors (models, times, q) of the covariances between clusters; q is 0 without clusters."""
+    """The factors (models, times, q) of the covariances between clusters; q is 0 without clusters.
+
+    They include any nugget, since a cluster's subjects share that too.
+    """
     if family[0].clusters is None:
         return np.zeros((len(family), len(family[0].times), 0))
     stated = _stated_moments(family)
     if _has_icc(family[0]):
         shares = np.array([cluster_share(model) for model in family])
-        return np.sqrt(shares)[:, None, None] * _whole_factor(FactoredCovariances(*stated[1:]))
+        return np.sqrt(shares)[:, None, None] * with_nugget(stated.factor, stated.nugget)
     of_clusters = [model.clusters.covariance for model in family if model.clusters]
-    return _whole_factor(covariance_base.factored(of_clusters, stated.setting))
-
-
-def _whole_factor(covariances: FactoredCovariances) -> Array:
-    """A factor that includes the nugget, since a cluster's subjects share that too."""
-    if not covariances.nugget.any():
-        return covariances.factor
-    of_nugget = np.sqrt(covariances.nugget)[..., None] * np.eye(covariances.nugget.shape[-1])
-    return linalg.triangle(np.concatenate([covariances.factor, of_nugget], axis=-1).mT)
+    between = covariance_base.factored(of_clusters, stated.setting)
+    return with_nugget(between.factor, between.nugget)
 
 
 def _has_icc(model: Model) -> bool:

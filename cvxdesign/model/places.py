@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from ..errors import InputError
 from ..support import checks
 from ..support.checks import show
-from ..support.immutable import Value, arguments_of
+from ..support.immutable import Value, arguments_of, rebuilt
 from . import covariance_base, curves
 from .clusters import Clusters
 from .covariance_base import Covariance, Sum
 
 if TYPE_CHECKING:
     from .model import Model
-
-_AnyValue = TypeVar("_AnyValue", bound=Value)
 
 
 class ParameterPlace(NamedTuple):
@@ -44,13 +42,13 @@ def changed_arguments(model: Model, changes: Mapping[str, float]) -> dict[str, A
             values[model.parameters.index(place.name)] = value
             curve = curves.with_nominal(curve, values)
         elif place.component == "covariance":
-            terms[place.term] = _with_argument(terms[place.term], place.name, value)
+            terms[place.term] = rebuilt(terms[place.term], **{place.name: value})
         elif place.component == "clusters":
             assert clusters is not None
             clusters = _with_cluster_number(clusters, place, value)
         else:
             assert response is not None
-            response = _with_argument(response, place.name, value)
+            response = rebuilt(response, **{place.name: value})
     return {
         "curve": curve,
         "covariance": _sum_of(terms),
@@ -97,9 +95,9 @@ def parameter_places(model: Model) -> dict[str, list[ParameterPlace]]:
 
 def _with_cluster_number(clusters: Clusters, place: ParameterPlace, value: float) -> Clusters:
     if clusters.covariance is None:
-        return _with_argument(clusters, place.name, value)
+        return rebuilt(clusters, **{place.name: value})
     terms = list(covariance_base.terms(clusters.covariance))
-    terms[place.term] = _with_argument(terms[place.term], place.name, value)
+    terms[place.term] = rebuilt(terms[place.term], **{place.name: value})
     return Clusters(clusters.size, _sum_of(terms))
 
 
@@ -118,11 +116,6 @@ def _place_named(key: str, settings: Mapping[str, list[ParameterPlace]]) -> Para
         unambiguous = [name for name, places in settings.items() if len(places) == 1 and places[0] in meant]
         raise InputError(f"{key!r} names more than one parameter. Say which: {', '.join(unambiguous)}.")
     return meant[0]
-
-
-def _with_argument(component: _AnyValue, name: str, value: float) -> _AnyValue:
-    """The same covariance or response, built again with another value of one argument."""
-    return type(component)(**{**arguments_of(component), name: value})
 
 
 def _sum_of(terms: list[Covariance]) -> Covariance | None:

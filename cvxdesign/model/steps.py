@@ -30,7 +30,7 @@ MAX_STEP_LOGIT = 100.0
 FAR_LOGIT = MAX_STEP_LOGIT + 50.0
 
 
-class ScoreMoments(NamedTuple):
+class StepMoments(NamedTuple):
     """The moments of a score at given logits."""
 
     mean: Array
@@ -87,7 +87,7 @@ def _running_sums(terms: Array) -> Array:
     return sums
 
 
-def score_moments(logit: Array, t: Array, scoring: str) -> ScoreMoments:
+def score_moments(logit: Array, t: Array, scoring: str) -> StepMoments:
     """A score counts the steps that are reached, and for j ≤ k those events have the covariance
     P(score < j)·P(score ≥ k). So the variance is a sum of positive terms, which cannot cancel in a tail.
     """
@@ -97,7 +97,7 @@ def score_moments(logit: Array, t: Array, scoring: str) -> ScoreMoments:
     variance = of_single_steps + 2 * of_pairs
     # Partial-credit scores are an exponential family in the logit, so their mean's slope is their variance.
     slope = of_single_steps if scoring == GRADED else variance
-    return ScoreMoments(tails.reached.sum(axis=0), slope, variance)
+    return StepMoments(tails.reached.sum(axis=0), slope, variance)
 
 
 def random_scores(logit: Array, t: Array, scoring: str, random: np.random.Generator) -> Array:

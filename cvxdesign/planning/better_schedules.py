@@ -17,7 +17,7 @@ from ..arrays.program import Program, build
 from ..criteria.base import Criterion
 from ..criteria.trace import AOptimal
 from ..design.solving import solve_exact
-from ..design.statement import Statement
+from ..design.statement import statement_for
 from ..errors import DesignError
 from ..model.model import arms_of
 from ..model.several import informed, measures_once, scenarios_of
@@ -112,8 +112,7 @@ def _moved(study: Study, criterion: Criterion, fittable: Fittable) -> OtherSched
     total = int(study.assignment.totals.sum())
     if measures_once(study.model) and total == len(study.model.times):  # there is no other
         return None
-    earlier = {} if study.earlier is None else study.earlier._asdict()
-    best = solve_exact(Statement(study.model, total, criterion, **earlier), Deadline.after(_SECONDS), _GAP)
+    best = solve_exact(statement_for(study, total, criterion), Deadline.after(_SECONDS), _GAP)
     if not fittable.allows(study.assignment.points.design(best.counts)):
         return None
     return _sized(study, best.counts)

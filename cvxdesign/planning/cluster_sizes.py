@@ -243,15 +243,17 @@ class _SizeSearch:
         if outcome.best is not None and outcome.best.score < self._cutoff:
             self._consider(size, outcome.problems, outcome.best, deadline)
 
-    def _consider(self, size: int, problems: ProblemsByPrice, found: Candidate, deadline: Deadline) -> None:
+    def _consider(
+        self, size: int, problems: ProblemsByPrice, by_formula: Candidate, deadline: Deadline
+    ) -> None:
         """Make this size the leader, if it is still ahead with the subjects that it really needs."""
         requirement = self.requirement
         is_t_test = requirement is not None and requirement.test.kind == "t"
-        candidates = [found]
+        candidates = [by_formula]
         if requirement is not None:
             if is_t_test and not has_mean_power(problems.model):
-                adjusted = search_with_extra_subjects(problems, requirement, found, deadline).best
-                candidates += [adjusted] if adjusted and adjusted.counts != found.counts else []
+                adjusted = search_with_extra_subjects(problems, requirement, by_formula, deadline).best
+                candidates += [adjusted] if adjusted and adjusted.counts != by_formula.counts else []
             request = self.requests[size]
             candidates = [
                 each._replace(score=true_score_of(request, requirement, each)) for each in candidates

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..constraints import convex_part
 from ..criteria.base import aim_of
 from ..design.record import DesignRecord, counts_of, design_of
-from ..design.statement import Statement, compiled, restated
+from ..design.statement import Statement, compiled
 from ..design.sweep import solve_all
 from ..errors import DesignError, InputError
 from ..model.model import Scenario
@@ -18,6 +18,7 @@ from ..search.compiled import ROUGHLY
 from ..support import checks
 from ..support.checks import show
 from ..support.display import axes, legend, plain, series
+from ..support.immutable import rebuilt
 
 
 def efficiency(
@@ -64,7 +65,7 @@ def efficiency(
 def _fractional_optima(problem: Statement, models: list[Scenario]) -> list[DesignRecord]:
     """The problem's best fractional design under each of these models. Constraints on whole numbers relax."""
     convex = [convex_part(constraint) for constraint in problem.constraints]
-    statements = [restated(problem, model=model, constraints=convex) for model in models]
+    statements = [rebuilt(problem, model=model, constraints=convex) for model in models]
     optima = []
     for outcome in solve_all(statements):
         if isinstance(outcome, DesignError):

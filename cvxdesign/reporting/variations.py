@@ -29,7 +29,7 @@ from ..model.several import AnyModel, all_arms, with_arms
 from ..model.total_covariance import TotalCovariance
 from ..study.expected_values import is_plain, population_means
 from ..support.checks import Array
-from ..support.immutable import Value, arguments_of
+from ..support.immutable import Value, arguments_of, rebuilt
 from ..support.phrases import among, joined
 
 #: A variance, a curve's parameter or a rate of dropout is made this many times as large, or as small.
@@ -137,11 +137,6 @@ def _changed_model(model: AnyModel, changes: _ChangesByArm, name: str) -> AnyMod
         return None
 
 
-def _rebuilt(original: Value, /, **changed_arguments: Any) -> Any:
-    """An object of the same class, with some of its constructor's arguments changed."""
-    return type(original)(**arguments_of(original) | changed_arguments)
-
-
 def _changes(model: Model, step: int, curves: bool, repeats: bool) -> Iterator[_ArmChange]:
     """One arm's assumptions at one step, in the order of the table."""
     factor = _FACTOR**step
@@ -186,7 +181,7 @@ def _of_clusters(model: Model, clusters: Clusters, factor: float) -> Iterator[_A
     """The intraclass correlation or, where the clusters have a covariance of their own, its parts."""
 
     def changed(arguments: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        return {"clusters": _rebuilt(clusters, **arguments())}
+        return {"clusters": rebuilt(clusters, **arguments())}
 
     if clusters.icc is not None:
         icc = factor * clusters.icc
@@ -203,7 +198,7 @@ def _of_covariance(
 
     def with_term(place: int, arguments: dict[str, Any]) -> dict[str, Any]:
         changed = list(terms)
-        changed[place] = _rebuilt(terms[place], **arguments)
+        changed[place] = rebuilt(terms[place], **arguments)
         return {"covariance": Sum(changed)}
 
     for place, term in enumerate(terms):
@@ -316,7 +311,7 @@ def _of_attendance(model: Model, factor: float) -> _ArmChange:
 def _of_level(model: Model, step: int) -> _ArmChange:
     """All logits or log counts move alike, which keeps the differences between arms and between times."""
     assert model.response is not None
-    arguments = {"response": _rebuilt(model.response, difficulty=-step * _DIFFICULTY_SHIFT)}
+    arguments = {"response": rebuilt(model.response, difficulty=-step * _DIFFICULTY_SHIFT)}
     level = population_means(model, step * _DIFFICULTY_SHIFT).mean()
     if isinstance(model.response, Binary):
         return _ArmChange("rate of the outcome, in %", 100 * level, lambda: arguments)
@@ -325,7 +320,7 @@ def _of_level(model: Model, step: int) -> _ArmChange:
 
 def _of_items(response: Value, step: int) -> Iterator[_ArmChange]:
     def with_items(name: str, values: Any) -> dict[str, Any]:
-        return {"response": _rebuilt(response, **{name: values})}
+        return {"response": rebuilt(response, **{name: values})}
 
     arguments = arguments_of(response)
     changed = {"difficulty": arguments["difficulty"] + step * _DIFFICULTY_SHIFT}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..checker.saved import require
 from ..criteria.trace import AOptimal
-from ..design.statement import Statement, earlier_of
+from ..design.statement import earlier_of, statement_for
 from ..errors import DesignError, VerificationError
 from ..files.studies.reader import problem_from
 from ..planning.fixed import fixed_schedule
@@ -41,8 +41,7 @@ def save(study: Study, path: Any) -> None:
     """See `Plan.save`. The model is the one that holds the effects."""
     assert study.requirement is not None and study.subjects is not None
     counts = study.assignment.rows[0].counts
-    earlier = {} if study.earlier is None else study.earlier._asdict()
-    problem = Statement(study.model, int(counts.sum()), AOptimal(targets_of(study.requirement)), **earlier)
+    problem = statement_for(study, int(counts.sum()), AOptimal(targets_of(study.requirement)))
     size = _SavedSize(
         counts=counts.tolist(),
         requirement=requirement_data(study.requirement),

@@ -18,7 +18,7 @@ from ..support import linalg
 from ..support.phrases import items_at_times
 from . import effect_cautions, goal_cautions, model_cautions, power_cautions, score_cautions, trial_cautions
 from .alternatives import Figures
-from .requirements import chance_name
+from .requirements import chance_name, with_kind_of_test
 from .sampling import on_sampled_patterns
 from .stand_ins import on_stand_ins
 from .study import Study
@@ -113,9 +113,7 @@ def on_surplus(study: Study) -> list[str]:
     """The caution on a sample size beside earlier data that need no more subjects."""
     if study.earlier is None or study.requirement is None:
         return []
-    z_test = dataclasses.replace(study.requirement.test, kind="z")
-    members = [member._replace(test=z_test) for member in study.requirement.members]
-    if not study.success(study.requirement.with_members(members)).suffices(_HARDLY_ANY):
+    if not study.success(with_kind_of_test(study.requirement, "z")).suffices(_HARDLY_ANY):
         return []
     return ["What is known already meets the goal, so no further subjects are needed for it."]
 

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import DesignError
-from ..model import clusters as clustering
 from ..model.clusters import MAX_CLUSTER_SIZE, Clusters, mean_size
 from ..model.several import all_arms, has_clusters, has_response
 from ..support import linalg
-from ..support.phrases import plural
+from ..support.immutable import rebuilt
+from ..support.phrases import counted
 from .alternatives import Figures
 from .requirement_words import aim
 from .study import Study
@@ -28,7 +28,7 @@ def clusters_in_words(study: Study, subjects: int) -> str:
     by_arm = clusters_by_arm(study.model, subjects)
     total = sum(by_arm.values())
     size = common_size(study.model)
-    phrase = f"{total:,} {plural('cluster', total)}"
+    phrase = counted(total, "cluster")
     if isinstance(size, int):
         phrase += f" of {size:,}"
     elif size is not None:
@@ -53,7 +53,7 @@ def fewest_clusters(study: Study) -> int | None:
     factor = MAX_CLUSTER_SIZE // int(largest)  # the largest that are allowed stand for clusters without limit
 
     def enlarged(clusters: Clusters) -> Clusters:
-        return clustering.with_arguments(clusters, size=clusters.size * factor)
+        return rebuilt(clusters, size=clusters.size * factor)
 
     unlimited = study.under(with_clusters(study.model, enlarged))
     try:
@@ -94,7 +94,7 @@ def on_few_clusters(study: Study, subjects: int) -> list[str]:
         return []
     remedy = "add one or two clusters to each arm" if has_response(study.model) else 'use test="t" for power'
     return [
-        f"With only {count} {plural('cluster', count)}, how much clusters differ is poorly known, so z tests "
+        f"With only {counted(count, 'cluster')}, how much clusters differ is poorly known, so z tests "
         f"and their intervals are optimistic; {remedy}."
     ]
 

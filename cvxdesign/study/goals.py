@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..support.checks import Array
-from ..support.immutable import Value, arguments_of
+from ..support.immutable import Value, arguments_of, rebuilt
 from ..support.phrases import percent_as_given, with_article, written
 from .wald import WaldTest
 
@@ -102,7 +102,7 @@ class Goal(Value):
         """The same goal if the true effect were another. A goal that assumes none stays as it is."""
         if not self.assumes_effect:
             return self
-        return type(self)(**arguments_of(self) | {"effect": effect})
+        return rebuilt(self, effect=effect)
 
 
 class Superiority(Goal):

@@ -18,7 +18,7 @@ from .cluster_words import on_few_clusters
 from .curvature import curved_power
 from .model_cautions import QUICK_ENTRIES, sampled_scenarios
 from .precision import variances
-from .requirements import AnyRequirement, Requirement, chance_name
+from .requirements import AnyRequirement, Requirement, chance_name, with_kind_of_test
 from .study import Study
 from .variances import entries
 from .whole_clusters import clusters_by_arm, with_clusters
@@ -92,14 +92,9 @@ def _on_few_subjects(study: Study, requirement: AnyRequirement, subjects: int) -
     if sum(map(entries, scenarios)) > QUICK_ENTRIES or has_response(model) or not chance_name(requirement):
         return on_study_size(study, subjects)
 
-    def power_by(kind: str) -> float:
-        test = dataclasses.replace(requirement.test, kind=kind)
-        members = [member._replace(test=test) for member in requirement.members]
-        return study.success(requirement.with_members(members)).power(subjects)
-
-    by_z = power_by("z")
+    by_z = study.success(requirement).power(subjects)
     try:
-        by_t = power_by("t")
+        by_t = study.success(with_kind_of_test(requirement, "t")).power(subjects)
     except InputError:  # only the earlier data make the target estimable, so there is no t test
         return []
     if by_z - by_t > (_OPTIMISM_WITH_CLUSTERS if has_clusters(model) else _OPTIMISM):

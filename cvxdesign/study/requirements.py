@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -77,6 +78,12 @@ class Family(NamedTuple):
 
 
 AnyRequirement = Requirement | Family
+
+
+def with_kind_of_test(requirement: AnyRequirement, kind: str) -> AnyRequirement:
+    """The same requirement for a "z" or a "t" test."""
+    test = dataclasses.replace(requirement.test, kind=kind)
+    return requirement.with_members([member._replace(test=test) for member in requirement.members])
 
 
 def targets_of(requirement: AnyRequirement) -> list[Any]:

@@ -12,12 +12,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..model import clusters as clustering
 from ..model.clusters import Clusters, cluster_count, mean_size
 from ..model.groups import Groups, group_sizes
 from ..model.model import Model, Scenario, arms_of, means_of, with_arguments
 from ..model.several import AnyModel, all_arms, has_clusters, scenarios_of, with_arms, with_scenarios
 from ..support.checks import Array
+from ..support.immutable import rebuilt
 
 #: A block has at most this many clusters, or else one for each arm.
 _LARGEST_BLOCK = 12
@@ -141,4 +141,4 @@ def with_clusters(model: AnyModel, change: Callable[[Clusters], Clusters | None]
 
 def with_size(model: AnyModel, size: int) -> AnyModel:
     """The model in which all clusters have this size."""
-    return with_clusters(model, lambda clusters: clustering.with_arguments(clusters, size=size))
+    return with_clusters(model, lambda clusters: rebuilt(clusters, size=size))

@@ -5,11 +5,13 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
 from .checks import show
+
+_AnyValue = TypeVar("_AnyValue", bound="Value")
 
 
 @functools.cache
@@ -94,6 +96,11 @@ def keep(value: Frozen, /, **attributes: object) -> None:
 def arguments_of(value: Value) -> dict[str, Any]:
     """The arguments that would build this object again."""
     return value._arguments()
+
+
+def rebuilt(value: _AnyValue, /, **changes: Any) -> _AnyValue:
+    """An object of the same class, with some of its constructor's arguments changed."""
+    return type(value)(**arguments_of(value) | changes)
 
 
 def words_of(value: Value) -> tuple[str, dict[str, Any]]:

@@ -12,10 +12,11 @@ import re
 import tomllib
 from typing import Any, NamedTuple
 
-from ...design.statement import Statement, restated
+from ...design.statement import Statement
 from ...errors import InputError
 from ...model.several import scenarios_of
 from ...support.checks import fold, show
+from ...support.immutable import rebuilt
 from ..text import FilePath, read_text
 from .nodes import MAX_DEPTH, DataNode
 from .reader import MISPLACED_KEYS, problem_from
@@ -110,7 +111,7 @@ def _study_file(problem: Statement, contents: _Contents) -> StudyFile:
     sample_size = sample_size_arguments(contents.sample_size, scenarios_of(problem.model).scenarios[0])
     if "target" in sample_size and "criterion" not in keys:
         criterion = criterion_for(sample_size["target"])
-        problem = restated(problem, criterion=criterion)
+        problem = rebuilt(problem, criterion=criterion)
     return StudyFile(problem, "items" in keys, contents.allocation, sample_size)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from ...errors import InputError
 from ...support import checks
 from ...support.checks import Array, show
-from .bank_layouts import PANDAS_UNNAMED, USUAL_NAMES, Layout, layout_of, matching
+from .bank_layouts import PANDAS_UNNAMED, USUAL_NAMES, BankLayout, layout_of, matching
 from .cells import MISSING, folded, is_number, name_key, words_in
 from .columns import Column
 from .table import STATISTIC_WORDS, SUMMARY_WORDS, ColumnRoles, DataTable, HeaderSearch, LacksColumn
@@ -42,7 +42,7 @@ class BankTable:
     """The items' rows in the columns that have a role, and the record of how they were read."""
 
     whole: DataTable
-    layout: Layout
+    layout: BankLayout
     given: Mapping[str, Any]  # the arguments of `ItemBank.from_table`
     decimal: str | None
     roles: dict[str, list[Column]]  # the columns that may have each role
@@ -137,14 +137,16 @@ def _locate_columns(header: list[str], given: Mapping[str, Any]) -> dict[str, li
     keys = [name_key(name) for name in header]
     layout = layout_of(keys)
     named = _named_columns(header, given)
-    taken = {position for found in named.values() for position in found}
+    taken = {position for of_role in named.values() for position in of_role}
     positions = {}
     for role in (*USUAL_NAMES, "origin", "weights"):
         own = matching(layout.names.get(role), keys)
         usual = [] if own and role == "steps" else matching(USUAL_NAMES.get(role), keys)
-        found = sorted({*own, *(set(usual) - taken)})
+        candidates = sorted({*own, *(set(usual) - taken)})
         # "b (SE)" holds standard errors if it stands beside "b", and otherwise the estimates with theirs.
-        positions[role] = [position for position in found if not tells_quality(header[position])] or found
+        positions[role] = [
+            position for position in candidates if not tells_quality(header[position])
+        ] or candidates
     positions["letter"] = sorted(set(positions["letter"]) - set(positions["intercept"]))
     positions["name"] = _best_for_names(positions["name"], keys)
     if "intercept" in named:
@@ -232,7 +234,7 @@ def _holds_units(first_row: tuple[str, ...], location: Column) -> bool:
     return folded(location.cells[0]) not in MISSING and is_number(location.cells[1])
 
 
-def _item_names(column: Column, layout: Layout) -> list[str]:
+def _item_names(column: Column, layout: BankLayout) -> list[str]:
     """The names, of which each item must have its own."""
     names = column.labels(missing={""})
     column.refuse_any(names.codes < 0, "so an item has no name. Name it, or remove the row.")

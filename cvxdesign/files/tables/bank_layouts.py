@@ -77,7 +77,7 @@ _SUMMED_THRESHOLDS = StepForm(
 )
 
 
-class Layout(NamedTuple):
+class BankLayout(NamedTuple):
     """A way to lay out item parameters. What it leaves as None, the numbers or the user must decide."""
 
     title: str
@@ -98,29 +98,29 @@ _FLEXMIRT_NAMES = {"discrimination": "a ?1", "intercept": "c", "steps": rf"c ?{_
 
 #: The first layout that fits a header is taken, so the more special ones come first.
 LAYOUTS = (
-    Layout(
+    BankLayout(
         "a table of nominal items or of several dimensions",
         marks=("a(lpha)? ?1", "a(lpha)? ?2", "c ?1"),
         lacks=_DIFFICULTY,
         refusal="The model has one slope for each item. Calibrate one dimension, with ordered scores.",
     ),
-    Layout(
+    BankLayout(
         "mirt's table for the item types rsm, grsm and gpcmIRT",
         marks=("a1", "b1", "c"),
         refusal="These share their names and differ in their meaning. Calibrate with 'gpcm' or 'graded'.",
     ),
-    Layout(
+    BankLayout(
         "mirt's partial-credit table",
         marks=("a1", "d0|ak0", "d1"),
         names=_MIRT_NAMES | {"origin": "d0|ak0", "weights": rf"ak{_NUMBER}"},
         step_form=_SUMMED_INTERCEPTS,
         scoring=PARTIAL_CREDIT,
     ),
-    Layout(
+    BankLayout(
         "mirt's graded table", marks=("a1", "d1"), names=_MIRT_NAMES, step_form=_INTERCEPTS, scoring=GRADED
     ),
-    Layout("mirt's table of intercepts", marks=("a1", "d"), names=_MIRT_NAMES),
-    Layout(
+    BankLayout("mirt's table of intercepts", marks=("a1", "d"), names=_MIRT_NAMES),
+    BankLayout(
         "TAM's $item",
         marks=(r"axsi ?\.cat1", r"b\.cat1\.dim0?1"),
         names={
@@ -131,7 +131,7 @@ LAYOUTS = (
         step_form=_SUMMED_THRESHOLDS,
         scoring=PARTIAL_CREDIT,
     ),
-    Layout(
+    BankLayout(
         "TAM's $item_irt",
         marks=("alpha", "beta"),
         lacks=_DIFFICULTY,
@@ -140,20 +140,20 @@ LAYOUTS = (
         scoring=PARTIAL_CREDIT,
         remark="TAM leaves guessing chances and slopes of single scores out of this table; $item has them.",
     ),
-    Layout(
+    BankLayout(
         "TAM's $xsi",
         marks=("xsi", r"se\.xsi"),
         remark="These are the difficulties of a Rasch model only. After a fit with slopes, read $item.",
         step_rows=r".*[_:](cat([2-9]|\d\d)|step\d+)",
     ),
-    Layout(
+    BankLayout(
         "ltm's graded table",
         marks=("extrmt1", "dscrmn"),
         names={"steps": rf"extrmt{_NUMBER}"},
         step_form=THRESHOLDS,
         scoring=GRADED,
     ),
-    Layout(
+    BankLayout(
         "ltm's partial-credit table",
         marks=(r"catgr\.1", "dscrmn"),
         names={"steps": rf"catgr\.{_NUMBER}"},
@@ -161,41 +161,41 @@ LAYOUTS = (
         scoring=PARTIAL_CREDIT,
         remark="The fit must have had IRT.param=TRUE, the default, since ltm names its intercepts alike.",
     ),
-    Layout(
+    BankLayout(
         "ltm's table of intercepts",
         marks=(r"\(intercept\)|beta\.1i", r"z1|beta\.2i"),
         names={"intercept": r"\(intercept\)|beta\.1i", "discrimination": r"z1|beta\.2i", "guessing": r"c\.i"},
     ),
-    Layout("ltm's table", marks=("dffclt", "dscrmn")),
-    Layout(
+    BankLayout("ltm's table", marks=("dffclt", "dscrmn")),
+    BankLayout(
         "catR's graded matrix",
         marks=("alphaj", "betaj1"),
         names={"discrimination": "alphaj", "steps": rf"betaj{_NUMBER}"},
         step_form=THRESHOLDS,
         scoring=GRADED,
     ),
-    Layout(
+    BankLayout(
         "catR's modified graded matrix",
         marks=("alphaj", "bj", "c1"),
         names={"discrimination": "alphaj", "difficulty": "bj", "steps": rf"c{_NUMBER}"},
         step_form=SUBTRACTED,
         scoring=GRADED,
     ),
-    Layout(
+    BankLayout(
         "catR's partial-credit matrix",
         marks=("deltaj1",),
         names={"discrimination": "alphaj", "steps": rf"deltaj{_NUMBER}"},
         step_form=THRESHOLDS,
         scoring=PARTIAL_CREDIT,
     ),
-    Layout(
+    BankLayout(
         "catR's rating-scale matrix",
         marks=("lambdaj", "delta1"),
         names={"difficulty": "lambdaj", "steps": rf"delta{_NUMBER}"},
         step_form=ADDED,
         scoring=PARTIAL_CREDIT,
     ),
-    Layout(
+    BankLayout(
         "the graded table of flexMIRT or IRTPRO",
         marks=("a( ?1)?", "c ?1", "c ?2"),
         lacks=_DIFFICULTY,
@@ -203,10 +203,10 @@ LAYOUTS = (
         step_form=_INTERCEPTS,
         scoring=GRADED,
     ),
-    Layout(
+    BankLayout(
         "the table of flexMIRT or IRTPRO", marks=("a( ?1)?", "c", USUAL_NAMES["logit"]), names=_FLEXMIRT_NAMES
     ),
-    Layout(
+    BankLayout(
         "a table of TIMSS, PIRLS or NAEP",
         marks=(r"slope ?\(a ?j\)|aj", r"location ?\(b ?j\)|bj"),
         names={
@@ -220,24 +220,24 @@ LAYOUTS = (
         scale=NORMAL_METRIC,
         scale_doubt="These studies use the constant 1.7, but another table may have the same names.",
     ),
-    Layout(
+    BankLayout(
         "BILOG's table",
         marks=("slope", "threshold"),
         lacks=_DIFFICULTY,
         names={"difficulty": "threshold"},
         scale_doubt="BILOG uses the constant 1.7, unless it was run with LOGISTIC.",
     ),
-    Layout(
+    BankLayout(
         "PARSCALE's table",
         marks=("slope" + _REMARK, "location" + _REMARK, "guessing" + _REMARK),
         scale_doubt="PARSCALE, and many tables with its names, use the constant 1.7.",
     ),
 )
 #: Any other header has the usual names alone. So have catR's a, b, c, d and mirt's table under IRTpars=TRUE.
-PLAIN = Layout("a plain table")
+PLAIN = BankLayout("a plain table")
 
 
-def layout_of(keys: Sequence[str]) -> Layout:
+def layout_of(keys: Sequence[str]) -> BankLayout:
     """The layout of a header."""
     for layout in LAYOUTS:
         has_marks = all(matching(mark, keys) for mark in layout.marks)
